@@ -1,0 +1,47 @@
+"""The few operations that NumPy and JAX spell differently, so that one formula can serve both.
+
+The front door computes with NumPy: it keeps float64 and subnormals, and compiles nothing.
+"""
+
+from typing import Any
+
+import numpy as np
+
+Array = Any  # a NumPy or a JAX array
+
+
+def namespace(x: Array) -> Any:
+    return x.__array_namespace__()
+
+
+def cumsum(x: Array) -> Array:
+    if isinstance(x, np.ndarray):
+        # NumPy adds from left to right, which loses digits that a certificate needs.
+        return np.cumsum(x, dtype=np.longdouble).astype(np.float64)
+    return x.cumsum()
+
+
+def sum_before(x: Array) -> Array:
+    """out[j] = Σ_{l < j} x[l]."""
+    return namespace(x).pad(cumsum(x), (1, 0))[:-1]
+
+
+def sum_after(x: Array) -> Array:
+    """out[j] = Σ_{l > j} x[l]."""
+    return sum_before(x[::-1])[::-1]
+
+
+def scatter_add(values: Array, index: Array, size: int) -> Array:
+    if isinstance(values, np.ndarray):
+        return np.bincount(index, values, size)
+    return namespace(values).zeros(size, values.dtype).at[index].add(values)
+
+
+def matmul(a: Array, b: Array) -> Array:
+    if isinstance(b, np.ndarray):
+        return a @ b
+    return namespace(b).matmul(a, b, precision="highest")  # a GPU would round the operands
+
+
+def running_min_from_right(x: np.ndarray) -> np.ndarray:
+    return np.minimum.accumulate(x[..., ::-1], axis=-1)[..., ::-1]

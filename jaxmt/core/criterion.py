@@ -1,0 +1,76 @@
+"""Döhler's criterion in JAX: with i true hypotheses, the error rate at level α is at most α · (Ac)_i."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmt import _checks
+from jaxmt.core.rates import Rate, Step, check_criterion
+from jaxmt.core.staircase import Staircase, staircase
+
+MAX_DENSE_BYTES = 4 * 2**30
+
+
+def as_floats(values: Any) -> jax.Array:
+    """A JAX array in the caller's precision, and at least float32."""
+    array = jnp.asarray(values)
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return array.astype(float)
+    return array.astype(jnp.float32 if array.dtype.itemsize < 4 else array.dtype)
+
+
+def _on_device(n: int, rate: Rate, step: Step, dtype: Any) -> Staircase:
+    def convert(table: np.ndarray) -> jax.Array:
+        return jnp.asarray(table, dtype if table.dtype == np.float64 else None)
+
+    return jax.tree.map(convert, staircase(n, rate, step))
+
+
+@jax.jit
+def _dense(a: Staircase) -> jax.Array:
+    index = jnp.arange(a.chain.size)
+    return a.entries(index[:, None], index[None, :])
+
+
+@jax.jit
+def _products(a: Staircase, c: jax.Array) -> jax.Array:
+    return jax.vmap(a.matvec)(c.reshape(-1, c.shape[-1])).reshape(c.shape)
+
+
+def matrix(n: int, rate: Rate, step: Step) -> jax.Array:
+    """The dense n × n matrix A. Row i − 1 bounds the error rate when i hypotheses are true.
+
+    A matrix above 4 GiB is refused; `bounds` needs none. A k above n counts as n.
+    """
+    n = _checks.whole_number(n, "n", 0)
+    check_criterion(rate, step)
+    dtype = jnp.result_type(float)
+    if n * n * dtype.itemsize > MAX_DENSE_BYTES:
+        raise ValueError(
+            f"the dense matrix for n = {n:,} would take {n * n * dtype.itemsize / 2**30:,.1f} GiB of memory, "
+            f"above the limit of {MAX_DENSE_BYTES // 2**30} GiB; jaxmt.bounds computes A @ c without it"
+        )
+    return _dense(_on_device(n, rate, step, dtype)) if n else jnp.zeros((0, 0), dtype)
+
+
+def bounds(c: Any, rate: Rate, step: Step) -> jax.Array:
+    """A @ c over the last axis of `c`, in time and memory close to linear in n."""
+    check_criterion(rate, step)
+    c = as_floats(c)
+    if c.ndim == 0:
+        raise ValueError("constants must be a vector or a batch of vectors, got one number")
+    return _products(_on_device(c.shape[-1], rate, step, c.dtype), c) if c.size else c
+
+
+def rescale(c: Any, rate: Rate, step: Step) -> jax.Array:
+    """c / max(A @ c) over the last axis: the largest multiple of `c` that meets the criterion.
+
+    Constants with A @ c = 0 come back as they are.
+    """
+    if not _checks.is_traced(c) and np.ndim(c) > 0 and np.size(c) > 0:
+        for vector in np.reshape(np.asarray(c), (-1, np.shape(c)[-1])):
+            _checks.constants(vector)
+    largest = bounds(c, rate, step).max(axis=-1, keepdims=True, initial=0)
+    return as_floats(c) / jnp.where(largest > 0, largest, 1)

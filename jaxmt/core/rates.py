@@ -1,0 +1,101 @@
+"""The error rates. V is the number of false rejections and R the number of all rejections."""
+
+import math
+from dataclasses import dataclass
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any, Literal
+
+import numpy as np
+
+from jaxmt import _checks
+
+Step = Literal["up", "down"]
+
+
+def _simplest_between(low: Fraction, high: Fraction) -> Fraction:
+    if math.ceil(low) <= high:
+        return Fraction(math.ceil(low))
+    whole = math.floor(low)
+    return whole + 1 / _simplest_between(1 / (high - whole), 1 / (low - whole))
+
+
+def exact_gamma(gamma: Any) -> Fraction:
+    """The simplest fraction within rounding of `gamma`: in floating point, ⌊0.29 · 100⌋ would be 28."""
+    value = _checks.number(gamma, "gamma")
+    if not 0 <= value < 1:
+        raise ValueError(f"gamma must lie in [0, 1), got {gamma}")
+    if isinstance(gamma, Fraction | Decimal):
+        return Fraction(gamma)
+    if np.asarray(gamma).dtype in (np.float16, np.float32):
+        reach = Fraction(float(np.spacing(np.asarray(gamma))))
+    else:
+        reach = 8 * Fraction(math.ulp(value))  # 1 - 0.95 is six units from 0.05
+    centre = Fraction(value)
+    return _simplest_between(max(centre - reach, centre / 2), min(centre + reach, (1 + centre) / 2))
+
+
+def floor_affine(values: np.ndarray, slope: int, offset: int, divisor: int) -> np.ndarray:
+    """⌊(slope · values + offset) / divisor⌋, in Python's integers where int64 would overflow."""
+    if max(slope * max(int(values.max(initial=0)), 1) + offset, divisor) >= 2**63:
+        values = values.astype(object)
+    return (values * slope + offset) // divisor
+
+
+@dataclass(frozen=True)
+class FWER:
+    """The k-familywise error rate, P(V ≥ k)."""
+
+    k: int = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "k", _checks.whole_number(self.k, "k", 1))
+
+    @property
+    def gamma(self) -> Fraction:
+        """The k-FWER is the γ-kFDP at γ = 0."""
+        return Fraction(0)
+
+    def __str__(self) -> str:
+        return "FWER" if self.k == 1 else f"{self.k}-FWER"
+
+
+@dataclass(frozen=True, init=False)
+class FDP:
+    """The exceedance probability P(V > γR); with k > 1 the γ-kFDP, P(V > γR and V ≥ k).
+
+    `gamma` is kept as an exact fraction.
+    """
+
+    gamma: Fraction
+    k: int
+
+    def __init__(self, gamma: float | Fraction, k: int = 1) -> None:
+        object.__setattr__(self, "gamma", exact_gamma(gamma))
+        object.__setattr__(self, "k", _checks.whole_number(k, "k", 1))
+
+    def __str__(self) -> str:
+        return f"P(FDP > {float(self.gamma):g}" + (f", V >= {self.k})" if self.k > 1 else ")")
+
+
+@dataclass(frozen=True)
+class FDR:
+    """The false discovery rate, E[V / max(R, 1)]."""
+
+    def __str__(self) -> str:
+        return "FDR"
+
+
+Rate = FWER | FDP | FDR
+
+
+def check_criterion(rate: Any, step: Any) -> None:
+    if not isinstance(rate, Rate):
+        raise ValueError(f"rate must be jaxmt.FWER(k), jaxmt.FDP(gamma) or jaxmt.FDR(), got {rate!r}")
+    _checks.one_of(step, "step", ("up", "down"))
+
+
+def fewest_errors(rate: FWER | FDP, rejections: np.ndarray, most: int) -> np.ndarray:
+    """m(R) = max(k, ⌊γR⌋ + 1), the least V that makes an error, with k cut to `most`."""
+    tolerated = floor_affine(rejections, rate.gamma.numerator, 0, rate.gamma.denominator)
+    return np.maximum(min(rate.k, most), tolerated.astype(np.int64) + 1)

@@ -1,0 +1,38 @@
+"""The criterion max(Ac) ≤ 1, checked in float64 on the host."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmt import _checks
+from jaxmt.core.rates import Rate, Step
+from jaxmt.core.staircase import staircase
+
+TOLERANCE = 1e-12
+
+
+def largest_bound(constants: np.ndarray, rate: Rate, step: Step) -> float:
+    if constants.size == 0:
+        return 0.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        largest = float(staircase(constants.size, rate, step).matvec(constants).max())
+    return np.inf if np.isnan(largest) else largest
+
+
+def valid_constants(values: Any, rate: Rate, step: Step) -> np.ndarray:
+    """`values` in float64, if they meet the criterion. An excess that is only rounding is scaled away."""
+    constants = _checks.constants(values)
+    largest = largest_bound(constants, rate, step)
+    if largest <= 1 + TOLERANCE:
+        return constants
+    # Lists and float64 copies of float32 results have lost their dtype, but not its rounding.
+    was_float32 = largest < 2 and np.array_equal(constants, constants.astype(np.float32))
+    rounding = 16 * np.finfo(np.float32).eps if was_float32 else 0
+    dtype = np.asarray(values).dtype
+    rounding = {"float16": 2.0**-9, "bfloat16": 2.0**-6}.get(dtype.name, rounding)
+    if largest - 1 > rounding:
+        raise ValueError(
+            f"the constants are infeasible for step-{step} control of the {rate}: max(A @ c) is "
+            f"{largest:.15g}, above 1; jaxmt.rescale makes them feasible"
+        )
+    return constants / largest

@@ -1,0 +1,55 @@
+"""The presolved LP handed to SciPy's HiGHS: the fallback, and the second opinion."""
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from jaxmt.core.staircase import Staircase
+from jaxmt.lp.pdlp import Point
+from jaxmt.lp.scaling import Scaled
+
+MAX_ENTRIES = 15_000_000
+
+
+def count_entries(scaled: Scaled) -> int:
+    """The nonzero entries that HiGHS would have to hold."""
+    a, free = scaled.a, scaled.program.cap > 0
+    chain, every = np.cumsum(free & (a.chain > 0)), np.cumsum(free)
+    right = np.where(a.far > 0, every[-1] - every[a.pivot], 0)
+    return int(np.sum((chain[a.pivot] + right + 1)[a.scale > 0]))
+
+
+def _explicit_rows(a: Staircase, free: np.ndarray) -> sparse.csr_array:
+    size = a.pivot.size
+    if a.far.any():
+        columns = np.flatnonzero(free)
+    else:  # the pivots are added below, so only the chain is left, and that is sparse
+        columns = np.flatnonzero(free & (a.chain > 0))
+    index = np.arange(size)
+    out = [sparse.coo_array((a.diagonal, (index, a.pivot)), shape=(size, size))]
+    for rows in np.array_split(index, 1 + size * columns.size // 2**22):
+        block = np.where(a.pivot[rows, None] == columns, 0, a.entries(rows[:, None], columns[None, :]))
+        i, j = np.nonzero(block)
+        out.append(sparse.coo_array((block[i, j], (rows[i], columns[j])), shape=(size, size)))
+    data, i, j = (np.concatenate([getattr(part, field) for part in out]) for field in ("data", "row", "col"))
+    return sparse.csr_array((data, (i, j)), shape=(size, size))
+
+
+def solve(scaled: Scaled, seconds: float) -> Point | None:
+    """The optimal point, or None if HiGHS fails or runs out of time."""
+    program, constraints = scaled.program, scaled.constraints
+    size = program.cap.size
+    rows = sparse.diags_array(constraints.row_scale) @ _explicit_rows(scaled.a, program.cap > 0)
+    orders = sparse.diags_array(constraints.order_scale) @ (sparse.eye_array(size) - sparse.eye_array(size, k=1))
+    matrix = sparse.vstack([rows, orders]) @ sparse.diags_array(constraints.column_scale)
+    # HiGHS drops entries below 1e-9 and has absolute tolerances, so it gets the rows magnified.
+    magnify = 1e3
+    result = linprog(
+        -program.objective * magnify,
+        A_ub=matrix * magnify,
+        b_ub=program.limit * magnify,
+        bounds=np.column_stack([np.zeros(size), program.cap]),
+        method="highs",
+        options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "time_limit": seconds},
+    )
+    return Point(result.x, -result.ineqlin.marginals) if result.success else None
