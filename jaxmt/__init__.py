@@ -1,0 +1,66 @@
+"""Multiple testing in JAX, with guarantees that hold under any dependence between the p-values.
+
+Names are imported on first use, so `import jaxmt` is instant and touches no JAX setting.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from jaxmt import compat, datasets, plot
+    from jaxmt.core.criterion import bounds, matrix, rescale
+    from jaxmt.core.procedure import Procedure
+    from jaxmt.core.rates import FDP, FDR, FWER
+    from jaxmt.core.relaxation import soft_reject
+    from jaxmt.correction import Result, correct
+    from jaxmt.lp import ConvergenceWarning
+    from jaxmt.lp.improve import Improvement, improve
+    from jaxmt.methods import procedure
+    from jaxmt.power import models
+    from jaxmt.power.exact import Exact, exact
+    from jaxmt.power.optimize import Optimum, optimize
+    from jaxmt.power.planning import detectable_effect, sample_size
+    from jaxmt.power.results import Simulation, Sweep
+    from jaxmt.power.simulation import simulate, sweep
+    from jaxmt.tables.reader import Table, read_table
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FDP", "FDR", "FWER", "ConvergenceWarning", "Exact", "Improvement", "Optimum", "Procedure", "Result",
+    "Simulation", "Sweep", "Table", "bounds", "compat", "correct", "datasets", "detectable_effect", "exact",
+    "improve", "matrix", "models", "optimize", "plot", "procedure", "read_table", "rescale", "sample_size",
+    "simulate", "soft_reject", "sweep",
+]  # fmt: skip
+
+_MODULES = {"compat": "compat", "datasets": "datasets", "models": "power.models", "plot": "plot"}
+_NAMES = {
+    "core.criterion": ("bounds", "matrix", "rescale"),
+    "core.procedure": ("Procedure",),
+    "core.rates": ("FDP", "FDR", "FWER"),
+    "core.relaxation": ("soft_reject",),
+    "correction": ("Result", "correct"),
+    "lp": ("ConvergenceWarning",),
+    "lp.improve": ("Improvement", "improve"),
+    "methods": ("procedure",),
+    "power.exact": ("Exact", "exact"),
+    "power.optimize": ("Optimum", "optimize"),
+    "power.planning": ("detectable_effect", "sample_size"),
+    "power.results": ("Simulation", "Sweep"),
+    "power.simulation": ("simulate", "sweep"),
+    "tables.reader": ("Table", "read_table"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"jaxmt.{_MODULES[name]}")
+    for module, names in _NAMES.items():
+        if name in names:
+            globals()[name] = getattr(importlib.import_module(f"jaxmt.{module}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'jaxmt' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

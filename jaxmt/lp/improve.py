@@ -13,7 +13,7 @@ from jaxmt._runtime import own_jax_context, progress_bar
 from jaxmt.core.rates import Rate, Step, check_criterion
 from jaxmt.core.staircase import staircase
 from jaxmt.core.validity import valid_constants
-from jaxmt.lp import MAX_N, ConvergenceWarning, pdlp
+from jaxmt.lp import MAX_N, ConvergenceWarning, check_budget, pdlp
 from jaxmt.lp.certificate import Certificate, certify, verified_objective
 from jaxmt.lp.presolve import Reduction, presolve
 from jaxmt.lp.problem import Problem, measure_room
@@ -111,13 +111,6 @@ def _break_ties(problem: Problem, constants: np.ndarray, settings: _Settings) ->
     second = replace(problem, weights=np.ones(floor.size), room=measure_room(problem.a, floor))
     best, iterations, _ = _solve(second, settings)
     return best.constants, iterations
-
-
-def check_budget(max_iterations: Any, max_seconds: Any) -> tuple[int | None, float | None]:
-    return (
-        None if max_iterations is None else min(_checks.whole_number(max_iterations, "max_iterations", 0), 2**30),
-        None if max_seconds is None else _checks.positive(max_seconds, "max_seconds"),
-    )
 
 
 def improve(

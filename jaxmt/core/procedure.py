@@ -1,0 +1,129 @@
+"""`Procedure`: critical constants, the direction of stepping, and the error rate that they control."""
+
+import os
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmt import _checks
+from jaxmt.core import stepwise, storage
+from jaxmt.core.arrays import Array
+from jaxmt.core.criterion import as_floats
+from jaxmt.core.rates import Rate, Step, check_criterion
+
+
+@partial(jax.jit, static_argnames=("step", "axis"))
+def _apply(p: Array, c: Array, alpha: Array | None, step: Step, axis: int) -> jax.Array:
+    """Rejections at level α, or adjusted p-values if it is None."""
+    p = jnp.moveaxis(as_floats(p), axis, -1)
+    if p.size == 0:
+        out = jnp.zeros(p.shape, p.dtype if alpha is None else bool)
+    else:
+        rows, c = p.reshape(-1, c.size), c.astype(p.dtype)
+        out = stepwise.adjust(rows, c, step) if alpha is None else stepwise.reject(rows, c, alpha, step)
+    return jnp.moveaxis(out.reshape(p.shape), -1, axis)
+
+
+def check_alpha(alpha: Any) -> Any:
+    """One level: checked if it is concrete, and left as it is for the sake of its dtype."""
+    if not _checks.is_traced(alpha):
+        plain = _checks.level(alpha)
+        return alpha if hasattr(alpha, "dtype") else plain
+    if jnp.ndim(alpha) != 0:
+        raise ValueError(f"alpha must be one number, got shape {jnp.shape(alpha)}; map over levels with jax.vmap")
+    return alpha
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True, eq=False, repr=False)
+class Procedure:
+    """A step-up or step-down procedure with thresholds α · constants: a pytree whose one leaf is the constants.
+
+    `assumes=None` claims validity under any dependence, which `jaxmt.correct`, `save` and `load` check. The
+    methods compute in the precision of `p`. A NaN counts in n, is never rejected, and adjusts to NaN.
+    """
+
+    constants: Array
+    rate: Rate
+    step: Step
+    _: KW_ONLY
+    name: str | None = None
+    assumes: str | None = None
+
+    def __post_init__(self) -> None:
+        check_criterion(self.rate, self.step)
+        if self.assumes is not None and not (isinstance(self.assumes, str) and self.assumes.strip()):
+            raise ValueError(f"assumes must be None or the assumption in words, got {self.assumes!r}")
+        if not isinstance(self.name, str | None):
+            raise ValueError(f"name must be None or text, got {self.name!r}")
+        if _checks.is_traced(self.constants):
+            constants: Array = as_floats(self.constants)
+            if constants.ndim != 1:
+                raise ValueError(f"constants must be one-dimensional, got shape {constants.shape}")
+        else:
+            constants = _checks.constants(self.constants)
+            if getattr(self.constants, "dtype", None) == np.float32:
+                constants = constants.astype(np.float32)
+            constants.flags.writeable = False  # `procedure` hands the same object to every caller
+        object.__setattr__(self, "constants", constants)
+
+    def tree_flatten(self) -> tuple[tuple[Array], tuple[Any, ...]]:
+        return (self.constants,), (self.rate, self.step, self.name, self.assumes)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Array]) -> "Procedure":
+        procedure = object.__new__(cls)  # gradients and placeholders would not pass the checks
+        vars(procedure).update(zip(("constants", "rate", "step", "name", "assumes"), (*leaves, *static), strict=True))
+        return procedure
+
+    @property
+    def n(self) -> int:
+        return int(np.shape(self.constants)[-1])
+
+    @property
+    def label(self) -> str:
+        return self.name or f"step-{self.step} {self.rate}"
+
+    def __repr__(self) -> str:
+        return f"Procedure({self.name!r}, shape={np.shape(self.constants)}, rate={self.rate}, step={self.step!r})"
+
+    def check_p(self, p: Any, axis: int) -> Array:
+        """`p` as an array with n values along `axis`. Values are checked only where they are on the host."""
+        if not isinstance(p, jax.Array):
+            if _checks.is_traced(p):
+                p = jnp.asarray(p)
+            else:
+                p = np.ma.filled(p.astype(float), np.nan) if np.ma.isMaskedArray(p) else np.asarray(p)
+                _checks.within(p, 0, 1, "p-values")
+        if not -p.ndim <= axis < p.ndim:
+            raise ValueError(f"axis {axis} does not exist in p-values of shape {p.shape}")
+        if p.shape[axis] != self.n:
+            raise ValueError(
+                f"the procedure has n = {self.n} constants, but p has length {p.shape[axis]} along axis {axis}"
+            )
+        return p
+
+    def reject(self, p: Any, alpha: Any, axis: int = -1) -> jax.Array:
+        """Which hypotheses fall at level α, in the shape of `p`. It equals `adjust(p) <= alpha` exactly."""
+        return _apply(self.check_p(p, axis), self.constants, check_alpha(alpha), self.step, axis)
+
+    def count(self, p: Any, alpha: Any, axis: int = -1) -> jax.Array:
+        """The number of rejections in each family."""
+        return self.reject(p, alpha, axis).sum(axis)
+
+    def adjust(self, p: Any, axis: int = -1) -> jax.Array:
+        """The least α at which each hypothesis falls, at most 1. Differentiable in `p` and the constants."""
+        return _apply(self.check_p(p, axis), self.constants, None, self.step, axis)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the procedure atomically, in the format of docs/saved-procedures.md."""
+        storage.write(path, storage.Record(self.constants, self.rate, self.step, self.name, self.assumes))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Procedure":
+        """Read a saved procedure, and check its guarantee again."""
+        return cls(**storage.read(path)._asdict())

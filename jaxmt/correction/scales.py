@@ -1,0 +1,68 @@
+"""Arithmetic on p-values as they are, or on their logarithms, where nothing underflows."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxmt import _checks
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Inside the package a value is p, log p or log10 p, so that smaller always means more significant."""
+
+    name: str
+    log: Any = None  # the ufunc, or None for plain p-values
+    sign: int = 1  # from the user's values to the inner ones, and back
+
+    @property
+    def one(self) -> float:
+        return 1.0 if self.log is None else 0.0
+
+    @property
+    def zero(self) -> float:
+        return 0.0 if self.log is None else -np.inf
+
+    def check(self, values: np.ndarray) -> None:
+        low, high = sorted((self.sign * self.zero, self.one))
+        _checks.within(values, low, high, "p-values" if self.log is None else f"p-values on the {self.name} scale")
+
+    def flip(self, values: Any) -> Any:
+        return values if self.sign == 1 else 0 - values
+
+    def of(self, p: Any) -> Any:
+        with np.errstate(divide="ignore"):
+            return p if self.log is None else self.log(p)
+
+    def to_p(self, values: np.ndarray) -> np.ndarray:
+        if self.log is None:
+            return values
+        return np.exp(values) if self.log is np.log else 10.0**values
+
+    def times(self, values: np.ndarray, factor: Any) -> np.ndarray:
+        return values * factor if self.log is None else values + self.of(factor)
+
+    def over(self, values: np.ndarray, divisor: np.ndarray) -> np.ndarray:
+        """p / divisor, with 0 / 0 = 0."""
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            ratio = values / divisor if self.log is None else values - self.of(divisor)
+        return ratio if divisor.all() else np.where(values == self.zero, self.zero, ratio)
+
+    def text(self, value: float, digits: int) -> str:
+        """An inner value as a plain p-value, with any exponent."""
+        exponent = 0 if self.log is None else value / self.log(10.0)
+        if not -np.inf < exponent < -300:
+            return f"{float(self.to_p(np.float64(value))):.{digits}g}"
+        whole = math.floor(exponent)
+        mantissa, _, carry = f"{10 ** (exponent - whole):.{digits - 1}e}".partition("e")
+        return f"{float(mantissa):.{digits}g}e{whole + int(carry)}"
+
+
+SCALES = {"p": Scale("p"), "log": Scale("log", np.log), "neglog10": Scale("neglog10", np.log10, -1)}
+
+
+def find_scale(name: Any) -> Scale:
+    _checks.one_of(name, "scale", tuple(SCALES))
+    return SCALES[name]
