@@ -27,7 +27,7 @@ def whole_number(value: Any, name: str, minimum: int) -> int:
     real = number(value, name)
     if not real.is_integer() or real < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value}")
-    return int(value)
+    return int(value) if isinstance(value, int | np.integer) else int(real)
 
 
 def positive(value: Any, name: str) -> float:

@@ -1,9 +1,11 @@
 """Building blocks that XLA's CPU back end vectorises, where its own sort, scans and searches are scalar.
 
-Arrays here hold one family per column ("lane"), so that each step is the same operation on whole rows.
+Sorts, scans and searches take one family per column ("lane"), so that each step is the same operation on
+whole rows. Reductions take one family per row.
 """
 
 from collections.abc import Callable
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -78,22 +80,29 @@ def look_up(ordered: jax.Array, values: jax.Array, keys: jax.Array) -> jax.Array
     return take(values.reshape(-1), _rounds(narrow, first, strides))
 
 
+def _reduce_rows(terms: Callable[[slice], jax.Array], n: int, combine: jnp.ufunc) -> jax.Array:
+    """Combine nonnegative int32 terms along each row. Folding slices first is thrice as fast as one reduction."""
+    width = n // _FOLD if n >= 4 * _FOLD else 0
+    total = combine.reduce(terms(slice(_FOLD * width, None)), axis=1, initial=0)
+    if width:
+        folded = reduce(combine, (terms(slice(i * width, (i + 1) * width)) for i in range(_FOLD)))
+        total = combine(total, combine.reduce(folded, axis=1))
+    return total.astype(jnp.int32)
+
+
 def count_at_most(rows: jax.Array, cutoff: jax.Array) -> jax.Array:
-    """How many entries of each *row* are at most its cutoff. Adding slices first is thrice as fast as a sum."""
-    width = rows.shape[1] // _FOLD
-
-    def hits(start: int, stop: int | None) -> jax.Array:
-        return (rows[:, start:stop] <= cutoff[:, None]).astype(jnp.int32)
-
-    if width < 4:
-        return hits(0, None).sum(axis=1, dtype=jnp.int32)
-    folded = sum((hits(i * width, (i + 1) * width) for i in range(1, _FOLD)), hits(0, width))
-    return folded.sum(axis=1, dtype=jnp.int32) + hits(_FOLD * width, None).sum(axis=1, dtype=jnp.int32)
+    """How many entries of each row are at most its cutoff."""
+    return _reduce_rows(lambda part: (rows[:, part] <= cutoff[:, None]).astype(jnp.int32), rows.shape[1], jnp.add)
 
 
-def leading_rejections(passes: jax.Array, *, step_up: bool) -> jax.Array:
-    """R for each column, given which of its sorted p-values meet their thresholds."""
-    rank = lax.broadcasted_iota(jnp.int32, passes.shape, 0)
-    if step_up:
-        return jnp.where(passes, rank + 1, 0).max(axis=0)
-    return jnp.where(passes, passes.shape[0], rank).min(axis=0)
+def count_rejections(ordered: jax.Array, thresholds: jax.Array, step_up: bool | jax.Array) -> jax.Array:
+    """R for each sorted row: the last rank that passes, or the rank before the first that fails."""
+    n = thresholds.size
+    rank = jnp.arange(1, n + 1, dtype=jnp.int32)
+    if_passed, if_failed = jnp.where(step_up, rank, 0)[None], jnp.where(step_up, 0, n + 1 - rank)[None]
+
+    def marks(part: slice) -> jax.Array:
+        return jnp.where(ordered[:, part] <= thresholds[None, part], if_passed[:, part], if_failed[:, part])
+
+    top = _reduce_rows(marks, n, jnp.maximum)
+    return jnp.where(step_up, top, n - top)

@@ -13,6 +13,7 @@ from jaxmt import _checks
 from jaxmt.core import stepwise, storage
 from jaxmt.core.arrays import Array
 from jaxmt.core.criterion import as_floats
+from jaxmt.core.pytree import pytree
 from jaxmt.core.rates import Rate, Step, check_criterion
 
 
@@ -38,7 +39,7 @@ def check_alpha(alpha: Any) -> Any:
     return alpha
 
 
-@jax.tree_util.register_pytree_node_class
+@pytree("constants")
 @dataclass(frozen=True, eq=False, repr=False)
 class Procedure:
     """A step-up or step-down procedure with thresholds α · constants: a pytree whose one leaf is the constants.
@@ -70,15 +71,6 @@ class Procedure:
                 constants = constants.astype(np.float32)
             constants.flags.writeable = False  # `procedure` hands the same object to every caller
         object.__setattr__(self, "constants", constants)
-
-    def tree_flatten(self) -> tuple[tuple[Array], tuple[Any, ...]]:
-        return (self.constants,), (self.rate, self.step, self.name, self.assumes)
-
-    @classmethod
-    def tree_unflatten(cls, static: tuple[Any, ...], leaves: tuple[Array]) -> "Procedure":
-        procedure = object.__new__(cls)  # gradients and placeholders would not pass the checks
-        vars(procedure).update(zip(("constants", "rate", "step", "name", "assumes"), (*leaves, *static), strict=True))
-        return procedure
 
     @property
     def n(self) -> int:

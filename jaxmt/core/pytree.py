@@ -1,0 +1,34 @@
+"""Frozen dataclasses as pytrees, without their checks running on gradients or placeholders."""
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def _assemble(cls: type[T], fields: Iterable[tuple[str, Any]]) -> T:
+    instance = object.__new__(cls)
+    vars(instance).update(fields)
+    return instance
+
+
+def replace_unchecked(instance: T, **changes: Any) -> T:
+    return _assemble(type(instance), (vars(instance) | changes).items())
+
+
+def pytree(*leaves: str) -> Callable[[type[T]], type[T]]:
+    """Register a dataclass with the named fields as its leaves, and the others as static data."""
+
+    def register(cls: Any) -> Any:
+        static = tuple(field.name for field in dataclasses.fields(cls) if field.name not in leaves)
+        jax.tree_util.register_pytree_node(
+            cls,
+            lambda self: ([getattr(self, name) for name in leaves], tuple(getattr(self, name) for name in static)),
+            lambda data, children: _assemble(cls, zip((*leaves, *static), (*children, *data), strict=True)),
+        )
+        return cls
+
+    return register

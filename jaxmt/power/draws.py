@@ -1,0 +1,59 @@
+"""The sampler that draws every p-value: from a block of scores to each procedure's rejections."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmt.core import lanes
+
+_SCREENING_PASSES = 3
+
+
+def block_size(n: int) -> int:
+    """Replicates per block: about a megabyte of scores."""
+    return min(4096, max(16 if n <= 2**15 else 1, 1 << max(2**18 // n, 1).bit_length() - 1))
+
+
+def _keys(scores: jax.Array) -> jax.Array:
+    """Floats of either sign as integers of the same order, with NaN last."""
+    raw = lanes.bits(scores)
+    top = jnp.iinfo(raw.dtype).max
+    return jnp.where(jnp.isnan(scores), top, jnp.where(raw < 0, raw ^ top, raw))
+
+
+def _by_sorting(keys: jax.Array, cutoffs: jax.Array, step_up: jax.Array, nulls: jax.Array, cpu: bool) -> jax.Array:
+    ordered = lanes.sort(keys.T).T if cpu else jnp.sort(keys, axis=-1)
+    true_keys = jnp.where(lax.broadcasted_iota(jnp.int32, keys.shape, 1) < nulls, keys, jnp.iinfo(keys.dtype).max)
+
+    def test(procedure: tuple[jax.Array, jax.Array]) -> jax.Array:
+        at_rank, up = procedure
+        rejections = lanes.count_rejections(ordered, at_rank[1:], up)
+        return jnp.stack([lanes.count_at_most(true_keys, lanes.take(at_rank, rejections)), rejections])
+
+    return lax.map(test, (cutoffs, step_up))
+
+
+def rejections(scores: jax.Array, cutoffs: jax.Array, step_up: jax.Array, nulls: jax.Array, cpu: bool) -> jax.Array:
+    """V and R, as (procedure, 2, replicate). One sort serves all procedures."""
+    keys, cutoffs = _keys(scores), _keys(cutoffs.astype(scores.dtype))
+    cutoffs = jnp.pad(cutoffs, ((0, 0), (1, 0)), constant_values=jnp.iinfo(keys.dtype).min)
+    size, n = keys.shape
+    if not cpu:
+        return _by_sorting(keys, cutoffs, step_up, nulls, cpu)
+
+    # The sort is most of the cost, and in many replicates nobody rejects anything. A few counting passes against
+    # the most generous thresholds prove that, and only the other replicates are sorted.
+    generous = jnp.where(step_up[:, None], cutoffs, jnp.minimum(cutoffs, cutoffs[:, 1:2])).max(axis=0)
+    most = lax.fori_loop(
+        0, _SCREENING_PASSES, lambda _, count: lanes.count_at_most(keys, generous[count]), jnp.full(size, n, jnp.int32)
+    )
+    group = max(size // 8, min(size, 64))
+    active = jnp.flatnonzero(most, size=size, fill_value=size)
+
+    def fill(number: jax.Array, out: jax.Array) -> jax.Array:
+        rows = lax.dynamic_slice_in_dim(active, number * group, group)
+        found = _by_sorting(lanes.take(keys, jnp.minimum(rows, size - 1)), cutoffs, step_up, nulls, cpu)
+        return out.at[rows].set(jnp.moveaxis(found, 2, 0), mode="drop")
+
+    out = lax.fori_loop(0, -(-jnp.count_nonzero(most) // group), fill, jnp.zeros((size, step_up.size, 2), jnp.int32))
+    return jnp.moveaxis(out, 0, 2)

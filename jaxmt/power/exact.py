@@ -1,0 +1,155 @@
+"""The exact law of the rejections under the equicorrelated model, differentiable in everything.
+
+Given the shared factor, true and false p-values are two independent samples. Taken as Poisson processes, their
+counts move from one threshold to the next by a convolution, with no division by a probability that may be 0;
+conditioning on the totals at the end gives the samples back. Step-up is step-down seen from the other end.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import xlogy
+from scipy.special import gammaln
+
+from jaxmt import _checks
+from jaxmt.core.arrays import matmul
+from jaxmt.core.criterion import as_floats
+from jaxmt.core.procedure import Procedure, check_alpha
+from jaxmt.core.pytree import pytree
+from jaxmt.core.rates import FDR, Rate, check_criterion, fewest_errors
+from jaxmt.power.models import Equicorrelated
+from jaxmt.power.models.base import check_pair
+
+MAX_N = 250
+MAX_RHO = 0.999
+_REACH = 6.0  # the shared factor lies beyond with probability 2e-9
+_BATCH_ENTRIES = 2**24  # bounds the memory that a gradient holds at once
+
+
+@pytree("law", "power", "error")
+@dataclass(frozen=True, eq=False)
+class Exact:
+    law: jax.Array  # [false rejections, true rejections]
+    power: jax.Array  # the mean share of the false hypotheses rejected; NaN if there are none
+    error: jax.Array  # the procedure's own rate
+
+    def rate(self, rate: Rate) -> jax.Array:
+        """Any error rate, such as `jaxmt.FDR()` or `jaxmt.FWER(2)`."""
+        check_criterion(rate, "up")
+        return _expected(self.law, _loss(rate, self.law.shape[-2:]))
+
+    @property
+    def rejections(self) -> jax.Array:
+        """The mean number of rejections."""
+        return _expected(self.law, np.indices(self.law.shape[-2:]).sum(axis=0))
+
+
+def _loss(rate: Rate, shape: tuple[int, ...]) -> np.ndarray:
+    false, true = np.indices(shape)
+    if isinstance(rate, FDR):
+        return false / np.maximum(false + true, 1)
+    return false >= fewest_errors(rate, false + true, sum(shape))
+
+
+def _expected(law: jax.Array, values: np.ndarray) -> jax.Array:
+    return jnp.sum(law * jnp.broadcast_to(jnp.asarray(values, law.dtype), law.shape), axis=(-2, -1))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _poisson(mean: jax.Array, largest: int) -> jax.Array:
+    """P(0), ..., P(largest) for each of a vector of means."""
+    k, mean = np.arange(largest + 1.0, dtype=mean.dtype)[None], jnp.maximum(mean, 0)[:, None]
+    return jnp.exp(xlogy(k, mean) - mean - gammaln(k + 1).astype(mean.dtype))
+
+
+@_poisson.defjvp
+def _poisson_jvp(largest: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    # Right at a mean of 0 too, which is where equal neighbours among the constants put it.
+    mass = _poisson(primals[0], largest)
+    return mass, (jnp.pad(mass[:, :-1], ((0, 0), (1, 0))) - mass) * tangents[0][:, None]
+
+
+def _convolution(mass: jax.Array) -> jax.Array:
+    """The matrix with mass[j − i] at (i, j). Rereading repeated rows at another width needs no gather."""
+    size = mass.size
+    repeated = jnp.tile(jnp.pad(mass, (0, size)), size)
+    return repeated[: size * (2 * size - 1)].reshape(size, -1)[:, :size]
+
+
+def _stopping_law(beyond: jax.Array, sizes: tuple[int, int]) -> jax.Array:
+    """The law of each group's count where the total first falls behind the number of thresholds passed.
+
+    `beyond[g, j]` is the chance that a value of group g lies beyond the j-th threshold, from 1 down to 0.
+    """
+    total = jnp.asarray(np.indices((sizes[0] + 1, sizes[1] + 1)).sum(axis=0), jnp.int32)
+    arriving = [_poisson(size * -jnp.diff(beyond[g]), size) for g, size in enumerate(sizes)]
+    remaining = [_poisson(size * beyond[g, 1:], size)[:, ::-1] for g, size in enumerate(sizes)]
+
+    def step(carry: tuple[jax.Array, jax.Array], inputs: Any) -> tuple[tuple[jax.Array, jax.Array], None]:
+        (walking, stopped), (passed, arrive, remain) = carry, inputs
+        walking = matmul(_convolution(arrive[0]).T, matmul(walking, _convolution(arrive[1])))
+        stopped = jnp.where(total == passed, walking * jnp.outer(*remain), stopped)
+        return (jnp.where(total > passed, walking, 0), stopped), None
+
+    start = (total == 0).astype(beyond.dtype), jnp.zeros(total.shape, beyond.dtype)
+    law = lax.scan(step, start, (jnp.arange(sum(sizes) + 1, dtype=jnp.int32), arriving, remaining))[0][1]
+    return law / law.sum()
+
+
+@partial(jax.jit, static_argnames="nodes")
+def _exact(procedure: Procedure, model: Equicorrelated, alpha: Any, nodes: int) -> Exact:
+    constants = as_floats(procedure.constants)
+    dtype, sizes = constants.dtype, (model.nulls, model.n - model.nulls)
+    model, alpha = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (model, alpha))
+
+    def law_given(shared: jax.Array) -> jax.Array:
+        cdf = jnp.stack([model.conditional_cdf(alpha * constants, shared, shift) for shift in (0, model.effect)])
+        beyond = cdf[:, ::-1] if procedure.step == "up" else 1 - cdf
+        law = _stopping_law(jnp.pad(beyond, ((0, 0), (1, 1)), constant_values=((0, 0), (1, 0))), sizes)
+        return law[::-1, ::-1] if procedure.step == "up" else law
+
+    # Nodes come in equal batches, which may add a few.
+    batches = -(-nodes * model.n * (max(sizes) + 1) ** 2 // _BATCH_ENTRIES)
+    batches = min(batches, nodes)
+    count = -(-nodes // batches) * batches
+    reach = min(_REACH, math.sqrt(math.pi * (count - 1) / 2))  # few nodes do better on a shorter range
+    shared = np.linspace(-reach, reach, count).reshape(batches, -1)
+    weights = np.exp(-(shared**2) / 2)
+
+    def batch_share(batch: tuple[jax.Array, jax.Array]) -> jax.Array:
+        return jnp.sum(batch[1][:, None, None] * jax.vmap(law_given)(batch[0]), axis=0)
+
+    grid = jnp.asarray(shared, dtype), jnp.asarray(weights / weights.sum(), dtype)
+    law = lax.map(jax.checkpoint(batch_share) if batches > 1 else batch_share, grid).sum(axis=0)
+    power = _expected(law, np.indices(law.shape)[1] / sizes[1]) if sizes[1] else jnp.full((), jnp.nan, dtype)
+    return Exact(law, power, _expected(law, _loss(procedure.rate, law.shape)))
+
+
+def enough_nodes(n: int, rho: float) -> int:
+    """Quadrature nodes for an error below 1e-6. The integrand's features narrow as √((1 − ρ) / (ρ n))."""
+    return 1 if rho == 0 else 2 * math.ceil(_REACH * math.sqrt(2 + rho / (1 - rho) * (12 + 0.75 * n))) + 1
+
+
+def exact(procedure: Procedure, model: Equicorrelated, *, alpha: Any, nodes: int | None = None) -> Exact:
+    """The joint law of false and true rejections, the power and the error rate, with no simulation.
+
+    It works under jit, vmap and grad, in the constants, α, the effect and ρ, and computes in JAX's precision.
+    `nodes` is the number of quadrature nodes for the shared factor: by default enough for 1e-6 in float64 at this
+    n and ρ, or at ρ = 0.95 if ρ is traced.
+    """
+    check_pair(procedure, model)
+    if not isinstance(model, Equicorrelated):
+        raise ValueError(f"exact needs the Equicorrelated model, got {type(model).__name__}; use jaxmt.simulate")
+    if model.n > MAX_N:
+        raise ValueError(f'exact takes n up to {MAX_N}, got {model.n}; use jaxmt.simulate, with sampler="counts"')
+    rho = 0.95 if _checks.is_traced(model.rho) else float(model.rho)
+    if rho > MAX_RHO:
+        raise ValueError(f"exact takes rho up to {MAX_RHO}, got {rho}; use jaxmt.simulate")
+    nodes = enough_nodes(model.n, rho) if nodes is None else _checks.whole_number(nodes, "nodes", 1)
+    return _exact(procedure, model, check_alpha(alpha), nodes)

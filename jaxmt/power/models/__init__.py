@@ -1,0 +1,7 @@
+"""Laws of p-values, for `simulate`, `exact` and `optimize`. In each, the first `nulls` hypotheses are true."""
+
+from jaxmt.power.models.base import Custom, Model
+from jaxmt.power.models.least_favorable import LeastFavorable
+from jaxmt.power.models.shifted import AR1, Blocks, Correlated, Equicorrelated, Shifted, StudentT
+
+__all__ = ["AR1", "Blocks", "Correlated", "Custom", "Equicorrelated", "LeastFavorable", "Model", "Shifted", "StudentT"]

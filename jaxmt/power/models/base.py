@@ -1,0 +1,93 @@
+"""What every model offers, and the model that wraps a user's function."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmt import _checks
+from jaxmt.core.procedure import Procedure
+from jaxmt.core.pytree import pytree
+from jaxmt.power.random import Key
+
+
+def key_words(key: jax.Array) -> Key:
+    data = jax.random.key_data(key)
+    if data.shape != (2,):
+        raise ValueError("expected one Threefry key, as jax.random.key(seed) makes; map over many with jax.vmap")
+    return data[0], data[1]
+
+
+class Model(ABC):
+    """A replicate is drawn in two steps, so that a sweep can reuse the costly first one at every design point.
+
+    Scores rise with the p-values, and are whatever is cheapest to compute; by default the p-values themselves.
+    """
+
+    n: int
+    nulls: int
+
+    def _settle(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    def _check_counts(self, n: Any) -> None:
+        n, nulls = _checks.whole_number(n, "n", 1), _checks.whole_number(self.nulls, "nulls", 0)
+        if nulls > n:
+            raise ValueError(f"nulls must be at most n = {n}, got {nulls}")
+        self._settle(n=n, nulls=nulls)
+
+    @abstractmethod
+    def noise(self, key: Key) -> jax.Array:
+        """The random part of one replicate."""
+
+    def scores(self, noise: jax.Array, nulls: Any, effect: Any) -> jax.Array:
+        return noise
+
+    def cutoffs(self, thresholds: np.ndarray) -> np.ndarray:
+        """Thresholds for p-values on the scale of the scores, in float64."""
+        return thresholds
+
+    def p_values(self, scores: jax.Array) -> jax.Array:
+        return scores
+
+    def sample(self, key: jax.Array) -> jax.Array:
+        """One vector of p-values. It works under jit and vmap, and under grad in the model's parameters."""
+        noise = self.noise(key_words(key)).astype(float)
+        return self.p_values(self.scores(noise, self.nulls, getattr(self, "effect", 0.0)))
+
+
+@pytree()
+@dataclass(frozen=True, eq=False)
+class Custom(Model):
+    """A user's own JAX function from a key to n p-values."""
+
+    function: Callable[[jax.Array], jax.Array]
+    n: int
+    nulls: int
+
+    def __post_init__(self) -> None:
+        self._check_counts(self.n)
+        if not callable(self.function):
+            raise ValueError(f"function must map a JAX key to p-values, got {self.function!r}")
+        trial = self.function(jax.random.key(0))
+        if np.shape(trial) != (self.n,):
+            raise ValueError(f"the function must return n = {self.n} p-values, got shape {np.shape(trial)}")
+        if not _checks.is_traced(trial):
+            _checks.within(np.asarray(trial), 0, 1, "the function's p-values")
+
+    def noise(self, key: Key) -> jax.Array:
+        return jnp.asarray(self.function(jax.random.wrap_key_data(jnp.stack(key), impl="threefry2x32")), float)
+
+
+def check_pair(procedure: Any, model: Any) -> None:
+    if not isinstance(model, Model):
+        hint = "; wrap a function as jaxmt.models.Custom(function, n, nulls)" if callable(model) else ""
+        raise ValueError(f"model must come from jaxmt.models, got {model!r}{hint}")
+    if not isinstance(procedure, Procedure):
+        raise ValueError(f"expected a Procedure, as jaxmt.procedure(method, n) makes, got {procedure!r}")
+    if procedure.n != model.n:
+        raise ValueError(f"{procedure.label} is for n = {procedure.n}, but the model has n = {model.n}")

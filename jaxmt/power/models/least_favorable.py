@@ -1,0 +1,74 @@
+"""The dependence that is worst for a given procedure."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmt import _checks
+from jaxmt.core.procedure import Procedure
+from jaxmt.core.pytree import pytree
+from jaxmt.core.rates import FDR
+from jaxmt.core.staircase import levels, staircase
+from jaxmt.power import random
+from jaxmt.power.models.base import Model
+
+
+@pytree("thresholds", "floors", "culprits", "chance")
+@dataclass(frozen=True, eq=False, init=False)
+class LeastFavorable(Model):
+    """Uniform null p-values, arranged so that a step-up procedure's error rate is exactly α · (Ac)_nulls.
+
+    At most one event happens per replicate. The event at rank t puts just enough true p-values below the t-th
+    threshold to make an error, and sets false ones to 0 until there are t in all. A step-down procedure stays at
+    or below its bound.
+    """
+
+    n: int
+    nulls: int
+    thresholds: Any = field(repr=False)
+    floors: Any = field(repr=False)  # each event's interval runs from here to its threshold
+    culprits: Any = field(repr=False)  # the number of true p-values in it
+    chance: Any = field(repr=False)  # the probability of an event at this rank or before
+
+    def __init__(self, procedure: Procedure, nulls: int, alpha: float) -> None:
+        if not isinstance(procedure, Procedure):
+            raise ValueError(f"expected a Procedure, got {procedure!r}")
+        self._settle(nulls=nulls)
+        self._check_counts(procedure.n)
+        n, true, rank = self.n, self.nulls, np.arange(1, self.n + 1)
+        thresholds = _checks.level(alpha) * _checks.constants(procedure.constants)
+        if isinstance(procedure.rate, FDR):
+            culprits, possible = np.clip(rank, 1, max(true, 1)), np.full(n, true > 0)
+        else:
+            culprits = np.maximum(rank - (n - true), levels(n, procedure.rate))
+            row = staircase(n, procedure.rate, procedure.step).entries(np.full(n, true - 1), rank - 1)
+            possible = (row > 0) & (true > 0)
+        thresholds = np.maximum.accumulate(np.where(possible, thresholds, 0))
+        floors = np.append(0, thresholds[:-1])
+        chance = np.cumsum(true * (thresholds - floors) / culprits)
+        if chance[-1] > 1 + 1e-9:
+            raise ValueError(
+                f"no such law exists at alpha = {alpha}: its events would have probability {chance[-1]:.3g} "
+                "in all; use a smaller alpha"
+            )
+        self._settle(thresholds=thresholds, floors=floors, culprits=culprits.astype(np.int32), chance=chance)
+
+    def noise(self, key: random.Key) -> jax.Array:
+        return random.uniform(key, 0, lax.iota(jnp.uint32, self.n + 2))
+
+    def scores(self, noise: jax.Array, nulls: Any, effect: Any) -> jax.Array:
+        thresholds, floors, chance = (jnp.asarray(t, noise.dtype) for t in (self.thresholds, self.floors, self.chance))
+        u, index = noise[2:], lax.iota(jnp.int32, self.n)
+        event = jnp.sum(chance < noise[0], dtype=jnp.int32)
+        happens, event = event < self.n, jnp.minimum(event, self.n - 1)
+        culprits = jnp.where(happens, jnp.asarray(self.culprits)[event], 0)
+        # A random turn of the circle gives each true hypothesis the same chance to be among them.
+        turned = (index + (noise[1] * jnp.asarray(nulls, noise.dtype)).astype(jnp.int32)) % jnp.maximum(nulls, 1)
+        inside = thresholds[event] - (1 - u) * (thresholds[event] - floors[event])
+        true = jnp.where(turned < culprits, inside, thresholds[-1] + u * (1 - thresholds[-1]))
+        false = jnp.where(happens & (index - nulls < event + 1 - culprits), 0, 1).astype(noise.dtype)
+        return jnp.where(index < nulls, true, false)

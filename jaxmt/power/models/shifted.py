@@ -1,0 +1,209 @@
+"""Test statistics that are correlated normal noise, shifted by `effect` for the false hypotheses."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import betainc, ndtr, ndtri
+from scipy import special
+
+from jaxmt import _checks
+from jaxmt.core.arrays import matmul
+from jaxmt.core.pytree import pytree, replace_unchecked
+from jaxmt.power import random
+from jaxmt.power.models.base import Model
+
+_OWN, _SHARED, _VARIANCE = 0, 1, 2  # random streams
+_MATRIX_ROUNDING = 1e-6  # matrices often arrive in float32
+
+
+def _normals(key: random.Key, stream: int, count: int) -> jax.Array:
+    return random.normal(key, stream, lax.iota(jnp.uint32, count))
+
+
+def _mix(rho: Any, shared: jax.Array, own: jax.Array) -> jax.Array:
+    return jnp.sqrt(rho) * shared + jnp.sqrt(1 - rho) * own
+
+
+class Shifted(Model):
+    """The base of the models with an effect. A score is minus the statistic, or minus its absolute value."""
+
+    effect: Any
+    sides: int
+
+    def _check(self, n: Any, least_rho: float | None = None) -> None:
+        self._check_counts(n)
+        _checks.one_of(self.sides, "sides", (1, 2))
+        self._settle(sides=int(self.sides))
+        if not _checks.is_traced(self.effect):
+            self._settle(effect=_checks.number(self.effect, "effect"))
+            if not np.isfinite(self.effect):
+                raise ValueError(f"effect must be finite, got {self.effect}")
+        rho = getattr(self, "rho", None)
+        if least_rho is not None and not _checks.is_traced(rho):
+            if not least_rho <= _checks.number(rho, "rho") <= 1:
+                raise ValueError(f"the correlation rho must lie in [{least_rho}, 1], got {rho}")
+            self._settle(rho=_checks.number(rho, "rho"))
+
+    def at(self, **design: Any) -> Self:
+        """The same dependence with another `nulls` or `effect`."""
+        moved = replace_unchecked(self, **design)
+        moved._check(self.n)
+        return moved
+
+    def _statistics(self, noise: jax.Array, shift: jax.Array) -> jax.Array:
+        return noise + shift
+
+    def scores(self, noise: jax.Array, nulls: Any, effect: Any) -> jax.Array:
+        shift = jnp.where(lax.iota(jnp.int32, self.n) < nulls, 0, effect).astype(noise.dtype)
+        statistics = self._statistics(noise, shift)
+        return -statistics if self.sides == 1 else -jnp.abs(statistics)
+
+    def cutoffs(self, thresholds: np.ndarray) -> np.ndarray:
+        return special.ndtri(np.minimum(thresholds, 1) / self.sides)
+
+    def p_values(self, scores: jax.Array) -> jax.Array:
+        return self.sides * ndtr(scores)
+
+
+@pytree("effect", "rho")
+@dataclass(frozen=True)
+class Equicorrelated(Shifted):
+    """The paper's model: T_i = √ρ · W + √(1 − ρ) · E_i + μ_i, with standard normal W and E."""
+
+    n: int
+    nulls: int
+    effect: Any
+    rho: Any = 0.5
+    sides: int = 2
+
+    def __post_init__(self) -> None:
+        self._check(self.n, least_rho=0)
+
+    def noise(self, key: random.Key) -> jax.Array:
+        return _mix(self.rho, _normals(key, _SHARED, 1), _normals(key, _OWN, self.n))
+
+    def conditional_cdf(self, threshold: jax.Array, shared: jax.Array, shift: Any) -> jax.Array:
+        """P(p ≤ threshold given W = shared), for a statistic of mean `shift`. The arguments broadcast."""
+        inside = (threshold > 0) & (threshold < 1)
+        z = ndtri(jnp.where(inside, threshold, 0.5) / self.sides)
+        mean, spread = shift + jnp.sqrt(self.rho) * shared, jnp.sqrt(1 - self.rho)
+        cdf = ndtr((z + mean) / spread) + (ndtr((z - mean) / spread) if self.sides == 2 else 0)
+        return jnp.where(inside, cdf, (threshold >= 1).astype(cdf.dtype))
+
+
+@pytree("effect", "rho")
+@dataclass(frozen=True)
+class AR1(Shifted):
+    """Normal statistics with correlation ρ ** |i − j|."""
+
+    n: int
+    nulls: int
+    effect: Any
+    rho: Any = 0.5
+    sides: int = 2
+
+    def __post_init__(self) -> None:
+        self._check(self.n, least_rho=-1)
+
+    def noise(self, key: random.Key) -> jax.Array:
+        def follow(before: jax.Array, fresh: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return self.rho * before + fresh, self.rho * before + fresh
+
+        fresh = jnp.sqrt(1 - self.rho**2) * _normals(key, _OWN, self.n)
+        return lax.scan(follow, _normals(key, _SHARED, 1)[0].astype(fresh.dtype), fresh)[1]
+
+
+@pytree("effect", "rho")
+@dataclass(frozen=True)
+class Blocks(Shifted):
+    """Independent blocks of `size` consecutive normal statistics, with correlation ρ inside each."""
+
+    n: int
+    nulls: int
+    effect: Any
+    size: int
+    rho: Any = 0.5
+    sides: int = 2
+
+    def __post_init__(self) -> None:
+        self._check(self.n, least_rho=0)
+        self._settle(size=min(_checks.whole_number(self.size, "size", 1), self.n))
+
+    def noise(self, key: random.Key) -> jax.Array:
+        shared = jnp.repeat(_normals(key, _SHARED, -(-self.n // self.size)), self.size)[: self.n]
+        return _mix(self.rho, shared, _normals(key, _OWN, self.n))
+
+
+def _correlation_factor(correlation: Any) -> np.ndarray:
+    """F with F Fᵀ = correlation, and rows of length exactly 1 so that null p-values are uniform."""
+    matrix = np.asarray(correlation, dtype=np.float64)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
+        raise ValueError(f"a correlation matrix must be square, got shape {matrix.shape}")
+    if not np.isfinite(matrix).all():
+        raise ValueError("a correlation matrix must be finite")
+    if np.abs(matrix - matrix.T).max() > _MATRIX_ROUNDING:
+        raise ValueError("a correlation matrix must be symmetric")
+    if np.abs(np.diag(matrix) - 1).max() > _MATRIX_ROUNDING:
+        raise ValueError("a correlation matrix must have ones on its diagonal")
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] < -_MATRIX_ROUNDING * values[-1]:
+        raise ValueError(f"a correlation matrix must be positive semidefinite, but an eigenvalue is {values[0]:.3g}")
+    # The symmetric root is unique, so a seed gives the same draws with any LAPACK.
+    factor = (vectors * np.sqrt(values.clip(0))) @ vectors.T
+    return factor / np.linalg.norm(factor, axis=1, keepdims=True)
+
+
+@pytree("effect", "factor")
+@dataclass(frozen=True, eq=False, init=False)
+class Correlated(Shifted):
+    """Normal statistics with any given n × n correlation matrix, singular or not."""
+
+    n: int
+    nulls: int
+    effect: Any
+    sides: int
+    factor: Any = field(repr=False)
+
+    def __init__(self, correlation: Any, nulls: int, effect: Any, sides: int = 2) -> None:
+        self._settle(nulls=nulls, effect=effect, sides=sides, factor=_correlation_factor(correlation))
+        self._check(len(self.factor))
+
+    def noise(self, key: random.Key) -> jax.Array:
+        return matmul(jnp.asarray(self.factor, jnp.float32), _normals(key, _OWN, self.n))
+
+
+@pytree("effect", "rho")
+@dataclass(frozen=True)
+class StudentT(Shifted):
+    """t statistics with noncentrality `effect`: equicorrelated numerators, each with its own variance estimate."""
+
+    n: int
+    nulls: int
+    effect: Any
+    df: float
+    rho: Any = 0.5
+    sides: int = 2
+
+    def __post_init__(self) -> None:
+        self._check(self.n, least_rho=0)
+        self._settle(df=_checks.positive(self.df, "df"))
+
+    def noise(self, key: random.Key) -> jax.Array:
+        numerator = _mix(self.rho, _normals(key, _SHARED, 1), _normals(key, _OWN, self.n))
+        variance = random.chi_square(key, _VARIANCE, lax.iota(jnp.uint32, self.n), self.df) / self.df
+        return jnp.stack([numerator, lax.rsqrt(variance).astype(numerator.dtype)])
+
+    def _statistics(self, noise: jax.Array, shift: jax.Array) -> jax.Array:
+        return (noise[0] + shift) * noise[1]
+
+    def cutoffs(self, thresholds: np.ndarray) -> np.ndarray:
+        tail = np.minimum(thresholds, 1) / self.sides
+        return np.where(tail > 0, special.stdtrit(self.df, tail), -np.inf)
+
+    def p_values(self, scores: jax.Array) -> jax.Array:
+        tail = betainc(self.df / 2, 0.5, self.df / (self.df + scores**2)) / 2
+        return self.sides * jnp.where(scores <= 0, tail, 1 - tail)

@@ -1,0 +1,134 @@
+"""Random variates with 64 bits behind each, so that float32 tails reach p = 1e-19 and not only 1e-7.
+
+The generator is JAX's Threefry, spelled out in plain array operations: on the CPU that fuses with what follows,
+and runs several times faster than the loop behind `jax.random`. A key is a pair of uint32, and a draw is
+addressed by a stream and an index, so it does not depend on what else is drawn.
+"""
+
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.special import gammaln
+from scipy.special import ndtri
+
+Key = tuple[jax.Array, jax.Array]
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_RADIUS_RANGE = 2.0, 7.0
+
+
+def threefry(key: Key, stream: Any, index: Any) -> Key:
+    """Threefry-2x32 with 20 rounds (Salmon et al. 2011). The arguments broadcast."""
+    schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    a, b = jnp.asarray(stream).astype(jnp.uint32) + key[0], jnp.asarray(index).astype(jnp.uint32) + key[1]
+    for group in range(1, 6):
+        for turn in _ROTATIONS[(group - 1) % 2]:
+            a = a + b
+            b = ((b << turn) | (b >> (32 - turn))) ^ a
+        a, b = a + schedule[group % 3], b + schedule[(group + 1) % 3] + np.uint32(group)
+    return a, b
+
+
+def _unit(words: Key, dtype: Any) -> jax.Array:
+    """A number in (0, 1] from the top 31 bits of each word. Signed integers convert faster."""
+    high, low = ((word >> 1).astype(jnp.int32).astype(dtype) for word in words)
+    return (high + (low + 0.5) * 2.0**-31) * 2.0**-31
+
+
+def uniform(key: Key, stream: Any, index: Any, dtype: Any = jnp.float32) -> jax.Array:
+    return _unit(threefry(key, stream, index), dtype)
+
+
+@cache
+def _quantile_polynomial() -> np.ndarray:
+    """|z| / (1 − p) for a two-sided p, which is smooth in the radius √(4 − log(p(2 − p))), mapped to [−1, 1]."""
+
+    def ratio(t: np.ndarray) -> np.ndarray:
+        product = np.exp(4 - np.interp(t, (-1, 1), _RADIUS_RANGE) ** 2)
+        p = product / (1 + np.sqrt(1 - product))
+        return -ndtri(p / 2) / (1 - p)
+
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, 16))
+
+
+def normal_magnitude(p: jax.Array) -> jax.Array:
+    """The |z| with two-sided p-value `p`, for p down to 1e-19, to within 2e-6."""
+    low, high = _RADIUS_RANGE
+    t = (jnp.sqrt(4 - jnp.log(p * (2 - p))) - (high + low) / 2) * (2 / (high - low))
+    total = jnp.zeros_like(t)
+    for coefficient in _quantile_polynomial()[::-1]:
+        total = total * t + float(coefficient)
+    return total * (1 - p)
+
+
+def normal(key: Key, stream: Any, index: Any) -> jax.Array:
+    words = threefry(key, stream, index)
+    magnitude = normal_magnitude(_unit(words, jnp.float32))
+    return jnp.where(words[0] & 1 == 1, magnitude, -magnitude)
+
+
+def _first_accepted(attempt: Any, pending: jax.Array, dtype: Any) -> jax.Array:
+    """Rejection sampling where `pending`: `attempt(number)` gives candidates, and which of them pass."""
+
+    def again(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        value, pending, number = state
+        candidate, accepted = attempt(number)
+        return jnp.where(pending, candidate, value), pending & ~accepted, number + 1
+
+    return lax.while_loop(lambda state: state[1].any(), again, (jnp.zeros(pending.shape, dtype), pending, jnp.int32(0)))[0]
+
+
+def chi_square(key: Key, first_stream: int, index: jax.Array, df: float) -> jax.Array:
+    """By Marsaglia and Tsang's (2000) method. It uses every stream from `first_stream` on."""
+    shape = df / 2 + (df < 2)
+    d = shape - 1 / 3
+
+    def attempt(number: jax.Array) -> tuple[jax.Array, jax.Array]:
+        z = normal(key, first_stream + 1 + 2 * number, index)
+        step = z / (9 * d) ** 0.5
+        # In this form the large terms cancel on paper, not in float32.
+        log_odds = z * z / 2 + d * (3 * (jnp.log1p(step) - step) - step * step * (3 + step))
+        return (1 + step) ** 3, jnp.log(uniform(key, first_stream + 2 + 2 * number, index)) < log_odds
+
+    gamma = d * _first_accepted(attempt, jnp.ones(index.shape, bool), jnp.float32)
+    return 2 * gamma * (uniform(key, first_stream, index) ** (2 / df) if df < 2 else 1)
+
+
+def _binomial_by_search(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
+    def onward(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        k, count, left, mass = state
+        for _ in range(4):
+            left = left - mass
+            count, mass, k = count + (left > 0).astype(n.dtype), mass * odds * (n - k) / (k + 1), k + 1
+        return k, count, left, mass
+
+    odds = p / (1 - p)
+    start = jnp.zeros((), n.dtype), jnp.zeros_like(n), u, jnp.exp(n * jnp.log1p(-p))
+    count = lax.while_loop(lambda state: jnp.any((state[2] > state[3]) & (state[3] > 0)), onward, start)[1]
+    return jnp.minimum(count, n)
+
+
+def binomial(key: Key, stream: Any, index: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
+    """In float64: by search for means below 10, else by Hörmann's (1993) BTRS. `index` is below 2**16."""
+    flipped = p > 0.5
+    p = jnp.where(flipped, 1 - p, p)
+    large = n * p >= 10
+    searched = _binomial_by_search(uniform(key, stream, index, n.dtype), jnp.where(large, 0, n), p)
+
+    spread, mode = jnp.sqrt(n * p * (1 - p)), jnp.floor((n + 1) * p)
+    b = 1.15 + 2.53 * spread
+    a = -0.0873 + 0.0248 * b + 0.01 * p
+
+    def attempt(number: jax.Array) -> tuple[jax.Array, jax.Array]:
+        u, v = ((word.astype(n.dtype) + 0.5) * 2.0**-32 for word in threefry(key, stream, index + ((number + 1) << 16)))
+        edge = 0.5 - jnp.abs(u - 0.5)
+        k = jnp.floor((2 * a / edge + b) * (u - 0.5) + n * p + 0.5)
+        height = jnp.log(v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b))
+        return k, (k >= 0) & (k <= n) & (height <= at_mode - gammaln(k + 1) - gammaln(n - k + 1) + (k - mode) * log_odds)
+
+    at_mode, log_odds = gammaln(mode + 1) + gammaln(n - mode + 1), jnp.log(p / (1 - p))
+    count = jnp.where(large, _first_accepted(attempt, large, n.dtype), searched)
+    return jnp.where(flipped, n - count, count)
