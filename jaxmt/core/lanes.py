@@ -1,11 +1,9 @@
 """Building blocks that XLA's CPU back end vectorises, where its own sort, scans and searches are scalar.
 
-Sorts, scans and searches take one family per column ("lane"), so that each step is the same operation on
-whole rows. Reductions take one family per row.
+Arrays here hold one family per column ("lane"), so that each step is the same operation on whole rows.
 """
 
 from collections.abc import Callable
-from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -25,10 +23,17 @@ def bits(x: jax.Array) -> jax.Array:
     return lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}"))
 
 
-def _rounds(
-    step: Callable[[jax.Array, jax.Array], jax.Array], x: jax.Array, settings: list[int], unroll: int = 1
-) -> jax.Array:
-    return lax.scan(lambda x, setting: (step(x, setting), None), x, np.array(settings, np.uint32), unroll=unroll)[0]
+def _rounds(step: Callable[[jax.Array, jax.Array], jax.Array], x: jax.Array, settings: list[int]) -> jax.Array:
+    """Apply `step` with each setting in turn. Setting 0 must change nothing."""
+
+    def two_rounds(buffers: tuple[jax.Array, jax.Array], pair: jax.Array) -> tuple[tuple[jax.Array, jax.Array], None]:
+        halfway = step(buffers[0], pair[0])
+        return (step(halfway, pair[1]), halfway), None
+
+    # Two buffers in turn save a copy per round. They end up equal; using both keeps XLA from dropping one and
+    # fusing the rounds into a scalar loop, twenty times slower.
+    pairs = np.array(settings + [0] * (2 - len(settings) % 2), np.uint32).reshape(-1, 2)
+    return jnp.minimum(*lax.scan(two_rounds, (x, x), pairs)[0])
 
 
 def sort(keys: jax.Array) -> jax.Array:
@@ -41,15 +46,13 @@ def sort(keys: jax.Array) -> jax.Array:
         row = lax.iota(jnp.uint32, n)
         # A partner past the end counts as infinite, and the row stays as it is.
         partner = jnp.where((row ^ mask) < n, row ^ mask, row)
-        # Gathering the row itself too stops XLA from fusing two rounds into one scalar loop, 15 times slower.
-        own, other = take(x, row), take(x, partner)
-        return jnp.where((partner > row)[:, None], jnp.minimum(own, other), jnp.maximum(own, other))
+        other = take(x, partner)
+        return jnp.where((partner > row)[:, None], jnp.minimum(x, other), jnp.maximum(x, other))
 
     masks = []
     for size in range(1, (n - 1).bit_length() + 1):
         masks += [2**size - 1] + [2**bit for bit in reversed(range(size - 1))]
-    # Rounds in pairs swap two buffers instead of copying. Mask 0 changes nothing.
-    return _rounds(exchange, keys, masks + [0] * (len(masks) % 2), unroll=2)
+    return _rounds(exchange, keys, masks)
 
 
 def running_extreme(keys: jax.Array, *, min_from_end: bool) -> jax.Array:
@@ -80,29 +83,22 @@ def look_up(ordered: jax.Array, values: jax.Array, keys: jax.Array) -> jax.Array
     return take(values.reshape(-1), _rounds(narrow, first, strides))
 
 
-def _reduce_rows(terms: Callable[[slice], jax.Array], n: int, combine: jnp.ufunc) -> jax.Array:
-    """Combine nonnegative int32 terms along each row. Folding slices first is thrice as fast as one reduction."""
-    width = n // _FOLD if n >= 4 * _FOLD else 0
-    total = combine.reduce(terms(slice(_FOLD * width, None)), axis=1, initial=0)
-    if width:
-        folded = reduce(combine, (terms(slice(i * width, (i + 1) * width)) for i in range(_FOLD)))
-        total = combine(total, combine.reduce(folded, axis=1))
-    return total.astype(jnp.int32)
+def count_rejections(passes: jax.Array, step_up: bool | jax.Array) -> jax.Array:
+    """R for each column of (..., rank, lane): the last rank that passes, or the one before the first that fails."""
+    n, up = passes.shape[-2], jnp.asarray(step_up)[..., None, None]
+    rank = lax.broadcasted_iota(jnp.int32, (*up.shape[:-2], n, 1), passes.ndim - 2) + 1
+    top = jnp.where(passes == up, jnp.where(up, rank, n + 1 - rank), 0).max(axis=-2)
+    return jnp.where(up[..., 0], top, n - top)
 
 
 def count_at_most(rows: jax.Array, cutoff: jax.Array) -> jax.Array:
-    """How many entries of each row are at most its cutoff."""
-    return _reduce_rows(lambda part: (rows[:, part] <= cutoff[:, None]).astype(jnp.int32), rows.shape[1], jnp.add)
+    """How many entries of each *row* are at most its cutoff. Adding slices first is thrice as fast as one sum."""
+    width = rows.shape[1] // _FOLD
 
+    def hits(start: int, stop: int | None) -> jax.Array:
+        return (rows[:, start:stop] <= cutoff[:, None]).astype(jnp.int32)
 
-def count_rejections(ordered: jax.Array, thresholds: jax.Array, step_up: bool | jax.Array) -> jax.Array:
-    """R for each sorted row: the last rank that passes, or the rank before the first that fails."""
-    n = thresholds.size
-    rank = jnp.arange(1, n + 1, dtype=jnp.int32)
-    if_passed, if_failed = jnp.where(step_up, rank, 0)[None], jnp.where(step_up, 0, n + 1 - rank)[None]
-
-    def marks(part: slice) -> jax.Array:
-        return jnp.where(ordered[:, part] <= thresholds[None, part], if_passed[:, part], if_failed[:, part])
-
-    top = _reduce_rows(marks, n, jnp.maximum)
-    return jnp.where(step_up, top, n - top)
+    if width < 4:
+        return hits(0, None).sum(axis=1, dtype=jnp.int32)
+    folded = sum((hits(i * width, (i + 1) * width) for i in range(1, _FOLD)), hits(0, width))
+    return folded.sum(axis=1, dtype=jnp.int32) + hits(_FOLD * width, None).sum(axis=1, dtype=jnp.int32)

@@ -73,8 +73,8 @@ def _reject_chunk(p: jax.Array, thresholds: jax.Array, step: Step) -> jax.Array:
         return new, jnp.any(new != count), passes + 1
 
     def count_by_sorting() -> jax.Array:
-        ordered = lax.bitcast_convert_type(lanes.sort(_keys(p).T).T, p.dtype)
-        return lanes.count_rejections(ordered, thresholds, step == "up")
+        ordered = lax.bitcast_convert_type(lanes.sort(_keys(p).T), p.dtype)
+        return lanes.count_rejections(ordered <= thresholds[:, None], step == "up")
 
     start = jnp.full(p.shape[0], n if step == "up" else 0, jnp.int32), jnp.array(True), jnp.int32(0)
     count, moving, _ = lax.while_loop(lambda state: state[1] & (state[2] < _MOST_PASSES), count_again, start)

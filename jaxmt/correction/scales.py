@@ -25,8 +25,13 @@ class Scale:
     def zero(self) -> float:
         return 0.0 if self.log is None else -np.inf
 
+    @property
+    def range(self) -> list[float]:
+        """The least and the greatest value that a user may give."""
+        return sorted((self.sign * self.zero, self.one))
+
     def check(self, values: np.ndarray) -> None:
-        low, high = sorted((self.sign * self.zero, self.one))
+        low, high = self.range
         _checks.within(values, low, high, "p-values" if self.log is None else f"p-values on the {self.name} scale")
 
     def flip(self, values: Any) -> Any:

@@ -7,6 +7,7 @@ from jax import lax
 from jaxmt.core import lanes
 
 _SCREENING_PASSES = 3
+_WORD = 30
 
 
 def block_size(n: int) -> int:
@@ -21,29 +22,33 @@ def _keys(scores: jax.Array) -> jax.Array:
     return jnp.where(jnp.isnan(scores), top, jnp.where(raw < 0, raw ^ top, raw))
 
 
-def _by_sorting(keys: jax.Array, cutoffs: jax.Array, step_up: jax.Array, nulls: jax.Array, cpu: bool) -> jax.Array:
-    ordered = lanes.sort(keys.T).T if cpu else jnp.sort(keys, axis=-1)
-    true_keys = jnp.where(lax.broadcasted_iota(jnp.int32, keys.shape, 1) < nulls, keys, jnp.iinfo(keys.dtype).max)
+def _odd_among_first(ordered: jax.Array, counts: jax.Array) -> jax.Array:
+    """How many of each lane's first `counts` keys are odd. The bits are packed once for all procedures."""
+    odd = jnp.pad((ordered & 1).astype(jnp.int32), ((0, -len(ordered) % _WORD), (0, 0))).reshape(-1, _WORD, ordered.shape[1])
+    words = jnp.sum(odd << lax.broadcasted_iota(jnp.int32, odd.shape, 1), axis=1, dtype=jnp.int32)
+    wanted = jnp.clip(counts[:, None] - _WORD * lax.broadcasted_iota(jnp.int32, (1, *words.shape), 1), 0, _WORD)
+    return lax.population_count(words[None] & ((1 << wanted) - 1)).sum(axis=1, dtype=jnp.int32)
 
-    def test(procedure: tuple[jax.Array, jax.Array]) -> jax.Array:
-        at_rank, up = procedure
-        rejections = lanes.count_rejections(ordered, at_rank[1:], up)
-        return jnp.stack([lanes.count_at_most(true_keys, lanes.take(at_rank, rejections)), rejections])
 
-    return lax.map(test, (cutoffs, step_up))
+def _by_sorting(keys: jax.Array, cutoffs: jax.Array, step_up: jax.Array, cpu: bool) -> jax.Array:
+    ordered = lanes.sort(keys.T) if cpu else jnp.sort(keys, axis=-1).T
+    rejections = lanes.count_rejections(ordered[None] <= cutoffs[:, :, None], step_up)
+    return jnp.stack([_odd_among_first(ordered, rejections), rejections], axis=1)
 
 
 def rejections(scores: jax.Array, cutoffs: jax.Array, step_up: jax.Array, nulls: jax.Array, cpu: bool) -> jax.Array:
     """V and R, as (procedure, 2, replicate). One sort serves all procedures."""
-    keys, cutoffs = _keys(scores), _keys(cutoffs.astype(scores.dtype))
-    cutoffs = jnp.pad(cutoffs, ((0, 0), (1, 0)), constant_values=jnp.iinfo(keys.dtype).min)
+    # A score gives up its last bit to say whether its hypothesis is true.
+    keys = (_keys(scores) & ~1) + (lax.broadcasted_iota(jnp.int32, scores.shape, 1) < nulls)
+    cutoffs = _keys(cutoffs.astype(scores.dtype)) | 1
     size, n = keys.shape
     if not cpu:
-        return _by_sorting(keys, cutoffs, step_up, nulls, cpu)
+        return _by_sorting(keys, cutoffs, step_up, cpu)
 
     # The sort is most of the cost, and in many replicates nobody rejects anything. A few counting passes against
     # the most generous thresholds prove that, and only the other replicates are sorted.
-    generous = jnp.where(step_up[:, None], cutoffs, jnp.minimum(cutoffs, cutoffs[:, 1:2])).max(axis=0)
+    generous = jnp.where(step_up[:, None], cutoffs, jnp.minimum(cutoffs, cutoffs[:, :1])).max(axis=0)
+    generous = jnp.pad(generous, (1, 0), constant_values=jnp.iinfo(keys.dtype).min)
     most = lax.fori_loop(
         0, _SCREENING_PASSES, lambda _, count: lanes.count_at_most(keys, generous[count]), jnp.full(size, n, jnp.int32)
     )
@@ -52,7 +57,7 @@ def rejections(scores: jax.Array, cutoffs: jax.Array, step_up: jax.Array, nulls:
 
     def fill(number: jax.Array, out: jax.Array) -> jax.Array:
         rows = lax.dynamic_slice_in_dim(active, number * group, group)
-        found = _by_sorting(lanes.take(keys, jnp.minimum(rows, size - 1)), cutoffs, step_up, nulls, cpu)
+        found = _by_sorting(lanes.take(keys, jnp.minimum(rows, size - 1)), cutoffs, step_up, cpu)
         return out.at[rows].set(jnp.moveaxis(found, 2, 0), mode="drop")
 
     out = lax.fori_loop(0, -(-jnp.count_nonzero(most) // group), fill, jnp.zeros((size, step_up.size, 2), jnp.int32))

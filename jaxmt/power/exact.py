@@ -23,7 +23,7 @@ from jaxmt.core.criterion import as_floats
 from jaxmt.core.procedure import Procedure, check_alpha
 from jaxmt.core.pytree import pytree
 from jaxmt.core.rates import FDR, Rate, check_criterion, fewest_errors
-from jaxmt.power.models import Equicorrelated
+from jaxmt.power.models import Equicorrelated, Model
 from jaxmt.power.models.base import check_pair
 
 MAX_N = 250
@@ -118,7 +118,7 @@ def _exact(procedure: Procedure, model: Equicorrelated, alpha: Any, nodes: int) 
     batches = -(-nodes * model.n * (max(sizes) + 1) ** 2 // _BATCH_ENTRIES)
     batches = min(batches, nodes)
     count = -(-nodes // batches) * batches
-    reach = min(_REACH, math.sqrt(math.pi * (count - 1) / 2))  # few nodes do better on a shorter range
+    reach = min(_REACH, 1.05 * math.sqrt(count - 1))  # few nodes do better on a shorter range
     shared = np.linspace(-reach, reach, count).reshape(batches, -1)
     weights = np.exp(-(shared**2) / 2)
 
@@ -133,7 +133,12 @@ def _exact(procedure: Procedure, model: Equicorrelated, alpha: Any, nodes: int) 
 
 def enough_nodes(n: int, rho: float) -> int:
     """Quadrature nodes for an error below 1e-6. The integrand's features narrow as √((1 − ρ) / (ρ n))."""
-    return 1 if rho == 0 else 2 * math.ceil(_REACH * math.sqrt(2 + rho / (1 - rho) * (12 + 0.75 * n))) + 1
+    return 1 if rho == 0 else max(35, math.ceil(2 * _REACH * math.sqrt(2 + rho / (1 - rho) * (9 + 0.55 * n))))
+
+
+def is_quick(model: Model) -> bool:
+    """Whether the exact law is cheap enough to evaluate many times. Its cost grows as n⁴."""
+    return isinstance(model, Equicorrelated) and model.n <= 100 and model.rho <= 0.95
 
 
 def exact(procedure: Procedure, model: Equicorrelated, *, alpha: Any, nodes: int | None = None) -> Exact:

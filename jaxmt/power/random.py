@@ -17,7 +17,7 @@ from scipy.special import ndtri
 
 Key = tuple[jax.Array, jax.Array]
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-_RADIUS_RANGE = 2.0, 7.0
+_DEPTH_RANGE = np.log(4.0), np.log(48.0)
 
 
 def threefry(key: Key, stream: Any, index: Any) -> Key:
@@ -44,10 +44,10 @@ def uniform(key: Key, stream: Any, index: Any, dtype: Any = jnp.float32) -> jax.
 
 @cache
 def _quantile_polynomial() -> np.ndarray:
-    """|z| / (1 − p) for a two-sided p, which is smooth in the radius √(4 − log(p(2 − p))), mapped to [−1, 1]."""
+    """|z| / (1 − p) for a two-sided p, which is smooth in the depth log(4 − log(p(2 − p))), mapped to [−1, 1]."""
 
     def ratio(t: np.ndarray) -> np.ndarray:
-        product = np.exp(4 - np.interp(t, (-1, 1), _RADIUS_RANGE) ** 2)
+        product = np.exp(4 - np.exp(np.interp(t, (-1, 1), _DEPTH_RANGE)))
         p = product / (1 + np.sqrt(1 - product))
         return -ndtri(p / 2) / (1 - p)
 
@@ -55,9 +55,9 @@ def _quantile_polynomial() -> np.ndarray:
 
 
 def normal_magnitude(p: jax.Array) -> jax.Array:
-    """The |z| with two-sided p-value `p`, for p down to 1e-19, to within 2e-6."""
-    low, high = _RADIUS_RANGE
-    t = (jnp.sqrt(4 - jnp.log(p * (2 - p))) - (high + low) / 2) * (2 / (high - low))
+    """The |z| with two-sided p-value `p`, for p down to 1e-19, to within 3e-6."""
+    low, high = map(float, _DEPTH_RANGE)
+    t = (jnp.log(4 - jnp.log(p * (2 - p))) - (high + low) / 2) * (2 / (high - low))
     total = jnp.zeros_like(t)
     for coefficient in _quantile_polynomial()[::-1]:
         total = total * t + float(coefficient)
@@ -81,10 +81,10 @@ def _first_accepted(attempt: Any, pending: jax.Array, dtype: Any) -> jax.Array:
     return lax.while_loop(lambda state: state[1].any(), again, (jnp.zeros(pending.shape, dtype), pending, jnp.int32(0)))[0]
 
 
-def chi_square(key: Key, first_stream: int, index: jax.Array, df: float) -> jax.Array:
+def chi_square(key: Key, first_stream: int, index: jax.Array, df: Any) -> jax.Array:
     """By Marsaglia and Tsang's (2000) method. It uses every stream from `first_stream` on."""
-    shape = df / 2 + (df < 2)
-    d = shape - 1 / 3
+    df = jnp.asarray(df, jnp.float32)
+    d = jnp.where(df < 2, df / 2 + 1, df / 2) - 1 / 3
 
     def attempt(number: jax.Array) -> tuple[jax.Array, jax.Array]:
         z = normal(key, first_stream + 1 + 2 * number, index)
@@ -94,7 +94,7 @@ def chi_square(key: Key, first_stream: int, index: jax.Array, df: float) -> jax.
         return (1 + step) ** 3, jnp.log(uniform(key, first_stream + 2 + 2 * number, index)) < log_odds
 
     gamma = d * _first_accepted(attempt, jnp.ones(index.shape, bool), jnp.float32)
-    return 2 * gamma * (uniform(key, first_stream, index) ** (2 / df) if df < 2 else 1)
+    return 2 * gamma * jnp.where(df < 2, jnp.exp(jnp.log(uniform(key, first_stream, index)) * 2 / df), 1)
 
 
 def _binomial_by_search(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:

@@ -176,7 +176,7 @@ class Correlated(Shifted):
         return matmul(jnp.asarray(self.factor, jnp.float32), _normals(key, _OWN, self.n))
 
 
-@pytree("effect", "rho")
+@pytree("effect", "df", "rho")
 @dataclass(frozen=True)
 class StudentT(Shifted):
     """t statistics with noncentrality `effect`: equicorrelated numerators, each with its own variance estimate."""

@@ -1,0 +1,5 @@
+import sys
+
+from jaxmt.cli import main
+
+sys.exit(main())

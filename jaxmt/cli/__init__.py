@@ -1,0 +1,38 @@
+"""The command line. Bad input exits with 2 and one line."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jaxmt.cli.arguments import build_parser
+
+
+def _one_line(kind: str, message: object) -> None:
+    print(f"jaxmt: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")  # a terminal may lack Š
+    try:
+        arguments = build_parser().parse_args(argv)
+        from jaxmt.cli import commands  # not for --help
+
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *rest, **named: _one_line("warning", message)
+            getattr(commands, arguments.command)(arguments)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
+        return 141
+    except KeyboardInterrupt:
+        return 130
+    except OSError as error:
+        _one_line("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        return 2
+    except (ValueError, ImportError, MemoryError) as error:
+        _one_line("error", str(error) or "out of memory")
+        return 2
+    return 0

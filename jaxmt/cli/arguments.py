@@ -1,0 +1,102 @@
+"""The commands and their options."""
+
+import argparse
+from fractions import Fraction
+from typing import NoReturn
+
+from jaxmt import __version__
+from jaxmt.catalogue import DEFAULT_METHOD
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see `{self.prog} --help`)")
+
+
+def fraction(text: str) -> float:
+    try:
+        return float(Fraction(text)) if "/" in text else float(text)
+    except ArithmeticError:
+        raise ValueError(text) from None
+
+
+def integer(text: str) -> int:
+    """1e6 and 1,000,000 count too."""
+    value = float(text.replace(",", ""))
+    if not value.is_integer():
+        raise ValueError(text)
+    return int(value)
+
+
+def _add_rate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--gamma", type=fraction, metavar="G", help="the tolerated share of false rejections (0.05)")
+    parser.add_argument("--k", type=integer, help="the number of false rejections that makes an error (1)")
+
+
+def _add_file(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a table, workbook or list of p-values; - for standard input")
+    parser.add_argument("--n", type=integer, help="the size of the family, if the file holds only a part of it")
+    reading = parser.add_argument_group("reading the file (detected where there is no doubt)")
+    reading.add_argument("--column", metavar="NAME", help="the column of p-values: its name, or its number from 1")
+    reading.add_argument("--scale", choices=("p", "log", "neglog10"), help="the scale of that column")
+    reading.add_argument("--separator", metavar="S", help="one character, or tab, comma, semicolon, space, whitespace")
+    reading.add_argument("--encoding", metavar="E", help="such as cp1250 or shift_jis")
+    reading.add_argument("--sheet", metavar="NAME", help="the worksheet")
+
+
+def _add_paper_levels(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--alpha", type=fraction, metavar="A", help="the level of all methods (default as in the paper: 0.5, and G for the FDR)"
+    )
+    _add_rate(parser)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxmt", description="Multiple testing with guarantees that hold under any dependence.")
+    parser.add_argument("--version", action="version", version=f"jaxmt {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+
+    correct = command("correct", "append adjusted p-values and rejections to a table")
+    choice = correct.add_mutually_exclusive_group()
+    choice.add_argument("--method", metavar="M", default=DEFAULT_METHOD, help="see `jaxmt methods` (%(default)s)")
+    choice.add_argument("--procedure", metavar="SAVED", help="a file from `jaxmt constants -o`")
+    correct.add_argument("--alpha", type=fraction, metavar="A", default=0.05, help="the level (%(default)s)")
+    _add_rate(correct)
+    _add_file(correct)
+    correct.add_argument("-o", "--output", metavar="OUT", help=".tsv, .csv or .xlsx (default: TSV on standard output)")
+    correct.add_argument("--json", action="store_true", help="print only a summary, as JSON")
+
+    compare = command("compare", "count the rejections of the paper's ten methods and three more")
+    _add_paper_levels(compare)
+    _add_file(compare)
+
+    constants = command("constants", "print a method's critical constants, or save the procedure")
+    constants.add_argument("method", metavar="METHOD")
+    constants.add_argument("n", metavar="N", type=integer)
+    _add_rate(constants)
+    constants.add_argument("--max-iterations", type=integer, metavar="I", help="a budget for the LP")
+    constants.add_argument("--max-seconds", type=float, metavar="S", help="a time budget for the LP")
+    constants.add_argument("-o", "--output", metavar="OUT", help="save the procedure for `jaxmt correct --procedure`")
+
+    simulate = command("simulate", "estimate power and error rates, at one design or over a grid")
+    simulate.add_argument("--n", type=integer, required=True, help="the number of hypotheses")
+    simulate.add_argument("--nulls", type=integer, nargs="+", required=True, help="how many of them are true")
+    simulate.add_argument("--effect", type=float, nargs="+", required=True, help="the mean of a false one's statistic")
+    simulate.add_argument("--method", nargs="+", action="extend", metavar="M", help="(default: the paper's ten)")
+    _add_paper_levels(simulate)
+    simulate.add_argument("--model", choices=("equicorrelated", "ar1", "blocks", "t"), default="equicorrelated")
+    simulate.add_argument("--rho", type=float, default=0.5, help="the correlation (%(default)s)")
+    simulate.add_argument("--sides", type=int, choices=(1, 2), default=2, help="(%(default)s)")
+    simulate.add_argument("--block-size", type=integer, metavar="B", help="for --model blocks")
+    simulate.add_argument("--df", type=float, help="degrees of freedom, for --model t")
+    simulate.add_argument("--reps", type=integer, default=20_000, help="replicates (%(default)s)")
+    simulate.add_argument("--seed", type=int, default=0, help="(%(default)s)")
+    simulate.add_argument("--sampler", choices=("draws", "counts"), default="draws", help="counts is for large n")
+    simulate.add_argument("-o", "--output", metavar="OUT", help="write every estimate as CSV")
+    simulate.add_argument("--plot", metavar="PICTURE", help="draw the power curves, as .png, .svg or .pdf")
+
+    command("methods", "list the methods, with what each controls and assumes")
+    return parser

@@ -1,0 +1,99 @@
+"""The calls of statsmodels, SciPy and R, so that a script changes one import. Each also takes jaxmt's method names.
+
+docs/compatibility.md lists the deliberate differences.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmt import _checks
+from jaxmt.catalogue import find_method
+from jaxmt.correction import containers, correct, rules
+from jaxmt.correction.scales import SCALES
+
+__all__ = ["false_discovery_control", "multipletests", "p_adjust"]
+
+_STATSMODELS_NAMES = {
+    alias: name
+    for name, aliases in {
+        "bonferroni": "b bonf",
+        "sidak": "s",
+        "holm": "h",
+        "holm-sidak": "hs",
+        "hochberg": "sh simes-hochberg",
+        "hommel": "ho",
+        "bh": "fdr_bh fdr_i fdr_p fdri fdrp",
+        "by": "fdr_by fdr_n fdr_c fdrn fdrcorr",
+        "fdr_tsbh": "fdr_tsbh fdr_2sbh",
+        "fdr_tsbky": "fdr_tsbky fdr_2sbky fdr_twostage",
+        "fdr_gbs": "fdr_gbs",
+    }.items()
+    for alias in aliases.split()
+}
+_R_NAMES = {name: name.lower() for name in ("holm", "hochberg", "hommel", "bonferroni", "BH", "BY", "none")} | {"fdr": "bh"}
+
+
+def _two_stage(p: np.ndarray, alpha: float, inflation: float, maxiter: Any) -> np.ndarray:
+    """BH, scaled by the share of hypotheses that an earlier pass did not reject."""
+    first_pass, n = correct(p, "bh").adjusted * inflation, np.count_nonzero(~np.isnan(p))
+    share = 1.0
+    for _ in range(n if maxiter in (None, -1) else _checks.whole_number(maxiter, "maxiter", 0)):
+        kept = np.count_nonzero(first_pass * share > alpha)
+        if kept == 0 or kept / n == share:
+            break
+        share = kept / n
+    return np.minimum(first_pass * share, 1)
+
+
+def _gavrilov_benjamini_sarkar(ordered: np.ndarray) -> np.ndarray:
+    rank = np.arange(1.0, ordered.shape[-1] + 1)
+    with np.errstate(divide="ignore"):
+        odds = ordered / (1 - ordered)
+    return rules.stepwise(odds, rank / rank[::-1], "down", SCALES["p"])
+
+
+def multipletests(
+    pvals: Any,
+    alpha: float = 0.05,
+    method: str = "hs",
+    maxiter: Any = 1,
+    is_sorted: bool = False,
+    returnsorted: bool = False,
+    *,
+    gamma: float = 0.05,
+    k: int = 1,
+) -> tuple[np.ndarray, np.ndarray, float, float]:
+    """statsmodels' call: the rejections, the adjusted p-values, and Šidák's and Bonferroni's corrected α.
+
+    `is_sorted` is accepted and never relied on.
+    """
+    p, alpha = containers.to_floats(pvals), _checks.level(alpha)
+    if p.ndim != 1:
+        raise ValueError(f"pvals must be one-dimensional, got shape {p.shape}; jaxmt.correct takes an axis")
+    SCALES["p"].check(p)
+    p, n = np.sort(p) if returnsorted else p, int(np.count_nonzero(~np.isnan(p)))
+    name = _STATSMODELS_NAMES.get(str(method).lower()) or find_method(method, tuple(_STATSMODELS_NAMES)).name
+    if name == "fdr_gbs":
+        adjusted = rules.adjust_families(p[None], np.array([n]), SCALES["p"], _gavrilov_benjamini_sarkar)[0]
+    elif name in ("fdr_tsbh", "fdr_tsbky"):
+        adjusted = _two_stage(p, alpha, 1 + alpha if name == "fdr_tsbky" else 1, maxiter)
+    else:
+        adjusted = correct(p, name, alpha=alpha, gamma=gamma, k=k).adjusted
+    tests = n or np.nan
+    return adjusted <= alpha, adjusted, 1 - (1 - alpha) ** (1 / tests), alpha / tests
+
+
+def false_discovery_control(ps: Any, *, axis: int | None = 0, method: str = "bh", gamma: float = 0.05, k: int = 1) -> Any:
+    """SciPy's call: adjusted p-values along `axis`. With None, of the flattened array."""
+    p = containers.to_floats(ps)
+    return correct(p.ravel() if axis is None else p, method, axis=axis, gamma=gamma, k=k).adjusted[()]
+
+
+def p_adjust(p: Any, method: str = "holm", n: int | None = None, *, gamma: float = 0.05, k: int = 1) -> Any:
+    """R's `p.adjust`: all values form one family, and keep their shape and labels. R's names may be abbreviated."""
+    matches = [full for full in _R_NAMES if full.startswith(str(method))]
+    name = _R_NAMES[matches[0]] if len(matches) == 1 else find_method(method, tuple(_R_NAMES)).name
+    if name == "none":
+        return correct(p, "bonferroni", n=n, axis=None).p.copy()
+    return correct(p, name, n=n, axis=None, gamma=gamma, k=k).adjusted

@@ -1,0 +1,54 @@
+"""Differentiable estimates of a procedure's power under one model, for `optimize`."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmt.core.procedure import Procedure
+from jaxmt.core.pytree import pytree
+from jaxmt.core.relaxation import safe_log, soft_reject_sorted
+from jaxmt.power.exact import enough_nodes, exact
+from jaxmt.power.models import Equicorrelated, Model
+
+_POOL_VALUES, _BATCH_VALUES, _FEWEST_REPLICATES = 2**23, 2**16, 16
+_TEMPERATURES = 0.1, 0.02
+
+
+@pytree()
+@dataclass(frozen=True)
+class ExactPower:
+    model: Equicorrelated
+
+    def __call__(self, procedure: Procedure, alpha: float, step: jax.Array, done: jax.Array) -> jax.Array:
+        # A gradient needs far less accuracy than a reported power does.
+        nodes = -(-enough_nodes(self.model.n, self.model.rho) // 5)
+        rounded = jax.tree.map(lambda constants: constants.astype(jnp.float32), procedure)
+        return exact(rounded, self.model, alpha=alpha, nodes=nodes).power
+
+
+class RelaxedPower(NamedTuple):
+    """Replicates are drawn and sorted once, and visited in batches as the temperature falls."""
+
+    log_p: jax.Array  # (batch, replicate, rank)
+    is_false: jax.Array
+
+    @staticmethod
+    def draw(model: Model, key: jax.Array) -> "RelaxedPower":
+        size = max(_BATCH_VALUES // model.n, _FEWEST_REPLICATES)
+        sample = jax.jit(jax.vmap(model.sample))
+        log_p, is_false = [], []
+        for batch_key in jax.random.split(key, max(_POOL_VALUES // (size * model.n), 1)):
+            p = np.asarray(sample(jax.random.split(batch_key, size)))
+            order = np.argsort(p, axis=-1)
+            log_p.append(np.log(np.take_along_axis(p, order, -1).clip(1e-300)).astype(np.float32))
+            is_false.append(order >= model.nulls)
+        return RelaxedPower(jnp.asarray(np.stack(log_p)), jnp.asarray(np.stack(is_false)))
+
+    def __call__(self, procedure: Procedure, alpha: float, step: jax.Array, done: jax.Array) -> jax.Array:
+        batch, (first, last) = step % len(self.log_p), _TEMPERATURES
+        log_thresholds, temperature = (x.astype(jnp.float32) for x in (safe_log(alpha * procedure.constants), first * (last / first) ** done))
+        soft = soft_reject_sorted(self.log_p[batch], log_thresholds, procedure.step, temperature)
+        return jnp.sum(soft * self.is_false[batch]) / self.is_false[batch].sum()

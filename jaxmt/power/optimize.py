@@ -1,0 +1,192 @@
+"""`optimize`: the valid constants with the most power under given models."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+
+from jaxmt import _checks
+from jaxmt._runtime import own_jax_context, progress_bar
+from jaxmt.core.criterion import bounds
+from jaxmt.core.procedure import Procedure
+from jaxmt.core.pytree import replace_unchecked
+from jaxmt.core.relaxation import safe_log
+from jaxmt.core.staircase import Staircase, staircase
+from jaxmt.core.validity import TOLERANCE, largest_bound, valid_constants
+from jaxmt.lp.improve import improve
+from jaxmt.lp.problem import Room, measure_room
+from jaxmt.lp.repair import raise_constants, repair
+from jaxmt.power.exact import exact, is_quick
+from jaxmt.power.models import Model
+from jaxmt.power.models.base import check_pair
+from jaxmt.power.objectives import ExactPower, RelaxedPower
+from jaxmt.power.simulation import seed_words, simulate
+
+MAX_N = 100_000
+_SOFTNESS = 0.03, 0.0005  # of the maximum over the rows, at the first and the last step
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    procedure: Procedure  # float64 constants, checked like the LP's
+    history: np.ndarray  # the working estimate of the power before each step
+    power: float  # of `procedure`: exact where possible, else simulated on replicates not used in the search
+    start_power: float  # of the starting procedure, by the same method
+
+
+class _Region(NamedTuple):
+    """The constants between `floor` and `ceiling` that take no more than each row's slack."""
+
+    floor: jax.Array
+    ceiling: jax.Array
+    slack: jax.Array
+
+
+def _constants(log_steps: jax.Array, region: _Region, like: Procedure, softness: Any) -> jax.Array:
+    """Valid constants from any parameters, so that the optimiser needs no projection."""
+    climb = jnp.cumsum(jnp.exp(log_steps))
+    # Each constant is one step above the greater of its left neighbour and its floor.
+    raw = climb + lax.cummax(region.floor - jnp.pad(climb[:-1], (1, 0)))
+    gain = jnp.minimum(raw, region.ceiling) - region.floor
+    load = jnp.where(region.slack > 0, bounds(gain, like.rate, like.step) / jnp.maximum(region.slack, 1e-30), 0)
+    worst = jnp.exp(softness * jax.nn.logsumexp(safe_log(load) / softness))
+    # Above a floor the gain may only shrink: stretching it could break the order.
+    return region.floor + gain / jnp.where(region.floor[-1] > 0, jnp.maximum(worst, 1), worst)
+
+
+@partial(jax.jit, static_argnames="optimizer")
+def _step(log_steps: jax.Array, state: Any, setting: Any, step: Any, done: Any, optimizer: Any) -> tuple[Any, ...]:
+    start, region, objectives, weights, alpha = setting
+
+    def loss(log_steps: jax.Array) -> jax.Array:
+        softness = _SOFTNESS[0] * (_SOFTNESS[1] / _SOFTNESS[0]) ** done
+        trial = replace_unchecked(start, constants=_constants(log_steps, region, start, softness))
+        return -jnp.stack([objective(trial, alpha, step, done) for objective in objectives]).astype(float) @ weights
+
+    value, gradient = jax.value_and_grad(loss)(log_steps)
+    update = optax.with_extra_args_support(optimizer).update
+    change, state = update(gradient, state, log_steps, value=value, grad=gradient, value_fn=loss)
+    return optax.apply_updates(log_steps, change), state, value
+
+
+@lru_cache(maxsize=8)  # a new optimiser object would compile the step again
+def _default_optimizer(steps: int) -> Any:
+    return optax.adam(optax.cosine_decay_schedule(0.35, steps, 0.02), b1=0.8, b2=0.95, eps=1e-12)
+
+
+def _weighted_models(procedure: Procedure, models: Any, weights: Any) -> tuple[list[Model], np.ndarray]:
+    models = list(models) if isinstance(models, list | tuple) else [models]
+    if not models:
+        raise ValueError("models is empty; give at least one")
+    if weights is None and all(isinstance(item, tuple | list) and len(item) == 2 for item in models):
+        models, weights = zip(*models, strict=True)
+    for model in models:
+        check_pair(procedure, model)
+        if model.nulls == model.n:
+            raise ValueError("a model has no false hypotheses (nulls = n), so its power is NaN: not a finite loss")
+    weights = np.ones(len(models)) if weights is None else _checks.weights(weights, len(models), "model")
+    return [model for model, weight in zip(models, weights, strict=True) if weight], weights[weights > 0] / weights.sum()
+
+
+def _powers(procedures: list[Procedure], model: Any, alpha: float, seed: Any) -> np.ndarray:
+    if is_quick(model):
+        return np.array([exact(procedure, model, alpha=alpha).power for procedure in procedures])
+    reps = int(np.clip(5e7 / model.n, 2_000, 200_000))
+    return simulate(procedures, model, alpha=alpha, reps=reps, seed=seed).power
+
+
+def _first_parameters(start: Procedure, room: Room) -> np.ndarray:
+    """Near the start, but with a real step between all neighbours: a step of 0 would have no gradient."""
+    linear = np.arange(1.0, start.n + 1)
+    step = 1 / largest_bound(linear, start.rate, start.step)
+    if room.start.any():
+        return np.log(np.full(start.n, 0.1 * step))
+    return np.log(np.diff(start.constants, prepend=0) + 0.1 * step)
+
+
+def _lp_solution(start: Procedure) -> np.ndarray:
+    """The rival that the search must beat. Without a tight row the LP is slow, so the start stands in."""
+    if largest_bound(start.constants, start.rate, start.step) < 1 - TOLERANCE:
+        return start.constants
+    return improve(start.constants, start.rate, start.step, tol=1e-6).constants
+
+
+def _certified(a: Staircase, room: Room, constants: np.ndarray) -> np.ndarray:
+    feasible = raise_constants(a, repair(a, room, constants - room.start))
+    if not a.matvec(feasible).max() <= 1 + TOLERANCE:
+        raise RuntimeError("the optimised constants failed their certificate; this is a bug in jaxmt")
+    return feasible
+
+
+def optimize(
+    procedure: Procedure,
+    models: Any,
+    *,
+    alpha: float,
+    weights: Any = None,
+    keep_discoveries: bool = False,
+    optimizer: Any = None,
+    steps: int = 150,
+    method: str = "auto",
+    seed: Any = 0,
+    progress: bool | None = None,
+) -> Optimum:
+    """Maximise the power at level α over valid nondecreasing constants, starting from `procedure`.
+
+    The guarantee holds whether or not the models are right; only the gain in power depends on them. If the search
+    finds nothing better, the result is the start as the LP improves it.
+
+    Args:
+        models: a model, a list of them, or a list of (model, weight) pairs.
+        weights: the models' weights, if not given as pairs; equal by default.
+        keep_discoveries: keep every constant at or above the start's, so that none of its discoveries is lost.
+        optimizer: an optax optimiser, which acts on the logarithms of the steps between the constants.
+            The default is Adam with a cosine decay.
+        method: the source of gradients, "exact" or "relaxed". "auto" is exact for `Equicorrelated` with n ≤ 100.
+    """
+    models, weights = _weighted_models(procedure, models, weights)
+    alpha, steps = _checks.level(alpha), _checks.whole_number(steps, "steps", 1)
+    _checks.one_of(method, "method", ("auto", "exact", "relaxed"))
+    if procedure.n > MAX_N:
+        raise ValueError(f"optimize takes n up to {MAX_N:,}, got {procedure.n:,}; jaxmt.improve goes further")
+    start = replace(procedure, constants=valid_constants(procedure.constants, procedure.rate, procedure.step), assumes=None)
+    a = staircase(start.n, start.rate, start.step)
+    room = measure_room(a, start.constants if keep_discoveries else np.zeros(start.n))
+    optimizer = _default_optimizer(steps) if optimizer is None else optimizer
+
+    with own_jax_context(x64=True):
+        key = jax.random.wrap_key_data(np.array(seed_words(seed)), impl="threefry2x32")
+        judging_key, *keys = jax.random.split(key, 1 + len(models))
+        objectives = [
+            ExactPower(model)  # type: ignore[arg-type]
+            if method == "exact" or (method == "auto" and is_quick(model))
+            else RelaxedPower.draw(model, key)
+            for model, key in zip(models, keys, strict=True)
+        ]
+        ceiling = room.start + room.cap if room.start.any() else np.full(start.n, np.inf)
+        region = _Region(*map(jnp.asarray, (room.start, ceiling, room.slack)))
+        setting = jax.device_put((start, region, objectives, weights, alpha))
+        log_steps, history = jnp.asarray(_first_parameters(start, room)), np.empty(steps)
+        state = optimizer.init(log_steps)
+        with progress_bar(steps, "optimize", "step", progress) as advance:
+            for step in range(steps):
+                log_steps, state, loss = _step(log_steps, state, setting, step, step / steps, optimizer)
+                history[step] = -float(loss)
+                if not (np.isfinite(history[step]) and np.isfinite(log_steps).all()):
+                    raise ValueError(
+                        f"the loss or the parameters turned non-finite at step {step}; use a smaller learning "
+                        "rate, and check that the models give finite p-values"
+                    )
+                advance(1)
+        found = np.asarray(jax.jit(_constants)(log_steps, region, start, 1e-9))
+
+        name = f"{start.name or 'procedure'}-opt"
+        rivals = [replace(start, constants=_certified(a, room, c), name=name) for c in (_lp_solution(start), found)]
+        power = weights @ np.array([_powers([start, *rivals], model, alpha, judging_key) for model in models])
+    best = int(power[2] > power[1])
+    return Optimum(rivals[best], history, float(power[1 + best]), float(power[0]))

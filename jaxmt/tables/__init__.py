@@ -1,0 +1,1 @@
+"""Tables of p-values, in and out. Nothing here imports JAX."""

@@ -1,0 +1,110 @@
+"""Find a table's header among its first rows, whatever stands above it."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from jaxmt.tables import columns
+from jaxmt.tables.numbers import is_number, is_value
+
+SAMPLE_ROWS = 400
+_ROWS_AFTER_HEADER = 100
+
+
+class Record(NamedTuple):
+    line: int  # its first line, from 1
+    cells: list[str]
+
+
+class Layout(NamedTuple):
+    names: list[str]
+    header_line: int | None
+    body_line: int | None  # the line of the first record after the header
+    sample: list[list[str]]
+    evidence: tuple[bool, float, bool]  # to compare separators by: a known name, the share of rows that fit, several columns
+
+
+def is_blank(cells: list[str]) -> bool:
+    return not any(cell.strip() for cell in cells)
+
+
+def is_comment(cells: list[str], width: int) -> bool:
+    """A row of the table's own width is data, whatever it starts with."""
+    return cells[0].startswith("#") and (is_blank(cells[1:]) if width > 1 else not is_value(cells[0]))
+
+
+def _width(cells: list[str]) -> int:
+    return max((index + 1 for index, cell in enumerate(cells) if cell.strip()), default=0)
+
+
+def _align(header: list[str], rows: list[list[str]]) -> list[str]:
+    """The header's names, matched to the width of the rows."""
+    width = Counter(map(len, rows)).most_common(1)[0][0] if rows else len(header)
+    filled = max((_width(row) for row in rows if len(row) == width), default=0)
+    if _width(header) + 1 == filled and (len(header) < width or header[0].strip()) and len(header) <= width - 1:
+        header = ["", *header]  # R leaves out the name of its row names
+    elif filled > len(header):
+        return header
+    return (header + [""] * width)[: max(width, _width(header))]
+
+
+def _under_header(records: list[Record], at: int, wanted: str | None, known: bool) -> Layout:
+    after = [record.cells for record in records[at + 1 :] if not is_comment(record.cells, len(records[at].cells))]
+    names = _align(records[at].cells, after[:_ROWS_AFTER_HEADER])
+    sample = [row for row in after[:_ROWS_AFTER_HEADER] if len(row) == len(names)]
+    places = (_p_columns(names, wanted) if known else None) or range(len(names))
+    fitting = sum(any(is_value(row[place]) for place in places) for row in sample)
+    share = fitting / len(after[:_ROWS_AFTER_HEADER]) if after else 0.5
+    body_line = records[at + 1].line if at + 1 < len(records) else None
+    return Layout(names, records[at].line, body_line, sample, (known and share > 0, share, len(names) > 1))
+
+
+def _p_columns(names: list[str], wanted: str | None) -> list[int]:
+    return (columns.named(names, wanted) if wanted and not wanted.isdecimal() else []) or columns.candidates(names)
+
+
+def _by_known_name(records: list[Record], wanted: str | None) -> Layout | None:
+    """The first row that names a p-value column and has numbers right under that name. A title may name one too."""
+    best = None
+    for at, record in enumerate(records):
+        if best is not None and best.evidence[1] > 0.5 and _holds_number(record.cells, best, wanted):
+            break  # the data have begun, and a later "P" is somebody's gene
+        if not record.cells[0].startswith("##") and _p_columns(record.cells, wanted):
+            layout = _under_header(records, at, wanted, known=True)
+            if best is None or layout.evidence >= best.evidence:
+                best = layout
+    return best
+
+
+def _holds_number(cells: list[str], layout: Layout, wanted: str | None) -> bool:
+    return len(cells) == len(layout.names) and any(is_number(cells[place]) for place in _p_columns(layout.names, wanted))
+
+
+def _by_shape(records: list[Record], wanted: str | None) -> Layout:
+    """The header is the row before the first that looks like data, if there is one."""
+    width = Counter(len(record.cells) for record in reversed(records)).most_common(1)[0][0]
+
+    def is_data(cells: list[str]) -> bool:
+        if width == 1:  # a mistyped number, or a stray row, is no header
+            return is_value(cells[0]) or re.match(r"\s*[-<]?[01]?[.,]\d|\s*\de-", cells[0]) is not None
+        return len(cells) == width and (any(map(is_number, cells)) or any(c.strip() and is_value(c) for c in cells[1:]))
+
+    first = next((at for at, record in enumerate(records) if is_data(record.cells)), 1)
+    above = records[first - 1].cells if first else None
+    if above is not None and not (is_comment(above, width) or any(map(is_number, above))):
+        return _under_header(records, first - 1, wanted, known=False)
+    start = next((at for at, record in enumerate(records[:first]) if any(map(is_number, record.cells))), first)
+    rows = [record.cells for record in records[start:] if not is_comment(record.cells, width)]
+    sample = [row for row in rows if len(row) == width]
+    share = sum(any(map(is_value, row)) for row in sample) / max(len(rows), 1)
+    names = ["p"] if width == 1 else [f"column{index + 1}" for index in range(width)]
+    return Layout(names, None, records[start].line if rows else None, sample, (False, share, False))
+
+
+def find_layout(records: list[Record], wanted: str | None) -> Layout:
+    """`records` are the first rows that are not blank, and there is at least one."""
+    by_name, by_shape = _by_known_name(records, wanted), _by_shape(records, wanted)
+    if by_name is None:
+        return by_shape
+    # A comment above a bare list may well mention p-values.
+    return by_name if by_name.evidence[0] or by_shape.evidence[1] <= 0.5 or by_shape.header_line else by_shape

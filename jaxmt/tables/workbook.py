@@ -1,0 +1,101 @@
+"""Excel workbooks, through openpyxl."""
+
+import datetime
+import io
+import re
+import warnings
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from typing import IO, Any
+
+from jaxmt._runtime import optional_import
+from jaxmt.tables.grid import Grid, data_rows, grid_from_records
+from jaxmt.tables.layout import SAMPLE_ROWS, Record, find_layout, is_blank
+
+MAX_ROWS, MAX_COLUMNS, MAX_CHARACTERS = 2**20, 2**14, 2**15 - 1  # Excel's own limits
+_MAX_CELLS = 50_000_000
+Rows = list[tuple[Any, ...]]
+
+
+class Number(str):
+    """Digits to store as a number, exactly as they are written."""
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    return "" if value is None else str(value)
+
+
+def _sheets(data: bytes, *, computed: bool) -> dict[str, Rows]:
+    openpyxl, sheets, cells = optional_import("openpyxl", "excel"), {}, 0
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about styles and extensions, which are not read
+            for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed).worksheets:
+                sheet.reset_dimensions()  # many writers state them wrongly
+                rows: Rows = sheets.setdefault(sheet.title, [])
+                for row in sheet.iter_rows(values_only=True):
+                    rows.append(tuple(row))
+                    cells += len(row)
+                    if cells > _MAX_CELLS or len(rows) > MAX_ROWS:
+                        raise ValueError(f"it exceeds the limit of {_MAX_CELLS:,} cells or {MAX_ROWS:,} rows")
+    except Exception as error:  # openpyxl passes on whatever its ZIP and XML parsers raise
+        raise ValueError(f"the workbook cannot be read: {error}") from None
+    return sheets
+
+
+def _records(rows: Rows, first_line: int = 1) -> Iterator[Record]:
+    width = max(map(len, rows), default=0)
+    for line, row in enumerate(rows[first_line - 1 :], first_line):
+        yield Record(line, [*map(_text, row), *[""] * (width - len(row))])
+
+
+def read_workbook(data: bytes, sheet: str | None, wanted: str | None) -> tuple[Grid, str]:
+    """The cells of the named sheet, or of the only one with p-values, and its name."""
+    sheets = _sheets(data, computed=True)
+    if sheet is not None and sheet not in sheets:
+        raise ValueError(f"there is no sheet {sheet!r}; give --sheet one of {', '.join(map(repr, sheets))}")
+    layouts = {}
+    for name in sheets if sheet is None else [sheet]:
+        if records := list(islice((r for r in _records(sheets[name]) if not is_blank(r.cells)), SAMPLE_ROWS)):
+            layouts[name] = find_layout(records, wanted)
+    likely = [name for name, layout in layouts.items() if layout.evidence[0]] or list(layouts)
+    if not likely:
+        raise ValueError("the workbook is empty")
+    if len(likely) > 1:
+        raise ValueError(f"several sheets could hold the p-values: {', '.join(map(repr, likely))}; choose one with --sheet")
+    rows, layout = sheets[likely[0]], layouts[likely[0]]
+    first, width = layout.body_line or len(rows) + 1, len(layout.names)
+    if any(None in row for row in rows[first - 1 :]):
+        # A formula that no spreadsheet has computed yet must not pass for a missing value.
+        written = _sheets(data, computed=False)[likely[0]]
+        rows = [tuple(b if a is None else a for a, b in zip(*pair, strict=False)) for pair in zip(rows, written, strict=False)]
+    typed = [(rows[record.line - 1] + (None,) * width)[:width] for record in data_rows(_records(rows, first), width)]
+    return grid_from_records(layout, lambda: _records(rows, first))._replace(typed_rows=typed), likely[0]
+
+
+def write_workbook(stream: IO[bytes], rows: Iterable[Iterable[Any]]) -> None:
+    openpyxl = optional_import("openpyxl", "excel")
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("jaxmt")
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, float):
+            value = Number(repr(value))  # openpyxl would round to 16 digits
+        if not isinstance(value, str):
+            return value
+        if len(value) > MAX_CHARACTERS or re.search("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", value):
+            raise ValueError(f"a workbook cannot hold the cell {value[:40]!r}; write .tsv or .csv instead")
+        out = openpyxl.cell.WriteOnlyCell(sheet, value or None)
+        if value:
+            out.data_type = "n" if isinstance(value, Number) else "s"  # never a formula
+        return out
+
+    try:
+        for row in rows:
+            sheet.append([cell(value) for value in row])
+    finally:
+        book.save(stream)  # also after an error: it is what clears openpyxl's temporary file
