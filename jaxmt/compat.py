@@ -38,7 +38,7 @@ def _two_stage(p: np.ndarray, alpha: float, inflation: float, maxiter: Any) -> n
     """BH, scaled by the share of hypotheses that an earlier pass did not reject."""
     first_pass, n = correct(p, "bh").adjusted * inflation, np.count_nonzero(~np.isnan(p))
     share = 1.0
-    for _ in range(n if maxiter in (None, -1) else _checks.whole_number(maxiter, "maxiter", 0)):
+    for _ in range(n if maxiter in (None, -1) else _checks.whole_number(maxiter or 0, "maxiter", 0)):
         kept = np.count_nonzero(first_pass * share > alpha)
         if kept == 0 or kept / n == share:
             break

@@ -21,6 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         from jaxmt.cli import commands  # not for --help
 
         with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *rest, **named: _one_line("warning", message)
             getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()

@@ -39,7 +39,7 @@ def _describe(table: "jaxmt.Table") -> None:
     for note in table.notes:
         warnings.warn(note, stacklevel=1)
     print(
-        f"Read {table.place} as {_SCALE_WORDS[table.file_scale]}: {table.values.size:,} rows, {table.missing:,} missing.",
+        f"Read {table.place} as {_SCALE_WORDS[table.scale]}: {table.values.size:,} rows, {table.missing:,} missing.",
         file=sys.stderr,
     )
 
@@ -51,12 +51,12 @@ def _saved_procedure(arguments: Namespace) -> "jaxmt.Procedure":
 
 
 def _as_json(table: "jaxmt.Table", result: "jaxmt.Result") -> str:
-    scale = SCALES[result.scale]
-    threshold = repr(result.threshold) if scale.log is None else None
+    fine = result.on_log_scale if result.on_log_scale and result.threshold < sys.float_info.min else result
+    scale = SCALES[fine.scale]
     fields = {name: getattr(result, name) for name in ("method", "n", "missing", "count", "alpha", "assumes")}
-    fields |= {"rate": str(result.rate), "column": table.column, "scale": table.file_scale, "statement": str(result)}
+    fields |= {"rate": str(result.rate), "column": table.column, "scale": table.scale, "statement": str(result)}
     # Spliced in as text, since its exponent may be beyond a float's.
-    threshold = "null" if result.count == 0 else threshold or scale.text(scale.flip(result.threshold), 12)
+    threshold = "null" if result.count == 0 else scale.text(scale.flip(fine.threshold))
     return f'{json.dumps(fields)[:-1]}, "threshold": {threshold}}}'
 
 

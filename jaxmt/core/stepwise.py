@@ -30,7 +30,7 @@ def _ratio(p: jax.Array, c: jax.Array) -> jax.Array:
 def _thresholds(c: jax.Array, alpha: jax.Array) -> jax.Array:
     """The largest floats t with ratio(t, c) ≤ α, so that comparing with them is the same as adjusting."""
     product = lanes.bits(jnp.abs(alpha.astype(c.dtype) * c))
-    nearby = lax.bitcast_convert_type(jnp.maximum(product + jnp.arange(-4, 5, dtype=product.dtype)[:, None], 0), c.dtype)
+    nearby = lax.bitcast_convert_type(jnp.maximum(product[None] + jnp.arange(-4, 5, dtype=product.dtype)[:, None], 0), c.dtype)
     largest = jnp.where(_ratio(nearby, c[None]) <= alpha, nearby, 0).max(axis=0)
     return jnp.where(alpha >= 1, jnp.inf, jnp.where(alpha >= 0, largest, -jnp.inf))
 
@@ -39,17 +39,18 @@ def _keys(p: jax.Array) -> jax.Array:
     return lanes.bits(jnp.where(p > 0, p, jnp.where(jnp.isnan(p), jnp.inf, 0).astype(p.dtype)))
 
 
+def running_argmax(x: jax.Array) -> jax.Array:
+    """Along the last axis. Gathering at it has a derivative that compiles much faster than that of `cummax`."""
+    x, last = lax.stop_gradient(x), x.ndim - 1
+    return lax.cummax(jnp.where(x == lax.cummax(x, last), lax.broadcasted_iota(jnp.int32, x.shape, last), 0), last)
+
+
 def adjust_by_sorting(p: jax.Array, c: jax.Array, step: Step) -> jax.Array:
     missing = jnp.isnan(p)
     p = jnp.where(missing, jnp.finfo(p.dtype).max, p)
     order = jnp.argsort(p, axis=-1)
     ratio = _ratio(jnp.take_along_axis(p, order, -1), c[None])
-    # Gathering the deciding ratio gives it the whole derivative, and compiles faster than a scan's.
-    rank, fixed = lax.broadcasted_iota(jnp.int32, p.shape, 1), lax.stop_gradient(ratio)
-    if step == "up":
-        decides = lax.cummin(jnp.where(fixed == lax.cummin(fixed, 1, True), rank, c.size), 1, True)
-    else:
-        decides = lax.cummax(jnp.where(fixed == lax.cummax(fixed, 1), rank, 0), 1)
+    decides = c.size - 1 - running_argmax(-ratio[:, ::-1])[:, ::-1] if step == "up" else running_argmax(ratio)
     adjusted = jnp.put_along_axis(p, order, jnp.take_along_axis(ratio, decides, -1), -1, inplace=False)
     return jnp.where(missing, jnp.nan, adjusted)
 

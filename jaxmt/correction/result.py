@@ -46,6 +46,7 @@ class Result:
     alpha: float
     assumes: str | None
     scale: str
+    on_log_scale: "Result | None" = None  # the same again, for a table with p-values past float64's range
 
     def __repr__(self) -> str:
         count, n = (int(np.sum(np.asarray(values, dtype=object))) for values in (self.count, self.n))

@@ -55,12 +55,12 @@ class Scale:
             ratio = values / divisor if self.log is None else values - self.of(divisor)
         return ratio if divisor.all() else np.where(values == self.zero, self.zero, ratio)
 
-    def text(self, value: float, digits: int) -> str:
-        """An inner value as a plain p-value, with any exponent."""
-        exponent = 0 if self.log is None else value / self.log(10.0)
-        if not -np.inf < exponent < -300:
-            return f"{float(self.to_p(np.float64(value))):.{digits}g}"
-        whole = math.floor(exponent)
+    def text(self, value: float) -> str:
+        """An inner value as a plain p-value with any exponent, to the digits that its logarithm fixes."""
+        if self.log is None or value == self.zero:
+            return "0" if value == self.zero else repr(float(value))
+        exponent = value / self.log(10.0)
+        whole, digits = math.floor(exponent), max(14 - math.ceil(math.log10(1 - exponent)), 1)
         mantissa, _, carry = f"{10 ** (exponent - whole):.{digits - 1}e}".partition("e")
         return f"{float(mantissa):.{digits}g}e{whole + int(carry)}"
 

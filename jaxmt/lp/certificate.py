@@ -58,10 +58,7 @@ def _duals_of_caps(problem: Problem, reduced_cost: np.ndarray) -> np.ndarray:
 def certify(problem: Problem, reduction: Reduction, candidate: Candidate) -> Certificate:
     """Repair the primal point, and bound the optimum by weak duality, which holds for any duals ≥ 0."""
     a, room, form = problem.a, problem.room, reduction.form
-    open_columns = np.arange(room.cap.size) < form.cut
-    constants = repair(a, room, np.where(open_columns, candidate.x, 0))
-    if form.cut < room.width:
-        constants = repair(a, room, complete(problem, form, constants) - room.start)
+    constants = repair(a, room, complete(problem, form, room.start + candidate.x) - room.start)
 
     y, z = (np.maximum(np.nan_to_num(duals), 0) for duals in (candidate.row_duals, candidate.order_duals))
     reduced_cost = reduction.objective - a.rmatvec(y) - np.diff(z, prepend=0)

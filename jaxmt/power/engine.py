@@ -110,7 +110,8 @@ def run(study: Study, by_counts: bool, chunk: int | None) -> Iterator[tuple[np.n
     blocks = (4 if cpu else 128) if chunk is None else -(-min(chunk, reps) // (size * mesh.size))
     layout = Layout(size, blocks, counts.FIRST_TRAIL_LENGTH if by_counts else 0, cpu)
     with own_jax_context(x64=x64):
-        placed = jax.device_put(study, NamedSharding(mesh, PartitionSpec()))
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        placed = jax.tree.map(lambda leaf: jax.make_array_from_process_local_data(everywhere, np.asarray(leaf)), study)
 
     def call(first: int) -> tuple[np.ndarray, np.ndarray]:
         nonlocal layout

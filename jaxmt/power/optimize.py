@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
 
 from jaxmt import _checks
 from jaxmt._runtime import own_jax_context, progress_bar
@@ -17,6 +16,7 @@ from jaxmt.core.procedure import Procedure
 from jaxmt.core.pytree import replace_unchecked
 from jaxmt.core.relaxation import safe_log
 from jaxmt.core.staircase import Staircase, staircase
+from jaxmt.core.stepwise import running_argmax
 from jaxmt.core.validity import TOLERANCE, largest_bound, valid_constants
 from jaxmt.lp.improve import improve
 from jaxmt.lp.problem import Room, measure_room
@@ -47,11 +47,18 @@ class _Region(NamedTuple):
     slack: jax.Array
 
 
+class _Run(NamedTuple):
+    log_steps: jax.Array
+    state: Any
+    history: list[float]
+
+
 def _constants(log_steps: jax.Array, region: _Region, like: Procedure, softness: Any) -> jax.Array:
     """Valid constants from any parameters, so that the optimiser needs no projection."""
     climb = jnp.cumsum(jnp.exp(log_steps))
     # Each constant is one step above the greater of its left neighbour and its floor.
-    raw = climb + lax.cummax(region.floor - jnp.pad(climb[:-1], (1, 0)))
+    lift = region.floor - jnp.pad(climb[:-1], (1, 0))
+    raw = climb + lift[running_argmax(lift)]
     gain = jnp.minimum(raw, region.ceiling) - region.floor
     load = jnp.where(region.slack > 0, bounds(gain, like.rate, like.step) / jnp.maximum(region.slack, 1e-30), 0)
     worst = jnp.exp(softness * jax.nn.logsumexp(safe_log(load) / softness))
@@ -76,7 +83,7 @@ def _step(log_steps: jax.Array, state: Any, setting: Any, step: Any, done: Any, 
 
 @lru_cache(maxsize=8)  # a new optimiser object would compile the step again
 def _default_optimizer(steps: int) -> Any:
-    return optax.adam(optax.cosine_decay_schedule(0.35, steps, 0.02), b1=0.8, b2=0.95, eps=1e-12)
+    return optax.adam(optax.cosine_decay_schedule(0.3, steps, 0.02), b1=0.8, b2=0.95, eps=1e-12)
 
 
 def _weighted_models(procedure: Procedure, models: Any, weights: Any) -> tuple[list[Model], np.ndarray]:
@@ -100,13 +107,37 @@ def _powers(procedures: list[Procedure], model: Any, alpha: float, seed: Any) ->
     return simulate(procedures, model, alpha=alpha, reps=reps, seed=seed).power
 
 
-def _first_parameters(start: Procedure, room: Room) -> np.ndarray:
-    """Near the start, but with a real step between all neighbours: a step of 0 would have no gradient."""
-    linear = np.arange(1.0, start.n + 1)
-    step = 1 / largest_bound(linear, start.rate, start.step)
+def _first_parameters(start: Procedure, room: Room) -> list[np.ndarray]:
+    """Power has local optima, so there are several: the start, and constants that are flat or shaped like Holm's."""
+    rank = np.arange(1.0, start.n + 1)
+    # Neighbours get a real step between them, since a step of 0 would have no gradient.
+    least = 0.1 / largest_bound(rank, start.rate, start.step)
     if room.start.any():
-        return np.log(np.full(start.n, 0.1 * step))
-    return np.log(np.diff(start.constants, prepend=0) + 0.1 * step)
+        return [np.log(np.full(start.n, least))]
+    others = [c / largest_bound(c, start.rate, start.step) for c in (np.ones(start.n), 1 / rank[::-1])]
+    return [np.log(np.diff(c, prepend=0) + least) for c in (start.constants, *others)]
+
+
+def _search(firsts: list[np.ndarray], setting: Any, optimizer: Any, steps: int, progress: bool | None) -> _Run:
+    """Race the starting points for a third of the steps, and finish with the leader."""
+
+    def onward(run: _Run, until: int) -> _Run:
+        log_steps, state, history = run
+        for step in range(len(history), until):
+            log_steps, state, loss = _step(log_steps, state, setting, step, step / steps, optimizer)
+            history.append(-float(loss))
+            if not (np.isfinite(history[-1]) and np.isfinite(log_steps).all()):
+                raise ValueError(
+                    f"the loss or the parameters turned non-finite at step {step}; use a smaller learning rate, "
+                    "and check that the models give finite p-values"
+                )
+            advance(1)
+        return _Run(log_steps, state, history)
+
+    race = -(-steps // 3)
+    with progress_bar(steps + race * (len(firsts) - 1), "optimize", "step", progress) as advance:
+        runs = [onward(_Run(first, optimizer.init(first), []), race) for first in map(jnp.asarray, firsts)]
+        return onward(max(runs, key=lambda run: run.history[-1]), steps)
 
 
 def _lp_solution(start: Procedure) -> np.ndarray:
@@ -131,7 +162,7 @@ def optimize(
     weights: Any = None,
     keep_discoveries: bool = False,
     optimizer: Any = None,
-    steps: int = 150,
+    steps: int = 120,
     method: str = "auto",
     seed: Any = 0,
     progress: bool | None = None,
@@ -171,22 +202,11 @@ def optimize(
         ceiling = room.start + room.cap if room.start.any() else np.full(start.n, np.inf)
         region = _Region(*map(jnp.asarray, (room.start, ceiling, room.slack)))
         setting = jax.device_put((start, region, objectives, weights, alpha))
-        log_steps, history = jnp.asarray(_first_parameters(start, room)), np.empty(steps)
-        state = optimizer.init(log_steps)
-        with progress_bar(steps, "optimize", "step", progress) as advance:
-            for step in range(steps):
-                log_steps, state, loss = _step(log_steps, state, setting, step, step / steps, optimizer)
-                history[step] = -float(loss)
-                if not (np.isfinite(history[step]) and np.isfinite(log_steps).all()):
-                    raise ValueError(
-                        f"the loss or the parameters turned non-finite at step {step}; use a smaller learning "
-                        "rate, and check that the models give finite p-values"
-                    )
-                advance(1)
+        log_steps, _, history = _search(_first_parameters(start, room), setting, optimizer, steps, progress)
         found = np.asarray(jax.jit(_constants)(log_steps, region, start, 1e-9))
 
         name = f"{start.name or 'procedure'}-opt"
         rivals = [replace(start, constants=_certified(a, room, c), name=name) for c in (_lp_solution(start), found)]
         power = weights @ np.array([_powers([start, *rivals], model, alpha, judging_key) for model in models])
     best = int(power[2] > power[1])
-    return Optimum(rivals[best], history, float(power[1 + best]), float(power[0]))
+    return Optimum(rivals[best], np.array(history), float(power[1 + best]), float(power[0]))

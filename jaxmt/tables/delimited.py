@@ -118,7 +118,7 @@ def _parse_regular(body: bytes, dialect: _Dialect, width: int, has_quotes: bool)
     table = arrow_csv.read_csv(
         pa.BufferReader(body),
         arrow_csv.ReadOptions(column_names=names, block_size=MAX_LINE_BYTES + 2),
-        arrow_csv.ParseOptions(dialect.separator, '"' if dialect.quoted else False, newlines_in_values=has_quotes),
+        arrow_csv.ParseOptions(delimiter=dialect.separator, quote_char='"' if dialect.quoted else False, newlines_in_values=has_quotes),
         arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
     )
     # Only a row that is empty after its first cell can be blank or a comment.
@@ -128,7 +128,7 @@ def _parse_regular(body: bytes, dialect: _Dialect, width: int, has_quotes: bool)
         suspects = pc.and_(suspects, pc.equal(pc.utf8_trim_whitespace(column), ""))
     keep = ~suspects.to_numpy()
     firsts = pc.filter(table.column(0), suspects).to_pylist()
-    keep[~keep] = [not (is_blank([cell]) or is_comment([cell], width)) for cell in firsts]
+    keep[~keep] = [not (is_blank([cell]) or is_comment([cell])) for cell in firsts]
     return list((table if keep.all() else table.filter(keep)).columns)
 
 

@@ -21,7 +21,7 @@ class Grid(NamedTuple):
 def data_rows(records: Iterator[Record], width: int) -> Iterator[Record]:
     """The rows that hold data, at the table's width. A short row is refused: nothing says which cell it lacks."""
     for line, cells in records:
-        if is_blank(cells) or is_comment(cells, width):
+        if is_blank(cells) or is_comment(cells):
             continue
         if len(cells) < width or not is_blank(cells[width:]):
             if cells[0].startswith("#"):

@@ -21,16 +21,16 @@ class Layout(NamedTuple):
     header_line: int | None
     body_line: int | None  # the line of the first record after the header
     sample: list[list[str]]
-    evidence: tuple[bool, float, bool]  # to compare separators by: a known name, the share of rows that fit, several columns
+    evidence: tuple[bool, float, bool]  # to compare separators by: a known name, the share of rows that fit, a header that splits
 
 
 def is_blank(cells: list[str]) -> bool:
     return not any(cell.strip() for cell in cells)
 
 
-def is_comment(cells: list[str], width: int) -> bool:
-    """A row of the table's own width is data, whatever it starts with."""
-    return cells[0].startswith("#") and (is_blank(cells[1:]) if width > 1 else not is_value(cells[0]))
+def is_comment(cells: list[str]) -> bool:
+    """Not #DIV/0! or #CHROM, and not a row with further cells."""
+    return re.match(r"#(?:[\s#]|$)", cells[0]) is not None and is_blank(cells[1:])
 
 
 def _width(cells: list[str]) -> int:
@@ -49,14 +49,14 @@ def _align(header: list[str], rows: list[list[str]]) -> list[str]:
 
 
 def _under_header(records: list[Record], at: int, wanted: str | None, known: bool) -> Layout:
-    after = [record.cells for record in records[at + 1 :] if not is_comment(record.cells, len(records[at].cells))]
+    after = [record.cells for record in records[at + 1 :] if not is_comment(record.cells)]
     names = _align(records[at].cells, after[:_ROWS_AFTER_HEADER])
     sample = [row for row in after[:_ROWS_AFTER_HEADER] if len(row) == len(names)]
     places = (_p_columns(names, wanted) if known else None) or range(len(names))
     fitting = sum(any(is_value(row[place]) for place in places) for row in sample)
     share = fitting / len(after[:_ROWS_AFTER_HEADER]) if after else 0.5
     body_line = records[at + 1].line if at + 1 < len(records) else None
-    return Layout(names, records[at].line, body_line, sample, (known and share > 0, share, len(names) > 1))
+    return Layout(names, records[at].line, body_line, sample, (known and share > 0, share, len(records[at].cells) > 1))
 
 
 def _p_columns(names: list[str], wanted: str | None) -> list[int]:
@@ -86,15 +86,15 @@ def _by_shape(records: list[Record], wanted: str | None) -> Layout:
 
     def is_data(cells: list[str]) -> bool:
         if width == 1:  # a mistyped number, or a stray row, is no header
-            return is_value(cells[0]) or re.match(r"\s*[-<]?[01]?[.,]\d|\s*\de-", cells[0]) is not None
+            return is_value(cells[0]) or re.match(r"\s*[-<]?(?:[.,]\d|[01][.,]|\de-)", cells[0]) is not None
         return len(cells) == width and (any(map(is_number, cells)) or any(c.strip() and is_value(c) for c in cells[1:]))
 
     first = next((at for at, record in enumerate(records) if is_data(record.cells)), 1)
     above = records[first - 1].cells if first else None
-    if above is not None and not (is_comment(above, width) or any(map(is_number, above))):
+    if above is not None and not (is_comment(above) or any(map(is_number, above))):
         return _under_header(records, first - 1, wanted, known=False)
     start = next((at for at, record in enumerate(records[:first]) if any(map(is_number, record.cells))), first)
-    rows = [record.cells for record in records[start:] if not is_comment(record.cells, width)]
+    rows = [record.cells for record in records[start:] if not is_comment(record.cells)]
     sample = [row for row in rows if len(row) == width]
     share = sum(any(map(is_value, row)) for row in sample) / max(len(rows), 1)
     names = ["p"] if width == 1 else [f"column{index + 1}" for index in range(width)]

@@ -17,7 +17,7 @@ _BOUND = r"(?:<=?|≤) *"
 _NEARLY_ONE = r"> *0?[.,]99+"
 _SPACES = " \t\r\n\u00a0\u202f\u2009\u200b\ufeff"
 _CELL = re.compile(f"(?:{_BOUND})?{NUMBER}|{_NEARLY_ONE}")
-_SMALLEST_PLAIN = 1e-300
+SMALLEST_PLAIN = 1e-290  # below this, results come from logarithms
 
 
 def tidy(cell: str) -> str:
@@ -34,7 +34,7 @@ def is_value(cell: str) -> bool:
 
 class Numbers(NamedTuple):
     values: np.ndarray
-    scale: str
+    neglog10: np.ndarray | None = None  # the same again, if some plain p-value is too small for float64
 
 
 def _log10_of_text(text: str) -> float:
@@ -66,7 +66,7 @@ def _standardise(text: pa.ChunkedArray, scale: str, notes: list[str], fail: Call
 
 
 def parse(cells: pa.ChunkedArray, scale: str, notes: list[str], place: Callable[[int], str]) -> Numbers:
-    """Plain p-values that float64 cannot hold move the whole column to the neglog10 scale."""
+    """`place` says where a row is, for messages."""
 
     def fail(bad: np.ndarray, problem: str) -> None:
         if bad.any():
@@ -84,14 +84,14 @@ def parse(cells: pa.ChunkedArray, scale: str, notes: list[str], place: Callable[
     outside = f"is not {kind}: it lies outside [{low:g}, {high:g}]; see --column and --scale"
     fail((values < low) | (values > high), outside)
 
-    tiny = values < _SMALLEST_PLAIN
+    tiny = values < SMALLEST_PLAIN
     if scale != "p" or not tiny.any():
-        return Numbers(values, scale)
+        return Numbers(values)
     distinct = pc.dictionary_encode(pc.filter(text, tiny).combine_chunks())
     exponents = np.array([_log10_of_text(item.lower()) for item in distinct.dictionary.to_pylist()])
     if np.isneginf(exponents).all():
-        return Numbers(values, scale)
+        return Numbers(values)
     logarithms = SCALES["neglog10"].of(values)
     logarithms[tiny] = exponents[distinct.indices.to_numpy()]
     fail(tiny & np.isnan(logarithms), outside)
-    return Numbers(0 - logarithms, "neglog10")
+    return Numbers(np.where(np.isfinite(logarithms), np.maximum(values, math.ulp(0)), values), 0 - logarithms)

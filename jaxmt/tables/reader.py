@@ -1,7 +1,7 @@
 """`read_table`: find the p-values in a user's file, and keep everything else as text."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,14 +18,15 @@ from jaxmt.tables.writer import write_table
 if TYPE_CHECKING:
     from jaxmt.core.procedure import Procedure
 
+_SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
     values: np.ndarray = field(repr=False)  # one per row, NaN where missing
-    scale: str  # of `values`: the file's, or "neglog10" if it has plain p-values below float64's range
-    file_scale: str
+    neglog10: np.ndarray | None = field(repr=False)  # if plain p-values such as 1e-400 are past float64's range
+    scale: str
     column: str  # the name of the column of p-values
     place: str  # where they were found, in words
     notes: tuple[str, ...]  # what the user should know about how the file was read
@@ -45,7 +46,10 @@ class Table:
 
     def correct(self, method: "str | Procedure" = DEFAULT_METHOD, **options: Any) -> Result:
         """`jaxmt.correct` on the values, at their scale."""
-        return correct(self.values, method, scale=self.scale, **options)
+        result = correct(self.values, method, scale=self.scale, **options)
+        if self.neglog10 is None:
+            return result
+        return replace(result, on_log_scale=correct(self.neglog10, method, scale="neglog10", **options))
 
     def write(self, result: Result, path: str | os.PathLike[str] | None = None) -> None:
         """The rows with `p_adjusted` and `rejected` appended: by the extension of `path`, or to standard output."""
@@ -89,10 +93,12 @@ def read_table(
     layout, has_header = grid.layout, grid.layout.header_line is not None
     index = columns.choose(layout.names, layout.sample, column, has_header)
     name = layout.names[index].strip()
-    file_scale = scale or columns.scale_of(name)
+    scale = scale or columns.scale_of(name)
     label = (f"column {name!r}" if has_header else f"column {index + 1}") + (f" of sheet {sheet!r}" if sheet else "")
     if columns.kind_of(name) == "adjusted":
         notes.append(f"{label} looks adjusted already")
+    if len(grid.columns[0]) and (last := grid.columns[0][-1].as_py().strip()).lower() in _SUMMARY_ROWS:
+        notes.append(f"the last row, {last!r}, was read as a hypothesis; remove it if it is a summary")
     unit = "row" if sheet else "line"
-    values, scale = numbers.parse(grid.columns[index], file_scale, notes, lambda row: f"{unit} {grid.line_of(row)}, {label}")
-    return Table(values, scale, file_scale, name, label, tuple(notes), grid)
+    values, neglog10 = numbers.parse(grid.columns[index], scale, notes, lambda row: f"{unit} {grid.line_of(row)}, {label}")
+    return Table(values, neglog10, scale, name, label, tuple(notes), grid)

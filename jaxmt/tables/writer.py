@@ -18,9 +18,9 @@ from jaxmt.correction import Result
 from jaxmt.correction.scales import SCALES
 from jaxmt.tables import workbook
 from jaxmt.tables.grid import Grid
-from jaxmt.tables.numbers import MISSING, NUMBER
+from jaxmt.tables.numbers import MISSING, NUMBER, SMALLEST_PLAIN
 
-_LOG_DIGITS = 12  # what survives the trip through a logarithm
+_LOG_DIGITS = 13  # what survives the trip through a logarithm
 _ROWS_PER_BATCH = 2**16
 _NOT_WRITTEN = {".xls", ".xlsm", ".ods", ".json", ".parquet", ".feather", ".zip", ".bz2", ".xz", ".zst", ".html", ".pdf"}
 # Numbers that Excel shows as they are written: not 007, 1E5, a 16-digit identifier, or 1e-400.
@@ -36,23 +36,25 @@ def output_format(path: str | os.PathLike[str] | None) -> tuple[str, bool]:
     return suffix if suffix in (".csv", ".xlsx") else ".tsv", name.endswith(".gz")
 
 
+def _without_rounding_noise(p: np.ndarray, result: Result) -> np.ndarray:
+    """Values that came through a logarithm, cut to the digits that are sure, but never carried across α."""
+    power = np.floor(np.log10(np.where(p >= SMALLEST_PLAIN, p, 1))) + 1 - _LOG_DIGITS
+    parts = (pc.cast(pa.array(np.nan_to_num(part).astype(np.int64)), pa.string()) for part in (np.round(p * 10**-power), power))
+    rounded = pc.cast(pc.binary_join_element_wise(*parts, "e"), pa.float64()).to_numpy()
+    limited = np.where(result.reject, np.minimum(rounded, result.alpha), np.maximum(rounded, np.nextafter(result.alpha, 1)))
+    return np.where(np.isnan(p), np.nan, limited)
+
+
 def _adjusted_text(result: Result) -> pa.Array:
     scale = SCALES[result.scale]
-    inner = scale.flip(np.asarray(result.adjusted))
-    p, tiny = scale.to_p(inner), np.zeros(inner.size, bool)
-    if scale.log is not None:
-        tiny = (p < 1e-290) & np.isfinite(inner)
-        unit = 10.0 ** (_LOG_DIGITS - 1 - np.floor(np.log10(np.where(p >= 1e-290, p, 1))))
-        digits = pc.cast(pa.array(np.nan_to_num(np.round(p * unit)).astype(np.int64)), pa.string())
-        powers = pc.cast(pa.array(-np.round(np.log10(unit)).astype(np.int64)), pa.string())
-        rounded = pc.cast(pc.binary_join_element_wise(digits, powers, "e"), pa.float64()).to_numpy()
-        # Rounding must not carry a value across α.
-        limited = np.where(result.reject, np.minimum(rounded, result.alpha), np.maximum(rounded, np.nextafter(result.alpha, 1)))
-        p = np.where(np.isnan(p), np.nan, limited)
-    text = pc.fill_null(pc.cast(pa.array(p, mask=np.isnan(p)), pa.string()), "NA")
-    if tiny.any():
-        text = pc.replace_with_mask(text, tiny, pa.array([scale.text(value, _LOG_DIGITS - 2) for value in inner[tiny]]))
-    return text
+    p = scale.to_p(scale.flip(np.asarray(result.adjusted)))
+    shown = p if scale.log is None else _without_rounding_noise(p, result)
+    text = pc.fill_null(pc.cast(pa.array(shown, mask=np.isnan(p)), pa.string()), "NA")
+    fine, tiny = result.on_log_scale or result, p < SMALLEST_PLAIN
+    if fine.scale == "p" or not tiny.any():
+        return text
+    scale = SCALES[fine.scale]
+    return pc.replace_with_mask(text, tiny, pa.array([scale.text(value) for value in scale.flip(fine.adjusted[tiny])]))
 
 
 def _characters(cells: pa.Array) -> bytes:

@@ -1,0 +1,20 @@
+"""The paper's ten procedures on the Hedenfalk p-values."""
+
+import time
+
+import jaxmt
+from jaxmt.catalogue import PAPER_METHODS
+
+began, p = time.perf_counter(), jaxmt.datasets.hedenfalk()
+print(f"{p.size:,} genes of Hedenfalk et al. FDP methods: P(FDP > 0.05) <= 0.5. FDR methods: FDR <= 0.05.\n")
+print(f"{'method':15}{'rejections':>10}  linear program")
+for method in PAPER_METHODS:
+    procedure, note = jaxmt.procedure(method.removesuffix("-mod"), p.size), ""
+    if method.endswith("-mod"):
+        lp = jaxmt.improve(procedure.constants, procedure.rate, procedure.step)
+        procedure = jaxmt.Procedure(lp.constants, procedure.rate, procedure.step)
+        effort = f"{lp.iterations:,} iterations" if lp.iterations else "settled in presolve"
+        note = f"F = {lp.objective:.6f} <= {lp.upper_bound:.6f} by {lp.solver}, {effort}"
+    result = jaxmt.correct(p, procedure, alpha=0.05 if method.startswith("fdr") else 0.5)
+    print(f"{method:15}{result.count:10}  {note}".rstrip())
+print(f"\n{time.perf_counter() - began:.1f} s, compilation included. Each guarantee holds for a method chosen beforehand.")

@@ -1,0 +1,115 @@
+import csv
+import json
+import subprocess
+import sys
+
+import pytest
+from oracles import DATA, ROOT
+
+import jaxmt
+from jaxmt.catalogue import METHODS
+from jaxmt.cli import main
+
+HEDENFALK, BH1995 = (str(ROOT / "jaxmt" / "datasets" / name) for name in ("hedenfalk.txt", "bh1995.txt"))
+
+
+@pytest.fixture
+def run(capsys):
+    def call(*arguments):
+        return main(list(map(str, arguments))), *capsys.readouterr()
+
+    return call
+
+
+def test_correct_writes_rows_and_a_summary(run, tmp_path):
+    (tmp_path / "in.csv").write_text("gene;P\na;<0,01\nb;\nc;0,4\n")
+    status, out, err = run("correct", tmp_path / "in.csv", "--method", "holm")
+    assert (status, out) == (0, "gene\tP\tp_adjusted\trejected\na\t<0,01\t0.02\ttrue\nb\t\tNA\tfalse\nc\t0,4\t0.4\tfalse\n")
+    assert all(part in err for part in ("column 'P'", "plain p-values", "1 missing", "warning", "rejects 1 of 2"))
+
+
+def test_json(run):
+    summary = json.loads(run("correct", HEDENFALK, "--alpha", 0.5, "--json")[1])
+    expected = {"method": "fdp-bh-sd-mod", "n": 3170, "missing": 0, "count": 7, "threshold": sorted(jaxmt.datasets.hedenfalk())[6]}
+    assert expected.items() <= summary.items()
+    assert json.loads(run("correct", HEDENFALK, "--method", "by", "--n", "5e9", "--json")[1])["threshold"] is None
+
+
+def test_compare_is_the_papers_table(run):
+    out = run("compare", BH1995, "--gamma", "1/10")[1]
+    found = {line.split()[0]: line.split()[-1] for line in out.splitlines()[1:14]}
+    rows = csv.DictReader((DATA / "rejections.csv").read_text().splitlines())
+    assert {row["method"]: row["rejections"] for row in rows if (row["data"], row["q"]) == ("bh1995", "0.1")}.items() < found.items()
+    assert {"holm", "fdp-free-sd", "fdp-blend-sd"} < set(found)
+    assert "chosen beforehand" in out
+
+
+def test_constants_are_printed_or_saved(run, tmp_path):
+    assert list(map(float, run("constants", "fdp-rs-sd", 15, "--k", 2)[1].split())) == jaxmt.procedure("fdp-rs-sd", 15, k=2).constants.tolist()
+    assert run("constants", "fdp-rs-sd", 15, "--k", 2, "-o", tmp_path / "saved")[0] == 0
+    assert run("correct", BH1995, "--procedure", tmp_path / "saved") == run("correct", BH1995, "--method", "fdp-rs-sd", "--k", 2)
+
+
+def test_simulate(run, tmp_path):
+    arguments = "simulate --n 10 --nulls 2 8 --effect 3 --method holm by --reps 500 --model ar1".split()
+    status, out, _ = run(*arguments, "-o", tmp_path / "out.csv", "--plot", tmp_path / "out.png")
+    assert (status, len(out.splitlines())) == (0, 5)
+    assert [row["alpha"] for row in csv.DictReader((tmp_path / "out.csv").read_text().splitlines())] == ["0.5", "0.05"] * 2
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_methods(run):
+    lines = {line.split()[0]: line for line in run("methods")[1].splitlines() if line}
+    assert all(("any dependence" in lines[name]) == (method.assumes is None) for name, method in METHODS.items())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("", "COMMAND"),
+        ("correct nowhere.csv", "nowhere.csv"),
+        ("correct .", "directory"),
+        ("correct FILE --alpha 2", "alpha"),
+        ("correct FILE --alpha x", "alpha"),
+        ("correct FILE --gamma 1", "gamma"),
+        ("correct FILE --k 0", "k must"),
+        ("correct FILE --n 3", "n = 3"),
+        ("correct FILE --method hlom", "did you mean"),
+        ("correct FILE --procedure FILE", "not a saved"),
+        ("correct FILE -o nowhere/out.csv", "folder"),
+        ("correct FILE -o out.parquet", "cannot write"),
+        ("constants fdp-bh-sd-mod 1e9", "limit"),
+        ("simulate --n 5 --nulls 6 --effect 1", "nulls"),
+        ("simulate --n 5 --nulls 2 --effect 1 --model t", "--df"),
+    ],
+)
+def test_bad_input_exits_with_two_and_one_line(run, arguments, cause):
+    status, out, err = run(*(BH1995 if word == "FILE" else word for word in arguments.split()))
+    assert (status, out, err.count("\n")) == (2, "", 1)
+    assert cause in err
+
+
+def test_standard_input_and_a_closed_pipe():
+    command = [sys.executable, "-m", "jaxmt", "correct", "-", "--method", "bh"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdin.write(b"0.5\n" * 100_000)
+        process.stdin.close()
+        assert process.stdout.readline() == b"p\tp_adjusted\trejected\n"
+        process.stdout.close()
+        assert process.stderr.read() == b""
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["methods"], ["correct", BH1995, "--method", "by"]])
+def test_jax_is_not_imported_without_need(arguments):
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "jaxmt", *arguments], capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "jaxmt.cli" in imported
+    assert "jax" not in imported
+
+
+def test_importing_changes_no_setting_and_starts_no_back_end():
+    program = (
+        "import jax; before = dict(jax.config.values); from jaxmt import *; assert before == jax.config.values; "
+        "jax.config.update('jax_num_cpu_devices', 3); print(jax.device_count('cpu'))"
+    )
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "3\n"

@@ -1,0 +1,53 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+from oracles import ROOT
+
+SCRIPT = str(ROOT / "examples" / "multi_host.py")
+COUNTS = """
+import jax, jaxmt
+procedures = [jaxmt.procedure(method, 50) for method in ("fdp-bh-su", "fdp-bh-sd")]
+result = jaxmt.simulate(procedures, jaxmt.models.Equicorrelated(50, 25, 3), alpha=0.5, reps=2001, sampler="counts")
+print(f"devices: {jax.device_count()}", result.to_csv(), sep="\\n")
+"""
+# Runs inside a new network namespace, whose one interface is loopback and starts out down.
+TWO_PROCESSES = """
+import fcntl, socket, struct, subprocess, sys
+SET_FLAGS, UP = 0x8914, 1
+with socket.socket() as handle:
+    fcntl.ioctl(handle, SET_FLAGS, struct.pack("16sh22x", b"lo", UP))
+socket.sethostname("localhost")
+command = [sys.executable, sys.argv[1], "--processes", "2", "--process"]
+workers = [subprocess.Popen([*command, str(i)], stdout=subprocess.PIPE, text=True) for i in range(2)]
+try:
+    print(*(worker.communicate(timeout=150)[0] for worker in workers), sep="")
+    sys.exit(any(worker.returncode for worker in workers))
+finally:
+    for worker in workers:
+        worker.kill()
+"""
+
+
+def output(*command, devices=1):
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400, check=False)
+    assert done.returncode == 0, done.stderr
+    return [line for line in done.stdout.splitlines() if line.startswith(("devices", "fdp"))]
+
+
+@pytest.mark.parametrize("arguments", [[SCRIPT], ["-c", COUNTS]], ids=["draws", "counts"])
+def test_three_devices_give_the_same_result_as_one(arguments):
+    alone = output(sys.executable, *arguments)
+    assert len(alone) == 3
+    assert output(sys.executable, *arguments, devices=3) == ["devices: 3", *alone[1:]]
+
+
+def test_two_processes_give_the_same_result_as_one():
+    isolate = ["unshare", "--map-root-user", "--net", "--uts"]
+    if not shutil.which("unshare") or subprocess.run([*isolate, "true"], capture_output=True, check=False).returncode:
+        pytest.skip("cannot make a network namespace")
+    alone = output(sys.executable, SCRIPT)
+    assert output(*isolate, sys.executable, "-c", TWO_PROCESSES, SCRIPT, devices=2) == 2 * ["devices: 4", *alone[1:]]

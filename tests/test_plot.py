@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxmt
+from jaxmt import plot
+
+ORIGINAL, IMPROVED = jaxmt.procedure("fdp-bh-sd", 15), jaxmt.procedure("fdp-bh-sd-mod", 15)
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+def test_ratio(ax):
+    assert plot.ratio(ORIGINAL, IMPROVED, ax) is ax
+    np.testing.assert_array_equal(ax.lines[-1].get_ydata(), IMPROVED.constants / ORIGINAL.constants)
+
+
+def test_bounds(ax):
+    assert plot.bounds(ORIGINAL, IMPROVED, ax) is ax
+    np.testing.assert_allclose(ax.lines[-1].get_ydata(), jaxmt.bounds(IMPROVED.constants, IMPROVED.rate, "down"))
+    assert ax.lines[-1].get_linestyle() != ax.lines[-2].get_linestyle()
+
+
+def test_thresholds(ax):
+    p = jaxmt.datasets.bh1995()
+    assert plot.thresholds(p[::-1], [ORIGINAL, IMPROVED], alpha=[0.1, 0.5], first=6, ax=ax) is ax
+    np.testing.assert_array_equal([line.get_ydata() for line in ax.lines[1:]], [0.5 * IMPROVED.constants[:6], p[:6]])
+
+
+def test_power(ax):
+    sweep = jaxmt.sweep([ORIGINAL, IMPROVED], jaxmt.models.Equicorrelated(15, 0, 1), alpha=0.5, nulls=[9, 0, 5], effects=[1, 3], reps=50)
+    assert plot.power(sweep, effect=3, ax=ax) is ax
+    np.testing.assert_array_equal(ax.lines[1].get_xydata().T, [[0, 5, 9], sweep.power[[1, 2, 0], 1, 1]])
+    assert len(ax.collections) == 2
+    plot.power(sweep, nulls=5, methods=[IMPROVED.name], baselines=[ORIGINAL.name], ax=ax)
+    np.testing.assert_array_equal(ax.lines[2].get_ydata(), sweep.power[2, :, 1] - sweep.power[2, :, 0])
+    with pytest.raises(ValueError, match="effect= or nulls="):
+        plot.power(sweep, ax=ax)
