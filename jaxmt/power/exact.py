@@ -21,7 +21,7 @@ from jaxmt import _checks
 from jaxmt.core.arrays import matmul
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.procedure import Procedure, check_alpha
-from jaxmt.core.pytree import pytree
+from jaxmt.core.pytree import pytree, replace_unchecked
 from jaxmt.core.rates import FDR, Rate, check_criterion, fewest_errors
 from jaxmt.power.models import Equicorrelated, Model
 from jaxmt.power.models.base import check_pair
@@ -157,4 +157,5 @@ def exact(procedure: Procedure, model: Equicorrelated, *, alpha: Any, nodes: int
     if rho > MAX_RHO:
         raise ValueError(f"exact takes rho up to {MAX_RHO}, got {rho}; use jaxmt.simulate")
     nodes = enough_nodes(model.n, rho) if nodes is None else _checks.whole_number(nodes, "nodes", 1)
-    return _exact(procedure, model, check_alpha(alpha), nodes)
+    # Without its name, one compilation serves every procedure of a kind.
+    return _exact(replace_unchecked(procedure, name=None, assumes=None), model, check_alpha(alpha), nodes)

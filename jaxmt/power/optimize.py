@@ -185,7 +185,7 @@ def optimize(
     _checks.one_of(method, "method", ("auto", "exact", "relaxed"))
     if procedure.n > MAX_N:
         raise ValueError(f"optimize takes n up to {MAX_N:,}, got {procedure.n:,}; jaxmt.improve goes further")
-    start = replace(procedure, constants=valid_constants(procedure.constants, procedure.rate, procedure.step), assumes=None)
+    start = replace(procedure, constants=valid_constants(procedure.constants, procedure.rate, procedure.step), name=None, assumes=None)
     a = staircase(start.n, start.rate, start.step)
     room = measure_room(a, start.constants if keep_discoveries else np.zeros(start.n))
     optimizer = _default_optimizer(steps) if optimizer is None else optimizer
@@ -205,7 +205,7 @@ def optimize(
         log_steps, _, history = _search(_first_parameters(start, room), setting, optimizer, steps, progress)
         found = np.asarray(jax.jit(_constants)(log_steps, region, start, 1e-9))
 
-        name = f"{start.name or 'procedure'}-opt"
+        name = f"{procedure.name or 'procedure'}-opt"
         rivals = [replace(start, constants=_certified(a, room, c), name=name) for c in (_lp_solution(start), found)]
         power = weights @ np.array([_powers([start, *rivals], model, alpha, judging_key) for model in models])
     best = int(power[2] > power[1])

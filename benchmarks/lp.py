@@ -1,0 +1,59 @@
+"""`improve` against HiGHS and MPAX, and how often it needs its fallback."""
+
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+from peers import FOUR_LPS, highs_call, improve, mpax_call
+from timing import answer, in_fresh_process, once, race, show
+
+import jaxmt
+
+
+def against_highs():
+    rows = []
+    for method in FOUR_LPS:
+        procedure = jaxmt.procedure(method, 3170)
+        ours = partial(improve, procedure)
+        _, (warm, presolved) = race(ours, partial(improve, procedure, solver="highs"), rounds=3)
+        peer, cold = once(highs_call(procedure)), in_fresh_process(method)["seconds"]
+        rows.append((method, ours().iterations, cold, warm, peer, peer / warm, presolved))
+    header = "LP", "iterations", "cold s", "warm s", "HiGHS explicit s", "ratio", "HiGHS presolved s"
+    show("n = 3,170", header, rows)
+    print(f"geometric mean of the ratios: {np.exp(np.mean([np.log(row[5]) for row in rows])):.0f}")
+    print(f"all 28 LPs of Table 1 in a cold process, start-up included: {once(partial(in_fresh_process, 'table')):.1f} s")
+
+
+def against_mpax():
+    rows = []
+    with jax.enable_x64(True):
+        for method in FOUR_LPS:
+            procedure, found = jaxmt.procedure(method, 1000), []
+            peer = mpax_call(procedure, 1e-6)
+            _, (ours, theirs) = race(partial(improve, procedure), lambda peer=peer, found=found: found.append(peer()), rounds=1)
+            rows.append((method, ours, theirs, theirs / ours, abs(found[0] / improve(procedure).objective - 1)))
+    show("n = 1,000: jaxmt at its default tolerance, MPAX at 1e-6", ("LP", "s", "MPAX s", "ratio", "MPAX's error"), rows)
+
+
+def fallbacks(designs=250):
+    rng, results = np.random.default_rng(0), []
+    for _ in range(designs):
+        n, gamma = rng.integers(2, 5001), round(rng.uniform(0.01, 0.5), rng.integers(2, 4))
+        results += [improve(jaxmt.procedure(method, n, gamma=gamma)) for method in FOUR_LPS]
+    failed = sum(result.solver != "pdlp" or not result.converged for result in results)
+    print(
+        f"\nγ from 0.01 to 0.5, n up to 5,000: {failed} fallbacks in {len(results):,} LPs; "
+        f"at most {max(result.iterations for result in results):,} iterations"
+    )
+
+
+if sys.argv[1:] == ["table"]:
+    sizes = 10, 25, 50, 100, 250, 500, 1000
+    answer(solvers=[improve(jaxmt.procedure(method, n)).solver for n in sizes for method in FOUR_LPS])
+elif sys.argv[1:]:
+    answer(seconds=once(partial(improve, jaxmt.procedure(sys.argv[1], 3170))))
+else:
+    against_highs()
+    against_mpax()
+    fallbacks()
