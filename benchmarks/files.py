@@ -30,7 +30,11 @@ def python(*arguments):
 
 def write_scan(path, rows):
     columns = {"CHR": rng.integers(1, 23, rows), "SNP": np.char.add("rs", np.arange(rows).astype(str))}
-    columns |= {"BETA": rng.normal(size=rows).round(5), "SE": rng.random(rows).round(5), "P": rng.random(rows) ** 2}
+    columns |= {
+        "BETA": rng.normal(size=rows).round(5),
+        "SE": rng.random(rows).round(5),
+        "P": rng.random(rows) ** 2,
+    }
     csv.write_csv(pa.table(columns), path, csv.WriteOptions(delimiter="\t", quoting_style="none"))
 
 
@@ -39,7 +43,9 @@ with tempfile.TemporaryDirectory() as folder:
     write_scan(small, 10**6)
     write_scan(large, 10**7)
     commands = [python("-m", "jaxmt", "correct", path, "--method", "by", "-o", out) for path in (small, large)]
-    _, (ours, tenfold, script, usage) = race(*commands, python("-c", SCRIPT, small, out), python("-m", "jaxmt", "--help"), rounds=2)
+    _, (ours, tenfold, script, usage) = race(
+        *commands, python("-c", SCRIPT, small, out), python("-m", "jaxmt", "--help"), rounds=2
+    )
 p = rng.random(10**7) ** 2
 _, (array, scipy) = race(partial(jaxmt.correct, p, "bh"), partial(false_discovery_control, p), rounds=3)
 show(

@@ -18,7 +18,9 @@ def exact_in_float64():
         return jaxmt.exact(procedure, model, alpha=0.5)
 
 
-cold, (exact, simulated) = race(exact_in_float64, partial(jaxmt.simulate, procedure, model, alpha=0.5, reps=reps), rounds=3)
+cold, (exact, simulated) = race(
+    exact_in_float64, partial(jaxmt.simulate, procedure, model, alpha=0.5, reps=reps), rounds=3
+)
 header = "exact first call s", "exact s", "replicates", "simulate s", "ratio"
 show("n = 50, against a standard error of 1e-4", header, [(cold[0], exact, reps, simulated, simulated / exact)])
 
@@ -35,4 +37,8 @@ for method, n, nulls, effect in [
     before, after = jaxmt.simulate([start, results[0].procedure], design, alpha=0.5, reps=400_000, seed=1).power
     powers = results[0].start_power, results[0].power, after - before
     rows.append((method, n, nulls, effect, *times, *(f"{value:.4f}" for value in powers)))
-show("optimize", ("start", "n", "nulls", "effect", "first call s", "s", "LP", "optimised", "gain on fresh seeds"), rows)
+show(
+    "optimize",
+    ("start", "n", "nulls", "effect", "first call s", "s", "LP", "optimised", "gain on fresh seeds"),
+    rows,
+)

@@ -22,7 +22,9 @@ def against_highs():
     header = "LP", "iterations", "cold s", "warm s", "HiGHS explicit s", "ratio", "HiGHS presolved s"
     show("n = 3,170", header, rows)
     print(f"geometric mean of the ratios: {np.exp(np.mean([np.log(row[5]) for row in rows])):.0f}")
-    print(f"all 28 LPs of Table 1 in a cold process, start-up included: {once(partial(in_fresh_process, 'table')):.1f} s")
+    print(
+        f"all 28 LPs of Table 1 in a cold process, start-up included: {once(partial(in_fresh_process, 'table')):.1f} s"
+    )
 
 
 def against_mpax():
@@ -31,9 +33,15 @@ def against_mpax():
         for method in FOUR_LPS:
             procedure, found = jaxmt.procedure(method, 1000), []
             peer = mpax_call(procedure, 1e-6)
-            _, (ours, theirs) = race(partial(improve, procedure), lambda peer=peer, found=found: found.append(peer()), rounds=1)
+            _, (ours, theirs) = race(
+                partial(improve, procedure), lambda peer=peer, found=found: found.append(peer()), rounds=1
+            )
             rows.append((method, ours, theirs, theirs / ours, abs(found[0] / improve(procedure).objective - 1)))
-    show("n = 1,000: jaxmt at its default tolerance, MPAX at 1e-6", ("LP", "s", "MPAX s", "ratio", "MPAX's error"), rows)
+    show(
+        "n = 1,000: jaxmt at its default tolerance, MPAX at 1e-6",
+        ("LP", "s", "MPAX s", "ratio", "MPAX's error"),
+        rows,
+    )
 
 
 def fallbacks(designs=250):

@@ -25,10 +25,20 @@ def draw(found, path):
     from matplotlib.figure import Figure
 
     figure = Figure((12, 3.6), layout="constrained")
-    labels = {"warm": "seconds, warm", "peak_gib": "peak memory, GiB", "raw_gap": "gap before the allowance for rounding"}
+    labels = {
+        "warm": "seconds, warm",
+        "peak_gib": "peak memory, GiB",
+        "raw_gap": "gap before the allowance for rounding",
+    }
     for ax, (field, label) in zip(figure.subplots(1, 3), labels.items(), strict=True):
         for method, colour, marker in zip(FOUR_LPS, ("#0072B2", "#D55E00", "#009E73", "#CC79A7"), "osD^", strict=True):
-            ax.plot(SIZES, [max(found[method, n][field], 1e-16) for n in SIZES], color=colour, marker=marker, label=method)
+            ax.plot(
+                SIZES,
+                [max(found[method, n][field], 1e-16) for n in SIZES],
+                color=colour,
+                marker=marker,
+                label=method,
+            )
         ax.set(xscale="log", yscale="linear" if field == "peak_gib" else "log", xlabel="n", ylabel=label)
     figure.axes[0].legend()
     path.parent.mkdir(exist_ok=True)

@@ -22,7 +22,10 @@ def procedures(n):
 def with_numpy(n, nulls, effect):
     """float32, cache-sized chunks, one sort for all procedures, and thresholds on the z scale: no p-value is computed."""
     rng, rules = np.random.default_rng(0), procedures(n)
-    cutoffs = [ndtri(np.append(0, alpha * rule.constants / 2)).astype(np.float32) for rule, alpha in zip(rules, LEVELS, strict=True)]
+    cutoffs = [
+        ndtri(np.append(0, alpha * rule.constants / 2)).astype(np.float32)
+        for rule, alpha in zip(rules, LEVELS, strict=True)
+    ]
     found, chunk = np.empty((2, len(rules), REPS), np.int32), 2**18 // n
     for start in range(0, REPS, chunk):
         z = rng.standard_normal((min(chunk, REPS - start), n), np.float32)
@@ -36,9 +39,18 @@ def with_numpy(n, nulls, effect):
             first = marks.argmax(axis=1)
             first[~marks[rows, first]] = n
             rejections = n - first if rule.step == "up" else first
-            found[:, j, start : start + chunk] = (scores[:, :nulls] <= cutoff[rejections, None]).sum(axis=1, dtype=np.int16), rejections
+            found[:, j, start : start + chunk] = (
+                (scores[:, :nulls] <= cutoff[rejections, None]).sum(axis=1, dtype=np.int16),
+                rejections,
+            )
     false, rejections = found
-    measures = (rejections - false) / (n - nulls), false / np.maximum(rejections, 1), false > 0, 20 * false > rejections, rejections
+    measures = (
+        (rejections - false) / (n - nulls),
+        false / np.maximum(rejections, 1),
+        false > 0,
+        20 * false > rejections,
+        rejections,
+    )
     return [(values.mean(axis=1), values.std(axis=1)) for values in measures]
 
 
@@ -88,5 +100,13 @@ show(
     ],
 )
 cold, warm = race(*(partial(with_jaxmt, n, sampler="counts") for n in (500, 10**6)), rounds=1)
-show("By counts", ("n", "first call s", "s", "ratio"), [(n, a, b, b / warm[0]) for n, a, b in zip((500, 10**6), cold, warm, strict=True)])
-show("Memory", ("replicates", "peak GiB"), [(reps, in_fresh_process(reps)["peak_gib"]) for reps in (REPS, 10 * REPS, 100 * REPS)])
+show(
+    "By counts",
+    ("n", "first call s", "s", "ratio"),
+    [(n, a, b, b / warm[0]) for n, a, b in zip((500, 10**6), cold, warm, strict=True)],
+)
+show(
+    "Memory",
+    ("replicates", "peak GiB"),
+    [(reps, in_fresh_process(reps)["peak_gib"]) for reps in (REPS, 10 * REPS, 100 * REPS)],
+)

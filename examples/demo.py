@@ -17,4 +17,6 @@ for method in PAPER_METHODS:
         note = f"F = {lp.objective:.6f} <= {lp.upper_bound:.6f} by {lp.solver}, {effort}"
     result = jaxmt.correct(p, procedure, alpha=0.05 if method.startswith("fdr") else 0.5)
     print(f"{method:15}{result.count:10}  {note}".rstrip())
-print(f"\n{time.perf_counter() - began:.1f} s, compilation included. Each guarantee holds for a method chosen beforehand.")
+print(
+    f"\n{time.perf_counter() - began:.1f} s, compilation included. Each guarantee holds for a method chosen beforehand."
+)

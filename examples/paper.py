@@ -36,7 +36,12 @@ def rejections():
         for q in (0.05, 0.1):
             for method in PAPER_METHODS:
                 alpha = q if method.startswith("fdr") else 0.5
-                yield name, method, q, jaxmt.correct(getattr(jaxmt.datasets, name)(), method, alpha=alpha, gamma=q).count
+                yield (
+                    name,
+                    method,
+                    q,
+                    jaxmt.correct(getattr(jaxmt.datasets, name)(), method, alpha=alpha, gamma=q).count,
+                )
 
 
 def study_at(n):
@@ -99,7 +104,11 @@ def main(folder):
     folder.mkdir(parents=True, exist_ok=True)
     study = [study_at(n) for n in SIZES]
     rows = [row for sweep in study for row in sweep.rows()]
-    tables = {"table1": table_one(), "rejections": rejections(), "study": [rows[0].keys(), *(row.values() for row in rows)]}
+    tables = {
+        "table1": table_one(),
+        "rejections": rejections(),
+        "study": [rows[0].keys(), *(row.values() for row in rows)],
+    }
     for name, table in tables.items():
         with open(folder / f"{name}.csv", "w", newline="") as stream:
             csv.writer(stream, lineterminator="\n").writerows(table)

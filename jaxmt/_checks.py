@@ -71,9 +71,7 @@ def nonnegative_vector(values: Any, name: str) -> np.ndarray:
         raise ValueError(f"{name} must be one-dimensional, got shape {vector.shape}")
     bad = np.flatnonzero(~np.isfinite(vector) | (vector < 0))
     if bad.size:
-        raise ValueError(
-            f"{name} must be finite and not negative, but position {bad[0]} is {vector[bad[0]]}"
-        )
+        raise ValueError(f"{name} must be finite and not negative, but position {bad[0]} is {vector[bad[0]]}")
     return vector
 
 

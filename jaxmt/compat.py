@@ -31,7 +31,9 @@ _STATSMODELS_NAMES = {
     }.items()
     for alias in aliases.split()
 }
-_R_NAMES = {name: name.lower() for name in ("holm", "hochberg", "hommel", "bonferroni", "BH", "BY", "none")} | {"fdr": "bh"}
+_R_NAMES = {name: name.lower() for name in ("holm", "hochberg", "hommel", "bonferroni", "BH", "BY", "none")} | {
+    "fdr": "bh"
+}
 
 
 def _two_stage(p: np.ndarray, alpha: float, inflation: float, maxiter: Any) -> np.ndarray:
@@ -84,7 +86,9 @@ def multipletests(
     return adjusted <= alpha, adjusted, 1 - (1 - alpha) ** (1 / tests), alpha / tests
 
 
-def false_discovery_control(ps: Any, *, axis: int | None = 0, method: str = "bh", gamma: float = 0.05, k: int = 1) -> Any:
+def false_discovery_control(
+    ps: Any, *, axis: int | None = 0, method: str = "bh", gamma: float = 0.05, k: int = 1
+) -> Any:
     """SciPy's call: adjusted p-values along `axis`. With None, of the flattened array."""
     p = containers.to_floats(ps)
     return correct(p.ravel() if axis is None else p, method, axis=axis, gamma=gamma, k=k).adjusted[()]

@@ -73,7 +73,12 @@ def _compute(method: Method, n: int, rate: Rate, budget: _Budget) -> np.ndarray:
 
         seconds = None if budget.deadline is None else max(budget.deadline - time.monotonic(), 1e-9)
         constants = improve(
-            constants, rate, method.step, max_iterations=budget.max_iterations, max_seconds=seconds, progress=budget.progress
+            constants,
+            rate,
+            method.step,
+            max_iterations=budget.max_iterations,
+            max_seconds=seconds,
+            progress=budget.progress,
         ).constants
     constants.flags.writeable = False
     return constants

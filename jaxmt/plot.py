@@ -63,7 +63,12 @@ def bounds(original: Procedure, improved: Procedure, ax: "Axes | None" = None) -
 
 
 def thresholds(
-    p: Any, procedures: Procedure | Sequence[Procedure], *, alpha: Any, first: int | None = None, ax: "Axes | None" = None
+    p: Any,
+    procedures: Procedure | Sequence[Procedure],
+    *,
+    alpha: Any,
+    first: int | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """The sorted p-values, or the `first` of them, against each procedure's thresholds at its α."""
     procedures = [procedures] if isinstance(procedures, Procedure) else procedures
@@ -100,7 +105,9 @@ def power(
     grids = {"nulls": np.atleast_1d(sweep.nulls), "effect": np.atleast_1d(sweep.effect)}
     if (effect is None) == (nulls is None) and (effect is not None or min(map(len, grids.values())) > 1):
         raise ValueError("give either effect= or nulls=, to say which of the two to hold fixed")
-    fixed, value = ("effect", effect) if nulls is None and (effect is not None or grids["effect"].size == 1) else ("nulls", nulls)
+    fixed, value = (
+        ("effect", effect) if nulls is None and (effect is not None or grids["effect"].size == 1) else ("nulls", nulls)
+    )
     value = grids[fixed][0] if value is None else value
     _checks.one_of(value, fixed, tuple(grids[fixed].tolist()))
     x = grids["nulls" if fixed == "effect" else "effect"]

@@ -9,7 +9,19 @@ from statsmodels.stats import multitest
 import jaxmt
 from jaxmt import compat
 
-STATSMODELS = ["b", "sidak", "holm", "hs", "simes-hochberg", "hommel", "fdr_bh", "fdr_by", "fdr_tsbh", "fdr_tsbky", "fdr_gbs"]
+STATSMODELS = [
+    "b",
+    "sidak",
+    "holm",
+    "hs",
+    "simes-hochberg",
+    "hommel",
+    "fdr_bh",
+    "fdr_by",
+    "fdr_tsbh",
+    "fdr_tsbky",
+    "fdr_gbs",
+]
 
 
 def assert_same(p, **options):
@@ -32,7 +44,9 @@ def test_multipletests_on_real_and_random_vectors(method):
 @settings(max_examples=60)
 @given(st.lists(st.sampled_from([0, 0.01, 0.02, 0.03, 1]) | st.floats(1e-200, 1), min_size=1, max_size=25))
 def test_hommel_on_ties_and_extremes(p):
-    np.testing.assert_allclose(jaxmt.correct(p, "hommel").adjusted, multitest.multipletests(p, method="hommel")[1], rtol=1e-12)
+    np.testing.assert_allclose(
+        jaxmt.correct(p, "hommel").adjusted, multitest.multipletests(p, method="hommel")[1], rtol=1e-12
+    )
 
 
 @pytest.mark.parametrize("maxiter", [0, 1, 2, -1, None, False])
@@ -55,14 +69,23 @@ def test_nan_is_left_out(method):
 def test_false_discovery_control(method, axis):
     p = np.random.default_rng(2).random((3, 1200, 2)) ** 3
     expected = stats.false_discovery_control(p, axis=axis, method=method)
-    np.testing.assert_allclose(compat.false_discovery_control(p, axis=axis, method=method), expected, rtol=1e-12, strict=True)
+    np.testing.assert_allclose(
+        compat.false_discovery_control(p, axis=axis, method=method), expected, rtol=1e-12, strict=True
+    )
 
 
 def test_p_adjust():
     p = pd.Series([0.01, np.nan, 0.04, 0.03], index=list("abcd"))
     assert compat.p_adjust(p).dropna().to_dict() == pytest.approx({"a": 0.03, "c": 0.06, "d": 0.06})
-    for name, expected in {"fdr": [0.01, 0.1], "BH": [0.01, 0.1], "bonf": [0.01, 0.2], "none": [1e-4, 0.002]}.items():
+    for name, expected in {
+        "fdr": [0.01, 0.1],
+        "BH": [0.01, 0.1],
+        "bonf": [0.01, 0.2],
+        "none": [1e-4, 0.002],
+    }.items():
         np.testing.assert_allclose(compat.p_adjust([1e-4, 0.002], name, n=100), expected)
-    np.testing.assert_array_equal(compat.p_adjust(p, "fdp-rs-sd", gamma=0.4), jaxmt.correct(p, "fdp-rs-sd", gamma=0.4).adjusted)
+    np.testing.assert_array_equal(
+        compat.p_adjust(p, "fdp-rs-sd", gamma=0.4), jaxmt.correct(p, "fdp-rs-sd", gamma=0.4).adjusted
+    )
     with pytest.raises(ValueError, match="did you mean"):
         compat.p_adjust(p, "hochburg")

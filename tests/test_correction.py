@@ -92,16 +92,25 @@ def test_scales_agree_and_do_not_underflow(method):
     p = np.append(np.random.default_rng(1).random(22) ** 6, [0, 1, nan])
     plain = correct(p, method)
     with np.errstate(divide="ignore"):
-        logs, exponents = correct(np.log(p), method, scale="log"), correct(-np.log10(p), method, scale="neglog10")
+        logs, exponents = (
+            correct(np.log(p), method, scale="log"),
+            correct(-np.log10(p), method, scale="neglog10"),
+        )
     np.testing.assert_allclose(np.exp(logs.adjusted), plain.adjusted, rtol=1e-12)
     np.testing.assert_allclose(10**-exponents.adjusted, plain.adjusted, rtol=1e-12)
     assert 10**-exponents.threshold == pytest.approx(plain.threshold)
-    tiny, small = correct([5000, 4000, 0.1], method, scale="neglog10"), correct([1e-200, 1e-100, 10**-0.1], method)
+    tiny, small = (
+        correct([5000, 4000, 0.1], method, scale="neglog10"),
+        correct([1e-200, 1e-100, 10**-0.1], method),
+    )
     np.testing.assert_allclose(tiny.adjusted - [4800, 3900, 0], -np.log10(small.adjusted), atol=1e-9)
 
 
 @pytest.mark.parametrize("method", [*CLASSICAL, "fdp-bh-sd-mod", "fdp-rs-su"])
-@given(p=st.lists(st.sampled_from([0, 0.01]) | st.floats(0, 0.2), min_size=1, max_size=12), absent=st.integers(0, 9))
+@given(
+    p=st.lists(st.sampled_from([0, 0.01]) | st.floats(0, 0.2), min_size=1, max_size=12),
+    absent=st.integers(0, 9),
+)
 def test_n_is_like_adding_ones(method, p, absent):
     padded = correct(p + [1] * absent, method).adjusted[: len(p)]
     np.testing.assert_allclose(correct(p, method, n=len(p) + absent).adjusted, padded, rtol=1e-12, atol=1e-320)
@@ -109,7 +118,9 @@ def test_n_is_like_adding_ones(method, p, absent):
 
 def test_the_fast_sort_mends_near_ties():
     rng = np.random.default_rng(2)
-    p = rng.permutation(np.concatenate([0.01 + rng.integers(0, 9999, 20_000) * 2.0**-59, rng.random(20_000), [0, -0.0, 1]]))
+    p = rng.permutation(
+        np.concatenate([0.01 + rng.integers(0, 9999, 20_000) * 2.0**-59, rng.random(20_000), [0, -0.0, 1]])
+    )
     holed = np.insert(p, [5, 500], [nan, -nan])
     adjusted = correct(holed, "holm").adjusted[~np.isnan(holed)]
     np.testing.assert_array_equal(adjusted, correct(np.stack([p, p]), "holm", axis=1).adjusted[0])

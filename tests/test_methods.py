@@ -12,7 +12,11 @@ from jaxmt.core.validity import largest_bound
 ASSUMING_NOTHING = [name for name, method in METHODS.items() if method.assumes is None]
 
 
-@pytest.mark.parametrize("row", list(csv.DictReader((DATA / "rejections.csv").read_text().splitlines())), ids=lambda row: "-".join(row.values()))
+@pytest.mark.parametrize(
+    "row",
+    list(csv.DictReader((DATA / "rejections.csv").read_text().splitlines())),
+    ids=lambda row: "-".join(row.values()),
+)
 def test_the_papers_rejections(row, x64_off):
     p, q = getattr(jaxmt.datasets, row["data"])(), float(row["q"])
     alpha = q if row["method"].startswith("fdr") else 0.5
@@ -37,7 +41,10 @@ def test_no_method_wins_everywhere(name, alpha, expected):
 
 @pytest.mark.parametrize(
     ("n", "expected"),
-    [(3170, [68.3856352924, 5.0504768944, 64.8463299673, 3.7086533639]), (10**6, [168.4182989651, 9.8164344549, 163.7255385852, 8.4413128439])],
+    [
+        (3170, [68.3856352924, 5.0504768944, 64.8463299673, 3.7086533639]),
+        (10**6, [168.4182989651, 9.8164344549, 163.7255385852, 8.4413128439]),
+    ],
 )
 def test_rescaling_factors(n, expected):
     found = [1 / (n * jaxmt.procedure(f"fdp-{name}", n).constants[0]) for name in ("bh-su", "rs-su", "bh-sd", "rs-sd")]
@@ -50,7 +57,10 @@ def test_every_method_is_valid_at_every_small_size(method):
         procedure = jaxmt.procedure(method, n, gamma=gamma, k=k)
         assert largest_bound(procedure.constants, procedure.rate, procedure.step) == pytest.approx(1, abs=1e-12)
     procedure = jaxmt.procedure(method, 4, gamma=0.4, k=2 if method.startswith("kfwer") else 1)
-    assert max(worst_case(list(0.1 * procedure.constants), procedure.rate, procedure.step, i) for i in range(1, 5)) <= 0.1 + 1e-9
+    assert (
+        max(worst_case(list(0.1 * procedure.constants), procedure.rate, procedure.step, i) for i in range(1, 5))
+        <= 0.1 + 1e-9
+    )
 
 
 def test_known_constants():

@@ -31,7 +31,14 @@ def test_thresholds(ax):
 
 
 def test_power(ax):
-    sweep = jaxmt.sweep([ORIGINAL, IMPROVED], jaxmt.models.Equicorrelated(15, 0, 1), alpha=0.5, nulls=[9, 0, 5], effects=[1, 3], reps=50)
+    sweep = jaxmt.sweep(
+        [ORIGINAL, IMPROVED],
+        jaxmt.models.Equicorrelated(15, 0, 1),
+        alpha=0.5,
+        nulls=[9, 0, 5],
+        effects=[1, 3],
+        reps=50,
+    )
     assert plot.power(sweep, effect=3, ax=ax) is ax
     np.testing.assert_array_equal(ax.lines[1].get_xydata().T, [[0, 5, 9], sweep.power[[1, 2, 0], 1, 1]])
     assert len(ax.collections) == 2

@@ -46,7 +46,10 @@ def _add_file(parser: argparse.ArgumentParser) -> None:
 
 def _add_paper_levels(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "--alpha", type=fraction, metavar="A", help="the level of all methods (default as in the paper: 0.5, and G for the FDR)"
+        "--alpha",
+        type=fraction,
+        metavar="A",
+        help="the level of all methods (default as in the paper: 0.5, and G for the FDR)",
     )
     _add_rate(parser)
 

@@ -54,7 +54,12 @@ def _as_json(table: "jaxmt.Table", result: "jaxmt.Result") -> str:
     fine = result.on_log_scale if result.on_log_scale and result.threshold < sys.float_info.min else result
     scale = SCALES[fine.scale]
     fields = {name: getattr(result, name) for name in ("method", "n", "missing", "count", "alpha", "assumes")}
-    fields |= {"rate": str(result.rate), "column": table.column, "scale": table.scale, "statement": str(result)}
+    fields |= {
+        "rate": str(result.rate),
+        "column": table.column,
+        "scale": table.scale,
+        "statement": str(result),
+    }
     # Spliced in as text, since its exponent may be beyond a float's.
     threshold = "null" if result.count == 0 else scale.text(scale.flip(fine.threshold))
     return f'{json.dumps(fields)[:-1]}, "threshold": {threshold}}}'
@@ -102,17 +107,35 @@ def constants(arguments: Namespace) -> None:
         sys.stdout.writelines(f"{value!r}\n" for value in procedure.constants.tolist())
     else:
         procedure.save(arguments.output)
-        print(f"Saved {procedure.name} for n = {procedure.n:,} and the {procedure.rate} to {arguments.output}.", file=sys.stderr)
+        print(
+            f"Saved {procedure.name} for n = {procedure.n:,} and the {procedure.rate} to {arguments.output}.",
+            file=sys.stderr,
+        )
 
 
 def _model(arguments: Namespace) -> "jaxmt.models.Shifted":
     models, extra = jaxmt.models, []
-    for model, option, value in (("blocks", "--block-size", arguments.block_size), ("t", "--df", arguments.df)):
+    for model, option, value in (
+        ("blocks", "--block-size", arguments.block_size),
+        ("t", "--df", arguments.df),
+    ):
         if (arguments.model == model) != (value is not None):
             raise ValueError(f"--model {model} and {option} go together")
         extra += [] if value is None else [value]
-    kinds: dict[str, Any] = {"equicorrelated": models.Equicorrelated, "ar1": models.AR1, "blocks": models.Blocks, "t": models.StudentT}
-    return kinds[arguments.model](arguments.n, max(arguments.nulls), arguments.effect[0], *extra, rho=arguments.rho, sides=arguments.sides)
+    kinds: dict[str, Any] = {
+        "equicorrelated": models.Equicorrelated,
+        "ar1": models.AR1,
+        "blocks": models.Blocks,
+        "t": models.StudentT,
+    }
+    return kinds[arguments.model](
+        arguments.n,
+        max(arguments.nulls),
+        arguments.effect[0],
+        *extra,
+        rho=arguments.rho,
+        sides=arguments.sides,
+    )
 
 
 def _draw(sweep: "jaxmt.Sweep", path: str) -> None:
@@ -130,7 +153,10 @@ def simulate(arguments: Namespace) -> None:
     if arguments.plot:
         optional_import("matplotlib", "plot")
     model, names = _model(arguments), arguments.method or PAPER_METHODS
-    alpha, reps = [_paper_level(name, arguments) for name in names], _checks.whole_number(arguments.reps, "reps", 1)
+    alpha, reps = (
+        [_paper_level(name, arguments) for name in names],
+        _checks.whole_number(arguments.reps, "reps", 1),
+    )
     procedures = (jaxmt.procedure(name, model.n, **_rate_options(arguments)) for name in names)
     sweep = jaxmt.sweep(
         procedures,

@@ -33,7 +33,7 @@ def _rounds(step: Callable[[jax.Array, jax.Array], jax.Array], x: jax.Array, set
     # Two buffers in turn save a copy per round. They end up equal; using both keeps XLA from dropping one and
     # fusing the rounds into a scalar loop, twenty times slower.
     pairs = np.array(settings + [0] * (2 - len(settings) % 2), np.uint32).reshape(-1, 2)
-    return jnp.minimum(*lax.scan(two_rounds, (x, x), pairs)[0])
+    return jnp.minimum(*lax.scan(two_rounds, (x, x), jnp.asarray(pairs))[0])
 
 
 def sort(keys: jax.Array) -> jax.Array:

@@ -26,7 +26,10 @@ def pytree(*leaves: str) -> Callable[[type[T]], type[T]]:
         static = tuple(field.name for field in dataclasses.fields(cls) if field.name not in leaves)
         jax.tree_util.register_pytree_node(
             cls,
-            lambda self: ([getattr(self, name) for name in leaves], tuple(getattr(self, name) for name in static)),
+            lambda self: (
+                [getattr(self, name) for name in leaves],
+                tuple(getattr(self, name) for name in static),
+            ),
             lambda data, children: _assemble(cls, zip((*leaves, *static), (*children, *data), strict=True)),
         )
         return cls

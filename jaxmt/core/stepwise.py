@@ -6,6 +6,7 @@ kernels with the same results to the last bit.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,9 @@ def _ratio(p: jax.Array, c: jax.Array) -> jax.Array:
 def _thresholds(c: jax.Array, alpha: jax.Array) -> jax.Array:
     """The largest floats t with ratio(t, c) ≤ α, so that comparing with them is the same as adjusting."""
     product = lanes.bits(jnp.abs(alpha.astype(c.dtype) * c))
-    nearby = lax.bitcast_convert_type(jnp.maximum(product[None] + jnp.arange(-4, 5, dtype=product.dtype)[:, None], 0), c.dtype)
+    nearby = lax.bitcast_convert_type(
+        jnp.maximum(product[None] + jnp.arange(-4, 5, dtype=product.dtype)[:, None], 0), c.dtype
+    )
     largest = jnp.where(_ratio(nearby, c[None]) <= alpha, nearby, 0).max(axis=0)
     return jnp.where(alpha >= 1, jnp.inf, jnp.where(alpha >= 0, largest, -jnp.inf))
 
@@ -68,7 +71,7 @@ def _reject_chunk(p: jax.Array, thresholds: jax.Array, step: Step) -> jax.Array:
     n = thresholds.size
     at_rank = jnp.concatenate([jnp.full(1, -jnp.inf, p.dtype), thresholds, thresholds[-1:]])
 
-    def count_again(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def count_again(state: Any) -> Any:
         count, _, passes = state
         new = lanes.count_at_most(p, lanes.take(at_rank, count if step == "up" else count + 1))
         return new, jnp.any(new != count), passes + 1
@@ -122,7 +125,7 @@ def adjust(p: jax.Array, c: jax.Array, step: Step) -> jax.Array:
 
 
 @adjust.defjvp
-def _adjust_jvp(step: Step, primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+def _adjust_jvp(step: Step, primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> Any:
     return jax.jvp(partial(adjust_by_sorting, step=step), primals, tangents)
 
 

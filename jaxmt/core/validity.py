@@ -27,7 +27,7 @@ def valid_constants(values: Any, rate: Rate, step: Step) -> np.ndarray:
         return constants
     # Lists and float64 copies of float32 results have lost their dtype, but not its rounding.
     was_float32 = largest < 2 and np.array_equal(constants, constants.astype(np.float32))
-    rounding = 16 * np.finfo(np.float32).eps if was_float32 else 0
+    rounding = 16 * 2.0**-23 if was_float32 else 0.0
     dtype = np.asarray(values).dtype
     rounding = {"float16": 2.0**-9, "bfloat16": 2.0**-6}.get(dtype.name, rounding)
     if largest - 1 > rounding:

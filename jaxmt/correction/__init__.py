@@ -92,7 +92,9 @@ def correct(
     n = None if n is None else _checks.whole_number(n, "n", 0)
     if n is not None and n > _LARGEST_N:
         raise ValueError(f"n must be at most 2**53, got {n:.3g}")
-    plan = _plan_method(method, n, gamma, k, on_scale) if isinstance(method, str) else _plan_procedure(method, n, on_scale)
+    plan = (
+        _plan_method(method, n, gamma, k, on_scale) if isinstance(method, str) else _plan_procedure(method, n, on_scale)
+    )
     values = containers.to_floats(p)
     axis = containers.family_axis(p, values.shape, axis)
     on_scale.check(values)

@@ -22,10 +22,8 @@ def _from_objects(items: np.ndarray) -> np.ndarray:
     for index, item in np.ndenumerate(items):
         if any(item is marker for marker in missing):
             values[index] = np.nan
-        elif isinstance(item, numbers.Real | Decimal) and not isinstance(item, bool) and not abs(item) > 1e308:
-            values[index] = float(item)
-        elif isinstance(item, float):
-            values[index] = item
+        elif isinstance(item, numbers.Real | Decimal) and not isinstance(item, bool):
+            values[index] = float(Decimal(item) if isinstance(item, int) else item)  # a huge int must not overflow
         else:
             position = index[0] if len(index) == 1 else index
             raise ValueError(f"p-values must be numbers, but the one at position {position} is {item!r}")

@@ -67,9 +67,11 @@ class Result:
             columns = [np.asarray(values).ravel() for values in (self.p, self.adjusted, self.reject)]
             shown = np.argsort(SCALES[self.scale].flip(columns[0]), kind="stable")[:_ROWS_SHOWN]
         axes = getattr(labelled, "axes", None) or [range(size) for size in np.shape(labelled)]
-        rows = [header]
+        rows: list[tuple[str, ...]] = [header]
         for i in shown:
-            label = ", ".join(str(axis[j]) for axis, j in zip(axes, np.unravel_index(i, np.shape(labelled)), strict=True))
+            label = ", ".join(
+                str(axis[j]) for axis, j in zip(axes, np.unravel_index(i, np.shape(labelled)), strict=True)
+            )
             rows.append((label, *(f"{c[i]:.4g}" if c.dtype.kind == "f" else str(c[i]) for c in columns)))
         cells = "".join(
             "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"

@@ -43,7 +43,9 @@ def _simes_of_largest(ordered: np.ndarray, n: int, scale: Scale) -> np.ndarray:
         is_least = ratio == np.repeat(np.minimum.reduceat(ratio, offsets), lengths)
         best = np.maximum.reduceat(np.where(is_least, i, 0), offsets)
         least[s] = scale.times(ordered[best], (n - s) / (best + 1.0 - s))
-        first, last, low, high = (np.concatenate(pair) for pair in ((first, s + 1), (s - 1, last), (low, best), (best, high)))
+        first, last, low, high = (
+            np.concatenate(pair) for pair in ((first, s + 1), (s - 1, last), (low, best), (best, high))
+        )
         first, last, low, high = (bound[first <= last] for bound in (first, last, low, high))
     return np.minimum(least, scale.one)
 

@@ -1,5 +1,11 @@
 """The presolved LP handed to SciPy's HiGHS: the fallback, and the second opinion."""
 
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
@@ -21,10 +27,8 @@ def count_entries(scaled: Scaled) -> int:
 
 def _explicit_rows(a: Staircase, free: np.ndarray) -> sparse.csr_array:
     size = a.pivot.size
-    if a.far.any():
-        columns = np.flatnonzero(free)
-    else:  # the pivots are added below, so only the chain is left, and that is sparse
-        columns = np.flatnonzero(free & (a.chain > 0))
+    # The pivots are added apart. Without entries right of them only the chain is left, and that is sparse.
+    columns = np.flatnonzero(free if a.far.any() else free & (a.chain > 0))
     index = np.arange(size)
     out = [sparse.coo_array((a.diagonal, (index, a.pivot)), shape=(size, size))]
     for rows in np.array_split(index, 1 + size * columns.size // 2**22):
@@ -33,6 +37,20 @@ def _explicit_rows(a: Staircase, free: np.ndarray) -> sparse.csr_array:
         out.append(sparse.coo_array((block[i, j], (rows[i], columns[j])), shape=(size, size)))
     data, i, j = (np.concatenate([getattr(part, field) for part in out]) for field in ("data", "row", "col"))
     return sparse.csr_array((data, (i, j)), shape=(size, size))
+
+
+def _interruptibly(call: Callable[[], Any]) -> Any:
+    """HiGHS does not look for Ctrl-C, so it runs on a thread that the caller can abandon."""
+    outcome: Future[Any] = Future()
+
+    def work() -> None:
+        try:
+            outcome.set_result(call())
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return outcome.result()
 
 
 def solve(scaled: Scaled, seconds: float) -> Point | None:
@@ -44,12 +62,18 @@ def solve(scaled: Scaled, seconds: float) -> Point | None:
     matrix = sparse.vstack([rows, orders]) @ sparse.diags_array(constraints.column_scale)
     # HiGHS drops entries below 1e-9 and has absolute tolerances, so it gets the rows magnified.
     magnify = 1e3
-    result = linprog(
+    call = partial(
+        linprog,
         -program.objective * magnify,
         A_ub=matrix * magnify,
         b_ub=program.limit * magnify,
         bounds=np.column_stack([np.zeros(size), program.cap]),
         method="highs",
-        options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9, "time_limit": seconds},
+        options={
+            "primal_feasibility_tolerance": 1e-9,
+            "dual_feasibility_tolerance": 1e-9,
+            "time_limit": seconds,
+        },
     )
+    result = _interruptibly(call)
     return Point(result.x, -result.ineqlin.marginals) if result.success else None

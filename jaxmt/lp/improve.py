@@ -20,7 +20,7 @@ from jaxmt.lp.problem import Problem, measure_room
 from jaxmt.lp.repair import raise_constants
 from jaxmt.lp.scaling import Scaled, at_caps, scale, unscale
 
-_WORK_PER_CALL = 2**22  # variables × iterations between two chances for Ctrl-C and the clock
+_WORK_PER_CALL = 2**20  # variables × iterations between two chances for Ctrl-C and the clock
 _DEFAULT_WORK = 2**24  # the same, for the default budget
 
 
@@ -56,8 +56,9 @@ def _run_pdlp(problem: Problem, reduction: Reduction, scaled: Scaled, settings: 
     size = scaled.program.cap.size
     budget = settings.max_iterations
     if budget is None:
-        budget = int(np.clip(_DEFAULT_WORK // size, 10_000, 200_000))
-    per_call = int(np.clip(_WORK_PER_CALL // size, pdlp.STEPS_PER_CHECK, 4_000))
+        budget = int(np.clip(_DEFAULT_WORK // size, 5_000, 200_000))
+    per_call = int(np.clip(_WORK_PER_CALL // size, 4, 4_000))
+    per_call = per_call - per_call % pdlp.STEPS_PER_CHECK or per_call  # whole blocks, if there is time for one
     target, next_check, done, best = settings.tol / 100, 2_000, 0, None
     with own_jax_context(x64=True), progress_bar(budget, "LP", "it", settings.progress) as advance:
         program = jax.device_put(scaled.program)
@@ -67,7 +68,7 @@ def _run_pdlp(problem: Problem, reduction: Reduction, scaled: Scaled, settings: 
                 state = pdlp.solve(program, state, target, min(done + per_call, budget))
             advance(int(state.iterations) - done)
             done, error = int(state.iterations), float(state.error)
-            spent = done + pdlp.STEPS_PER_CHECK > budget or time.monotonic() >= settings.deadline or not error > 0
+            spent = done >= budget or time.monotonic() >= settings.deadline or not error > 0
             if spent or error <= target or done >= next_check:
                 latest = certify(problem, reduction, unscale(problem, reduction, scaled, state.solution))
                 best = latest if best is None else _best_of(best, latest)
@@ -173,5 +174,12 @@ def improve(
             stacklevel=2,
         )
     return Improvement(
-        constants, objective * unit, best.upper_bound * unit, best.gap, best.gap <= tol, best.duals * unit, iterations, solver
+        constants,
+        objective * unit,
+        best.upper_bound * unit,
+        best.gap,
+        best.gap <= tol,
+        best.duals * unit,
+        iterations,
+        solver,
     )

@@ -94,7 +94,7 @@ def _error(program: Program, point: Point) -> Array:
     return jnp.maximum(gap, _ratio(_norm(excess), _norm(program.limit) + _norm(point.x), 0))
 
 
-def _advance(program: Program, state: State) -> State:
+def _advance(program: Program, state: State, steps: Array) -> State:
     """A block of steps, then the choice whether to restart."""
 
     def step(index: Array, point: Point) -> Point:
@@ -109,11 +109,11 @@ def _advance(program: Program, state: State) -> State:
     def distances(a: Point, b: Point) -> tuple[Array, Array]:
         return _norm(a.x - b.x), _norm(a.y - b.y)
 
-    iterate = jax.lax.fori_loop(jnp.int32(0), jnp.int32(STEPS_PER_CHECK), step, state.iterate)
+    iterate = jax.lax.fori_loop(0 * steps, steps, step, state.iterate)
     solution = _project(program, iterate, state.weight)
     dx, dy = distances(solution, iterate)
     residual = jnp.sqrt(state.weight * dx**2 + dy**2 / state.weight)
-    since_restart, iterations = state.since_restart + STEPS_PER_CHECK, state.iterations + STEPS_PER_CHECK
+    since_restart, iterations = state.since_restart + steps, state.iterations + steps
     restart = (
         (residual <= _SUFFICIENT_DECAY * state.anchor_residual)
         | ((residual <= _NECESSARY_DECAY * state.anchor_residual) & (residual > state.last_residual))
@@ -123,10 +123,22 @@ def _advance(program: Program, state: State) -> State:
     weight = jnp.sqrt(state.weight * _ratio(dy, dx, state.weight))
     error = _error(program, solution)
     onward = State(
-        solution, iterate, state.anchor, state.weight, state.anchor_residual, residual, since_restart, iterations, error
+        solution,
+        iterate,
+        state.anchor,
+        state.weight,
+        state.anchor_residual,
+        residual,
+        since_restart,
+        iterations,
+        error,
     )
     afresh = onward._replace(
-        iterate=solution, anchor=solution, weight=weight, anchor_residual=residual, since_restart=0 * iterations
+        iterate=solution,
+        anchor=solution,
+        weight=weight,
+        anchor_residual=residual,
+        since_restart=0 * iterations,
     )
     return jax.tree.map(lambda a, b: jnp.where(restart, a, b), afresh, onward)
 
@@ -135,7 +147,9 @@ def _advance(program: Program, state: State) -> State:
 def solve(program: Program, state: State, tolerance: Array, max_iterations: Array) -> State:
     """Continue from `state` until its error is within `tolerance` or it has made `max_iterations` in all."""
     return jax.lax.while_loop(
-        lambda now: (now.error > tolerance) & (now.iterations + STEPS_PER_CHECK <= max_iterations),
-        lambda now: _advance(program, now),
+        lambda now: (now.error > tolerance) & (now.iterations < max_iterations),
+        lambda now: _advance(
+            program, now, jnp.minimum(STEPS_PER_CHECK, max_iterations - now.iterations).astype("int32")
+        ),
         state,
     )

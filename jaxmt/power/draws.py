@@ -24,8 +24,14 @@ def _keys(scores: jax.Array) -> jax.Array:
 
 def _odd_among_first(ordered: jax.Array, counts: jax.Array) -> jax.Array:
     """How many of each lane's first `counts` keys are odd. The bits are packed once for all procedures."""
-    odd = jnp.pad((ordered & 1).astype(jnp.int32), ((0, -len(ordered) % _WORD), (0, 0))).reshape(-1, _WORD, ordered.shape[1])
-    words = jnp.sum(odd << lax.broadcasted_iota(jnp.int32, odd.shape, 1), axis=1, dtype=jnp.int32)
+    n = len(ordered)
+    first = _WORD * lax.iota(jnp.uint32, -(-n // _WORD))
+
+    def add_bit(bit: jax.Array, words: jax.Array) -> jax.Array:
+        odd = lanes.take(ordered, jnp.minimum(first + bit.astype(jnp.uint32), n - 1)) & 1
+        return words | (odd.astype(jnp.int32) << bit)
+
+    words = lax.fori_loop(jnp.int32(0), jnp.int32(_WORD), add_bit, jnp.zeros((first.size, ordered.shape[1]), jnp.int32))
     wanted = jnp.clip(counts[:, None] - _WORD * lax.broadcasted_iota(jnp.int32, (1, *words.shape), 1), 0, _WORD)
     return lax.population_count(words[None] & ((1 << wanted) - 1)).sum(axis=1, dtype=jnp.int32)
 
@@ -50,7 +56,10 @@ def rejections(scores: jax.Array, cutoffs: jax.Array, step_up: jax.Array, nulls:
     generous = jnp.where(step_up[:, None], cutoffs, jnp.minimum(cutoffs, cutoffs[:, :1])).max(axis=0)
     generous = jnp.pad(generous, (1, 0), constant_values=jnp.iinfo(keys.dtype).min)
     most = lax.fori_loop(
-        0, _SCREENING_PASSES, lambda _, count: lanes.count_at_most(keys, generous[count]), jnp.full(size, n, jnp.int32)
+        0,
+        _SCREENING_PASSES,
+        lambda _, count: lanes.count_at_most(keys, generous[count]),
+        jnp.full(size, n, jnp.int32),
     )
     group = max(size // 8, min(size, 64))
     active = jnp.flatnonzero(most, size=size, fill_value=size)

@@ -64,7 +64,7 @@ def _block(study: Study, number: jax.Array, layout: Layout) -> jax.Array:
     keys, valid = random.threefry(study.key, 0, replicate), replicate < study.reps
 
     def by_counts(point: tuple[jax.Array, jax.Array]) -> jax.Array:
-        found, void = counts.rejections(study.model, keys, study.cutoffs, study.step_up, *point, layout.trail_length)
+        found, void = counts.rejections(study.model, keys, study.cutoffs, study.step_up, point, layout.trail_length)
         return jnp.where(void, jnp.nan, _moments(study, found, valid, jnp.float64))
 
     def by_draws(point: tuple[jax.Array, jax.Array]) -> jax.Array:
@@ -90,12 +90,26 @@ def blocks_on_device(study: Study, first: jax.Array, layout: Layout) -> jax.Arra
 
 
 @cache
+def _cpu_options() -> dict[str, Any]:
+    """AVX-512, where there is any, doubles the speed of the draws. A later XLA may not know the option."""
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return {}
+    return options
+
+
+@cache
 def _compiled(mesh: Mesh, layout: Layout) -> Callable[[Study, Array], jax.Array]:
     def on_device(study: Study, first: jax.Array) -> jax.Array:
         return blocks_on_device(study, first + lax.axis_index(_AXIS).astype(jnp.uint32) * layout.blocks, layout)
 
-    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(_AXIS), check_vma=False)
-    return jax.jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()))
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(_AXIS), check_vma=False
+    )
+    options = _cpu_options() if layout.cpu else None
+    return jax.jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()), compiler_options=options)
 
 
 def _cores() -> int:
@@ -107,7 +121,9 @@ def run(study: Study, by_counts: bool, chunk: int | None) -> Iterator[tuple[np.n
     mesh, reps = Mesh(np.array(jax.devices()), (_AXIS,)), int(study.reps)
     cpu, x64 = jax.default_backend() == "cpu", by_counts or jax.dtypes.canonicalize_dtype(float) == np.float64
     size = counts.BLOCK_SIZE if by_counts else draws.block_size(study.model.n)
-    blocks = (4 if cpu else 128) if chunk is None else -(-min(chunk, reps) // (size * mesh.size))
+    blocks = (
+        (128 if not cpu else 1 if by_counts else 4) if chunk is None else -(-min(chunk, reps) // (size * mesh.size))
+    )
     layout = Layout(size, blocks, counts.FIRST_TRAIL_LENGTH if by_counts else 0, cpu)
     with own_jax_context(x64=x64):
         everywhere = NamedSharding(mesh, PartitionSpec())

@@ -97,7 +97,9 @@ def _weighted_models(procedure: Procedure, models: Any, weights: Any) -> tuple[l
         if model.nulls == model.n:
             raise ValueError("a model has no false hypotheses (nulls = n), so its power is NaN: not a finite loss")
     weights = np.ones(len(models)) if weights is None else _checks.weights(weights, len(models), "model")
-    return [model for model, weight in zip(models, weights, strict=True) if weight], weights[weights > 0] / weights.sum()
+    return [model for model, weight in zip(models, weights, strict=True) if weight], weights[
+        weights > 0
+    ] / weights.sum()
 
 
 def _powers(procedures: list[Procedure], model: Any, alpha: float, seed: Any) -> np.ndarray:
@@ -185,16 +187,21 @@ def optimize(
     _checks.one_of(method, "method", ("auto", "exact", "relaxed"))
     if procedure.n > MAX_N:
         raise ValueError(f"optimize takes n up to {MAX_N:,}, got {procedure.n:,}; jaxmt.improve goes further")
-    start = replace(procedure, constants=valid_constants(procedure.constants, procedure.rate, procedure.step), name=None, assumes=None)
+    start = replace(
+        procedure,
+        constants=valid_constants(procedure.constants, procedure.rate, procedure.step),
+        name=None,
+        assumes=None,
+    )
     a = staircase(start.n, start.rate, start.step)
     room = measure_room(a, start.constants if keep_discoveries else np.zeros(start.n))
     optimizer = _default_optimizer(steps) if optimizer is None else optimizer
 
     with own_jax_context(x64=True):
-        key = jax.random.wrap_key_data(np.array(seed_words(seed)), impl="threefry2x32")
+        key = jax.random.wrap_key_data(jnp.array(seed_words(seed)), impl="threefry2x32")
         judging_key, *keys = jax.random.split(key, 1 + len(models))
         objectives = [
-            ExactPower(model)  # type: ignore[arg-type]
+            ExactPower(model)
             if method == "exact" or (method == "auto" and is_quick(model))
             else RelaxedPower.draw(model, key)
             for model, key in zip(models, keys, strict=True)

@@ -27,7 +27,13 @@ def _power(procedure: Procedure, model: Shifted, alpha: float, reps: int, seed: 
 
 
 def detectable_effect(
-    procedure: Procedure, model: Shifted, *, alpha: float, power: float = 0.8, reps: int = 20_000, seed: Any = 0
+    procedure: Procedure,
+    model: Shifted,
+    *,
+    alpha: float,
+    power: float = 0.8,
+    reps: int = 20_000,
+    seed: Any = 0,
 ) -> float:
     """The smallest effect with the target average power. The model's own effect is ignored.
 
@@ -48,7 +54,9 @@ def detectable_effect(
     while surplus(high) < 0:
         low, high = high, 2 * high
         if high > _LARGEST_EFFECT:
-            raise ValueError(f"no effect gives {procedure.label} a power of {power}; it levels off at {surplus(low) + power:.3g}")
+            raise ValueError(
+                f"no effect gives {procedure.label} a power of {power}; it levels off at {surplus(low) + power:.3g}"
+            )
     return float(brentq(surplus, low, high, xtol=1e-6 if is_quick(model) else 1e-3))
 
 

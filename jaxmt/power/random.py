@@ -17,7 +17,7 @@ from scipy.special import ndtri
 
 Key = tuple[jax.Array, jax.Array]
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-_DEPTH_RANGE = np.log(4.0), np.log(48.0)
+_RADIUS_RANGE = 2.0, 7.0
 
 
 def threefry(key: Key, stream: Any, index: Any) -> Key:
@@ -44,24 +44,27 @@ def uniform(key: Key, stream: Any, index: Any, dtype: Any = jnp.float32) -> jax.
 
 @cache
 def _quantile_polynomial() -> np.ndarray:
-    """|z| / (1 − p) for a two-sided p, which is smooth in the depth log(4 − log(p(2 − p))), mapped to [−1, 1]."""
+    """|z| / (1 − p) for a two-sided p, which is smooth in the radius √(4 − log(p(2 − p))), mapped to [−1, 1]."""
 
-    def ratio(t: np.ndarray) -> np.ndarray:
-        product = np.exp(4 - np.exp(np.interp(t, (-1, 1), _DEPTH_RANGE)))
+    def ratio(t: Any) -> Any:
+        product = np.exp(4 - np.interp(t, (-1, 1), _RADIUS_RANGE) ** 2)
         p = product / (1 + np.sqrt(1 - product))
         return -ndtri(p / 2) / (1 - p)
 
-    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, 16))
+    return np.polynomial.chebyshev.cheb2poly(np.polynomial.chebyshev.chebinterpolate(ratio, 19))
 
 
 def normal_magnitude(p: jax.Array) -> jax.Array:
     """The |z| with two-sided p-value `p`, for p down to 1e-19, to within 3e-6."""
-    low, high = map(float, _DEPTH_RANGE)
-    t = (jnp.log(4 - jnp.log(p * (2 - p))) - (high + low) / 2) * (2 / (high - low))
-    total = jnp.zeros_like(t)
-    for coefficient in _quantile_polynomial()[::-1]:
-        total = total * t + float(coefficient)
-    return total * (1 - p)
+    low, high = _RADIUS_RANGE
+    t = (jnp.sqrt(4 - jnp.log(p * (2 - p))) - (high + low) / 2) * (2 / (high - low))
+    terms = _quantile_polynomial().tolist()
+    while len(terms) > 1:  # Estrin's scheme: unlike Horner's, its steps need not wait for each other
+        terms, t = (
+            [even + odd * t for even, odd in zip(terms[::2], terms[1::2], strict=False)] + terms[len(terms) & ~1 :],
+            t * t,
+        )
+    return terms[0] * (1 - p)
 
 
 def normal(key: Key, stream: Any, index: Any) -> jax.Array:
@@ -73,12 +76,14 @@ def normal(key: Key, stream: Any, index: Any) -> jax.Array:
 def _first_accepted(attempt: Any, pending: jax.Array, dtype: Any) -> jax.Array:
     """Rejection sampling where `pending`: `attempt(number)` gives candidates, and which of them pass."""
 
-    def again(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def again(state: Any) -> Any:
         value, pending, number = state
         candidate, accepted = attempt(number)
         return jnp.where(pending, candidate, value), pending & ~accepted, number + 1
 
-    return lax.while_loop(lambda state: state[1].any(), again, (jnp.zeros(pending.shape, dtype), pending, jnp.int32(0)))[0]
+    return lax.while_loop(
+        lambda state: state[1].any(), again, (jnp.zeros(pending.shape, dtype), pending, jnp.int32(0))
+    )[0]
 
 
 def chi_square(key: Key, first_stream: int, index: jax.Array, df: Any) -> jax.Array:
@@ -98,7 +103,7 @@ def chi_square(key: Key, first_stream: int, index: jax.Array, df: Any) -> jax.Ar
 
 
 def _binomial_by_search(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
-    def onward(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def onward(state: Any) -> Any:
         k, count, left, mass = state
         for _ in range(4):
             left = left - mass
@@ -127,7 +132,9 @@ def binomial(key: Key, stream: Any, index: jax.Array, n: jax.Array, p: jax.Array
         edge = 0.5 - jnp.abs(u - 0.5)
         k = jnp.floor((2 * a / edge + b) * (u - 0.5) + n * p + 0.5)
         height = jnp.log(v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b))
-        return k, (k >= 0) & (k <= n) & (height <= at_mode - gammaln(k + 1) - gammaln(n - k + 1) + (k - mode) * log_odds)
+        return k, (k >= 0) & (k <= n) & (
+            height <= at_mode - gammaln(k + 1) - gammaln(n - k + 1) + (k - mode) * log_odds
+        )
 
     at_mode, log_odds = gammaln(mode + 1) + gammaln(n - mode + 1), jnp.log(p / (1 - p))
     count = jnp.where(large, _first_accepted(attempt, large, n.dtype), searched)

@@ -68,14 +68,18 @@ def _estimate(
     progress: bool | None,
 ) -> dict[str, Any]:
     """The fields of a result, with estimates of shape (*shape, procedure)."""
-    procedures = list(procedures) if isinstance(procedures, Iterable) and not isinstance(procedures, str) else [procedures]
+    procedures = (
+        list(procedures) if isinstance(procedures, Iterable) and not isinstance(procedures, str) else [procedures]
+    )
     if not procedures:
         raise ValueError("procedures is empty; give at least one")
     for procedure in procedures:
         check_pair(procedure, model)
     alphas = np.array([_checks.level(a) for a in (alpha if np.ndim(alpha) else [alpha] * len(procedures))])
     if alphas.size != len(procedures):
-        raise ValueError(f"alpha must be one number or one for each of the {len(procedures)} procedures, got {alphas.size}")
+        raise ValueError(
+            f"alpha must be one number or one for each of the {len(procedures)} procedures, got {alphas.size}"
+        )
     reps = _checks.whole_number(reps, "reps", 1)
     if reps > MAX_REPS:
         raise ValueError(f"reps must be at most {MAX_REPS:,}, got {reps:,}")

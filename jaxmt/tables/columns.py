@@ -35,7 +35,9 @@ def kind_of(name: str) -> str | None:
     if _WHOLE_NAME.fullmatch(joined):
         return "p"
     log = _LOG.fullmatch(joined)
-    if log is None and not (len(words) <= 5 and any(re.fullmatch(rf"{_P}\d?|(?:neg|m)?log10{_P}", word) for word in words)):
+    if log is None and not (
+        len(words) <= 5 and any(re.fullmatch(rf"{_P}\d?|(?:neg|m)?log10{_P}", word) for word in words)
+    ):
         return None
     if _SIDE_TESTS & set(words):
         return "side"

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Iterator
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -48,14 +48,15 @@ def _lines(data: bytes) -> io.TextIOWrapper:
     return io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
 
 
-def _reader(lines: Iterator[str], dialect: _Dialect):  # type: ignore[no-untyped-def]  # noqa: ANN202
-    quoting = csv.QUOTE_MINIMAL if dialect.quoted else csv.QUOTE_NONE
-    return csv.reader(lines, delimiter=dialect.separator, quoting=quoting, skipinitialspace=dialect.spaced, strict=True)  # type: ignore[arg-type]
+def _reader(lines: Iterator[str], dialect: _Dialect) -> Any:
+    quoting: Any = csv.QUOTE_MINIMAL if dialect.quoted else csv.QUOTE_NONE
+    return csv.reader(lines, delimiter=dialect.separator, quoting=quoting, skipinitialspace=dialect.spaced, strict=True)
 
 
 def _sample_records(lines: list[str], dialect: _Dialect) -> list[Record]:
     """A line with a stray quote, as a title may have, is split as it stands."""
-    records, at = [], 0
+    records: list[Record] = []
+    at = 0
     while at < len(lines) and len(records) < SAMPLE_ROWS:
         reader = _reader(iter(lines[at : at + _SAMPLE_LINES]), dialect)
         try:
@@ -118,7 +119,11 @@ def _parse_regular(body: bytes, dialect: _Dialect, width: int, has_quotes: bool)
     table = arrow_csv.read_csv(
         pa.BufferReader(body),
         arrow_csv.ReadOptions(column_names=names, block_size=MAX_LINE_BYTES + 2),
-        arrow_csv.ParseOptions(delimiter=dialect.separator, quote_char='"' if dialect.quoted else False, newlines_in_values=has_quotes),
+        arrow_csv.ParseOptions(
+            delimiter=dialect.separator,
+            quote_char='"' if dialect.quoted else False,
+            newlines_in_values=has_quotes,
+        ),
         arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
     )
     # Only a row that is empty after its first cell can be blank or a comment.

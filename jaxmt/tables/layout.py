@@ -21,7 +21,9 @@ class Layout(NamedTuple):
     header_line: int | None
     body_line: int | None  # the line of the first record after the header
     sample: list[list[str]]
-    evidence: tuple[bool, float, bool]  # to compare separators by: a known name, the share of rows that fit, a header that splits
+    evidence: tuple[
+        bool, float, bool
+    ]  # to compare separators by: a known name, the share of rows that fit, a header that splits
 
 
 def is_blank(cells: list[str]) -> bool:
@@ -77,7 +79,9 @@ def _by_known_name(records: list[Record], wanted: str | None) -> Layout | None:
 
 
 def _holds_number(cells: list[str], layout: Layout, wanted: str | None) -> bool:
-    return len(cells) == len(layout.names) and any(is_number(cells[place]) for place in _p_columns(layout.names, wanted))
+    return len(cells) == len(layout.names) and any(
+        is_number(cells[place]) for place in _p_columns(layout.names, wanted)
+    )
 
 
 def _by_shape(records: list[Record], wanted: str | None) -> Layout:

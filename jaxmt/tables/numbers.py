@@ -49,14 +49,18 @@ def _log10_of_text(text: str) -> float:
     return math.log10(float(f"0.{digits}")) + (float(exponent or 0) + len(digits) - len(fraction))
 
 
-def _standardise(text: pa.ChunkedArray, scale: str, notes: list[str], fail: Callable[[np.ndarray, str], None]) -> pa.ChunkedArray:
+def _standardise(
+    text: pa.ChunkedArray, scale: str, notes: list[str], fail: Callable[[np.ndarray, str], None]
+) -> pa.ChunkedArray:
     """Text that Arrow can cast, with nulls for missing values."""
     text = pc.replace_substring(pc.utf8_lower(pc.utf8_trim(text, _SPACES)), "−", "-")
     text = pc.if_else(pc.is_in(text, pa.array(MISSING)), None, text)
     if scale == "p":
         bounded = pc.sum(pc.match_substring_regex(text, f"^(?:{_BOUND}.|{_NEARLY_ONE}$)")).as_py()
         if bounded:
-            text = pc.replace_substring_regex(pc.replace_substring_regex(text, f"^{_BOUND}", ""), f"^{_NEARLY_ONE}$", "1")
+            text = pc.replace_substring_regex(
+                pc.replace_substring_regex(text, f"^{_BOUND}", ""), f"^{_NEARLY_ONE}$", "1"
+            )
             notes.append(
                 f"{bounded:,} p-value{'s are' if bounded > 1 else ' is'} given only as a bound, such as <.0001; "
                 "the upper bound was used, which is conservative"

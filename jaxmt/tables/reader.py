@@ -54,14 +54,20 @@ class Table:
     def write(self, result: Result, path: str | os.PathLike[str] | None = None) -> None:
         """The rows with `p_adjusted` and `rejected` appended: by the extension of `path`, or to standard output."""
         if np.shape(result.reject) != self.values.shape:
-            raise ValueError(f"the result has shape {np.shape(result.reject)}, but the table has {self.values.size} rows")
+            raise ValueError(
+                f"the result has shape {np.shape(result.reject)}, but the table has {self.values.size} rows"
+            )
         write_table(self.grid, result, path)
 
 
 def _separator(given: str | None) -> str | None:
     separator = _SEPARATOR_NAMES.get(given or "", given)
-    if separator not in (None, PADDED) and not (len(separator or "") == 1 and str(separator).isascii() and str(separator) not in '"\r\n\0'):
-        raise ValueError(f"the separator must be one character, or tab, comma, semicolon, space or {PADDED}; got {given!r}")
+    if separator not in (None, PADDED) and not (
+        len(separator or "") == 1 and str(separator).isascii() and str(separator) not in '"\r\n\0'
+    ):
+        raise ValueError(
+            f"the separator must be one character, or tab, comma, semicolon, space or {PADDED}; got {given!r}"
+        )
     return separator
 
 
@@ -82,7 +88,11 @@ def read_table(
     if scale is not None:
         find_scale(scale)
     notes: list[str] = []
-    data, wanted, separator = source.read_bytes(file), column if isinstance(column, str) else None, _separator(separator)
+    data, wanted, separator = (
+        source.read_bytes(file),
+        column if isinstance(column, str) else None,
+        _separator(separator),
+    )
     if source.is_workbook(data):
         grid, sheet = read_workbook(data, sheet, wanted)
     elif sheet is not None:
@@ -100,5 +110,7 @@ def read_table(
     if len(grid.columns[0]) and (last := grid.columns[0][-1].as_py().strip()).lower() in _SUMMARY_ROWS:
         notes.append(f"the last row, {last!r}, was read as a hypothesis; remove it if it is a summary")
     unit = "row" if sheet else "line"
-    values, neglog10 = numbers.parse(grid.columns[index], scale, notes, lambda row: f"{unit} {grid.line_of(row)}, {label}")
+    values, neglog10 = numbers.parse(
+        grid.columns[index], scale, notes, lambda row: f"{unit} {grid.line_of(row)}, {label}"
+    )
     return Table(values, neglog10, scale, name, label, tuple(notes), grid)

@@ -116,12 +116,14 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
         if encoding is not None:
             data = data.decode(encoding).encode()
         elif not _is_utf8(data):
-            data = codecs.charmap_decode(data.removeprefix(codecs.BOM_UTF8), "strict", _WINDOWS_1252)[0].encode()  # type: ignore[arg-type]
+            data = codecs.charmap_decode(data.removeprefix(codecs.BOM_UTF8), "strict", _WINDOWS_1252)[0].encode()
             notes.append("the file is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding")
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}") from None
     except UnicodeError as error:
-        raise ValueError(f"the file is not valid {encoding} text ({error}); name its encoding with --encoding") from None
+        raise ValueError(
+            f"the file is not valid {encoding} text ({error}); name its encoding with --encoding"
+        ) from None
     if b"\0" in data:
         raise ValueError("the file holds binary data, not a text table; for an unusual encoding give --encoding")
     while data.startswith(codecs.BOM_UTF8):

@@ -30,7 +30,8 @@ def _text(value: Any) -> str:
 
 
 def _sheets(data: bytes, *, computed: bool) -> dict[str, Rows]:
-    openpyxl, sheets, cells = optional_import("openpyxl", "excel"), {}, 0
+    sheets: dict[str, Rows] = {}
+    openpyxl, cells = optional_import("openpyxl", "excel"), 0
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which are not read
@@ -66,13 +67,18 @@ def read_workbook(data: bytes, sheet: str | None, wanted: str | None) -> tuple[G
     if not likely:
         raise ValueError("the workbook is empty")
     if len(likely) > 1:
-        raise ValueError(f"several sheets could hold the p-values: {', '.join(map(repr, likely))}; choose one with --sheet")
+        raise ValueError(
+            f"several sheets could hold the p-values: {', '.join(map(repr, likely))}; choose one with --sheet"
+        )
     rows, layout = sheets[likely[0]], layouts[likely[0]]
     first, width = layout.body_line or len(rows) + 1, len(layout.names)
     if any(None in row for row in rows[first - 1 :]):
         # A formula that no spreadsheet has computed yet must not pass for a missing value.
         written = _sheets(data, computed=False)[likely[0]]
-        rows = [tuple(b if a is None else a for a, b in zip(*pair, strict=False)) for pair in zip(rows, written, strict=False)]
+        rows = [
+            tuple(b if a is None else a for a, b in zip(*pair, strict=False))
+            for pair in zip(rows, written, strict=False)
+        ]
     typed = [(rows[record.line - 1] + (None,) * width)[:width] for record in data_rows(_records(rows, first), width)]
     return grid_from_records(layout, lambda: _records(rows, first))._replace(typed_rows=typed), likely[0]
 

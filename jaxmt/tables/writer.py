@@ -22,7 +22,20 @@ from jaxmt.tables.numbers import MISSING, NUMBER, SMALLEST_PLAIN
 
 _LOG_DIGITS = 13  # what survives the trip through a logarithm
 _ROWS_PER_BATCH = 2**16
-_NOT_WRITTEN = {".xls", ".xlsm", ".ods", ".json", ".parquet", ".feather", ".zip", ".bz2", ".xz", ".zst", ".html", ".pdf"}
+_NOT_WRITTEN = {
+    ".xls",
+    ".xlsm",
+    ".ods",
+    ".json",
+    ".parquet",
+    ".feather",
+    ".zip",
+    ".bz2",
+    ".xz",
+    ".zst",
+    ".html",
+    ".pdf",
+}
 # Numbers that Excel shows as they are written: not 007, 1E5, a 16-digit identifier, or 1e-400.
 _SPREADSHEET_NUMBER = r"^-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]+)?(?:[eE][-+][0-2]?[0-9]{1,2})?$"
 
@@ -39,9 +52,14 @@ def output_format(path: str | os.PathLike[str] | None) -> tuple[str, bool]:
 def _without_rounding_noise(p: np.ndarray, result: Result) -> np.ndarray:
     """Values that came through a logarithm, cut to the digits that are sure, but never carried across α."""
     power = np.floor(np.log10(np.where(p >= SMALLEST_PLAIN, p, 1))) + 1 - _LOG_DIGITS
-    parts = (pc.cast(pa.array(np.nan_to_num(part).astype(np.int64)), pa.string()) for part in (np.round(p * 10**-power), power))
+    parts = (
+        pc.cast(pa.array(np.nan_to_num(part).astype(np.int64)), pa.string())
+        for part in (np.round(p * 10**-power), power)
+    )
     rounded = pc.cast(pc.binary_join_element_wise(*parts, "e"), pa.float64()).to_numpy()
-    limited = np.where(result.reject, np.minimum(rounded, result.alpha), np.maximum(rounded, np.nextafter(result.alpha, 1)))
+    limited = np.where(
+        result.reject, np.minimum(rounded, result.alpha), np.maximum(rounded, np.nextafter(result.alpha, 1))
+    )
     return np.where(np.isnan(p), np.nan, limited)
 
 
@@ -80,7 +98,9 @@ def _write_delimited(stream: IO[bytes], table: pa.Table, separator: str) -> None
     for batch in (header, *table.to_batches(_ROWS_PER_BATCH)):
         if batch.num_rows:
             *cells, last = (_escape(column, separator) for column in batch.columns)
-            unwritten = memoryview(_characters(pc.binary_join_element_wise(*cells, pc.binary_join_element_wise(last, "\n", ""), separator)))
+            unwritten = memoryview(
+                _characters(pc.binary_join_element_wise(*cells, pc.binary_join_element_wise(last, "\n", ""), separator))
+            )
             while unwritten:  # an unbuffered stream may take only a part
                 unwritten = unwritten[stream.write(unwritten) :]
 
@@ -88,10 +108,16 @@ def _write_delimited(stream: IO[bytes], table: pa.Table, separator: str) -> None
 def _typed(cells: pa.ChunkedArray) -> list[Any]:
     """Numbers only in a column that holds nothing else, so that an identifier like 1.10 stays as it is."""
     number = pc.match_substring_regex(cells, _SPREADSHEET_NUMBER)
-    other = pc.or_(pc.is_in(pc.utf8_lower(cells), pa.array(MISSING)), pc.match_substring_regex(cells, r"^[0-9.]+[eE]-[0-9]+$"))
+    other = pc.or_(
+        pc.is_in(pc.utf8_lower(cells), pa.array(MISSING)),
+        pc.match_substring_regex(cells, r"^[0-9.]+[eE]-[0-9]+$"),
+    )
     if not pc.all(pc.or_(number, other)).as_py():
         return list(cells.to_pylist())
-    return [workbook.Number(cell) if is_number else cell for cell, is_number in zip(cells.to_pylist(), number.to_pylist(), strict=True)]
+    return [
+        workbook.Number(cell) if is_number else cell
+        for cell, is_number in zip(cells.to_pylist(), number.to_pylist(), strict=True)
+    ]
 
 
 def _workbook_rows(grid: Grid, table: pa.Table, reject: np.ndarray) -> Iterator[list[Any]]:

@@ -24,13 +24,22 @@ def run(capsys):
 def test_correct_writes_rows_and_a_summary(run, tmp_path):
     (tmp_path / "in.csv").write_text("gene;P\na;<0,01\nb;\nc;0,4\n")
     status, out, err = run("correct", tmp_path / "in.csv", "--method", "holm")
-    assert (status, out) == (0, "gene\tP\tp_adjusted\trejected\na\t<0,01\t0.02\ttrue\nb\t\tNA\tfalse\nc\t0,4\t0.4\tfalse\n")
+    assert (status, out) == (
+        0,
+        "gene\tP\tp_adjusted\trejected\na\t<0,01\t0.02\ttrue\nb\t\tNA\tfalse\nc\t0,4\t0.4\tfalse\n",
+    )
     assert all(part in err for part in ("column 'P'", "plain p-values", "1 missing", "warning", "rejects 1 of 2"))
 
 
 def test_json(run):
     summary = json.loads(run("correct", HEDENFALK, "--alpha", 0.5, "--json")[1])
-    expected = {"method": "fdp-bh-sd-mod", "n": 3170, "missing": 0, "count": 7, "threshold": sorted(jaxmt.datasets.hedenfalk())[6]}
+    expected = {
+        "method": "fdp-bh-sd-mod",
+        "n": 3170,
+        "missing": 0,
+        "count": 7,
+        "threshold": sorted(jaxmt.datasets.hedenfalk())[6],
+    }
     assert expected.items() <= summary.items()
     assert json.loads(run("correct", HEDENFALK, "--method", "by", "--n", "5e9", "--json")[1])["threshold"] is None
 
@@ -39,22 +48,48 @@ def test_compare_is_the_papers_table(run):
     out = run("compare", BH1995, "--gamma", "1/10")[1]
     found = {line.split()[0]: line.split()[-1] for line in out.splitlines()[1:14]}
     rows = csv.DictReader((DATA / "rejections.csv").read_text().splitlines())
-    assert {row["method"]: row["rejections"] for row in rows if (row["data"], row["q"]) == ("bh1995", "0.1")}.items() < found.items()
+    assert {
+        row["method"]: row["rejections"] for row in rows if (row["data"], row["q"]) == ("bh1995", "0.1")
+    }.items() < found.items()
     assert {"holm", "fdp-free-sd", "fdp-blend-sd"} < set(found)
     assert "chosen beforehand" in out
 
 
 def test_constants_are_printed_or_saved(run, tmp_path):
-    assert list(map(float, run("constants", "fdp-rs-sd", 15, "--k", 2)[1].split())) == jaxmt.procedure("fdp-rs-sd", 15, k=2).constants.tolist()
+    assert (
+        list(map(float, run("constants", "fdp-rs-sd", 15, "--k", 2)[1].split()))
+        == jaxmt.procedure("fdp-rs-sd", 15, k=2).constants.tolist()
+    )
     assert run("constants", "fdp-rs-sd", 15, "--k", 2, "-o", tmp_path / "saved")[0] == 0
-    assert run("correct", BH1995, "--procedure", tmp_path / "saved") == run("correct", BH1995, "--method", "fdp-rs-sd", "--k", 2)
+    assert run("correct", BH1995, "--procedure", tmp_path / "saved") == run(
+        "correct", BH1995, "--method", "fdp-rs-sd", "--k", 2
+    )
 
 
 def test_simulate(run, tmp_path):
-    arguments = "simulate --n 10 --nulls 2 8 --effect 3 --method holm by --reps 500 --model ar1".split()
+    arguments = [
+        "simulate",
+        "--n",
+        "10",
+        "--nulls",
+        "2",
+        "8",
+        "--effect",
+        "3",
+        "--method",
+        "holm",
+        "by",
+        "--reps",
+        "500",
+        "--model",
+        "ar1",
+    ]
     status, out, _ = run(*arguments, "-o", tmp_path / "out.csv", "--plot", tmp_path / "out.png")
     assert (status, len(out.splitlines())) == (0, 5)
-    assert [row["alpha"] for row in csv.DictReader((tmp_path / "out.csv").read_text().splitlines())] == ["0.5", "0.05"] * 2
+    assert [row["alpha"] for row in csv.DictReader((tmp_path / "out.csv").read_text().splitlines())] == [
+        "0.5",
+        "0.05",
+    ] * 2
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -101,7 +136,12 @@ def test_standard_input_and_a_closed_pipe():
 
 @pytest.mark.parametrize("arguments", [["--help"], ["methods"], ["correct", BH1995, "--method", "by"]])
 def test_jax_is_not_imported_without_need(arguments):
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "jaxmt", *arguments], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "jaxmt", *arguments],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "jaxmt.cli" in imported
     assert "jax" not in imported

@@ -47,7 +47,14 @@ def test_products_equal_the_dense_ones(n, gamma, k, fdr, step):
 
 @pytest.mark.parametrize(
     ("value", "fraction"),
-    [(0.29, "29/100"), (1 / 3, "1/3"), (1 - 0.9, "1/10"), (1 - 0.95, "1/20"), (np.float32(0.29), "29/100"), (0, "0")],
+    [
+        (0.29, "29/100"),
+        (1 / 3, "1/3"),
+        (1 - 0.9, "1/10"),
+        (1 - 0.95, "1/20"),
+        (np.float32(0.29), "29/100"),
+        (0, "0"),
+    ],
 )
 def test_gamma_is_an_exact_fraction(value, fraction):
     assert FDP(value) == FDP(Fraction(fraction))

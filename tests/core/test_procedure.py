@@ -21,7 +21,11 @@ def linear(n, step):
 
 @steps
 @settings(max_examples=200)
-@given(p=st.lists(on_a_grid, min_size=7, max_size=7), c=st.lists(on_a_grid, min_size=7, max_size=7), alpha=st.floats(1e-3, 0.999))
+@given(
+    p=st.lists(on_a_grid, min_size=7, max_size=7),
+    c=st.lists(on_a_grid, min_size=7, max_size=7),
+    alpha=st.floats(1e-3, 0.999),
+)
 def test_adjust_is_the_definition_and_reject_follows_it(p, c, alpha, step):
     p, procedure = np.array(p), Procedure(sorted(c), FDR(), step)
     expected = oracles.adjusted(p, procedure.constants, step)
@@ -35,7 +39,10 @@ def test_adjust_is_the_definition_and_reject_follows_it(p, c, alpha, step):
 @dtypes
 @pytest.mark.parametrize("n", [37, 300])
 def test_one_decision_rule_at_the_last_bit(n, dtype, step):
-    rng, procedure = np.random.default_rng(n), jaxmt.procedure("fdp-rs-su" if step == "up" else "fdp-bh-sd", n)
+    rng, procedure = (
+        np.random.default_rng(n),
+        jaxmt.procedure("fdp-rs-su" if step == "up" else "fdp-bh-sd", n),
+    )
     decide = jax.jit(lambda p, alpha: (procedure.reject(p, alpha), procedure.adjust(p)))  # constants are folded here
     for alpha in (0.05, 0.29, 0.5):
         on_threshold = (alpha * procedure.constants).astype(dtype)[None].repeat(700, axis=0)
@@ -79,7 +86,9 @@ def test_batches_and_vmaps_equal_loops(step):
     np.testing.assert_array_equal(jax.vmap(jax.vmap(procedure.adjust, 1, 1))(p), expected)
     np.testing.assert_array_equal(procedure.count(p, 0.2, axis=1), (expected <= 0.2).sum(axis=1))
     alphas = jnp.array([0.05, 0.2, 0.5, 1.0])
-    np.testing.assert_array_equal(jax.vmap(lambda p, a: procedure.reject(p, a, 0))(p, alphas), expected <= alphas[:, None, None])
+    np.testing.assert_array_equal(
+        jax.vmap(lambda p, a: procedure.reject(p, a, 0))(p, alphas), expected <= alphas[:, None, None]
+    )
     stacked = jax.tree.map(lambda c: jnp.stack([c, c / 2]), procedure)
     halved = jax.vmap(lambda procedure: procedure.reject(p, 0.4, 1))(stacked)
     np.testing.assert_array_equal(halved, [expected <= 0.4, expected <= 0.2])
@@ -105,7 +114,9 @@ def test_lowers_for_accelerators_without_callbacks(platform, step, x64_off):
         procedure = Procedure(jaxmt.rescale(c, FDP(0.1), step), FDP(0.1), step)
         return jax.vmap(lambda p: procedure.reject(p, 0.1))(p), procedure.adjust(p), procedure.count(p, 0.1)
 
-    text = jax.export.export(jax.jit(everything), platforms=[platform])(jnp.arange(100.0), jnp.ones((8, 100))).mlir_module()
+    text = jax.export.export(jax.jit(everything), platforms=[platform])(
+        jnp.arange(100.0), jnp.ones((8, 100))
+    ).mlir_module()
     assert "custom_call" not in text
     assert "stablehlo.sort" in text
 
@@ -145,7 +156,9 @@ def test_relaxation_tends_to_the_decision(step):
     procedure, p = linear(20, step), np.random.default_rng(4).random((200, 20)) ** 3
     p[0, :2] = 0, np.nan
     hard = procedure.reject(p, 0.2)
-    errors = [float(abs(jaxmt.soft_reject(procedure, p, 0.2, temperature=t) - hard).mean()) for t in (1, 0.1, 0.01, 1e-7)]
+    errors = [
+        float(abs(jaxmt.soft_reject(procedure, p, 0.2, temperature=t) - hard).mean()) for t in (1, 0.1, 0.01, 1e-7)
+    ]
     assert errors == sorted(errors, reverse=True)
     assert errors[-1] < 1e-12
 

@@ -19,7 +19,12 @@ def resealed(content):
 
 def test_version_one_opens():
     procedure = Procedure.load(FIXTURE)
-    assert (procedure.name, procedure.rate, procedure.step, procedure.assumes) == ("fdp-bh-sd-mod", FDP(0.29, 2), "down", None)
+    assert (procedure.name, procedure.rate, procedure.step, procedure.assumes) == (
+        "fdp-bh-sd-mod",
+        FDP(0.29, 2),
+        "down",
+        None,
+    )
     assert procedure.constants.tolist() == json.loads(FIXTURE.read_text())["constants"]
     np.testing.assert_allclose(procedure.constants, jaxmt.procedure("fdp-bh-sd-mod", 15, gamma=0.29, k=2).constants)
 
@@ -38,7 +43,12 @@ def test_round_trip_is_bit_for_bit(make, tmp_path):
     saved.save(tmp_path / "p")
     loaded = Procedure.load(tmp_path / "p")
     assert loaded.constants.tobytes() == saved.constants.tobytes()
-    assert (loaded.rate, loaded.step, loaded.name, loaded.assumes) == (saved.rate, saved.step, saved.name, saved.assumes)
+    assert (loaded.rate, loaded.step, loaded.name, loaded.assumes) == (
+        saved.rate,
+        saved.step,
+        saved.name,
+        saved.assumes,
+    )
 
 
 def test_every_cut_and_every_changed_byte_is_refused(tmp_path):
@@ -52,7 +62,11 @@ def test_every_cut_and_every_changed_byte_is_refused(tmp_path):
 
 @pytest.mark.parametrize(
     ("old", "new", "cause"),
-    [(b'"version": 1', b'"version": 2', "newer"), (b'"k": 2', b'"k": 1', "infeasible"), (b'"step"', b'"stop"', "missing")],
+    [
+        (b'"version": 1', b'"version": 2', "newer"),
+        (b'"k": 2', b'"k": 1', "infeasible"),
+        (b'"step"', b'"stop"', "missing"),
+    ],
 )
 def test_a_valid_checksum_is_not_enough(old, new, cause, tmp_path):
     (tmp_path / "p").write_bytes(resealed(FIXTURE.read_bytes().replace(old, new)))

@@ -24,17 +24,28 @@ def dense(n, rate, step):
     return staircase(n, rate, step).entries(np.arange(n)[:, None], np.arange(n)[None])
 
 
-@pytest.mark.parametrize("row", list(csv.DictReader((DATA / "table1.csv").read_text().splitlines())), ids=lambda row: "-".join(list(row.values())[:3]))
+@pytest.mark.parametrize(
+    "row",
+    list(csv.DictReader((DATA / "table1.csv").read_text().splitlines())),
+    ids=lambda row: "-".join(list(row.values())[:3]),
+)
 def test_table_one(row):
     n, step = int(row["n"]), row["step"]
     c, a = start(row["base"], step, n), dense(n, FDP(0.05), step)
     result = jaxmt.improve(c, FDP(0.05), step)
     xi = result.constants
-    found = {"F_c": (a @ c).sum(), "F_xi": result.objective, "M1": (xi / c).max(), "M2": ((a @ xi) / (a @ c)).max()}
+    found = {
+        "F_c": (a @ c).sum(),
+        "F_xi": result.objective,
+        "M1": (xi / c).max(),
+        "M2": ((a @ xi) / (a @ c)).max(),
+    }
     for name, value in found.items():
         assert f"{value:.{len(row[name].partition('.')[2])}f}" == row[name]
     assert result.solver == "pdlp"
-    assert result.upper_bound - result.objective <= 1e-8 * (result.upper_bound - found["F_c"]) + 1e-11 * result.objective
+    assert (
+        result.upper_bound - result.objective <= 1e-8 * (result.upper_bound - found["F_c"]) + 1e-11 * result.objective
+    )
     assert_certified(a, c, xi)
     assert_none_can_rise(a, xi)
 
@@ -62,7 +73,9 @@ def test_reference_optima(n, step, base, optimum, x64_off):
 
 @steps
 @pytest.mark.parametrize("base", ["bh", "rs"])
-@pytest.mark.parametrize("n", [20_000, pytest.param(100_000, marks=pytest.mark.slow), pytest.param(10**6, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "n", [20_000, pytest.param(100_000, marks=pytest.mark.slow), pytest.param(10**6, marks=pytest.mark.slow)]
+)
 def test_genome_scale(n, base, step):
     c, a = start(base, step, n), staircase(n, FDP(0.05), step)
     result = jaxmt.improve(c, FDP(0.05), step)
@@ -98,7 +111,13 @@ def test_variants_agree_with_highs_on_the_explicit_matrix(rate, step, share, pri
 
 @steps
 @settings(max_examples=40)
-@given(n=st.integers(1, 50), gamma=st.floats(0, 0.8), k=st.integers(1, 4), seed=st.integers(0, 99), share=st.sampled_from([1, 0.9, 0.3]))
+@given(
+    n=st.integers(1, 50),
+    gamma=st.floats(0, 0.8),
+    k=st.integers(1, 4),
+    seed=st.integers(0, 99),
+    share=st.sampled_from([1, 0.9, 0.3]),
+)
 def test_any_feasible_start(n, gamma, k, seed, share, step):
     rng, rate = np.random.default_rng(seed), FDP(gamma, k)
     a, c = dense(n, rate, step), np.cumsum(rng.random(n) * (rng.random(n) < 0.6))
@@ -153,7 +172,9 @@ def test_stopping_early_is_honest(budget, monkeypatch):
         result = jaxmt.improve(c, FDP(0.05), "up", **budget)
     assert not result.converged
     assert result.objective < optimum < result.upper_bound
-    assert result.gap == pytest.approx((result.upper_bound - result.objective) / (result.upper_bound - (a @ c).sum()), rel=1e-3)
+    assert result.gap == pytest.approx(
+        (result.upper_bound - result.objective) / (result.upper_bound - (a @ c).sum()), rel=1e-3
+    )
     assert_certified(a, c, result.constants)
     with pytest.warns(jaxmt.ConvergenceWarning):
         jaxmt.procedure("fdp-bh-su-mod", 1000, **budget)

@@ -11,7 +11,9 @@ def random_programs(count):
     rng = np.random.default_rng(0)
     matrices = rng.normal(size=(count, 15, 10))
     matrices /= np.linalg.norm(matrices, 2, axis=(1, 2))[:, None, None]
-    return pdlp.Program(pdlp.Dense(matrices), rng.normal(size=(count, 10)), rng.random((count, 15)), np.full((count, 10), 9.0))
+    return pdlp.Program(
+        pdlp.Dense(matrices), rng.normal(size=(count, 10)), rng.random((count, 15)), np.full((count, 10), 9.0)
+    )
 
 
 def solve(program):

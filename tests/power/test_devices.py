@@ -50,4 +50,7 @@ def test_two_processes_give_the_same_result_as_one():
     if not shutil.which("unshare") or subprocess.run([*isolate, "true"], capture_output=True, check=False).returncode:
         pytest.skip("cannot make a network namespace")
     alone = output(sys.executable, SCRIPT)
-    assert output(*isolate, sys.executable, "-c", TWO_PROCESSES, SCRIPT, devices=2) == 2 * ["devices: 4", *alone[1:]]
+    assert output(*isolate, sys.executable, "-c", TWO_PROCESSES, SCRIPT, devices=2) == 2 * [
+        "devices: 4",
+        *alone[1:],
+    ]

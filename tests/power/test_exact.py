@@ -18,7 +18,10 @@ steps = pytest.mark.parametrize("step", ["up", "down"])
 
 @pytest.mark.parametrize(("suffix", "nulls", "effect", "powers", "best"), REFERENCE_POWER)
 def test_reference_powers(suffix, nulls, effect, powers, best):
-    found = [jaxmt.exact(procedure, Equicorrelated(50, nulls, effect), alpha=0.5).power for procedure in four_procedures(suffix)]
+    found = [
+        jaxmt.exact(procedure, Equicorrelated(50, nulls, effect), alpha=0.5).power
+        for procedure in four_procedures(suffix)
+    ]
     np.testing.assert_allclose(found, powers, atol=1e-4)
 
 
@@ -36,7 +39,9 @@ def test_the_law_equals_an_enumeration(step):
     for cells in itertools.product(range(5), repeat=5):
         p = thresholds[list(cells)]
         rejected = np.argsort(p)[: count_rejections(p, thresholds, step)]
-        law[np.sum(rejected < 2), np.sum(rejected >= 2)] += np.prod([chances[i >= 2][cell] for i, cell in enumerate(cells)])
+        law[np.sum(rejected < 2), np.sum(rejected >= 2)] += np.prod(
+            [chances[i >= 2][cell] for i, cell in enumerate(cells)]
+        )
     found = jaxmt.exact(Procedure(2 * thresholds, FDR(), step), Equicorrelated(5, 2, 1, 0, sides=1), alpha=0.5)
     np.testing.assert_allclose(found.law, law, atol=1e-14)
 
@@ -49,21 +54,31 @@ def test_agrees_with_simulation(sampler):
     for j, procedure in enumerate(procedures):
         law = jaxmt.exact(procedure, model, alpha=0.3)
         truths = {"power": law.power, "error": law.error, "rejections": law.rejections}
-        for name, truth in (truths | {"fdr": law.rate(FDR()), "fwer": law.rate(FWER(3)), "exceedance": law.rate(FDP(0.2))}).items():
+        for name, truth in (
+            truths | {"fdr": law.rate(FDR()), "fwer": law.rate(FWER(3)), "exceedance": law.rate(FDP(0.2))}
+        ).items():
             assert_within_four_errors(getattr(simulated, name)[j], getattr(simulated, f"{name}_se")[j], truth)
 
 
-@pytest.mark.parametrize(("n", "rho"), [(4, 0.01), (4, 0.95), (40, 0.5), (40, 0.95), pytest.param(200, 0.8, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("n", "rho"),
+    [(4, 0.01), (4, 0.95), (40, 0.5), (40, 0.95), pytest.param(200, 0.8, marks=pytest.mark.slow)],
+)
 def test_the_default_nodes_are_enough(n, rho):
     procedure, model = jaxmt.procedure("bh", n), Equicorrelated(n, n // 2, 1.5, rho, sides=1)
-    default, finer = (jaxmt.exact(procedure, model, alpha=0.5, nodes=nodes) for nodes in (None, 2 * enough_nodes(n, rho)))
+    default, finer = (
+        jaxmt.exact(procedure, model, alpha=0.5, nodes=nodes) for nodes in (None, 2 * enough_nodes(n, rho))
+    )
     assert np.abs(default.law - finer.law).sum() < 1e-6
 
 
 @steps
 @pytest.mark.parametrize(("nulls", "rho"), [(3, 0.5), (0, 0.0), (6, 0.3)])
 def test_gradients_in_the_constants(nulls, rho, step):
-    procedure, model = Procedure([0.05, 0.1, 0.1, 0.1, 0.3, 0.3], FDP(0.3), step), Equicorrelated(6, nulls, 1.5, rho)
+    procedure, model = (
+        Procedure([0.05, 0.1, 0.1, 0.1, 0.3, 0.3], FDP(0.3), step),
+        Equicorrelated(6, nulls, 1.5, rho),
+    )
 
     def value(c):
         result = jaxmt.exact(replace_unchecked(procedure, constants=c), model, alpha=0.4)

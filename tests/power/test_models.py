@@ -20,7 +20,10 @@ def samples(model, count=40_000):
     [
         (Equicorrelated(6, 4, 2, 0.3, sides=1), 0.3 + 0.7 * np.eye(6)),
         (AR1(6, 4, 2, -0.6, sides=1), linalg.toeplitz((-0.6) ** np.arange(6))),
-        (Blocks(6, 4, 2, 4, 0.8, sides=1), 0.8 * linalg.block_diag(np.ones((4, 4)), np.ones((2, 2))) + 0.2 * np.eye(6)),
+        (
+            Blocks(6, 4, 2, 4, 0.8, sides=1),
+            0.8 * linalg.block_diag(np.ones((4, 4)), np.ones((2, 2))) + 0.2 * np.eye(6),
+        ),
         (Correlated(SINGULAR, 4, 2, sides=1), SINGULAR),
     ],
 )
@@ -36,8 +39,15 @@ def test_means_and_correlations(model, correlation):
 def test_t_statistics(sides):
     model = StudentT(6, 4, 3, df=5, sides=sides)
     assert stats.kstest(samples(model)[:, 0], "uniform").pvalue > 1e-3
-    result, critical = jaxmt.simulate(jaxmt.procedure("bonferroni", 6), model, alpha=0.06), stats.t.isf(0.01 / sides, 5)
-    assert_within_four_errors(result.power, result.power_se, stats.nct.sf(critical, 5, 3) + (sides - 1) * stats.nct.cdf(-critical, 5, 3))
+    result, critical = (
+        jaxmt.simulate(jaxmt.procedure("bonferroni", 6), model, alpha=0.06),
+        stats.t.isf(0.01 / sides, 5),
+    )
+    assert_within_four_errors(
+        result.power,
+        result.power_se,
+        stats.nct.sf(critical, 5, 3) + (sides - 1) * stats.nct.cdf(-critical, 5, 3),
+    )
 
 
 def test_a_users_function():
@@ -49,7 +59,14 @@ def test_a_users_function():
 
 @pytest.mark.parametrize(
     ("method", "options"),
-    [("fdp-bh-su", {}), ("fdp-bh-su-mod", {}), ("fdp-rs-su-mod", {"gamma": 0.29, "k": 2}), ("kfwer-bh-su-mod", {"k": 3}), ("by", {}), ("fdp-bh-sd-mod", {})],
+    [
+        ("fdp-bh-su", {}),
+        ("fdp-bh-su-mod", {}),
+        ("fdp-rs-su-mod", {"gamma": 0.29, "k": 2}),
+        ("kfwer-bh-su-mod", {"k": 3}),
+        ("by", {}),
+        ("fdp-bh-sd-mod", {}),
+    ],
 )
 def test_the_least_favourable_law_attains_the_bound(method, options, x64_off):
     procedure = jaxmt.procedure(method, 50, **options)
@@ -70,7 +87,9 @@ def test_least_favourable_null_p_values_are_uniform():
 def test_gradients_flow_through_a_sample():
     mean = jax.jit(lambda x: Equicorrelated(9, 4, x[0], x[1]).sample(jax.random.key(1)).mean())
     x = jnp.array([1.0, 0.4])
-    np.testing.assert_allclose(jax.grad(mean)(x), [(mean(x + h) - mean(x - h)) / 2e-6 for h in 1e-6 * np.eye(2)], rtol=1e-5)
+    np.testing.assert_allclose(
+        jax.grad(mean)(x), [(mean(x + h) - mean(x - h)) / 2e-6 for h in 1e-6 * np.eye(2)], rtol=1e-5
+    )
 
 
 @pytest.mark.parametrize(

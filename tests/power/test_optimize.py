@@ -30,7 +30,11 @@ def test_the_relaxation_serves_other_models_and_weights():
     start, models = jaxmt.procedure("fdp-bh-su-mod", 40), [AR1(40, 10, 2.5), Equicorrelated(40, 30, 3)]
     result = jaxmt.optimize(start, list(zip(models, [3, 1], strict=True)), alpha=0.5, steps=60, method="relaxed")
     assert_certified(matrix_of(start), 0, result.procedure.constants)
-    fresh = np.average([jaxmt.simulate([start, result.procedure], model, alpha=0.5, seed=7).power for model in models], 0, [3, 1])
+    fresh = np.average(
+        [jaxmt.simulate([start, result.procedure], model, alpha=0.5, seed=7).power for model in models],
+        0,
+        [3, 1],
+    )
     assert fresh[1] > fresh[0] + 0.005
 
 
@@ -70,12 +74,18 @@ def test_planning_equals_the_textbook_for_bonferroni():
     procedure, model = jaxmt.procedure("bonferroni", 10), Equicorrelated(10, 5, 0, sides=1)
     effect = stats.norm.isf(0.005) + stats.norm.ppf(0.9)
     assert jaxmt.detectable_effect(procedure, model, alpha=0.05, power=0.9) == pytest.approx(effect, abs=1e-5)
-    assert jaxmt.detectable_effect(procedure, AR1(10, 5, 0, sides=1), alpha=0.05, power=0.9) == pytest.approx(effect, abs=0.03)
-    assert jaxmt.sample_size(procedure, model, alpha=0.05, power=0.9, effect_size=0.5, groups=2) == np.ceil(2 * (effect / 0.5) ** 2)
+    assert jaxmt.detectable_effect(procedure, AR1(10, 5, 0, sides=1), alpha=0.05, power=0.9) == pytest.approx(
+        effect, abs=0.03
+    )
+    assert jaxmt.sample_size(procedure, model, alpha=0.05, power=0.9, effect_size=0.5, groups=2) == np.ceil(
+        2 * (effect / 0.5) ** 2
+    )
     by_t = next(n for n in range(2, 99) if stats.nct.sf(stats.t.isf(0.005, n - 1), n - 1, np.sqrt(n)) >= 0.9)
     assert jaxmt.sample_size(procedure, StudentT(10, 5, 0, 1, sides=1), alpha=0.05, power=0.9, effect_size=1) == by_t
 
 
 def test_an_unreachable_power_is_reported():
     with pytest.raises(ValueError, match="no effect gives"):
-        jaxmt.detectable_effect(jaxmt.Procedure(np.zeros(10), jaxmt.FWER(), "down"), Equicorrelated(10, 5, 0, sides=1), alpha=0.05)
+        jaxmt.detectable_effect(
+            jaxmt.Procedure(np.zeros(10), jaxmt.FWER(), "down"), Equicorrelated(10, 5, 0, sides=1), alpha=0.05
+        )

@@ -13,7 +13,9 @@ INDEX = jnp.arange(200_000)
 
 def test_threefry_is_jaxs():
     counters = jnp.arange(10, dtype=jnp.uint32)
-    np.testing.assert_array_equal(jnp.concatenate(random.threefry(KEY, counters[:5], counters[5:])), threefry_2x32(KEY, counters))
+    np.testing.assert_array_equal(
+        jnp.concatenate(random.threefry(KEY, counters[:5], counters[5:])), threefry_2x32(KEY, counters)
+    )
     folded = jax.random.key_data(jax.random.fold_in(jax.random.wrap_key_data(jnp.array(KEY)), 42))
     np.testing.assert_array_equal(random.threefry(KEY, 0, 42), folded)
 
@@ -33,9 +35,14 @@ def test_chi_square_law(df):
     assert stats.kstest(jax.jit(random.chi_square)(KEY, 0, INDEX, df), stats.chi2(df).cdf).pvalue > 1e-3
 
 
-@pytest.mark.parametrize(("n", "p"), [(0, 0.3), (5, 0), (5, 1), (12, 0.4), (20, 0.5), (90, 0.95), (500, 0.3), (1e7, 1e-7), (1e7, 0.6)])
+@pytest.mark.parametrize(
+    ("n", "p"),
+    [(0, 0.3), (5, 0), (5, 1), (12, 0.4), (20, 0.5), (90, 0.95), (500, 0.3), (1e7, 1e-7), (1e7, 0.6)],
+)
 def test_binomial_law(n, p):
-    draws = np.asarray(jax.jit(random.binomial)(KEY, INDEX, 0, jnp.full(INDEX.size, float(n)), jnp.full(INDEX.size, float(p))))
+    draws = np.asarray(
+        jax.jit(random.binomial)(KEY, INDEX, 0, jnp.full(INDEX.size, float(n)), jnp.full(INDEX.size, float(p)))
+    )
     law = stats.binom(int(n), p)
     smoothed = law.cdf(draws - 1) + np.random.default_rng(0).random(draws.size) * law.pmf(draws)
     assert stats.kstest(smoothed, "uniform").pvalue > 1e-3

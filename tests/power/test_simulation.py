@@ -38,7 +38,13 @@ def test_every_measure_equals_a_plain_loop_over_the_replicates(n):
     for j, (procedure, alpha, percent, k) in enumerate(zip(procedures, [0.5, 0.2], [29, 5], [2, 1], strict=True)):
         r = np.array([count_rejections(p, alpha * procedure.constants, procedure.step) for p in sample])
         v = np.array([np.sum(np.argsort(p)[:count] < model.nulls) for p, count in zip(sample, r, strict=True)])
-        expected = {"power": (r - v) / (n - model.nulls), "fdr": v / np.maximum(r, 1), "fwer": v >= k, "exceedance": 100 * v > percent * r, "rejections": r}
+        expected = {
+            "power": (r - v) / (n - model.nulls),
+            "fdr": v / np.maximum(r, 1),
+            "fwer": v >= k,
+            "exceedance": 100 * v > percent * r,
+            "rejections": r,
+        }
         expected["error"] = expected["fdr"] if j else expected["fwer"] & expected["exceedance"]
         for name, values in expected.items():
             assert getattr(result, name)[j] == pytest.approx(values.mean(), rel=1e-6)
@@ -58,11 +64,14 @@ def test_an_improved_procedure_never_rejects_fewer_on_any_replicate(sampler):
     keys = random.threefry((np.uint32(1), np.uint32(2)), 0, jnp.arange(2048))
     thresholds, up = np.stack([0.5 * p.constants for p in EIGHT]), jnp.arange(8) < 4
     if sampler == "counts":
-        found, void = jax.jit(lambda: counts.rejections(MODEL, keys, thresholds, up, 25, 3.0, 512))()
+        found, void = jax.jit(lambda: counts.rejections(MODEL, keys, thresholds, up, (25, 3.0), 512))()
         assert not void
     else:
         scores = jax.vmap(lambda key: MODEL.scores(MODEL.noise(key), 25, 3.0))(keys)
-        found, elsewhere = (jax.jit(draws.rejections, static_argnums=4)(scores, MODEL.cutoffs(thresholds), up, 25, cpu) for cpu in (True, False))
+        found, elsewhere = (
+            jax.jit(draws.rejections, static_argnums=4)(scores, MODEL.cutoffs(thresholds), up, 25, cpu)
+            for cpu in (True, False)
+        )
         np.testing.assert_array_equal(found, elsewhere)
     assert np.all(found[1::2] >= found[::2])
     assert np.any(found[1::2] > found[::2])
@@ -83,7 +92,13 @@ def test_a_short_trail_is_made_longer(monkeypatch):
 
 def test_counts_at_a_million_against_a_closed_form():
     n = 10**6
-    result = jaxmt.simulate([jaxmt.procedure(m, n) for m in ("bonferroni", "bh")], Equicorrelated(n, n - 1000, 5, 0), alpha=0.05, reps=5000, sampler="counts")
+    result = jaxmt.simulate(
+        [jaxmt.procedure(m, n) for m in ("bonferroni", "bh")],
+        Equicorrelated(n, n - 1000, 5, 0),
+        alpha=0.05,
+        reps=5000,
+        sampler="counts",
+    )
     assert_within_four_errors(result.power[0], result.power_se[0], stats.norm.sf(stats.norm.isf(0.025 / n) - 5))
     assert_within_four_errors(result.error, result.error_se, [1 - (1 - 0.05 / n) ** (n - 1000), 0.05 * 0.999])
 
@@ -99,9 +114,13 @@ def test_a_sweep_equals_its_points_and_compiles_once(caplog, tmp_path, x64_off):
     jaxmt.simulate(EIGHT, MODEL, alpha=0.5, reps=10)
     sweep = jaxmt.sweep(EIGHT, MODEL, alpha=0.5, nulls=[0, 20, 50], effects=[1, 3], reps=500)
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        points = [jaxmt.simulate(EIGHT, Equicorrelated(50, i, d), alpha=0.5, reps=500) for i in (0, 20, 50) for d in (1, 3)]
+        points = [
+            jaxmt.simulate(EIGHT, Equicorrelated(50, i, d), alpha=0.5, reps=500) for i in (0, 20, 50) for d in (1, 3)
+        ]
     assert "Compiling" not in caplog.text
-    pd.testing.assert_frame_equal(sweep.to_frame(), pd.concat([point.to_frame() for point in points], ignore_index=True))
+    pd.testing.assert_frame_equal(
+        sweep.to_frame(), pd.concat([point.to_frame() for point in points], ignore_index=True)
+    )
     assert np.isnan(sweep.power[2]).all()
     assert sweep.to_csv(tmp_path / "out.csv") == (tmp_path / "out.csv").read_text()
     pd.testing.assert_frame_equal(pd.read_csv(io.StringIO(sweep.to_csv())), sweep.to_frame())
@@ -119,7 +138,9 @@ def test_the_accelerator_layout_lowers_and_agrees(platform, monkeypatch, x64_off
     monkeypatch.setattr(engine, "run", lambda study, *rest: seen.append(study) or run(study, *rest))
     result = jaxmt.simulate(EIGHT, MODEL, alpha=0.5, reps=100)
     blocks = jax.jit(lambda study: engine.blocks_on_device(study, np.uint32(0), engine.Layout(64, 2, 0, cpu=False)))
-    assert "custom_call" not in jax.export.export(jax.jit(lambda: blocks(seen[0])), platforms=[platform])().mlir_module()
+    assert (
+        "custom_call" not in jax.export.export(jax.jit(lambda: blocks(seen[0])), platforms=[platform])().mlir_module()
+    )
     np.testing.assert_allclose(blocks(seen[0])[:, 0, 0, -1].sum(axis=0) / 100, result.rejections, rtol=1e-6)
 
 

@@ -47,7 +47,7 @@ def zipped(content):
         ("0.01 0.04\n", "p"),
         ("0,01\r\n0,04\r\n", "p"),
         ("# my p values\n0.01\n\n# more\n0.04\n", "# my p values"),
-        ("x\n\n0.01\n\"\"\n  \n0.04\n", "x"),
+        ('x\n\n0.01\n""\n  \n0.04\n', "x"),
         ("p\n0,01\n0,04\n", "p"),
         ("P-values\n\npval\n0.01\n0.04\n", "pval"),
         ("a,0.01\nb,0.04\n", "column2"),
@@ -75,7 +75,13 @@ def zipped(content):
         (bz2.compress(b"p\n0.01\n0.04\n"), "p"),
         (lzma.compress(b"p\n0.01\n0.04\n"), "p"),
         (zipped("p\n0.01\n0.04\n"), "p"),
-        (workbook(notes=[["read me"]], data=[["Title"], [], [None, "gene", "p"], [None, "a", 0.01], [], [None, "b", "0.04"]]), "p"),
+        (
+            workbook(
+                notes=[["read me"]],
+                data=[["Title"], [], [None, "gene", "p"], [None, "a", 0.01], [], [None, "b", "0.04"]],
+            ),
+            "p",
+        ),
     ],
     ids=lambda value: repr(value[:25]) if isinstance(value, str) else "binary",
 )
@@ -156,7 +162,9 @@ def test_size_limits(monkeypatch):
         read(b"0.1\n" * 300)
 
 
-names = st.text("abP01 ,;\"'#é€=-.", min_size=1, max_size=7).filter(lambda name: name.strip() and not name.startswith("##"))
+names = st.text("abP01 ,;\"'#é€=-.", min_size=1, max_size=7).filter(
+    lambda name: name.strip() and not name.startswith("##")
+)
 
 
 @settings(max_examples=400)
@@ -190,7 +198,9 @@ CLEAN = [
     gzip.compress(b"g\tp\na\t0.1\n"),
     workbook(a=[["g", "p"], ["a", 0.1]]),
 ]
-junk = st.binary(max_size=3) | st.sampled_from([b'"', b"\n", b"\r", b",", b"\t", b" ", b"#", b"p", b"e9999", b"\xff\xfe", b"sep=;"])
+junk = st.binary(max_size=3) | st.sampled_from(
+    [b'"', b"\n", b"\r", b",", b"\t", b" ", b"#", b"p", b"e9999", b"\xff\xfe", b"sep=;"]
+)
 
 
 @settings(max_examples=1500)
@@ -228,7 +238,9 @@ def test_real_tables(name, column, rows, missing):
     assert (table.column, table.values.size, table.missing) == (column, rows, missing)
 
 
-@pytest.mark.parametrize(("name", "column", "n"), [("deseq2_small.csv", "padj", None), ("edger_toptags.tsv", "FDR", 6858)])
+@pytest.mark.parametrize(
+    ("name", "column", "n"), [("deseq2_small.csv", "padj", None), ("edger_toptags.tsv", "FDR", 6858)]
+)
 def test_bh_equals_what_the_program_wrote(name, column, n):
     table = read_table(real_file(f"files/{name}"))
     np.testing.assert_allclose(table.correct("bh", n=n).adjusted, np.array(table.text(column), float), rtol=1e-12)

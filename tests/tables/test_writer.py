@@ -8,7 +8,9 @@ import pytest
 
 from jaxmt import read_table
 
-SOURCE = '=name,code,fold,p\n=1+1,007,-1.5,0.01\n"a,""b""",1E5,-2e-3,NA\n@SEPT2,1.10,3,0.04\n-,12,4,0.30000000000000004\n'
+SOURCE = (
+    '=name,code,fold,p\n=1+1,007,-1.5,0.01\n"a,""b""",1E5,-2e-3,NA\n@SEPT2,1.10,3,0.04\n-,12,4,0.30000000000000004\n'
+)
 
 
 def written(content, path, method="bonferroni", **options):
@@ -50,10 +52,15 @@ def test_a_workbooks_own_types_survive(tmp_path):
 
 @pytest.mark.parametrize(
     ("content", "expected"),
-    [("1e-400\n1e-350\n0.1\n", ["3e-400", "1.5e-350", "0.1"]), ("LOG10P\n5000\nNA\ninf\n0\n", ["1.5e-5000", "NA", "0", "1"])],
+    [
+        ("1e-400\n1e-350\n0.1\n", ["3e-400", "1.5e-350", "0.1"]),
+        ("LOG10P\n5000\nNA\ninf\n0\n", ["1.5e-5000", "NA", "0", "1"]),
+    ],
 )
 def test_adjusted_values_are_plain_with_any_exponent(content, expected, tmp_path):
-    assert [line.split("\t")[1] for line in written(content, tmp_path / "out", "bh").read_text().splitlines()[1:]] == expected
+    assert [
+        line.split("\t")[1] for line in written(content, tmp_path / "out", "bh").read_text().splitlines()[1:]
+    ] == expected
 
 
 def test_a_printed_value_agrees_with_its_flag(tmp_path):

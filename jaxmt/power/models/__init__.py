@@ -4,4 +4,14 @@ from jaxmt.power.models.base import Custom, Model
 from jaxmt.power.models.least_favorable import LeastFavorable
 from jaxmt.power.models.shifted import AR1, Blocks, Correlated, Equicorrelated, Shifted, StudentT
 
-__all__ = ["AR1", "Blocks", "Correlated", "Custom", "Equicorrelated", "LeastFavorable", "Model", "Shifted", "StudentT"]
+__all__ = [
+    "AR1",
+    "Blocks",
+    "Correlated",
+    "Custom",
+    "Equicorrelated",
+    "LeastFavorable",
+    "Model",
+    "Shifted",
+    "StudentT",
+]
