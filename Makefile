@@ -2,6 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+EXTRAS_core :=
+EXTRAS_plot := [plot]
+EXTRAS_dev := [all,dev]
+EXTRAS_bench := [all,bench]
 
 .PHONY: demo test test-slow lint paper benchmarks
 
@@ -23,11 +27,11 @@ paper: $(VENV)/has-plot
 	$(BIN)/python examples/paper.py build/paper
 
 benchmarks: $(VENV)/has-bench
-	for name in kernels lp lp_scale simulation gradients files; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in kernels lp lp_scale variants simulation gradients files; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".$(if $(filter core,$*),,[$*])"
+	$(BIN)/pip install --quiet --editable ".$(EXTRAS_$*)"
 	touch $@

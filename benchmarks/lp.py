@@ -1,4 +1,4 @@
-"""`improve` against HiGHS and MPAX, and how often it needs its fallback."""
+"""`improve` against HiGHS and MPAX, and how often it needs its fallback. Name parts to run only those."""
 
 import sys
 from functools import partial
@@ -38,7 +38,7 @@ def against_mpax():
             )
             rows.append((method, ours, theirs, theirs / ours, abs(found[0] / improve(procedure).objective - 1)))
     show(
-        "n = 1,000: jaxmt at its default tolerance, MPAX at 1e-6",
+        "n = 1,000: jaxmt at its default tolerance, MPAX at 1e-6 or 20,000 iterations",
         ("LP", "s", "MPAX s", "ratio", "MPAX's error"),
         rows,
     )
@@ -59,9 +59,9 @@ def fallbacks(designs=250):
 if sys.argv[1:] == ["table"]:
     sizes = 10, 25, 50, 100, 250, 500, 1000
     answer(solvers=[improve(jaxmt.procedure(method, n)).solver for n in sizes for method in FOUR_LPS])
-elif sys.argv[1:]:
+elif sys.argv[1:] and sys.argv[1] in FOUR_LPS:
     answer(seconds=once(partial(improve, jaxmt.procedure(sys.argv[1], 3170))))
 else:
-    against_highs()
-    against_mpax()
-    fallbacks()
+    parts = {"highs": against_highs, "mpax": against_mpax, "fallbacks": fallbacks}
+    for part in sys.argv[1:] or parts:
+        parts[part]()

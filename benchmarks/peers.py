@@ -42,6 +42,13 @@ def mpax_call(procedure, tolerance):
         jnp.full(n, jnp.inf),
         use_sparse_matrix=procedure.step == "down",
     )
-    solver = r2HPDHG(eps_abs=tolerance, eps_rel=tolerance, adaptive_step_size=False, iteration_limit=60_000)
-    solve = jax.jit(lambda: solver.optimize(program).primal_solution)
-    return lambda: float(objective @ np.asarray(solve()))
+    solver = r2HPDHG(eps_abs=tolerance, eps_rel=tolerance, adaptive_step_size=False, iteration_limit=20_000)
+    # The arrays are arguments, or XLA would spend minutes folding them.
+    leaves, structure = jax.tree.flatten(program)
+    data = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
+
+    @jax.jit
+    def solve(data):
+        return solver.optimize(structure.unflatten([data.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return lambda: float(objective @ np.asarray(solve(data).primal_solution))

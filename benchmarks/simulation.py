@@ -20,7 +20,7 @@ def procedures(n):
 
 
 def with_numpy(n, nulls, effect):
-    """float32, cache-sized chunks, one sort for all procedures, and thresholds on the z scale: no p-value is computed."""
+    """float32, cache-sized chunks, one sort for all procedures, and thresholds on the z scale."""
     rng, rules = np.random.default_rng(0), procedures(n)
     cutoffs = [
         ndtri(np.append(0, alpha * rule.constants / 2)).astype(np.float32)

@@ -91,10 +91,10 @@ def conclusions(rows):
     behind = np.max([power[method] for method in IMPROVED], axis=0) - power["fdp-bh-sd-mod"]
     for size in EFFECTS:
         part = behind[effect == size]
-        yield f"effect {size}: fdp-bh-sd-mod is best at {np.sum(part == 0)} of {part.size} points, at most {part.max():.4f} behind"
+        yield f"effect {size}: fdp-bh-sd-mod is best at {np.sum(part == 0)}/{part.size} points, within {part.max():.4f}"
     for rival in AGAINST_FDR[1:]:
         lead = power["fdp-bh-sd-mod"] - power[rival]
-        yield f"fdp-bh-sd-mod leads {rival} at {np.sum(lead > 0)} of {lead.size} points, by {lead.min():.4f} to {lead.max():.4f}"
+        yield f"fdp-bh-sd-mod leads {rival} by {lead.min():.4f} to {lead.max():.4f}"
     yield f"the two FDR methods differ by at most {np.abs(power['fdr-by-su'] - power['fdr-gr-sd']).max():.4f}"
     yield f"the largest error rate is {max(row['error'] / row['alpha'] for row in rows):.3f} of its level"
 

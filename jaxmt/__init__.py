@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxmt import compat, datasets, plot
+    from jaxmt import compat, datasets, models, plot
     from jaxmt.core.criterion import bounds, matrix, rescale
     from jaxmt.core.procedure import Procedure
     from jaxmt.core.rates import FDP, FDR, FWER
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
     from jaxmt.lp import ConvergenceWarning
     from jaxmt.lp.improve import Improvement, improve
     from jaxmt.methods import procedure
-    from jaxmt.power import models
     from jaxmt.power.exact import Exact, exact
     from jaxmt.power.optimize import Optimum, optimize
     from jaxmt.power.planning import detectable_effect, sample_size
@@ -33,7 +32,7 @@ __all__ = [
     "simulate", "soft_reject", "sweep",
 ]  # fmt: skip
 
-_MODULES = {"compat": "compat", "datasets": "datasets", "models": "power.models", "plot": "plot"}
+_MODULES = "compat", "datasets", "models", "plot"
 _NAMES = {
     "core.criterion": ("bounds", "matrix", "rescale"),
     "core.procedure": ("Procedure",),
@@ -54,7 +53,7 @@ _NAMES = {
 
 def __getattr__(name: str) -> Any:
     if name in _MODULES:
-        return importlib.import_module(f"jaxmt.{_MODULES[name]}")
+        return importlib.import_module(f"jaxmt.{name}")
     for module, names in _NAMES.items():
         if name in names:
             globals()[name] = getattr(importlib.import_module(f"jaxmt.{module}"), name)

@@ -69,8 +69,5 @@ def rescale(c: Any, rate: Rate, step: Step) -> jax.Array:
 
     Constants with A @ c = 0 come back as they are.
     """
-    if not _checks.is_traced(c) and np.ndim(c) > 0 and np.size(c) > 0:
-        for vector in np.reshape(np.asarray(c), (-1, np.shape(c)[-1])):
-            _checks.constants(vector)
     largest = bounds(c, rate, step).max(axis=-1, keepdims=True, initial=0)
     return as_floats(c) / jnp.where(largest > 0, largest, 1)

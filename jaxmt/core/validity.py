@@ -19,20 +19,26 @@ def largest_bound(constants: np.ndarray, rate: Rate, step: Step) -> float:
     return np.inf if np.isnan(largest) else largest
 
 
-def valid_constants(values: Any, rate: Rate, step: Step) -> np.ndarray:
-    """`values` in float64, if they meet the criterion. An excess that is only rounding is scaled away."""
+def _rounding(values: Any, constants: np.ndarray) -> float:
+    """How far from 1 the precision of `values` alone can put their largest bound."""
+    # Lists and float64 copies of float32 results have lost their dtype, but not its rounding.
+    was_float32 = np.array_equal(constants, np.minimum(constants, 1e38).astype(np.float32))
+    return {"float16": 2.0**-9, "bfloat16": 2.0**-6}.get(np.asarray(values).dtype.name, 2.0**-19 * was_float32)
+
+
+def valid_constants(values: Any, rate: Rate, step: Step, *, tighten: bool = False) -> np.ndarray:
+    """`values` in float64, if they meet the criterion.
+
+    An excess that is only rounding is scaled away, and with `tighten` so is such a shortfall.
+    """
     constants = _checks.constants(values)
     largest = largest_bound(constants, rate, step)
-    if largest <= 1 + TOLERANCE:
-        return constants
-    # Lists and float64 copies of float32 results have lost their dtype, but not its rounding.
-    was_float32 = largest < 2 and np.array_equal(constants, constants.astype(np.float32))
-    rounding = 16 * 2.0**-23 if was_float32 else 0.0
-    dtype = np.asarray(values).dtype
-    rounding = {"float16": 2.0**-9, "bfloat16": 2.0**-6}.get(dtype.name, rounding)
-    if largest - 1 > rounding:
-        raise ValueError(
-            f"the constants are infeasible for step-{step} control of the {rate}: max(A @ c) is "
-            f"{largest:.15g}, above 1; jaxmt.rescale makes them feasible"
-        )
-    return constants / largest
+    if largest > 1 + TOLERANCE or (tighten and largest < 1 - TOLERANCE):
+        if abs(largest - 1) <= _rounding(values, constants):
+            return constants / largest
+        if largest > 1:
+            raise ValueError(
+                f"the constants are infeasible for step-{step} control of the {rate}: max(A @ c) is "
+                f"{largest:.15g}, above 1; jaxmt.rescale makes them feasible"
+            )
+    return constants

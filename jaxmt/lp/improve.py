@@ -21,6 +21,7 @@ from jaxmt.lp.repair import raise_constants
 from jaxmt.lp.scaling import Scaled, at_caps, scale, unscale
 
 _WORK_PER_CALL = 2**20  # variables × iterations between two chances for Ctrl-C and the clock
+_NO_WEIGHT = 1e-16  # a weight this far below the largest is lost in rounding
 _DEFAULT_WORK = 2**24  # the same, for the default budget
 
 
@@ -107,7 +108,7 @@ def _solve(problem: Problem, settings: _Settings) -> tuple[Certificate, int, str
 
 def _break_ties(problem: Problem, constants: np.ndarray, settings: _Settings) -> tuple[np.ndarray, int]:
     """Keep the constants that the weights care about, and maximise the unweighted objective over the rest."""
-    weighted = problem.a.rmatvec(problem.weights) > 0
+    weighted = problem.a.rmatvec(np.where(problem.weights > _NO_WEIGHT, problem.weights, 0)) > 0
     floor = np.maximum.accumulate(np.where(weighted, constants, problem.room.start))
     second = replace(problem, weights=np.ones(floor.size), room=measure_room(problem.a, floor))
     best, iterations, _ = _solve(second, settings)
@@ -131,7 +132,8 @@ def improve(
     The result rejects all that `c` rejects, under the same guarantee. Zeros for `c` give the free LP.
 
     Args:
-        c: feasible constants, as `rescale` makes them.
+        c: feasible constants, as `rescale` makes them. If max(Ac) is 1 but for float32 rounding, on
+            either side, they are first rescaled in float64.
         weights: a prior on 1, ..., n true hypotheses; all ones by default.
         solver: "pdlp", which falls back on HiGHS, or "highs".
         tol: the gap to reach. By default 1e-8 up to n = 20,000, and 1e-6 beyond.
@@ -147,7 +149,7 @@ def improve(
     if not _checks.is_traced(c) and np.size(c) > MAX_N:
         raise ValueError(f"the LP takes n up to {MAX_N:,}, got {np.size(c):,}; jaxmt.rescale needs no LP")
     deadline = time.monotonic() + (max_seconds or np.inf)
-    start = valid_constants(c, rate, step)
+    start = valid_constants(c, rate, step, tighten=True)  # presolve lives on rows that are exactly tight
     n = start.size
     tol = (1e-8 if n <= 20_000 else 1e-6) if tol is None else _checks.positive(tol, "tol")
     weights = np.ones(n) if weights is None else _checks.weights(weights, n, "number of true hypotheses")
@@ -159,7 +161,7 @@ def improve(
     settings = _Settings(solver, tol, max_iterations, deadline, progress)
     best, iterations, solver = _solve(problem, settings)
     constants = best.constants
-    if not weights.all():
+    if problem.weights.min() <= _NO_WEIGHT:
         left = None if max_iterations is None else max_iterations - iterations
         constants, more = _break_ties(problem, constants, replace(settings, max_iterations=left))
         iterations += more

@@ -63,9 +63,13 @@ def _divide_by_root(scale: np.ndarray, size: np.ndarray) -> np.ndarray:
     return scale / np.sqrt(np.where(norm > 0, norm, np.inf))
 
 
-def _equilibrate(a: Staircase, ordered: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, ...]:
+def _equilibrate(a: Staircase, ordered: np.ndarray, cap: np.ndarray) -> tuple[np.ndarray, ...]:
     """Ruiz passes on the maxima, then one Pock-Chambolle pass on the sums, which leaves a norm of at most 1."""
-    row, order, column = np.ones(a.pivot.size), ordered.astype(np.float64), free.astype(np.float64)
+    # Where Ruiz ends depends on where it starts. Each variable starts in units of its cap, which can differ by
+    # many orders of magnitude when a row is nearly tight.
+    column = cap / cap.max()
+    row = _divide_by_root(np.ones(a.pivot.size), row_maxima(a, column)) ** 2
+    order = _divide_by_root(ordered.astype(np.float64), np.maximum(column, np.append(column[1:], 0))) ** 2
     for index in range(_RUIZ_PASSES + 1):
         if index < _RUIZ_PASSES:
             combine, across, down = np.maximum, row_maxima(a, column), column_maxima(a, row)[0]
@@ -92,7 +96,7 @@ def scale(problem: Problem, reduction: Reduction) -> Scaled:
     ordered = np.zeros(size, bool)
     ordered[reduction.ordered - window.start] = True
     cap = pad(room.cap[window])
-    row, order, column = _equilibrate(a, ordered, cap > 0)
+    row, order, column = _equilibrate(a, ordered, cap)
 
     # Bring the caps and the objective near 1, for the sake of absolute tolerances such as HiGHS's.
     unit = np.divide(cap, column, out=np.zeros(size), where=column > 0).max()

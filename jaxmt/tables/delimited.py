@@ -19,7 +19,7 @@ from jaxmt.tables.source import MAX_LINE_BYTES
 
 PADDED = "whitespace"
 _SEPARATORS = "\t", ";", ",", PADDED, " ", "|"  # among equally good ones, the first wins
-_SAMPLE_BYTES, _SAMPLE_LINES = 2**17, 50
+_SAMPLE_BYTES, _SAMPLE_LINES, _MOST_LINES_SAMPLED = 2**17, 50, 100_000
 
 
 class _Dialect(NamedTuple):
@@ -72,7 +72,11 @@ def _sample_records(lines: list[str], dialect: _Dialect) -> list[Record]:
 def _head(data: bytes) -> bytes:
     """Whole lines from the start, enough to hold the header and some rows."""
     size, counted = 0, 0
-    for line in _lines(data):
+    for number, line in enumerate(_lines(data)):
+        if number >= _MOST_LINES_SAMPLED:
+            if counted < 2:
+                raise ValueError(f"no table starts within the limit of {_MOST_LINES_SAMPLED:,} lines")
+            break
         size += len(line.encode())
         counted += bool(line.strip(" \t\r\n,;")) and not line.startswith("##")
         if counted >= SAMPLE_ROWS or (size > _SAMPLE_BYTES and counted >= _SAMPLE_LINES):

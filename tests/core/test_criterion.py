@@ -132,7 +132,7 @@ def test_true_worst_case_never_exceeds_alpha(rate, step, start):
         (lambda: jaxmt.matrix(-1, FDR(), "up"), "n must"),
         (lambda: jaxmt.matrix(3, FDR(), "sideways"), "step"),
         (lambda: jaxmt.bounds([1.0], FDR, "up"), "rate"),
-        (lambda: jaxmt.rescale([2.0, 1.0], FDR(), "up"), "nondecreasing"),
+        (lambda: jaxmt.rescale(2.0, FDR(), "up"), "vector"),
     ],
 )
 def test_bad_input(call, cause):

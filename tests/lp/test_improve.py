@@ -188,6 +188,15 @@ def test_float32_rounding_is_rescaled_and_not_refused(x64_off):
     assert jaxmt.improve(c, FDP(0.05), "up").objective == pytest.approx(74.02, abs=0.005)
 
 
+@steps
+def test_float32_constants_just_inside_the_bound_solve_as_quickly(step):
+    c = (start("bh", step, 3170) * (1 - 2e-7)).astype(np.float32)
+    result = jaxmt.improve(c, FDP(0.05), step)
+    assert (result.solver, result.converged) == ("pdlp", True)
+    assert result.iterations < 3000
+    assert np.all(result.constants >= c)
+
+
 def test_procedure_solves_in_float64_inside_a_float32_trace(x64_off):
     assert jax.jit(lambda p: jaxmt.procedure("fdp-bh-su-mod", 53).count(p, 0.05))(np.zeros(53)) == 53
     assert_certified(dense(53, FDP(0.05), "up"), 0, jaxmt.procedure("fdp-bh-su-mod", 53).constants)

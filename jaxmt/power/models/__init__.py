@@ -1,4 +1,4 @@
-"""Laws of p-values, for `simulate`, `exact` and `optimize`. In each, the first `nulls` hypotheses are true."""
+"""The models, which users reach as `jaxmt.models`."""
 
 from jaxmt.power.models.base import Custom, Model
 from jaxmt.power.models.least_favorable import LeastFavorable

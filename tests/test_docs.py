@@ -1,0 +1,56 @@
+"""The examples in the README, the manual and the notebooks run, and print what the pages show."""
+
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import nbclient
+import nbformat
+import pytest
+from oracles import ROOT
+
+from jaxmt.cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_and_links(page, tmp_path, monkeypatch, capsys, x64_off):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    text, names, printed = page.read_text(), {}, ""
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
+        if language == "csv":
+            (tmp_path / "genes.csv").write_text(block)
+        elif language == "python":
+            exec(block, names)
+            printed = capsys.readouterr().out
+        elif language == "text":
+            assert printed == block
+        elif language == "console":
+            command, _, shown = block.partition("\n")
+            assert main(shlex.split(command)[2:]) == 0
+            assert capsys.readouterr().err == shown
+    for target in re.findall(r"\]\((?!https:)([^)#]+)", text):
+        assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.ipynb")), ids=lambda path: path.name)
+def test_notebooks_run_and_draw(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+
+
+def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
+    subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
+    shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path, "zip")
+    demo = shutil.copy(ROOT / "examples" / "demo.py", tmp_path)  # so the unpacked package beside it comes first
+    out = subprocess.run([sys.executable, demo], cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    assert [line.split()[1] for line in out.splitlines() if line.startswith("fd")] == list("0633007660")
+    assert out.count("by pdlp") == 4
+    assert (tmp_path / "jaxmt" / "py.typed").exists()
+    assert (tmp_path / "jaxmt" / "datasets" / "NOTICE.md").exists()
