@@ -22,7 +22,7 @@ def own_jax_context(*, x64: bool) -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar(total: int, label: str, unit: str, show: bool | None) -> Iterator[Callable[[int], object]]:
+def progress_bar(total: int | None, label: str, unit: str, show: bool | None) -> Iterator[Callable[[int], object]]:
     """Yield a function that advances a bar. By default it appears after a second, and only to a person."""
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if show is None else show):

@@ -61,14 +61,13 @@ def _run_pdlp(problem: Problem, reduction: Reduction, scaled: Scaled, settings: 
     per_call = int(np.clip(_WORK_PER_CALL // size, 4, 4_000))
     per_call = per_call - per_call % pdlp.STEPS_PER_CHECK or per_call  # whole blocks, if there is time for one
     target, next_check, done, best = settings.tol / 100, 2_000, 0, None
-    with own_jax_context(x64=True), progress_bar(budget, "LP", "it", settings.progress) as advance:
+    with own_jax_context(x64=True), progress_bar(None, "LP", "it", settings.progress) as advance:
         program = jax.device_put(scaled.program)
         state = pdlp.init(program)
         while True:
             if time.monotonic() < settings.deadline:
                 state = pdlp.solve(program, state, target, min(done + per_call, budget))
-            advance(int(state.iterations) - done)
-            done, error = int(state.iterations), float(state.error)
+            before, done, error = done, int(state.iterations), float(state.error)
             spent = done >= budget or time.monotonic() >= settings.deadline or not error > 0
             if spent or error <= target or done >= next_check:
                 latest = certify(problem, reduction, unscale(problem, reduction, scaled, state.solution))
@@ -76,6 +75,7 @@ def _run_pdlp(problem: Problem, reduction: Reduction, scaled: Scaled, settings: 
                 if spent or best.gap <= settings.tol:
                     return best, done
                 target, next_check = min(target, error / 10), max(next_check, done * 3 // 2)
+            advance(done - before)  # no total: most solves need a small part of the budget
 
 
 def _solve(problem: Problem, settings: _Settings) -> tuple[Certificate, int, str]:
