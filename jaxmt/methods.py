@@ -92,11 +92,13 @@ def _make_procedure(method: Method, n: int, rate: Rate, budget: _Budget) -> "Pro
 
 def _memoised(function: Any) -> Any:
     """Remember many small results and a few large ones, but none that depends on the clock."""
-    small, large = lru_cache(maxsize=512)(function), lru_cache(maxsize=8)(function)
+    small, large, huge = (lru_cache(maxsize=size)(function) for size in (512, 32, 2))
 
     def choose(method: Method, n: int, rate: Rate, budget: _Budget) -> Any:
         limited = budget.deadline is not None or budget.max_iterations is not None
-        return (function if limited else small if n <= 50_000 else large)(method, n, rate, budget)
+        return (function if limited else small if n <= 50_000 else large if n <= lp.MAX_N else huge)(
+            method, n, rate, budget
+        )
 
     return choose
 

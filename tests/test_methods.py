@@ -6,7 +6,7 @@ from oracles import DATA, explicit_lp, real_file, worst_case
 
 import jaxmt
 from jaxmt import FDP
-from jaxmt.catalogue import METHODS
+from jaxmt.catalogue import METHODS, PAPER_METHODS
 from jaxmt.core.validity import largest_bound
 
 ASSUMING_NOTHING = [name for name, method in METHODS.items() if method.assumes is None]
@@ -61,6 +61,11 @@ def test_every_method_is_valid_at_every_small_size(method):
         max(worst_case(list(0.1 * procedure.constants), procedure.rate, procedure.step, i) for i in range(1, 5))
         <= 0.1 + 1e-9
     )
+
+
+def test_all_of_the_papers_methods_stay_memoised_at_large_n():
+    first = [jaxmt.procedure(method, 50_001) for method in PAPER_METHODS]
+    assert all(jaxmt.procedure(procedure.name, 50_001) is procedure for procedure in first)
 
 
 def test_known_constants():
