@@ -29,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again
         return 141
     except KeyboardInterrupt:
-        return 130
+        os._exit(130)  # an orderly exit crashes if XLA is still compiling; drafts are cleaned up by now
     except OSError as error:
         _one_line("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         return 2
