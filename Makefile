@@ -13,7 +13,7 @@ demo: $(VENV)/has-core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 test-slow: $(VENV)/has-dev
 	$(BIN)/pytest -q -m slow
