@@ -8,11 +8,11 @@ from scipy.special import ndtr, ndtri
 from timing import answer, in_fresh_process, once, race, show
 
 import jaxmt
-from jaxmt.catalogue import PAPER_METHODS
+from jaxmt.methods import METHODS, PAPER_METHODS
 from jaxmt.power.models import Equicorrelated
 
 REPS, SIZES, EFFECTS = 20_000, (10, 50, 100, 500), (0.1, 1, 3)
-LEVELS = [0.05 if method.startswith("fdr") else 0.5 for method in PAPER_METHODS]
+LEVELS = [METHODS[method].paper_level() for method in PAPER_METHODS]
 
 
 def procedures(n):

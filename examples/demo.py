@@ -3,7 +3,7 @@
 import time
 
 import jaxmt
-from jaxmt.catalogue import PAPER_METHODS
+from jaxmt.methods import METHODS, PAPER_METHODS
 
 began, p = time.perf_counter(), jaxmt.datasets.hedenfalk()
 print(f"{p.size:,} genes of Hedenfalk et al. FDP methods: P(FDP > 0.05) <= 0.5. FDR methods: FDR <= 0.05.\n")
@@ -15,7 +15,7 @@ for method in PAPER_METHODS:
         procedure = jaxmt.Procedure(lp.constants, procedure.rate, procedure.step)
         effort = f"{lp.iterations:,} iterations" if lp.iterations else "settled in presolve"
         note = f"F = {lp.objective:.6f} <= {lp.upper_bound:.6f} by {lp.solver}, {effort}"
-    result = jaxmt.correct(p, procedure, alpha=0.05 if method.startswith("fdr") else 0.5)
+    result = jaxmt.correct(p, procedure, alpha=METHODS[method].paper_level())
     print(f"{method:15}{result.count:10}  {note}".rstrip())
 print(
     f"\n{time.perf_counter() - began:.1f} s, compilation included. Each guarantee holds for a method chosen beforehand."

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 import jaxmt
 from jaxmt import plot
-from jaxmt.catalogue import PAPER_METHODS
+from jaxmt.methods import METHODS, PAPER_METHODS
 
 SIZES, EFFECTS = (10, 50, 100, 500), (0.1, 1, 3)
-LEVELS = [0.05 if method.startswith("fdr") else 0.5 for method in PAPER_METHODS]
+LEVELS = [METHODS[method].paper_level() for method in PAPER_METHODS]
 IMPROVED = ["fdp-bh-su-mod", "fdp-bh-sd-mod", "fdp-rs-su-mod", "fdp-rs-sd-mod"]
 ORIGINAL = [method.removesuffix("-mod") for method in IMPROVED]
 AGAINST_FDR = ["fdp-bh-sd-mod", "fdr-by-su", "fdr-gr-sd"]
@@ -35,7 +35,7 @@ def rejections():
     for name in ("bh1995", "hedenfalk"):
         for q in (0.05, 0.1):
             for method in PAPER_METHODS:
-                alpha = q if method.startswith("fdr") else 0.5
+                alpha = METHODS[method].paper_level(q)
                 yield (
                     name,
                     method,

@@ -3,42 +3,29 @@
 docs/compatibility.md lists the deliberate differences.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from jaxmt import _checks
-from jaxmt.catalogue import find_method
-from jaxmt.correction import containers, correct, rules
-from jaxmt.correction.scales import SCALES
+from jaxmt.core.scales import SCALES
+from jaxmt.correction import containers, correct
+from jaxmt.correction.families import adjust_families
+from jaxmt.methods import find_method
+from jaxmt.methods.record import monotone
 
 __all__ = ["false_discovery_control", "multipletests", "p_adjust"]
 
-_STATSMODELS_NAMES = {
-    alias: name
-    for name, aliases in {
-        "bonferroni": "b bonf",
-        "sidak": "s",
-        "holm": "h",
-        "holm-sidak": "hs",
-        "hochberg": "sh simes-hochberg",
-        "hommel": "ho",
-        "bh": "fdr_bh fdr_i fdr_p fdri fdrp",
-        "by": "fdr_by fdr_n fdr_c fdrn fdrcorr",
-        "fdr_tsbh": "fdr_tsbh fdr_2sbh",
-        "fdr_tsbky": "fdr_tsbky fdr_2sbky fdr_twostage",
-        "fdr_gbs": "fdr_gbs",
-    }.items()
-    for alias in aliases.split()
-}
 _R_NAMES = {name: name.lower() for name in ("holm", "hochberg", "hommel", "bonferroni", "BH", "BY", "none")} | {
     "fdr": "bh"
 }
 
 
-def _two_stage(p: np.ndarray, alpha: float, inflation: float, maxiter: Any) -> np.ndarray:
+def _two_stage(p: np.ndarray, alpha: float, maxiter: Any, *, inflated: bool) -> np.ndarray:
     """BH, scaled by the share of hypotheses that an earlier pass did not reject."""
-    first_pass, n = correct(p, "bh").adjusted * inflation, np.count_nonzero(~np.isnan(p))
+    first_pass, n = correct(p, "bh").adjusted * (1 + alpha * inflated), np.count_nonzero(~np.isnan(p))
     share = 1.0
     for _ in range(n if maxiter in (None, -1) else _checks.whole_number(maxiter or 0, "maxiter", 0)):
         kept = np.count_nonzero(first_pass * share > alpha)
@@ -48,11 +35,21 @@ def _two_stage(p: np.ndarray, alpha: float, inflation: float, maxiter: Any) -> n
     return np.minimum(first_pass * share, 1)
 
 
-def _gavrilov_benjamini_sarkar(ordered: np.ndarray) -> np.ndarray:
-    rank = np.arange(1.0, ordered.shape[-1] + 1)
-    with np.errstate(divide="ignore"):
-        odds = ordered / (1 - ordered)
-    return rules.stepwise(odds, rank / rank[::-1], "down", SCALES["p"])
+def _gavrilov_benjamini_sarkar(p: np.ndarray, alpha: float, maxiter: Any) -> np.ndarray:
+    def rule(ordered: np.ndarray) -> np.ndarray:
+        rank = np.arange(1.0, ordered.shape[-1] + 1)
+        with np.errstate(divide="ignore"):
+            return monotone(ordered / (1 - ordered) / (rank / rank[::-1]), "down", SCALES["p"])
+
+    return adjust_families(p[None], np.array([np.count_nonzero(~np.isnan(p))]), SCALES["p"], rule)[0]
+
+
+# What statsmodels has and `correct` has not: their values depend on α, or carry no guarantee.
+_STATSMODELS_ONLY: dict[str, Callable[[np.ndarray, float, Any], np.ndarray]] = {
+    **dict.fromkeys(("fdr_tsbh", "fdr_2sbh"), partial(_two_stage, inflated=False)),
+    **dict.fromkeys(("fdr_tsbky", "fdr_2sbky", "fdr_twostage"), partial(_two_stage, inflated=True)),
+    "fdr_gbs": _gavrilov_benjamini_sarkar,
+}
 
 
 def multipletests(
@@ -75,12 +72,10 @@ def multipletests(
         raise ValueError(f"pvals must be one-dimensional, got shape {p.shape}; jaxmt.correct takes an axis")
     SCALES["p"].check(p)
     p, n = np.sort(p) if returnsorted else p, int(np.count_nonzero(~np.isnan(p)))
-    name = _STATSMODELS_NAMES.get(str(method).lower()) or find_method(method, tuple(_STATSMODELS_NAMES)).name
-    if name == "fdr_gbs":
-        adjusted = rules.adjust_families(p[None], np.array([n]), SCALES["p"], _gavrilov_benjamini_sarkar)[0]
-    elif name in ("fdr_tsbh", "fdr_tsbky"):
-        adjusted = _two_stage(p, alpha, 1 + alpha if name == "fdr_tsbky" else 1, maxiter)
+    if own := _STATSMODELS_ONLY.get(str(method).lower()):
+        adjusted = own(p, alpha, maxiter)
     else:
+        name = find_method(method, tuple(_STATSMODELS_ONLY)).name
         adjusted = correct(p, name, alpha=alpha, gamma=gamma, k=k).adjusted
     tests = n or np.nan
     return adjusted <= alpha, adjusted, 1 - (1 - alpha) ** (1 / tests), alpha / tests

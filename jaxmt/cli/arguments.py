@@ -5,7 +5,7 @@ from fractions import Fraction
 from typing import NoReturn
 
 from jaxmt import __version__
-from jaxmt.catalogue import DEFAULT_METHOD
+from jaxmt.methods import DEFAULT_METHOD
 
 
 class _Parser(argparse.ArgumentParser):

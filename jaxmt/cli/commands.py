@@ -14,8 +14,8 @@ from jaxmt import _checks
 from jaxmt._atomic import atomic_write
 from jaxmt._runtime import optional_import
 from jaxmt._text import aligned
-from jaxmt.catalogue import DEFAULT_METHOD, METHODS, PAPER_METHODS, find_method
-from jaxmt.correction.scales import SCALES
+from jaxmt.core.scales import SCALES
+from jaxmt.methods import COMPARED_METHODS, DEFAULT_METHOD, METHODS, PAPER_METHODS, find_method
 
 _SCALE_WORDS = {"p": "plain p-values", "log": "natural log p", "neglog10": "-log10 p (scale neglog10)"}
 
@@ -86,12 +86,12 @@ def correct(arguments: Namespace) -> None:
 def _paper_level(method: str, arguments: Namespace) -> float:
     if arguments.alpha is not None:
         return _checks.level(arguments.alpha)
-    return (arguments.gamma or 0.05) if find_method(method).controls == "FDR" else 0.5
+    return find_method(method).paper_level(arguments.gamma)
 
 
 def compare(arguments: Namespace) -> None:
     table, rows = _read(arguments), [("method", "guarantee", "rejections")]
-    for method in (*PAPER_METHODS, "holm", "fdp-free-sd", "fdp-blend-sd"):
+    for method in COMPARED_METHODS:
         result = table.correct(method, alpha=_paper_level(method, arguments), n=arguments.n, **_rate_options(arguments))
         rows.append((method, f"{result.rate} <= {result.alpha:g}", str(result.count)))
     _describe(table)

@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxmt import _checks
-from jaxmt.catalogue import DEFAULT_METHOD, find_method
 from jaxmt.core.rates import Rate
+from jaxmt.core.scales import Scale, find_scale
 from jaxmt.core.validity import valid_constants
-from jaxmt.correction import containers, rules
+from jaxmt.correction import containers
+from jaxmt.correction.families import adjust_families
 from jaxmt.correction.result import Result
-from jaxmt.correction.scales import Scale, find_scale
-from jaxmt.methods import first_constants
+from jaxmt.methods import DEFAULT_METHOD, find_method
+from jaxmt.methods.record import Family, monotone
 
 if TYPE_CHECKING:
     from jaxmt.core.procedure import Procedure
@@ -35,12 +36,7 @@ def _plan_method(name: str, n: int | None, gamma: Any, k: Any, scale: Scale) -> 
     rate = method.rate(gamma, k)
 
     def rule(ordered: np.ndarray) -> np.ndarray:
-        present = ordered.shape[-1]
-        if method.has_constants:
-            return rules.stepwise(ordered, first_constants(method, n or present, rate, present), method.step, scale)
-        if method.base == "hommel":
-            return rules.hommel(ordered, n or present, scale)
-        return rules.sidak(ordered, n or present, scale, step_down=method.base == "holm-sidak")
+        return method.adjust(ordered, Family(n or ordered.shape[-1], rate), scale)
 
     return _Plan(method.name, rate, method.assumes, n, rule)
 
@@ -58,7 +54,7 @@ def _plan_procedure(procedure: Any, n: int | None, scale: Scale) -> _Plan:
         constants = _checks.constants(procedure.constants)
 
     def rule(ordered: np.ndarray) -> np.ndarray:
-        return rules.stepwise(ordered, constants[: ordered.shape[-1]], procedure.step, scale)
+        return monotone(scale.over(ordered, constants[: ordered.shape[-1]]), procedure.step, scale)
 
     return _Plan(procedure.name or "the procedure", procedure.rate, procedure.assumes, procedure.n, rule)
 
@@ -105,7 +101,7 @@ def correct(
     present = families.shape[1] - missing
     if plan.n is not None and present.max(initial=0) > plan.n:
         raise ValueError(f"{plan.name} is set up for n = {plan.n}, but the length of the family is {present.max()}")
-    adjusted = rules.adjust_families(families, present, on_scale, plan.rule)
+    adjusted = adjust_families(families, present, on_scale, plan.rule)
     reject = adjusted <= on_scale.of(alpha)
     count = reject.sum(axis=1)
     threshold = np.where(count > 0, families.max(axis=1, where=reject, initial=-np.inf), np.nan)

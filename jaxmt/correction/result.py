@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmt.core.rates import FDP, FDR, Rate
-from jaxmt.correction.scales import SCALES
+from jaxmt.core.scales import SCALES
 
 _ROWS_SHOWN = 10
 

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmt.correction.scales import SCALES
+from jaxmt.core.scales import SCALES
 
 MISSING = ("", ".", "na", "nan", "-nan", "+nan", "#na", "#n/a", "n/a", "<na>", "null", "none")
 NUMBER = r"[-+]?(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[ed][-+]?[0-9]+)?|inf|infinity)"

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmt.catalogue import DEFAULT_METHOD
+from jaxmt.core.scales import find_scale
 from jaxmt.correction import Result, correct
-from jaxmt.correction.scales import find_scale
+from jaxmt.methods import DEFAULT_METHOD
 from jaxmt.tables import columns, numbers, source
 from jaxmt.tables.delimited import PADDED, read_delimited
 from jaxmt.tables.grid import Grid

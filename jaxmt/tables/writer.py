@@ -14,8 +14,8 @@ import pyarrow.compute as pc
 
 from jaxmt._atomic import atomic_write
 from jaxmt._text import FORMULA_STARTS
+from jaxmt.core.scales import SCALES
 from jaxmt.correction import Result
-from jaxmt.correction.scales import SCALES
 from jaxmt.tables import workbook
 from jaxmt.tables.grid import Grid
 from jaxmt.tables.numbers import MISSING, NUMBER, SMALLEST_PLAIN

@@ -1,0 +1,129 @@
+"""The methods that Döhler's criterion makes valid under any dependence: rescaled, and improved by the LP."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxmt import lp
+from jaxmt.core.rates import Step
+from jaxmt.core.validity import largest_bound
+from jaxmt.methods.fdp import lehmann_romano
+from jaxmt.methods.fdr import benjamini_hochberg, benjamini_yekutieli
+from jaxmt.methods.record import Family, Method
+
+MAX_N = 20_000_000
+T = TypeVar("T")
+
+
+def check_size(method: Method, n: int) -> None:
+    if method.without_lp and n > lp.MAX_N:
+        raise ValueError(
+            f"{method.name} needs an LP, which has a limit of n = {lp.MAX_N:,}, got {n:,}; "
+            f"use {method.without_lp if n <= MAX_N else 'holm or by'} instead"
+        )
+    if n > MAX_N:
+        raise ValueError(
+            f"{method.name} holds all n constants here, with a limit of n = {MAX_N:,}, got {n:,}; "
+            "jaxmt.correct with holm, by or bh takes any n"
+        )
+
+
+def memoised(function: Callable[[Any, Family], T]) -> Callable[[Any, Family], T]:
+    """Remember many small results and a few large ones, but none that depends on the clock."""
+    small, large, huge = (lru_cache(maxsize=size)(function) for size in (512, 32, 2))
+
+    def choose(key: Any, family: Family) -> T:
+        if family.budget.deadline is not None or family.budget.max_iterations is not None:
+            return function(key, family)
+        return (small if family.n <= 50_000 else large if family.n <= lp.MAX_N else huge)(key, family)
+
+    return choose
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """Constants that are worked out for all n ranks at once."""
+
+    name: str
+    start: Callable[[Family, int], np.ndarray]
+    rescaled: bool
+
+    def __call__(self, family: Family, count: int) -> np.ndarray:
+        check_size(_BY_NAME[self.name], family.n)
+        return _all_constants(self, family)[:count]
+
+
+@memoised
+def _all_constants(recipe: _Recipe, family: Family) -> np.ndarray:
+    method, budget = _BY_NAME[recipe.name], family.budget
+    constants = recipe.start(family, family.n)
+    if recipe.rescaled:
+        constants /= largest_bound(constants, family.rate, method.step)
+    if method.without_lp:
+        from jaxmt.lp.improve import improve
+
+        constants = improve(
+            constants,
+            family.rate,
+            method.step,
+            max_iterations=budget.max_iterations,
+            max_seconds=None if budget.deadline is None else max(budget.deadline - time.monotonic(), 1e-9),
+            progress=budget.progress,
+        ).constants
+    constants.flags.writeable = False
+    return constants
+
+
+def _method(
+    name: str, controls: str, step: Step, summary: str, start: Any, *, rescaled: bool, without_lp: str | None = None
+) -> Method:
+    return Method(name, controls, step, summary, constants=_Recipe(name, start, rescaled), without_lp=without_lp)
+
+
+def _rescaled_and_improved() -> list[Method]:
+    steps: dict[str, Step] = {"su": "up", "sd": "down"}
+    bases = {"bh": ("Benjamini-Hochberg", benjamini_hochberg), "rs": ("Lehmann-Romano", lehmann_romano)}
+    return [
+        _method(
+            f"{prefix}-{base}-{suffix}{'-mod' * improved}",
+            controls,
+            step,
+            f"{authors} constants, rescaled" + " and improved by the LP" * improved,
+            start,
+            rescaled=True,
+            without_lp=f"{prefix}-{base}-{suffix}" if improved else None,
+        )
+        for prefix, controls in (("fdp", "FDP"), ("kfwer", "k-FWER"))
+        for suffix, step in steps.items()
+        for base, (authors, start) in bases.items()
+        for improved in (False, True)
+    ]
+
+
+def _zeros(family: Family, count: int) -> np.ndarray:
+    return np.zeros(count)
+
+
+def _blend(family: Family, count: int) -> np.ndarray:
+    free, best = (_BY_NAME[name].constants for name in ("fdp-free-sd", "fdp-bh-sd-mod"))
+    assert free and best
+    return (free(family, count) + best(family, count)) / 2
+
+
+METHODS = [
+    *_rescaled_and_improved(),
+    *(
+        _method(name, "FDP", "down", summary, start, rescaled=False, without_lp="fdp-rs-sd")
+        for name, summary, start in (
+            ("fdp-free-sd", "the LP from zero; starts as Holm", _zeros),
+            ("fdp-blend-sd", "between fdp-free-sd and fdp-bh-sd-mod", _blend),
+        )
+    ),
+    Method("fdr-by-su", "FDR", "up", "Benjamini-Yekutieli", constants=benjamini_yekutieli),
+    _method("fdr-gr-sd", "FDR", "down", "Guo-Rao", benjamini_hochberg, rescaled=True),
+]
+_BY_NAME = {method.name: method for method in METHODS}

@@ -1,0 +1,74 @@
+"""What a method is: one record that carries its own recipe. Nothing here imports JAX."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmt.core.arrays import running_min_from_right
+from jaxmt.core.rates import FDP, FDR, FWER, Rate, Step
+from jaxmt.core.scales import Scale
+
+SIMES = "independent or positively dependent p-values (Simes' inequality)"
+PRDS = "independent or positively regression dependent p-values (PRDS)"
+
+
+class Budget(NamedTuple):
+    max_iterations: int | None = None
+    deadline: float | None = None
+    progress: bool | None = None
+
+
+class Family(NamedTuple):
+    """All that a recipe may depend on, apart from the p-values."""
+
+    n: int
+    rate: Rate
+    budget: Budget = Budget()
+
+
+def ranks(count: int) -> np.ndarray:
+    return np.arange(1.0, count + 1)
+
+
+def monotone(ratio: np.ndarray, step: Step, scale: Scale) -> np.ndarray:
+    """Adjusted p-values, from the least level at which each rank meets its own threshold."""
+    np.minimum(ratio, scale.one, out=ratio)
+    return running_min_from_right(ratio) if step == "up" else np.maximum.accumulate(ratio, axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """A method gives its `constants`, if its thresholds have the form α · c, and otherwise an `adjustment`."""
+
+    name: str
+    controls: str  # "FDP", "k-FWER", "FWER" or "FDR"
+    step: Step
+    summary: str
+    _: KW_ONLY
+    constants: Callable[[Family, int], np.ndarray] | None = None  # the first so many, so that n may be huge
+    adjustment: Callable[[np.ndarray, Family, Scale], np.ndarray] | None = None  # see `adjust`
+    assumes: str | None = None
+    aliases: tuple[str, ...] = ()  # its names in statsmodels
+    without_lp: str | None = None  # if it solves an LP, the nearest method that does not
+
+    @property
+    def has_constants(self) -> bool:
+        return self.constants is not None
+
+    def rate(self, gamma: Any, k: Any) -> Rate:
+        """The rate under control. γ and k are checked even where the method has no use for them."""
+        rates: dict[str, Rate] = {"FDP": FDP(gamma, k), "k-FWER": FWER(k), "FWER": FWER(), "FDR": FDR()}
+        return rates[self.controls]
+
+    def paper_level(self, gamma: float = 0.05) -> float:
+        """The paper's α: it sets a median FDP of γ against an FDR of γ."""
+        return (gamma or 0.05) if self.controls == "FDR" else 0.5
+
+    def adjust(self, ordered: np.ndarray, family: Family, scale: Scale) -> np.ndarray:
+        """Adjusted values for sorted families in rows, each the smallest of `family.n` values."""
+        if self.adjustment is not None:
+            return self.adjustment(ordered, family, scale)
+        assert self.constants is not None
+        return monotone(scale.over(ordered, self.constants(family, ordered.shape[-1])), self.step, scale)
