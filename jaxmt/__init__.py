@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxmt.core.rates import FDP, FDR, FWER
     from jaxmt.core.relaxation import soft_reject
     from jaxmt.correction import Result, correct
+    from jaxmt.correction.qvalue import QValues, qvalue
     from jaxmt.lp import ConvergenceWarning
     from jaxmt.lp.improve import Improvement, improve
     from jaxmt.methods import procedure
@@ -26,10 +27,38 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "FDP", "FDR", "FWER", "ConvergenceWarning", "Exact", "Improvement", "Optimum", "Procedure", "Result",
-    "Simulation", "Sweep", "Table", "bounds", "compat", "correct", "datasets", "detectable_effect", "exact",
-    "improve", "matrix", "models", "optimize", "plot", "procedure", "read_table", "rescale", "sample_size",
-    "simulate", "soft_reject", "sweep",
+    "FDP",
+    "FDR",
+    "FWER",
+    "ConvergenceWarning",
+    "Exact",
+    "Improvement",
+    "Optimum",
+    "Procedure",
+    "QValues",
+    "Result",
+    "Simulation",
+    "Sweep",
+    "Table",
+    "bounds",
+    "compat",
+    "correct",
+    "datasets",
+    "detectable_effect",
+    "exact",
+    "improve",
+    "matrix",
+    "models",
+    "optimize",
+    "plot",
+    "procedure",
+    "qvalue",
+    "read_table",
+    "rescale",
+    "sample_size",
+    "simulate",
+    "soft_reject",
+    "sweep",
 ]  # fmt: skip
 
 _MODULES = "compat", "datasets", "models", "plot"
@@ -39,6 +68,7 @@ _NAMES = {
     "core.rates": ("FDP", "FDR", "FWER"),
     "core.relaxation": ("soft_reject",),
     "correction": ("Result", "correct"),
+    "correction.qvalue": ("QValues", "qvalue"),
     "lp": ("ConvergenceWarning",),
     "lp.improve": ("Improvement", "improve"),
     "methods": ("procedure",),

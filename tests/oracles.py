@@ -1,5 +1,6 @@
 """Slow, literal computations that share no code with jaxmt."""
 
+import csv
 import itertools
 import math
 from fractions import Fraction
@@ -10,7 +11,7 @@ import pytest
 from scipy import sparse
 from scipy.optimize import linprog
 
-from jaxmt import FDR, procedure
+from jaxmt import FDR, datasets, procedure
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -22,6 +23,15 @@ def real_file(name):
     if not path.exists():
         pytest.skip(f"no copy of {name}")
     return path
+
+
+def r_values(name):
+    """Rows of figures computed by an R package; tests/data/r/README.md says which."""
+    return list(csv.DictReader((DATA / "r" / f"{name}.csv").read_text().splitlines()))
+
+
+def p_values(name):
+    return np.loadtxt(real_file("fdrtool_pvalues.csv"), skiprows=1) if name == "fdrtool" else getattr(datasets, name)()
 
 
 def paper_kfwer(n, k, step):

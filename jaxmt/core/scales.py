@@ -46,6 +46,13 @@ class Scale:
             return values
         return np.exp(values) if self.log is np.log else 10.0**values
 
+    def to_log(self, values: np.ndarray) -> np.ndarray:
+        """The natural logarithms of inner values."""
+        return SCALES["log"].of(values) if self.log is None else values / self.log(math.e)
+
+    def from_log(self, logarithms: np.ndarray) -> np.ndarray:
+        return np.exp(logarithms) if self.log is None else logarithms * self.log(math.e)
+
     def times(self, values: np.ndarray, factor: Any) -> np.ndarray:
         return values * factor if self.log is None else values + self.of(factor)
 

@@ -50,6 +50,13 @@ def to_floats(p: Any) -> np.ndarray:
     return _from_objects(np.asarray(p, dtype=object))
 
 
+def one_family(p: Any, caller: str) -> np.ndarray:
+    values = to_floats(p)
+    if values.ndim > 1:
+        raise ValueError(f"{caller} takes one family, but p has shape {values.shape}; pass one row, or flatten it")
+    return values
+
+
 def _unmask(item: Any) -> Any:
     return [np.nan if value is np.ma.masked else value for value in item] if isinstance(item, list) else item
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmt import _checks, lp
-from jaxmt.methods import criterion, fdr, fwer
+from jaxmt.methods import criterion, fdp, fdr, fwer
 from jaxmt.methods.criterion import MAX_N, check_size, memoised
 from jaxmt.methods.record import Budget, Family, Method
 
@@ -16,13 +16,14 @@ if TYPE_CHECKING:
 
 __all__ = ["DEFAULT_METHOD", "MAX_N", "METHODS", "PAPER_METHODS", "Method", "find_method", "procedure"]
 
-METHODS = {method.name: method for family in (criterion, fwer, fdr) for method in family.METHODS}
+METHODS = {method.name: method for family in (criterion, fdp, fwer, fdr) for method in family.METHODS}
 DEFAULT_METHOD = "fdp-bh-sd-mod"
 PAPER_METHODS = (
     *("fdp-bh-su", "fdp-bh-su-mod", "fdp-rs-su", "fdp-rs-su-mod", "fdr-by-su"),
     *("fdp-bh-sd", "fdp-bh-sd-mod", "fdp-rs-sd", "fdp-rs-sd-mod", "fdr-gr-sd"),
 )
 COMPARED_METHODS = (*PAPER_METHODS, "holm", "fdp-free-sd", "fdp-blend-sd")
+_ONLY_IN_COMPAT = "fdr-ts", "fdr-2s", "fdr-twostage", "fdr-gbs", "lfdr"
 
 
 def _spelled(name: Any) -> str:
@@ -37,6 +38,8 @@ def find_method(name: Any, other_names: tuple[str, ...] = ()) -> Method:
     spelled = _spelled(name)
     if spelled in _BY_ANY_NAME:
         return _BY_ANY_NAME[spelled]
+    if spelled.startswith(_ONLY_IN_COMPAT):
+        raise ValueError(f"statsmodels' {name!r} is offered by jaxmt.compat.multipletests only")
     nearest = difflib.get_close_matches(spelled, [*METHODS, *other_names], n=1, cutoff=0.4)
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
     raise ValueError(f"unknown method {name!r}; {hint}`jaxmt methods` lists them all")
@@ -69,7 +72,7 @@ def procedure(
     found = find_method(method)
     n, rate = _checks.whole_number(n, "n", 0), found.rate(gamma, k)
     if not found.has_constants:
-        raise ValueError(f"{found.name} has no thresholds of the form alpha * c; use it through jaxmt.correct")
+        raise ValueError(f"{found.name} has no thresholds of the form alpha * c; give its name to jaxmt.correct")
     check_size(found, n)
     max_iterations, max_seconds = lp.check_budget(max_iterations, max_seconds)
     deadline = None if max_seconds is None else time.monotonic() + max_seconds

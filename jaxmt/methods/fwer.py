@@ -19,8 +19,16 @@ def _holm(family: Family, count: int) -> np.ndarray:
     return 1 / (float(family.n + 1) - ranks(count))
 
 
+def _sidak_tests(n: int, count: int, step_down: bool) -> np.ndarray:
+    return float(n) - np.arange(count) * step_down
+
+
+def _sidak_thresholds(family: Family, alpha: float, *, step_down: bool) -> np.ndarray:
+    return -np.expm1(np.log1p(-alpha) / _sidak_tests(family.n, family.n, step_down))
+
+
 def _adjust_sidak(ordered: np.ndarray, family: Family, scale: Scale, *, step_down: bool) -> np.ndarray:
-    tests = float(family.n) - np.arange(ordered.shape[-1]) * step_down
+    tests = _sidak_tests(family.n, ordered.shape[-1], step_down)
     p = scale.to_p(ordered)
     with np.errstate(divide="ignore"):
         adjusted = scale.of(-np.expm1(tests * np.log1p(-p)))
@@ -34,6 +42,7 @@ def _sidak(name: str, summary: str, alias: str, *, step_down: bool) -> Method:
         "down",
         summary,
         adjustment=partial(_adjust_sidak, step_down=step_down),
+        thresholds=partial(_sidak_thresholds, step_down=step_down),
         assumes=_SIDAK,
         aliases=(alias,),
     )
@@ -45,5 +54,7 @@ METHODS = [
     _sidak("sidak", "Šidák", "s", step_down=False),
     _sidak("holm-sidak", "Holm-Šidák", "hs", step_down=True),
     Method("hochberg", "FWER", "up", "Hochberg", constants=_holm, assumes=SIMES, aliases=("sh", "simes-hochberg")),
-    Method("hommel", "FWER", "up", "Hommel", adjustment=hommel.adjust, assumes=SIMES, aliases=("ho",)),
+    Method(
+        "hommel", "FWER", "up", "Hommel", adjustment=hommel.adjust, cutoff=hommel.cutoff, assumes=SIMES, aliases=("ho",)
+    ),
 ]

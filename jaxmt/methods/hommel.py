@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxmt.core.arrays import Array, namespace
 from jaxmt.core.scales import Scale
 from jaxmt.methods.record import Family
 
@@ -47,3 +48,15 @@ def _hommel_of_family(ordered: np.ndarray, n: int, scale: Scale) -> np.ndarray:
 
 def adjust(ordered: np.ndarray, family: Family, scale: Scale) -> np.ndarray:
     return np.stack([_hommel_of_family(row, family.n, scale) for row in ordered])
+
+
+def cutoff(ordered: Array, n: Array, alpha: Array) -> Array:
+    """α / h, where h is the largest i whose i largest p-values pass Simes' test.
+
+    Rank j rejects the set of size i once p_j ≤ α (i − n + j) / i, which can be solved for i, so one pass finds h.
+    """
+    xp = namespace(ordered)
+    above = (n - 1 - xp.arange(len(ordered), dtype=np.int32)).astype(ordered.dtype)[:, None]
+    place = xp.where(above > 0, xp.ceil(above * ordered / xp.where(ordered < alpha, alpha - ordered, 1e-30)), 1)
+    smallest_rejected = xp.where(ordered <= alpha, above + xp.maximum(place, 1), xp.inf).min(axis=0)
+    return alpha / xp.clip(smallest_rejected - 1, 1, n.astype(ordered.dtype))

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmt.core.arrays import running_min_from_right
+from jaxmt.core.arrays import Array, running_min_from_right
 from jaxmt.core.rates import FDP, FDR, FWER, Rate, Step
 from jaxmt.core.scales import Scale
 
+INDEPENDENCE = "independent p-values"
 SIMES = "independent or positively dependent p-values (Simes' inequality)"
 PRDS = "independent or positively regression dependent p-values (PRDS)"
 
@@ -40,7 +41,11 @@ def monotone(ratio: np.ndarray, step: Step, scale: Scale) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Method:
-    """A method gives its `constants`, if its thresholds have the form α · c, and otherwise an `adjustment`."""
+    """A method gives its `constants`, if its thresholds have the form α · c.
+
+    Otherwise it gives an `adjustment`, for `correct`, and for `simulate` its `thresholds` at a level or, if they
+    depend on the data, a `cutoff`.
+    """
 
     name: str
     controls: str  # "FDP", "k-FWER", "FWER" or "FDR"
@@ -49,7 +54,11 @@ class Method:
     _: KW_ONLY
     constants: Callable[[Family, int], np.ndarray] | None = None  # the first so many, so that n may be huge
     adjustment: Callable[[np.ndarray, Family, Scale], np.ndarray] | None = None  # see `adjust`
+    thresholds: Callable[[Family, float], np.ndarray] | None = None
+    # The p-value to reject up to, from sorted JAX arrays (rank, family), n and α. Ranks past n hold infinity.
+    cutoff: Callable[[Array, Array, Array], Array] | None = None
     assumes: str | None = None
+    ignores_k: bool = False
     aliases: tuple[str, ...] = ()  # its names in statsmodels
     without_lp: str | None = None  # if it solves an LP, the nearest method that does not
 
@@ -57,10 +66,16 @@ class Method:
     def has_constants(self) -> bool:
         return self.constants is not None
 
+    @property
+    def options(self) -> tuple[str, ...]:
+        """Which of gamma and k change its result."""
+        options = {"FDP": ("gamma", "k"), "k-FWER": ("k",)}.get(self.controls, ())
+        return options[:-1] if self.ignores_k else options
+
     def rate(self, gamma: Any, k: Any) -> Rate:
         """The rate under control. γ and k are checked even where the method has no use for them."""
         rates: dict[str, Rate] = {"FDP": FDP(gamma, k), "k-FWER": FWER(k), "FWER": FWER(), "FDR": FDR()}
-        return rates[self.controls]
+        return FDP(gamma) if self.ignores_k else rates[self.controls]
 
     def paper_level(self, gamma: float = 0.05) -> float:
         """The paper's α: it sets a median FDP of γ against an FDR of γ."""

@@ -1,0 +1,55 @@
+"""Storey's q-values, as R's qvalue package estimates them."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxmt import _checks
+from jaxmt.correction import containers, correct
+
+_CUTS = 0.05 + 0.05 * np.arange(19)  # rounded as R's are, which decides for a p-value that lies on one
+_PENALTY = 0.01572004088355  # leaves a smoothing spline through the cuts three degrees of freedom
+
+
+@dataclass(frozen=True, eq=False)
+class QValues:
+    q: Any  # in the input's order, with its labels
+    pi0: float  # the share of true hypotheses
+
+
+def _estimate_share(p: np.ndarray, method: str) -> float:
+    beyond = p.size - np.searchsorted(np.sort(p), _CUTS)
+    if beyond[-1] == 0:
+        return 0.0
+    shares = beyond / (p.size * (1 - _CUTS))
+    if method == "bootstrap":
+        variance = shares * (1 - beyond / p.size) / (p.size * (1 - _CUTS))
+        return float(shares[np.argmin(variance + (shares - np.quantile(shares, 0.1)) ** 2)])
+    from scipy.interpolate import make_smoothing_spline
+
+    return float(make_smoothing_spline(_CUTS, shares, lam=_PENALTY)(_CUTS[-1]))
+
+
+def qvalue(p: Any, *, pi0: str | float = "smoother") -> QValues:
+    """The q-values of one family: its BH-adjusted p-values, times the share of true hypotheses.
+
+    `pi0` is that share, or how to estimate it: "smoother" or "bootstrap". The result is an estimate, with no
+    guarantee at finite n; the method "storey" has one. Missing values are treated as in `correct`.
+    """
+    values = containers.one_family(p, "qvalue")
+    adjusted = correct(values, "bh").adjusted
+    if isinstance(pi0, str):
+        _checks.one_of(pi0, "pi0, unless it is a number,", ("smoother", "bootstrap"))
+        share = min(_estimate_share(values[~np.isnan(values)], pi0), 1.0)
+        if share <= 0:
+            share = 1.0
+            warnings.warn(
+                "too few p-values are near 1 to estimate the share of true hypotheses, so pi0 = 1 was used; "
+                "check that none were filtered out, or give pi0",
+                stacklevel=2,
+            )
+    elif not 0 < (share := _checks.number(pi0, "pi0")) <= 1:
+        raise ValueError(f"pi0 must be above 0 and at most 1, got {pi0}")
+    return QValues(containers.like(p, share * adjusted), share)
