@@ -27,7 +27,8 @@ def _two_stage(p: np.ndarray, alpha: float, maxiter: Any, *, inflated: bool) -> 
     """BH, scaled by the share of hypotheses that an earlier pass did not reject."""
     first_pass, n = correct(p, "bh").adjusted * (1 + alpha * inflated), np.count_nonzero(~np.isnan(p))
     share = 1.0
-    for _ in range(n if maxiter in (None, -1) else _checks.whole_number(maxiter or 0, "maxiter", 0)):
+    maxiter = int(maxiter) if isinstance(maxiter, bool | np.bool_) else maxiter
+    for _ in range(n if maxiter in (None, -1) else _checks.whole_number(maxiter, "maxiter", 0)):
         kept = np.count_nonzero(first_pass * share > alpha)
         if kept == 0 or kept / n == share:
             break
@@ -35,12 +36,20 @@ def _two_stage(p: np.ndarray, alpha: float, maxiter: Any, *, inflated: bool) -> 
     return np.minimum(first_pass * share, 1)
 
 
-def _gavrilov_benjamini_sarkar(p: np.ndarray, alpha: float, maxiter: Any) -> np.ndarray:
-    def rule(ordered: np.ndarray) -> np.ndarray:
-        rank = np.arange(1.0, ordered.shape[-1] + 1)
-        with np.errstate(divide="ignore"):
-            return monotone(ordered / (1 - ordered) / (rank / rank[::-1]), "down", SCALES["p"])
+def _gavrilov_benjamini_sarkar(ordered: np.ndarray) -> np.ndarray:
+    rank = np.arange(1.0, ordered.shape[-1] + 1)
+    with np.errstate(divide="ignore"):
+        return monotone(ordered / (1 - ordered) / (rank / rank[::-1]), "down", SCALES["p"])
 
+
+def _local_fdr(ordered: np.ndarray) -> np.ndarray:
+    """One over Grenander's density: the slopes of the greatest convex minorant of the sorted p-values."""
+    from scipy.optimize import isotonic_regression
+
+    return np.minimum(isotonic_regression(np.diff(ordered[0], prepend=0)).x * ordered.size, 1)
+
+
+def _in_order(p: np.ndarray, alpha: float, maxiter: Any, *, rule: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     return adjust_families(p[None], np.array([np.count_nonzero(~np.isnan(p))]), SCALES["p"], rule)[0]
 
 
@@ -48,7 +57,8 @@ def _gavrilov_benjamini_sarkar(p: np.ndarray, alpha: float, maxiter: Any) -> np.
 _STATSMODELS_ONLY: dict[str, Callable[[np.ndarray, float, Any], np.ndarray]] = {
     **dict.fromkeys(("fdr_tsbh", "fdr_2sbh"), partial(_two_stage, inflated=False)),
     **dict.fromkeys(("fdr_tsbky", "fdr_2sbky", "fdr_twostage"), partial(_two_stage, inflated=True)),
-    "fdr_gbs": _gavrilov_benjamini_sarkar,
+    "fdr_gbs": partial(_in_order, rule=_gavrilov_benjamini_sarkar),
+    **dict.fromkeys(("lfdr", "lfdr_sl"), partial(_in_order, rule=_local_fdr)),
 }
 
 

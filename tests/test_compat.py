@@ -21,6 +21,7 @@ STATSMODELS = [
     "fdr_tsbh",
     "fdr_tsbky",
     "fdr_gbs",
+    "lfdr",
 ]
 
 
@@ -38,7 +39,11 @@ def test_multipletests_on_real_and_random_vectors(method):
     rng = np.random.default_rng(0)
     for p in (jaxmt.datasets.hedenfalk(), jaxmt.datasets.bh1995(), [1e-9, 1e-8], [0.7], rng.random(300) ** 5):
         assert_same(p, method=method)
-    assert_same(np.append(rng.random(200).round(2), [0, 0, 1]), method=method.upper(), alpha=0.1234, returnsorted=True)
+    tied = np.append(rng.random(200).round(2), [0, 0, 1])
+    if method == "lfdr":  # statsmodels' own fails at p = 0
+        np.testing.assert_array_equal(compat.multipletests(tied, method=method)[1][tied == 0], 0)
+        tied = tied[tied > 0]
+    assert_same(tied, method=method.upper(), alpha=0.1234, returnsorted=True)
 
 
 @settings(max_examples=60)
@@ -49,7 +54,7 @@ def test_hommel_on_ties_and_extremes(p):
     )
 
 
-@pytest.mark.parametrize("maxiter", [0, 1, 2, -1, None, False])
+@pytest.mark.parametrize("maxiter", [0, 1, 2, -1, None, False, True])
 @pytest.mark.parametrize("method", ["fdr_2sbh", "fdr_twostage"])
 def test_iterated_two_stage(method, maxiter):
     assert_same(np.random.default_rng(1).random(200) ** 4, method=method, maxiter=maxiter)
@@ -89,3 +94,13 @@ def test_p_adjust():
     )
     with pytest.raises(ValueError, match="did you mean"):
         compat.p_adjust(p, "hochburg")
+
+
+def test_statsmodels_names_lead_to_the_same_method_in_correct():
+    p = jaxmt.datasets.bh1995()[:-1]
+    for name in STATSMODELS[:8]:
+        np.testing.assert_allclose(jaxmt.correct(p, name).adjusted, multitest.multipletests(p, method=name)[1])
+    assert jaxmt.correct(p, "fdr_bh").method == "bh"
+    for name in STATSMODELS[8:]:
+        with pytest.raises(ValueError, match=r"compat\.multipletests"):
+            jaxmt.correct(p, name)
