@@ -8,15 +8,24 @@ from types import ModuleType
 
 
 @contextmanager
-def own_jax_context(*, x64: bool) -> Iterator[None]:
-    """Step out of any trace and settings of the caller's: switching precision inside a trace is unsafe."""
+def own_jax_context(*, x64: bool | None = None) -> Iterator[None]:
+    """Step out of any trace, mesh and debugging switch of the caller's, and by default keep their precision.
+
+    Switching precision is unsafe inside a trace, and for a NumPy array that a live jitted function has closed over.
+    So arrays that come from the caller are copied before they enter a context with an `x64` of its own.
+    """
     import jax
 
     with (
         jax.core.eval_context(),
-        jax.enable_x64(x64),
+        jax.set_mesh(None),
+        jax.enable_x64(jax.enable_x64.value if x64 is None else x64),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
+        jax.transfer_guard("allow"),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
     ):
         yield
 

@@ -25,7 +25,8 @@ from jaxmt.power.exact import exact, is_quick
 from jaxmt.power.models import Model
 from jaxmt.power.models.base import check_pair
 from jaxmt.power.objectives import ExactPower, RelaxedPower
-from jaxmt.power.simulation import seed_words, simulate
+from jaxmt.power.random import seed_words
+from jaxmt.power.simulation import simulate
 
 MAX_N = 100_000
 _SOFTNESS = 0.03, 0.0005  # of the maximum over the rows, at the first and the last step

@@ -14,18 +14,10 @@ from jaxmt.core.rates import FDP, FDR, FWER, fewest_errors
 from jaxmt.power import engine
 from jaxmt.power.models import Equicorrelated, Model, Shifted
 from jaxmt.power.models.base import check_pair
+from jaxmt.power.random import seed_words
 from jaxmt.power.results import Simulation, Sweep
 
 MAX_REPS = 4_000_000_000  # replicates are numbered in 32 bits
-
-
-def seed_words(seed: Any) -> tuple[np.uint32, np.uint32]:
-    """The data of jax.random.key(seed), with all 64 bits whatever the x64 flag says."""
-    if isinstance(seed, jax.Array) and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
-        high, low = np.asarray(jax.random.key_data(seed)).ravel()[-2:]
-    else:
-        high, low = divmod(_checks.whole_number(seed, "seed", 0) % 2**64, 2**32)
-    return np.uint32(high), np.uint32(low)
 
 
 def _error_tables(procedures: list[Procedure], gamma: Any, k: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +92,7 @@ def _estimate(
     study = engine.Study(
         # The design points travel as data, so that changing them compiles nothing.
         jax.tree.map(in_working_precision, replace_unchecked(model, nulls=0)),
-        seed_words(seed),
+        tuple(seed_words(seed)),
         np.uint32(reps),
         nulls,
         in_working_precision([getattr(point, "effect", 0.0) for point in points]),

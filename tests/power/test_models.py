@@ -111,3 +111,11 @@ def test_gradients_flow_through_a_sample():
 def test_bad_input(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_a_sample_takes_every_kind_of_key():
+    model = Equicorrelated(6, 4, 2)
+    for key in (jax.random.PRNGKey(1), jax.random.key(1, impl="rbg")):
+        np.testing.assert_array_equal(model.sample(key), model.sample(jax.random.key(1)))
+    batch = jax.vmap(model.sample)(jax.random.split(jax.random.key(1, impl="rbg"), 3))
+    assert np.unique(batch).size == 18

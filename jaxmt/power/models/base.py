@@ -12,14 +12,7 @@ import numpy as np
 from jaxmt import _checks
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.pytree import pytree
-from jaxmt.power.random import Key
-
-
-def key_words(key: jax.Array) -> Key:
-    data = jax.random.key_data(key)
-    if data.shape != (2,):
-        raise ValueError("expected one Threefry key, as jax.random.key(seed) makes; map over many with jax.vmap")
-    return data[0], data[1]
+from jaxmt.power.random import Key, key_words
 
 
 class Model(ABC):
