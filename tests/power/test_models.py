@@ -119,3 +119,11 @@ def test_a_sample_takes_every_kind_of_key():
         np.testing.assert_array_equal(model.sample(key), model.sample(jax.random.key(1)))
     batch = jax.vmap(model.sample)(jax.random.split(jax.random.key(1, impl="rbg"), 3))
     assert np.unique(batch).size == 18
+
+
+@pytest.mark.parametrize(("dtype", "least", "tolerance"), [(np.float32, 1e-20, 5e-5), (np.float64, 1e-290, 1e-9)])
+def test_t_p_values_keep_their_digits_at_any_degrees_of_freedom(dtype, least, tolerance):
+    t, p_values = np.concatenate([[0, np.inf], np.logspace(-6, 12, 2000)]), jax.jit(StudentT.p_values)
+    for df in (0.3, 1, 5, 30, 1e3, 1e6, 1e12):
+        found = p_values(StudentT(6, 4, 3, df), -t.astype(dtype))
+        np.testing.assert_allclose(found, 2 * stats.t.sf(t, df), rtol=tolerance, atol=least)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import betainc, ndtr, ndtri
+from jax.scipy.special import ndtr, ndtri
 from scipy import special
 
 from jaxmt import _checks
@@ -15,6 +15,7 @@ from jaxmt.core.arrays import matmul
 from jaxmt.core.pytree import pytree, replace_unchecked
 from jaxmt.power import random
 from jaxmt.power.models.base import Model
+from jaxmt.power.models.student import two_sided_p
 
 _OWN, _SHARED, _VARIANCE = 0, 1, 2  # random streams
 _MATRIX_ROUNDING = 1e-6  # matrices often arrive in float32
@@ -205,5 +206,5 @@ class StudentT(Shifted):
         return np.where(tail > 0, special.stdtrit(self.df, tail), -np.inf)
 
     def p_values(self, scores: jax.Array) -> jax.Array:
-        tail = betainc(self.df / 2, 0.5, self.df / (self.df + scores**2)) / 2
+        tail = two_sided_p(scores, self.df) / 2
         return self.sides * jnp.where(scores <= 0, tail, 1 - tail)

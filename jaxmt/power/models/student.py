@@ -1,0 +1,50 @@
+"""Two-sided p-values of Student's t, in the caller's precision and at any degrees of freedom.
+
+With w² = df · log(1 + t² / df), the p-value is exp(−w² / 2) times a slowly varying function of w, which a short
+Chebyshev series holds. The incomplete beta function is far slower, and loses its digits as df grows.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmt.core.arrays import matmul
+
+_LARGEST_W = 40.0  # p has underflowed by then
+_BEND = 5.0  # the series is in w / (w + _BEND)
+_SPAN = _LARGEST_W / (_LARGEST_W + _BEND)
+
+
+def _series(df: jax.Array, terms: int) -> jax.Array:
+    """Chebyshev coefficients of exp(w² / 2) · p, by integrating the density of w beyond each node."""
+    angles = np.pi * (np.arange(terms) + 0.5) / terms
+    share = _SPAN * (1 + np.cos(angles)) / 2
+    w = np.append(_BEND * share / (1 - share), 0)[:, None]
+    nodes, weights = np.polynomial.legendre.leggauss(2 * terms)
+    reach = np.sqrt(w**2 + 80) - w
+    step = reach * (1 + nodes) / 2
+    square, weight, transform = (
+        jnp.asarray(table, df.dtype)
+        for table in (
+            (w + step) ** 2,
+            reach * weights * np.exp(-step * (w + step / 2)),
+            np.cos(np.outer(np.arange(terms), angles)) * 2 / terms,
+        )
+    )
+    tails = jnp.sum(weight * jnp.sqrt(square / df / -jnp.expm1(-square / df)), axis=1)
+    return matmul(transform, tails[:-1] / tails[-1])
+
+
+def two_sided_p(t: jax.Array, df: Any) -> jax.Array:
+    df, largest = jnp.asarray(df, t.dtype), jnp.finfo(t.dtype).max ** 0.45
+    infinite, t = jnp.isinf(t), jnp.minimum(jnp.abs(t), largest)
+    ratio = jnp.maximum(t * t / df, 1e-18)  # so that w, and its derivative, are right at t = 0
+    w = jnp.minimum(t * jnp.sqrt(jnp.log1p(ratio) / ratio), _LARGEST_W)
+    x = 2 / _SPAN * w / (w + _BEND) - 1
+    series = _series(df, 20 if t.dtype == jnp.float32 else 56)
+    later = last = jnp.zeros_like(x)
+    for term in jnp.unstack(series)[:0:-1]:  # Clenshaw's recurrence
+        later, last = term + 2 * x * later - last, later
+    return jnp.where(infinite, 0, jnp.minimum(jnp.exp(-w * w / 2) * (series[0] / 2 + x * later - last), 1))
