@@ -127,3 +127,11 @@ def test_t_p_values_keep_their_digits_at_any_degrees_of_freedom(dtype, least, to
     for df in (0.3, 1, 5, 30, 1e3, 1e6, 1e12):
         found = p_values(StudentT(6, 4, 3, df), -t.astype(dtype))
         np.testing.assert_allclose(found, 2 * stats.t.sf(t, df), rtol=tolerance, atol=least)
+
+
+def test_ar1_draws_the_same_on_an_accelerator_with_no_loop(monkeypatch):
+    model, key = AR1(37, 20, 2, -0.8), jax.random.key(3)
+    expected = model.sample(key)
+    assert "while" not in jax.export.export(jax.jit(model.sample), platforms=["cuda"])(key).mlir_module()
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments))
+    np.testing.assert_allclose(jax.jit(lambda: model.sample(key))(), expected, rtol=2e-5)

@@ -111,11 +111,16 @@ class AR1(Shifted):
         self._check(self.n, least_rho=-1)
 
     def noise(self, key: random.Key) -> jax.Array:
-        def follow(before: jax.Array, fresh: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return self.rho * before + fresh, self.rho * before + fresh
+        def in_turn(factors: jax.Array, fresh: jax.Array) -> jax.Array:
+            return lax.scan(lambda before, new: (factors[0] * before + new,) * 2, jnp.zeros_like(fresh[0]), fresh)[1]
+
+        def by_halves(factors: jax.Array, fresh: jax.Array) -> jax.Array:
+            return lax.associative_scan(lambda a, b: (a[0] * b[0], a[1] * b[0] + b[1]), (factors, fresh))[1]
 
         fresh = jnp.sqrt(1 - self.rho**2) * _normals(key, _OWN, self.n)
-        return lax.scan(follow, _normals(key, _SHARED, 1)[0].astype(fresh.dtype), fresh)[1]
+        fresh += jnp.where(lax.iota(jnp.int32, self.n) == 0, self.rho * _normals(key, _SHARED, 1), 0)
+        # An accelerator would launch a kernel for each of the n steps of a loop.
+        return lax.platform_dependent(jnp.full_like(fresh, self.rho), fresh, cpu=in_turn, default=by_halves)
 
 
 @pytree("effect", "rho")
