@@ -12,3 +12,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> str:
 
 def spreadsheet_safe(text: str) -> str:
     return "'" + text if text.startswith(FORMULA_STARTS) else text
+
+
+def first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0].rstrip(".")

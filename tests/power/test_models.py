@@ -135,3 +135,17 @@ def test_ar1_draws_the_same_on_an_accelerator_with_no_loop(monkeypatch):
     assert "while" not in jax.export.export(jax.jit(model.sample), platforms=["cuda"])(key).mlir_module()
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, cpu, default: default(*arguments))
     np.testing.assert_allclose(jax.jit(lambda: model.sample(key))(), expected, rtol=2e-5)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda key: np.random.default_rng().random(40),
+        lambda key: jnp.minimum(jax.random.uniform(key, (40,)), stats.uniform.rvs(size=40)),
+        lambda key: np.random.default_rng(0).random(40),
+        lambda key: np.random.default_rng(np.asarray(jax.random.key_data(key))).random(40),
+    ],
+)
+def test_a_function_that_draws_from_numpy_is_refused(function):
+    with pytest.raises(ValueError, match=r"NumPy.*jax\.random"):
+        jaxmt.simulate(jaxmt.procedure("bh", 40), Custom(function, 40, 40), alpha=0.1)

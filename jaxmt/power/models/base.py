@@ -8,11 +8,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxpr_as_fun
 
 from jaxmt import _checks
+from jaxmt._text import first_line
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.pytree import pytree
 from jaxmt.power.random import Key, key_words
+
+_GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
+_DRAW_WITH_JAX = (
+    "A Custom model is compiled once, so NumPy's draws would be frozen into one replicate: "
+    "draw from the key with jax.random, and compute with jax.numpy"
+)
 
 
 class Model(ABC):
@@ -70,10 +78,31 @@ class Custom(Model):
         if np.shape(trial) != (self.n,):
             raise ValueError(f"the function must return n = {self.n} p-values, got shape {np.shape(trial)}")
         if not _checks.is_traced(trial):
-            _checks.within(np.asarray(trial), 0, 1, "the function's p-values")
+            trial = np.array(trial)
+            _checks.within(trial, 0, 1, "the function's p-values")
+            if not np.allclose(self.function(jax.random.key(0)), trial, 1e-4, 0, equal_nan=True):
+                raise ValueError(f"the function gives other p-values each time for the same key. {_DRAW_WITH_JAX}")
 
     def noise(self, key: Key) -> jax.Array:
-        return jnp.asarray(self.function(jax.random.wrap_key_data(jnp.stack(key), impl="threefry2x32")), float)
+        def draw(key: jax.Array) -> jax.Array:
+            return jnp.asarray(self.function(key), float)
+
+        wrapped = jax.random.wrap_key_data(jnp.stack(key), impl="threefry2x32")
+        if not _checks.is_traced(wrapped):
+            return draw(wrapped)
+        try:
+            traced = jax.make_jaxpr(draw)(wrapped)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError) as error:
+            raise ValueError(f"JAX cannot trace the function ({first_line(error)}). {_DRAW_WITH_JAX}") from error
+        if _draws_without_its_key(self.function, traced.jaxpr):
+            raise ValueError(f"the function draws random numbers but ignores its key. {_DRAW_WITH_JAX}")
+        return jaxpr_as_fun(traced)(wrapped)[0]
+
+
+def _draws_without_its_key(function: Any, jaxpr: Any) -> bool:
+    """Constant p-values are a fair model. Ones from a generator with a fixed seed are a slip."""
+    uses_key = any(used is jaxpr.invars[0] for equation in jaxpr.eqns for used in equation.invars)
+    return not uses_key and not _GENERATORS.isdisjoint(getattr(getattr(function, "__code__", None), "co_names", ()))
 
 
 def check_pair(procedure: Any, model: Any) -> None:
