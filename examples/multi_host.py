@@ -19,6 +19,7 @@ parser.add_argument("--bind", help="where process 0 listens (default: loopback, 
 parser.add_argument("--processes", type=int, default=1)
 parser.add_argument("--process", type=int, default=0)
 parser.add_argument("--reps", type=int, default=100_001)
+parser.add_argument("--se", type=float, help="run to this standard error instead")
 arguments = parser.parse_args()
 
 if arguments.processes > 1:
@@ -30,8 +31,8 @@ if arguments.processes > 1:
         cluster_detection_method="deactivate",
     )
 
-procedures = [jaxmt.procedure(method, 50) for method in ("fdp-bh-su", "fdp-bh-sd-mod")]
 model = jaxmt.models.Equicorrelated(n=50, nulls=25, effect=3)
-result = jaxmt.simulate(procedures, model, alpha=0.5, reps=arguments.reps)
+goal = {"se": arguments.se} if arguments.se else {"reps": arguments.reps}
+result = jaxmt.simulate(["fdp-bh-su", "fdp-bh-sd-mod"], model, alpha=0.5, **goal)
 print(f"devices: {jax.device_count()}")
 print(result.to_csv(), end="")

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxmt.core.procedure import Procedure
     from jaxmt.core.rates import FDP, FDR, FWER
     from jaxmt.core.relaxation import soft_reject
+    from jaxmt.core.rule import Rule
     from jaxmt.correction import Result, correct
     from jaxmt.correction.qvalue import QValues, qvalue
     from jaxmt.lp import ConvergenceWarning
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from jaxmt.power.exact import Exact, exact
     from jaxmt.power.optimize import Optimum, optimize
     from jaxmt.power.planning import detectable_effect, sample_size
-    from jaxmt.power.results import Simulation, Sweep
+    from jaxmt.power.results import Difference, Simulation, Sweep
     from jaxmt.power.simulation import simulate, sweep
     from jaxmt.tables.reader import Table, read_table
 
@@ -31,12 +32,14 @@ __all__ = [
     "FDR",
     "FWER",
     "ConvergenceWarning",
+    "Difference",
     "Exact",
     "Improvement",
     "Optimum",
     "Procedure",
     "QValues",
     "Result",
+    "Rule",
     "Simulation",
     "Sweep",
     "Table",
@@ -67,6 +70,7 @@ _NAMES = {
     "core.procedure": ("Procedure",),
     "core.rates": ("FDP", "FDR", "FWER"),
     "core.relaxation": ("soft_reject",),
+    "core.rule": ("Rule",),
     "correction": ("Result", "correct"),
     "correction.qvalue": ("QValues", "qvalue"),
     "lp": ("ConvergenceWarning",),
@@ -75,7 +79,7 @@ _NAMES = {
     "power.exact": ("Exact", "exact"),
     "power.optimize": ("Optimum", "optimize"),
     "power.planning": ("detectable_effect", "sample_size"),
-    "power.results": ("Simulation", "Sweep"),
+    "power.results": ("Difference", "Simulation", "Sweep"),
     "power.simulation": ("simulate", "sweep"),
     "tables.reader": ("Table", "read_table"),
 }

@@ -31,16 +31,23 @@ def own_jax_context(*, x64: bool | None = None) -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar(total: int | None, label: str, unit: str, show: bool | None) -> Iterator[Callable[[int], object]]:
-    """Yield a function that advances a bar. By default it appears after a second, and only to a person."""
+def progress_bar(total: int | None, label: str, unit: str, show: bool | None) -> Iterator[Callable[..., object]]:
+    """Yield a function that advances a bar, and may set a new `total`.
+
+    By default the bar appears after a second, and only to a person.
+    """
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if show is None else show):
-        yield lambda amount: None
+        yield lambda amount, total=None: None
         return
     from tqdm import tqdm
 
+    def advance(amount: float, total: int | None = None) -> None:
+        bar.total = total or bar.total
+        bar.update(min(amount, bar.total - bar.n) if bar.total else amount)
+
     with tqdm(total=total, desc=label, unit=unit, unit_scale=True, leave=False, delay=0 if show else 1) as bar:
-        yield bar.update
+        yield advance
 
 
 def optional_import(module: str, extra: str) -> ModuleType:

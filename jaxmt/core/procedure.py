@@ -119,3 +119,12 @@ class Procedure:
     def load(cls, path: str | os.PathLike[str]) -> "Procedure":
         """Read a saved procedure, and check its guarantee again."""
         return cls(**storage.read(path)._asdict())
+
+
+def check_own_reject(procedure: Procedure) -> None:
+    """For callers that read the constants alone."""
+    if getattr(procedure.reject, "__func__", None) is not Procedure.reject:
+        raise ValueError(
+            f"{type(procedure).__name__} has its own reject, which would be ignored here; call it yourself, or "
+            "simulate it as jaxmt.Rule(procedure.reject, procedure.rate)"
+        )

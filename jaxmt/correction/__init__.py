@@ -42,10 +42,11 @@ def _plan_method(name: str, n: int | None, gamma: Any, k: Any, scale: Scale) -> 
 
 
 def _plan_procedure(procedure: Any, n: int | None, scale: Scale) -> _Plan:
-    from jaxmt.core.procedure import Procedure
+    from jaxmt.core.procedure import Procedure, check_own_reject
 
     if not isinstance(procedure, Procedure):
         raise ValueError(f"method must be a method's name or a jaxmt.Procedure, got {procedure!r}")
+    check_own_reject(procedure)
     if n not in (None, procedure.n):
         raise ValueError(f"n = {n} does not match the procedure, which is for n = {procedure.n}")
     if procedure.assumes is None:

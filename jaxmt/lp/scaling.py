@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmt.core.arrays import Array, namespace
+from jaxmt.core.arrays import Array, namespace, padded_size
 from jaxmt.core.staircase import Staircase
 from jaxmt.lp.extremes import column_maxima, row_maxima
 from jaxmt.lp.pdlp import Dense, Operator, Point, Program
@@ -52,10 +52,7 @@ class Scaled:
 
 
 def _padded_size(size: int) -> int:
-    """A power of two, or for large sizes a multiple of an eighth of one."""
-    power = max(64, 1 << (size - 1).bit_length())
-    grain = power if power <= 2**14 else power // 8
-    return -(-size // grain) * grain
+    return padded_size(size, least=64, coarse=size <= 2**14)
 
 
 def _divide_by_root(scale: np.ndarray, size: np.ndarray) -> np.ndarray:

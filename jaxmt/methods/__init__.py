@@ -14,7 +14,7 @@ from jaxmt.methods.record import Budget, Family, Method
 if TYPE_CHECKING:
     from jaxmt.core.procedure import Procedure
 
-__all__ = ["DEFAULT_METHOD", "MAX_N", "METHODS", "PAPER_METHODS", "Method", "find_method", "procedure"]
+__all__ = ["DEFAULT_METHOD", "MAX_N", "METHODS", "PAPER_METHODS", "Method", "check_size", "find_method", "procedure"]
 
 METHODS = {method.name: method for family in (criterion, fdp, fwer, fdr) for method in family.METHODS}
 DEFAULT_METHOD = "fdp-bh-sd-mod"

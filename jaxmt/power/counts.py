@@ -6,18 +6,34 @@ R, and R ← number within the threshold at R + 1 rises from 0 to the step-down 
 together and leave a trail; the step-down ones walk up between its points. So all see the same replicate.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
+from jaxmt._devices import Devices
+from jaxmt.core import lanes
+from jaxmt.core.arrays import padded_size
 from jaxmt.power import random
+from jaxmt.power.contenders import Job
 from jaxmt.power.models import Equicorrelated
 
-BLOCK_SIZE, _GROUP = 1024, 64
+_BLOCK, _GROUP = 1024, 64
+_MOST_AT_ONCE = 2**14  # on an accelerator; each has a trail of 40 KB
 FIRST_TRAIL_LENGTH = 1024
 _UPWARD_STREAMS = 2**30
+
+
+class Procedures(NamedTuple):
+    """Padded, like their thresholds, so that other sizes and numbers share the compiled code."""
+
+    thresholds: Any  # n for each procedure, end to end
+    n: Any
+    step_up: Any
+    step_down: Any  # a procedure that is padding steps neither way
 
 
 class _Point(NamedTuple):
@@ -41,23 +57,23 @@ def _walk(
     model: Equicorrelated,
     key: random.Key,
     shared: jax.Array,
-    thresholds: jax.Array,
-    step_up: jax.Array,
-    design: tuple[jax.Array, jax.Array],
+    procedures: Procedures,
+    nulls: jax.Array,
     trail_length: int,
 ) -> tuple[jax.Array, jax.Array]:
-    n, size, group, (nulls, effect) = model.n, shared.size, jnp.arange(2)[:, None], design
-    zeros = jnp.zeros((2, size))
+    (thresholds, n, step_up, step_down), size, group = procedures, shared.size, jnp.arange(2)[:, None]
+    first = jnp.where(step_up | step_down, n * jnp.arange(step_up.size), 0)[:, None]
+    zeros = jnp.zeros((2, size)) + 0 * shared  # XLA would fold a trail of constants, very slowly
     bottom = _Point(zeros[0] - 1, zeros, zeros)
     top = _Point(zeros[0] + jnp.inf, zeros + 1, zeros + jnp.stack([nulls, n - nulls])[:, None])
 
     def between(low: _Point, high: _Point, threshold: jax.Array, stream: jax.Array) -> _Point:
-        cdf = jnp.clip(model.conditional_cdf(threshold, shared, group * effect), low.cdf, high.cdf)
+        cdf = jnp.clip(model.conditional_cdf(threshold, shared, group * model.effect), low.cdf, high.cdf)
         share = jnp.where(high.cdf > low.cdf, (cdf - low.cdf) / (high.cdf - low.cdf), 1)
         return _Point(threshold, cdf, low.within + random.binomial(key, stream, group, high.within - low.within, share))
 
     def threshold_at(rank: jax.Array) -> jax.Array:
-        return jnp.take_along_axis(thresholds, jnp.clip(rank - 1, 0, n - 1), axis=1)
+        return lanes.take(thresholds, first + jnp.clip(rank - 1, 0, n - 1))
 
     def tally(point: _Point) -> jax.Array:
         return jnp.stack([point.within[0], point.within.sum(axis=0)]).astype(jnp.int32)
@@ -100,26 +116,63 @@ def _walk(
         (start(top, step_up), trail),
     )
     descents = -trail.threshold.T
-    up = lax.while_loop(lambda state: state.walking.any(), step_up_the_thresholds, start(bottom, ~step_up))
+    up = lax.while_loop(lambda state: state.walking.any(), step_up_the_thresholds, start(bottom, step_down))
     return jnp.where(step_up[:, None, None], down.found, up.found), down.walking.any()
 
 
-def rejections(
-    model: Equicorrelated,
-    key: random.Key,
-    thresholds: jax.Array,
-    step_up: jax.Array,
-    design: tuple[jax.Array, jax.Array],
-    trail_length: int,
-) -> tuple[jax.Array, jax.Array]:
-    """V and R as (procedure, 2, replicate) at a design (nulls, effect), and whether a short trail voids them."""
-    shared = random.normal(key, 0, 0).astype(jnp.float64)
+def _rejections(shared: Any, numbers: jax.Array, *, trail_length: int, cpu: bool) -> jax.Array:
+    """V and R as (replicate, procedure, 2), or −1 where the trail was too short."""
+    model, nulls, procedures, seed, strata = shared
+    key = random.threefry((seed[0], seed[1]), 0, numbers)
+    factor = random.normal(key, 0, 0, random.Stratum(numbers % strata, strata)).astype(jnp.float64)
+
+    def walk(rows: jax.Array) -> jax.Array:
+        found, void = _walk(model, (key[0][rows], key[1][rows]), factor[rows], procedures, nulls, trail_length)
+        return jnp.moveaxis(jnp.where(void, -1, found), 2, 0)
+
+    if not cpu:
+        return walk(jnp.arange(numbers.size))
     # A group walks until its slowest member is done, and the shared factor decides who is slow.
-    groups = jnp.argsort(shared).reshape(-1, _GROUP)
-    found, void = lax.map(
-        lambda rows: _walk(
-            model, (key[0][rows], key[1][rows]), shared[rows], thresholds, step_up, design, trail_length
-        ),
-        groups,
-    )
-    return jnp.moveaxis(found, 0, 2).reshape(step_up.size, 2, -1)[..., jnp.argsort(groups.ravel())], void.any()
+    order = jnp.argsort(factor)
+    return lax.map(walk, order.reshape(-1, _GROUP)).reshape(numbers.size, -1, 2)[jnp.argsort(order)]
+
+
+def _procedures(job: Job, n: int) -> Procedures:
+    thresholds = np.concatenate([contender.thresholds for contender in job.contenders])
+    step_up = np.array([contender.step_up for contender in job.contenders])
+    spare = padded_size(thresholds.size, least=2**18) - thresholds.size
+    idle = padded_size(step_up.size, least=16) - step_up.size
+    return Procedures(np.pad(thresholds, (0, spare)), np.int64(n), *(np.pad(s, (0, idle)) for s in (step_up, ~step_up)))
+
+
+class Walks:
+    """The kernel of one study, with its data on the devices."""
+
+    def __init__(self, job: Job, points: Sequence[Any], devices: Devices, start: int, stop: int) -> None:
+        self.devices, self.trail_length = devices, FIRST_TRAIL_LENGTH
+        self.blocks = devices.blocks(start, stop, in_cache=_BLOCK, in_memory=_MOST_AT_ONCE, chunk=job.chunk)
+        common = devices.place((_procedures(job, points[0].n), job.seed, np.uint32(job.strata)))
+        # The sizes travel as data, so the model's own are left blank.
+        designs = [(Equicorrelated(1, 0, point.effect, point.rho, point.sides), point.nulls) for point in points]
+        self.points = [(*design, *common) for design in devices.place(designs)]
+        self.kernel = self._kernel(self.trail_length)
+
+    def _kernel(self, trail_length: int) -> Any:
+        static = {"trail_length": trail_length, "cpu": self.devices.cpu}
+        return self.devices.kernel(_rejections, self.points[0], self.blocks.numbers, gather=True, **static)
+
+    def _at(self, point: Any, numbers: Any) -> jax.Array:
+        length = self.trail_length
+        while np.min(np.asarray(found := self._kernel(length)(point, numbers))) < 0:
+            self.trail_length = length = 8 * length
+        return found
+
+    def __call__(self, numbers: Any) -> list[jax.Array]:
+        return [self._at(point, numbers) for point in self.points]
+
+
+def sample(job: Job, points: Sequence[Any], start: int, stop: int) -> Iterator[np.ndarray]:
+    """V and R of these replicates, block by block, as (point, 2, contender, replicate)."""
+    walks = Walks(job, points, Devices.all(x64=True), start, stop)
+    for block in walks.blocks.map(walks):
+        yield np.stack([found[:, : len(job.contenders)].T for found in block])

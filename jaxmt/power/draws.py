@@ -1,73 +1,201 @@
-"""The sampler that draws every p-value: from a block of scores to each procedure's rejections."""
+"""The sampler that draws every p-value.
+
+It runs as a chain of small kernels: noise, scores, decisions. They compile side by side, a sweep draws the noise
+once for all its points, and a new model or rule compiles only its own link.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from jaxmt.core import lanes
+from jaxmt._devices import Devices, sort_on_host
+from jaxmt.core.arrays import padded_size
+from jaxmt.core.pytree import replace_unchecked
+from jaxmt.power import decisions, random
+from jaxmt.power.contenders import Contender, Job
+from jaxmt.power.models import Model
 
-_SCREENING_PASSES = 3
-_WORD = 30
-
-
-def block_size(n: int) -> int:
-    """Replicates per block: about a megabyte of scores."""
-    return min(4096, max(16 if n <= 2**15 else 1, 1 << max(2**18 // n, 1).bit_length() - 1))
-
-
-def _keys(scores: jax.Array) -> jax.Array:
-    """Floats of either sign as integers of the same order, with NaN last."""
-    raw = lanes.bits(scores)
-    top = jnp.iinfo(raw.dtype).max
-    return jnp.where(jnp.isnan(scores), top, jnp.where(raw < 0, raw ^ top, raw))
+MOST_VALUES = 2**24  # p-values in a block on an accelerator
+_VALUES_IN_CACHE = 2**19
+_CAPACITY = 16  # procedures to a sort
+_WORTH_A_COMPILATION = 2**26  # padded values, which take about half a second
 
 
-def _odd_among_first(ordered: jax.Array, counts: jax.Array) -> jax.Array:
-    """How many of each lane's first `counts` keys are odd. The bits are packed once for all procedures."""
-    n = len(ordered)
-    first = _WORD * lax.iota(jnp.uint32, -(-n // _WORD))
-
-    def add_bit(bit: jax.Array, words: jax.Array) -> jax.Array:
-        odd = lanes.take(ordered, jnp.minimum(first + bit.astype(jnp.uint32), n - 1)) & 1
-        return words | (odd.astype(jnp.int32) << bit)
-
-    words = lax.fori_loop(jnp.int32(0), jnp.int32(_WORD), add_bit, jnp.zeros((first.size, ordered.shape[1]), jnp.int32))
-    wanted = jnp.clip(counts[:, None] - _WORD * lax.broadcasted_iota(jnp.int32, (1, *words.shape), 1), 0, _WORD)
-    return lax.population_count(words[None] & ((1 << wanted) - 1)).sum(axis=1, dtype=jnp.int32)
+class _Point(NamedTuple):
+    n: Any
+    nulls: Any
+    effect: Any
 
 
-def _by_sorting(keys: jax.Array, cutoffs: jax.Array, step_up: jax.Array, cpu: bool) -> jax.Array:
-    ordered = lanes.sort(keys.T) if cpu else jnp.sort(keys, axis=-1).T
-    rejections = lanes.count_rejections(ordered[None] <= cutoffs[:, :, None], step_up)
-    return jnp.stack([_odd_among_first(ordered, rejections), rejections], axis=1)
+def _noise(shared: Any, numbers: jax.Array) -> jax.Array:
+    model, seed, strata = shared
+    keys = random.threefry((seed[0], seed[1]), 0, numbers)
+    if not model.built_in:
+        return jax.vmap(model.noise)(keys)
+    return jax.vmap(lambda key, number: model.noise(key, random.Stratum(number % strata, strata)))(keys, numbers)
 
 
-def rejections(scores: jax.Array, cutoffs: jax.Array, step_up: jax.Array, nulls: jax.Array, cpu: bool) -> jax.Array:
-    """V and R, as (procedure, 2, replicate). One sort serves all procedures."""
-    # A score gives up its last bit to say whether its hypothesis is true.
-    keys = (_keys(scores) & ~1) + (lax.broadcasted_iota(jnp.int32, scores.shape, 1) < nulls)
-    cutoffs = _keys(cutoffs.astype(scores.dtype)) | 1
-    size, n = keys.shape
-    if not cpu:
-        return _by_sorting(keys, cutoffs, step_up, cpu)
+def _padded(values: jax.Array, point: _Point, width: int, filler: float) -> jax.Array:
+    values = jnp.pad(values, ((0, 0), (0, width - values.shape[1])))
+    return jnp.where(lax.broadcasted_iota(jnp.int32, values.shape, 1) < point.n, values, filler)
 
-    # The sort is most of the cost, and in many replicates nobody rejects anything. A few counting passes against
-    # the most generous thresholds prove that, and only the other replicates are sorted.
-    generous = jnp.where(step_up[:, None], cutoffs, jnp.minimum(cutoffs, cutoffs[:, :1])).max(axis=0)
-    generous = jnp.pad(generous, (1, 0), constant_values=jnp.iinfo(keys.dtype).min)
-    most = lax.fori_loop(
-        0,
-        _SCREENING_PASSES,
-        lambda _, count: lanes.count_at_most(keys, generous[count]),
-        jnp.full(size, n, jnp.int32),
-    )
-    group = max(size // 8, min(size, 64))
-    active = jnp.flatnonzero(most, size=size, fill_value=size)
 
-    def fill(number: jax.Array, out: jax.Array) -> jax.Array:
-        rows = lax.dynamic_slice_in_dim(active, number * group, group)
-        found = _by_sorting(lanes.take(keys, jnp.minimum(rows, size - 1)), cutoffs, step_up, cpu)
-        return out.at[rows].set(jnp.moveaxis(found, 2, 0), mode="drop")
+def _scores(model: Model, point: _Point, noise: jax.Array) -> jax.Array:
+    return jax.vmap(model.scores, (0, None, None))(noise, point.nulls, point.effect)
 
-    out = lax.fori_loop(0, -(-jnp.count_nonzero(most) // group), fill, jnp.zeros((size, step_up.size, 2), jnp.int32))
-    return jnp.moveaxis(out, 0, 2)
+
+def _keys(shared: Any, noise: jax.Array, *, width: int, cpu: bool) -> Any:
+    model, point, generous = shared
+    keys = decisions.marked_keys(_padded(_scores(model, point, noise), point, width, jnp.nan), point.nulls)
+    return (keys, decisions.worth_sorting(keys, generous)) if cpu else keys
+
+
+def _p_values(shared: Any, noise: jax.Array, *, width: int, dtype: Any) -> jax.Array:
+    model, point = shared
+    return _padded(jax.vmap(model.p_values)(_scores(model, point, noise.astype(dtype))), point, width, jnp.inf)
+
+
+def _as_they_are(shared: Any, block: Any) -> jax.Array:
+    return block[0]
+
+
+def padded_width(n: int, rows: int) -> int:
+    coarse, fine = (padded_size(n, least=16, coarse=coarse) for coarse in (True, False))
+    return fine if n > 2**14 or (coarse - fine) * rows > _WORTH_A_COMPILATION else coarse
+
+
+def _single(leaf: Any) -> np.ndarray:
+    leaf = np.asarray(leaf)
+    return leaf.astype(np.float32) if leaf.dtype.kind == "f" else leaf
+
+
+def _point(point: Model, drawn: int) -> _Point:
+    effect = _single(getattr(point, "effect", 0.0))
+    if effect.ndim:  # one shape, whatever the number of false hypotheses
+        effect = np.pad(effect, (point.nulls, drawn - point.n))
+    return _Point(np.int32(point.n), np.int32(point.nulls), effect)
+
+
+def _steps(model: Model, stepping: list[Contender], width: int) -> tuple[list[decisions.Steps], np.ndarray]:
+    """The procedures in batches, and the most generous cutoff up to each rank."""
+    capacity = _CAPACITY if width <= 2**16 else len(stepping)
+    rows = -(-len(stepping) // capacity) * capacity
+    cutoffs, step_up = np.full((rows, width), -np.inf), np.zeros(rows, bool)
+    for row, contender in enumerate(stepping):
+        assert contender.thresholds is not None
+        cutoffs[row, : model.n], step_up[row] = model.cutoffs(contender.thresholds), contender.step_up
+    batches = [
+        decisions.Steps(cutoffs[i : i + capacity], step_up[i : i + capacity], np.int32(len(stepping[i : i + capacity])))
+        for i in range(0, rows, capacity)
+    ]
+    return batches, np.maximum.accumulate(np.where(step_up[:, None], cutoffs, cutoffs[:, :1]).max(axis=0))
+
+
+class Chain:
+    """The kernels of one study, with their data on the devices."""
+
+    def __init__(self, job: Job, points: Sequence[Model], devices: Devices, start: int, stop: int) -> None:
+        model, self.devices = points[0], devices
+        self.job, self.n, self.width = job, model.n, padded_width(model.n, (stop - start) * len(points))
+        in_cache = 1 << (_VALUES_IN_CACHE // padded_size(self.width) or 1).bit_length() - 1
+        self.blocks = devices.blocks(
+            start,
+            stop,
+            in_cache=min(4096, max(in_cache, 16 if self.width <= 2**17 else 1)),
+            in_memory=max(MOST_VALUES // max(self.width, 2 * _CAPACITY), 1),
+            chunk=job.chunk,
+        )
+        # The design points travel as data, so that changing them compiles nothing.
+        drawn = model.widened(self.width)
+        blank = {"nulls": 0, "effect": 0.0} if hasattr(model, "effect") else {"nulls": 0}
+        self.model, self.points = devices.place(
+            (jax.tree.map(_single, replace_unchecked(drawn, **blank)), [_point(point, drawn.n) for point in points])
+        )
+        self.source = (self.model, *devices.place((job.seed, np.uint32(job.strata))))
+        self.noise = devices.kernel(_noise, self.source, self.blocks.numbers)
+
+        def having(field: str) -> list[int]:
+            return [i for i, contender in enumerate(job.contenders) if getattr(contender, field) is not None]
+
+        # Each link gives, for a point and the noise, an array for each of its groups of contenders.
+        self.groups: list[list[int]] = []
+        self.links: list[Callable[[_Point, jax.Array], list[jax.Array]]] = []
+        if having("thresholds"):
+            self._link_steps(model, having("thresholds"))
+        if having("cutoff"):
+            self._link_on_p_values(having("cutoff"), jax.tree.leaves(self.noise.out)[0].dtype)
+        if having("rule"):
+            self._link_on_p_values(having("rule"), np.dtype(np.float64 if devices.x64 else np.float32))
+
+    def _link_steps(self, model: Model, columns: list[int]) -> None:
+        devices = self.devices
+        batches, generous = devices.place(_steps(model, [self.job.contenders[i] for i in columns], self.width))
+        shared = self.model, self.points[0], generous
+        keys = devices.kernel(_keys, shared, self.noise.out, width=self.width, cpu=devices.cpu)
+        stepwise = decisions.stepwise_on_cpu if devices.cpu else decisions.stepwise
+        decide = devices.kernel(stepwise, batches[0], keys.out, gather=True)
+
+        def link(point: _Point, noise: jax.Array) -> list[jax.Array]:
+            block = keys((self.model, point, generous), noise)
+            if devices.cpu:
+                block = sort_on_host(*block), block[1]
+            return [decide(steps, block) for steps in batches]
+
+        capacity = batches[0].step_up.size
+        self.groups += [columns[i : i + capacity] for i in range(0, len(columns), capacity)]
+        self.links.append(link)
+
+    def _link_on_p_values(self, columns: list[int], dtype: np.dtype) -> None:
+        shared, static = (self.model, self.points[0]), {"width": self.width, "dtype": dtype}
+        p_values = self.devices.kernel(_p_values, shared, self.noise.out, **static)
+        with_sorted = self.devices.cpu and self.job.contenders[columns[0]].cutoff is not None
+        given = p_values.out, p_values.out if with_sorted else None
+        deciders = [self._decider(self.job.contenders[i], given) for i in columns]
+
+        def link(point: _Point, noise: jax.Array) -> list[jax.Array]:
+            p = p_values((self.model, point), noise)
+            block = p, sort_on_host(p) if with_sorted else None
+            return [decide(point, block) for decide in deciders]
+
+        self.groups += [[column] for column in columns]
+        self.links.append(link)
+
+    def _decider(self, contender: Contender, p: Any) -> Callable[[_Point, Any], jax.Array]:
+        devices, rule = self.devices, contender.rule
+        alpha = devices.place(contender.alpha)
+        shared = (self.points[0].n, self.points[0].nulls, alpha)
+        if rule is None:
+            kernel = devices.kernel(decisions.adaptive, shared, p, gather=True, cutoff=contender.cutoff)
+        elif rule.jit:
+            kernel = devices.kernel(decisions.by_rule, shared, p, gather=True, rule=rule, n=self.n)
+        else:
+            kernel = devices.kernel(_as_they_are, shared, p, gather=True)
+        return lambda point, p: kernel((point.n, point.nulls, alpha), p)
+
+    def __call__(self, numbers: Any) -> list[list[jax.Array]]:
+        noise = self.noise(self.source, numbers)
+        return [[found for link in self.links for found in link(point, noise)] for point in self.points]
+
+
+def _on_host(contender: Contender, p: np.ndarray, point: Model) -> np.ndarray:
+    assert contender.rule is not None
+    rejected = np.array([contender.rule.decide(row[: point.n].astype(np.float64), contender.alpha) for row in p])
+    return np.stack([rejected[:, : point.nulls].sum(axis=1), rejected.sum(axis=1)], axis=1)[:, None]
+
+
+def sample(job: Job, points: Sequence[Model], start: int, stop: int) -> Iterator[np.ndarray]:
+    """V and R of these replicates, block by block, as (point, 2, contender, replicate)."""
+    chain = Chain(job, points, Devices.all(), start, stop)
+    for block in chain.blocks.map(chain):
+        found = np.empty((len(points), 2, len(job.contenders), len(block[0][0])), np.int32)
+        for out, point, arrays in zip(found, points, block, strict=True):
+            for columns, array in zip(chain.groups, arrays, strict=True):
+                contender = job.contenders[columns[0]]
+                if contender.rule is not None and not contender.rule.jit:
+                    array = _on_host(contender, array, point)
+                out[:, columns] = array[:, : len(columns)].T
+        yield found

@@ -1,152 +1,75 @@
-"""The compiled part of a simulation, and its spread over devices and cores.
+"""A study in progress: it draws more replicates on request, and knows its estimates so far."""
 
-Replicate r always has the key fold_in(seed, r) and lies in block r // block size, and each block is reduced on
-its own. So neither the chunk size nor the number of devices changes a result.
-"""
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import Any
 
-import os
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxmt._runtime import own_jax_context
-from jaxmt.core.arrays import Array
-from jaxmt.power import counts, draws, random
+from jaxmt.power import counts, draws
+from jaxmt.power.contenders import Job
+from jaxmt.power.controls import controls
+from jaxmt.power.models import Model
+from jaxmt.power.tally import Estimates, Losses, Tally
 
-MEASURES = ("power", "error", "fdr", "fwer", "exceedance", "rejections")
-_AXIS = "replicates"
-
-
-class Study(NamedTuple):
-    """All that may change without compiling again."""
-
-    model: Any
-    key: tuple[Array, Array]
-    reps: Array
-    nulls: Array  # (point,)
-    effects: Array  # (point,)
-    cutoffs: Array  # (procedure, n): on the scale of the scores, or of p-values for the counts sampler
-    step_up: Array  # (procedure,)
-    is_fdr: Array  # (procedure,)
-    fewest_errors: Array  # (table, n + 1): the least V that makes an error, for each R
-    tables: Array  # (3, procedure): the tables of its own rate, of the k-FWER and of the exceedance
+SAMPLERS = {"draws": draws.sample, "counts": counts.sample}
+_BATCH = 4096  # sums are rounded batch by batch, so its size is fixed
+_POINTS_AT_ONCE = 32  # they share one draw of the noise; more would only take memory
+MAX_KEPT = 2**28  # replicates × procedures × design points, at 8 bytes each
 
 
-class Layout(NamedTuple):
-    block_size: int
-    blocks: int  # per device and call
-    trail_length: int  # 0 for the draws sampler
-    cpu: bool
+def _in_batches(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    held, count = [], 0
+    for block in blocks:
+        held.append(block)
+        count += block.shape[-1]
+        if count >= _BATCH:
+            *whole, rest = np.split(np.concatenate(held, axis=-1), range(_BATCH, count + 1, _BATCH), axis=-1)
+            yield from whole
+            held, count = [rest], rest.shape[-1]
+    if count:
+        yield np.concatenate(held, axis=-1)
 
 
-def _moments(study: Study, found: jax.Array, valid: jax.Array, dtype: Any) -> jax.Array:
-    """The sum and the sum of squared deviations of each measure, as (2, measure, procedure)."""
-    false, rejections = found[:, 0], found[:, 1]
-    own, fwer, exceeds = (false >= study.fewest_errors[study.tables[:, :, None], rejections[None]]).astype(dtype)
-    false, rejections = false.astype(dtype), rejections.astype(dtype)
-    fdp = false / jnp.maximum(rejections, 1)
-    values = jnp.stack([rejections - false, jnp.where(study.is_fdr[:, None], fdp, own), fdp, fwer, exceeds, rejections])
-    total = jnp.where(valid, values, 0).sum(axis=-1)
-    deviations = jnp.where(valid, values - total[..., None] / jnp.maximum(valid.sum(), 1), 0)
-    return jnp.stack([total, (deviations**2).sum(axis=-1)])
+class Study:
+    def __init__(self, job: Job, points: Sequence[Model], sampler: str, gamma: Any, k: Any, keep: bool = False) -> None:
+        losses = Losses([each.rate for each in job.contenders], points[0].n, gamma, k)
+        self.points, self.sampler, self.size, self.reps = points, sampler, len(job.contenders), 0
+        hidden, means = controls(job.contenders, points) if job.strata > 1 else ([], np.zeros((len(points), 0)))
+        self.job = job._replace(contenders=[*job.contenders, *hidden])
+        self.tallies = [
+            Tally(losses, point.n - point.nulls, job.strata, known) for point, known in zip(points, means, strict=True)
+        ]
+        self.kept: list[list[np.ndarray]] | None = [[] for _ in points] if keep else None
 
+    def _sharing_noise(self) -> Iterator[range]:
+        for _, run in groupby(range(len(self.points)), lambda i: getattr(self.points[i], "rho", None)):
+            places = list(run)
+            for first in range(places[0], places[-1] + 1, _POINTS_AT_ONCE):
+                yield range(first, min(first + _POINTS_AT_ONCE, places[-1] + 1))
 
-def _block(study: Study, number: jax.Array, layout: Layout) -> jax.Array:
-    """Moments at each design point. NaN says that the counts sampler needs a longer trail."""
-    replicate = number * layout.block_size + lax.iota(jnp.uint32, layout.block_size)
-    keys, valid = random.threefry(study.key, 0, replicate), replicate < study.reps
+    def extend(self, reps: int, advance: Callable[..., object] = lambda amount, total=None: None) -> None:
+        """Go on to `reps` replicates in all, a whole number of units."""
+        if self.kept is not None and reps * self.size * len(self.points) > MAX_KEPT:
+            raise ValueError(
+                f"keep=True holds at most {MAX_KEPT:,} results, but this run needs {reps:,} replicates of "
+                f"{self.size * len(self.points):,} procedures and design points; ask for fewer"
+            )
+        advance(0, total=reps)
+        for places in self._sharing_noise():
+            blocks = SAMPLERS[self.sampler](self.job, [self.points[i] for i in places], self.reps, reps)
+            for batch in _in_batches(self._counted(blocks, advance)):
+                for place, found in zip(places, batch, strict=True):
+                    self.tallies[place].add(*found)
+                    if self.kept is not None:
+                        self.kept[place].append(found[:, : self.size])
+        self.reps = reps
 
-    def by_counts(point: tuple[jax.Array, jax.Array]) -> jax.Array:
-        found, void = counts.rejections(study.model, keys, study.cutoffs, study.step_up, point, layout.trail_length)
-        return jnp.where(void, jnp.nan, _moments(study, found, valid, jnp.float64))
+    def _counted(self, blocks: Iterator[np.ndarray], advance: Callable[[float], object]) -> Iterator[np.ndarray]:
+        for block in blocks:
+            advance(block.shape[-1] * len(block) / len(self.points))
+            yield block
 
-    def by_draws(point: tuple[jax.Array, jax.Array]) -> jax.Array:
-        scores = jax.vmap(study.model.scores, (0, None, None))(noise, *point)
-        found = draws.rejections(scores, study.cutoffs, study.step_up, point[0], layout.cpu)
-        return _moments(study, found, valid, jnp.float32)
-
-    noise = None if layout.trail_length else jax.vmap(study.model.noise)(keys)
-    return lax.map(by_counts if layout.trail_length else by_draws, (study.nulls, study.effects))
-
-
-def blocks_on_device(study: Study, first: jax.Array, layout: Layout) -> jax.Array:
-    numbers = first + lax.iota(jnp.uint32, layout.blocks)
-    if not layout.cpu:  # an accelerator wants all blocks at once; a CPU wants one in its cache
-        return jax.vmap(lambda number: _block(study, number, layout))(numbers)
-    shape = (study.nulls.size, 2, len(MEASURES), study.step_up.size)
-    nothing = jnp.zeros(shape, jnp.float64 if layout.trail_length else jnp.float32)
-
-    def unless_past_the_end(number: jax.Array) -> jax.Array:
-        return lax.cond(number * layout.block_size < study.reps, lambda: _block(study, number, layout), lambda: nothing)
-
-    return lax.map(unless_past_the_end, numbers)
-
-
-@cache
-def _cpu_options() -> dict[str, Any]:
-    """AVX-512, where there is any, doubles the speed of the draws. A later XLA may not know the option."""
-    options = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except (jax.errors.JaxRuntimeError, ValueError):
-        return {}
-    return options
-
-
-@cache
-def _compiled(mesh: Mesh, layout: Layout) -> Callable[[Study, Array], jax.Array]:
-    def on_device(study: Study, first: jax.Array) -> jax.Array:
-        return blocks_on_device(study, first + lax.axis_index(_AXIS).astype(jnp.uint32) * layout.blocks, layout)
-
-    sharded = jax.shard_map(
-        on_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(_AXIS), check_vma=False
-    )
-    options = _cpu_options() if layout.cpu else None
-    return jax.jit(sharded, out_shardings=NamedSharding(mesh, PartitionSpec()), compiler_options=options)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def run(study: Study, by_counts: bool, chunk: int | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield, call by call, the number of replicates in each block and the blocks' moments."""
-    mesh, reps = Mesh(np.array(jax.devices()), (_AXIS,)), int(study.reps)
-    cpu, x64 = jax.default_backend() == "cpu", by_counts or jax.dtypes.canonicalize_dtype(float) == np.float64
-    size = counts.BLOCK_SIZE if by_counts else draws.block_size(study.model.n)
-    blocks = (
-        (128 if not cpu else 1 if by_counts else 4) if chunk is None else -(-min(chunk, reps) // (size * mesh.size))
-    )
-    layout = Layout(size, blocks, counts.FIRST_TRAIL_LENGTH if by_counts else 0, cpu)
-    with own_jax_context(x64=x64):
-        everywhere = NamedSharding(mesh, PartitionSpec())
-        placed = jax.tree.map(lambda leaf: jax.make_array_from_process_local_data(everywhere, np.asarray(leaf)), study)
-
-    def call(first: int) -> tuple[np.ndarray, np.ndarray]:
-        nonlocal layout
-        while True:
-            tried = layout
-            with own_jax_context(x64=x64):
-                moments = np.asarray(_compiled(mesh, tried)(placed, np.uint32(first)), np.float64)
-            if not (by_counts and np.isnan(moments).any()):
-                return np.clip(reps - (first + np.arange(len(moments))) * size, 0, size), moments
-            layout = tried._replace(trail_length=8 * tried.trail_length)
-
-    firsts = range(0, -(-reps // size), blocks * mesh.size)
-    if not cpu or mesh.size > 1:
-        yield from map(call, firsts)
-        return
-    # XLA keeps cache-sized work on one core, so a lone CPU device gets one call per core at a time.
-    pool, window = ThreadPoolExecutor(_cores()), 32 * _cores()
-    try:
-        for start in range(0, len(firsts), window):
-            yield from pool.map(call, firsts[start : start + window])
-    finally:
-        pool.shutdown(cancel_futures=True)
+    def estimates(self) -> Estimates:
+        """With the design points along the first axis."""
+        return Estimates(*map(np.stack, zip(*(tally.estimates() for tally in self.tallies), strict=True)))

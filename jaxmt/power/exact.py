@@ -138,7 +138,7 @@ def enough_nodes(n: int, rho: float) -> int:
 
 def is_quick(model: Model) -> bool:
     """Whether the exact law is cheap enough to evaluate many times. Its cost grows as n⁴."""
-    return isinstance(model, Equicorrelated) and model.n <= 100 and model.rho <= 0.95
+    return isinstance(model, Equicorrelated) and model.n <= 100 and model.rho <= 0.95 and not np.ndim(model.effect)
 
 
 def exact(procedure: Procedure, model: Equicorrelated, *, alpha: Any, nodes: int | None = None) -> Exact:
@@ -151,6 +151,8 @@ def exact(procedure: Procedure, model: Equicorrelated, *, alpha: Any, nodes: int
     check_pair(procedure, model)
     if not isinstance(model, Equicorrelated):
         raise ValueError(f"exact needs the Equicorrelated model, got {type(model).__name__}; use jaxmt.simulate")
+    if np.ndim(model.effect):
+        raise ValueError("exact needs one effect for all false hypotheses; use jaxmt.simulate")
     if model.n > MAX_N:
         raise ValueError(f'exact takes n up to {MAX_N}, got {model.n}; use jaxmt.simulate, with sampler="counts"')
     rho = 0.95 if _checks.is_traced(model.rho) else float(model.rho)

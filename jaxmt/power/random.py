@@ -6,7 +6,7 @@ addressed by a stream and an index, so it does not depend on what else is drawn.
 """
 
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,16 @@ from jaxmt._runtime import own_jax_context
 Key = tuple[jax.Array, jax.Array]
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _RADIUS_RANGE = 2.0, 7.0
+
+
+class Stratum(NamedTuple):
+    """One of `count` equally likely parts of a law. The count is even, or 1, which leaves a draw as it is."""
+
+    index: jax.Array
+    count: jax.Array
+
+    def squeeze(self, unit: jax.Array) -> jax.Array:
+        return (self.index.astype(unit.dtype) + unit) / self.count.astype(unit.dtype)
 
 
 def key_words(key: Any) -> Key:
@@ -91,10 +101,14 @@ def normal_magnitude(p: jax.Array) -> jax.Array:
     return terms[0] * (1 - p)
 
 
-def normal(key: Key, stream: Any, index: Any) -> jax.Array:
+def normal(key: Key, stream: Any, index: Any, stratum: Stratum | None = None) -> jax.Array:
     words = threefry(key, stream, index)
-    magnitude = normal_magnitude(_unit(words, jnp.float32))
-    return jnp.where(words[0] & 1 == 1, magnitude, -magnitude)
+    p, sign = _unit(words, jnp.float32), words[0]
+    if stratum is not None:  # odd strata are positive, and both signs cut the two-sided p-value into equal parts
+        p = Stratum(stratum.index >> 1, jnp.maximum(stratum.count >> 1, 1)).squeeze(p)
+        sign = jnp.where(stratum.count > 1, stratum.index, sign)
+    magnitude = normal_magnitude(p)
+    return jnp.where(sign & 1 == 1, magnitude, -magnitude)
 
 
 def _first_accepted(attempt: Any, pending: jax.Array, dtype: Any) -> jax.Array:

@@ -2,8 +2,10 @@
 
 import csv
 import io
+import math
 import os
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -11,9 +13,27 @@ import numpy as np
 from jaxmt._atomic import atomic_write
 from jaxmt._runtime import optional_import
 from jaxmt._text import aligned, spreadsheet_safe
-from jaxmt.power.engine import MEASURES
+from jaxmt.core.rates import Rate
+from jaxmt.power.tally import MEASURES
 
 _ESTIMATES = tuple(name for measure in MEASURES for name in (measure, f"{measure}_se"))
+
+
+def mean_effect(effect: Any) -> float:
+    """The one number that stands for an effect per false hypothesis, in tables and on axes."""
+    return float(np.mean(effect)) if np.size(effect) else np.nan
+
+
+def _with_error(value: float, error: float) -> str:
+    """Four decimals, or as many as it takes for a small error not to read as none."""
+    decimals = max(4, math.ceil(-math.log10(error))) if error > 0 else 4
+    return f"{value:.{decimals}f} ({error:.{decimals}f})"
+
+
+@dataclass(frozen=True, eq=False)
+class Difference:
+    value: Any
+    se: Any
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,16 +58,42 @@ class Simulation:
     exceedance_se: np.ndarray
     rejections: np.ndarray
     rejections_se: np.ndarray
+    rates: tuple[Rate, ...] = ()  # what `error` measures, for each procedure
+    sampler: str = "draws"
+    rho: Any = None  # the grid, if a sweep had one
+    difference_se: Any = None  # [..., procedure, procedure]
+    false_rejections: Any = None  # [..., procedure, replicate], with keep=True
+    true_rejections: Any = None
+
+    def position(self, procedure: str | int) -> int:
+        """Where a procedure stands on the last axis, given its name or that position."""
+        count = len(self.names)
+        if isinstance(procedure, int | np.integer) and -count <= procedure < count:
+            return int(procedure) % count
+        if procedure not in self.names:
+            raise ValueError(f"a method must be one of {self.names} or a position among them, got {procedure!r}")
+        if self.names.count(procedure) > 1:
+            raise ValueError(f"several procedures are called {procedure!r}; give a position instead")
+        return self.names.index(procedure)
+
+    def difference(self, a: str | int, b: str | int) -> Difference:
+        """The power of `a` minus that of `b`. They saw the same replicates, so its standard error is the paired one."""
+        i, j = self.position(a), self.position(b)
+        return Difference((self.power[..., i] - self.power[..., j])[()], self.difference_se[..., i, j][()])
+
+    def _effects(self) -> np.ndarray:
+        return np.array([mean_effect(self.effect)])
 
     def rows(self) -> list[dict[str, Any]]:
         """A tidy table: one row for each design point and procedure."""
-        nulls, effects = np.atleast_1d(self.nulls), np.atleast_1d(self.effect)
-        shape = (nulls.size, effects.size, len(self.names))
+        nulls, effects = np.atleast_1d(self.nulls), self._effects()
+        shape = (np.size(self.rho), nulls.size, effects.size, len(self.names))
         return [
-            {"method": self.names[k], "n": self.n, "nulls": int(nulls[i]), "effect": float(effects[j])}
-            | {"alpha": float(self.alpha[k]), "reps": self.reps}
-            | {name: float(getattr(self, name).reshape(shape)[i, j, k]) for name in _ESTIMATES}
-            for i, j, k in np.ndindex(shape)
+            {"method": self.names[k], "n": self.n}
+            | ({} if self.rho is None else {"rho": float(self.rho[h])})
+            | {"nulls": int(nulls[i]), "effect": float(effects[j]), "alpha": float(self.alpha[k]), "reps": self.reps}
+            | {name: float(getattr(self, name).reshape(shape)[h, i, j, k]) for name in _ESTIMATES}
+            for h, i, j, k in np.ndindex(shape)
         ]
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
@@ -66,16 +112,25 @@ class Simulation:
         return optional_import("pandas", "pandas").DataFrame(self.rows())
 
     def __repr__(self) -> str:
+        design = (*(() if self.rho is None else ("rho",)), "nulls", "effect", "alpha")
         lines = [
             (
-                *(row["method"], f"{row['nulls']}", f"{row['effect']:g}", f"{row['alpha']:g}"),
-                *(f"{row[name]:.4f} ({row[name + '_se']:.4f})" for name in ("power", "error")),
+                row["method"],
+                *(f"{row[name]:.{10 if name == 'nulls' else 6}g}" for name in design),
+                str(rate),
+                *(_with_error(row[name], row[f"{name}_se"]) for name in ("power", "error")),
                 f"{row['rejections']:.2f}",
             )
-            for row in self.rows()
+            for row, rate in zip(self.rows(), cycle(self.rates or [""]))
         ]
-        return aligned([("method", "nulls", "effect", "alpha", "power (se)", "error (se)", "rejections"), *lines])
+        return aligned([("method", *design, "rate", "power (se)", "error (se)", "rejections"), *lines])
 
 
 class Sweep(Simulation):
-    """A `Simulation` over a grid: `nulls` and `effect` are vectors, and estimates are [nulls, effect, procedure]."""
+    """A `Simulation` over a grid: `nulls` and `effect` are vectors, and estimates are [nulls, effect, procedure].
+
+    Given `rhos`, `rho` is a vector too, and estimates are [rho, nulls, effect, procedure].
+    """
+
+    def _effects(self) -> np.ndarray:
+        return np.atleast_1d(self.effect)

@@ -8,160 +8,177 @@ import numpy as np
 
 from jaxmt import _checks
 from jaxmt._runtime import progress_bar
-from jaxmt.core.procedure import Procedure
-from jaxmt.core.pytree import replace_unchecked
-from jaxmt.core.rates import FDP, FDR, FWER, fewest_errors
-from jaxmt.power import engine
+from jaxmt.power import precision
+from jaxmt.power.contenders import Candidate, Contender, Job, contenders
+from jaxmt.power.engine import SAMPLERS, Study
 from jaxmt.power.models import Equicorrelated, Model, Shifted
-from jaxmt.power.models.base import check_pair
+from jaxmt.power.models.base import check_model
+from jaxmt.power.precision import MAX_REPS
 from jaxmt.power.random import seed_words
-from jaxmt.power.results import Simulation, Sweep
+from jaxmt.power.results import Simulation, Sweep, mean_effect
+from jaxmt.power.tally import MEASURES, UNSEEN
 
-MAX_REPS = 4_000_000_000  # replicates are numbered in 32 bits
-
-
-def _error_tables(procedures: list[Procedure], gamma: Any, k: Any) -> tuple[np.ndarray, np.ndarray]:
-    rates = [procedure.rate for procedure in procedures]
-    wanted: list[list[FWER | FDP]] = [
-        [FWER() if isinstance(rate, FDR) else rate for rate in rates],
-        [FWER(getattr(rate, "k", 1) if k is None else k) for rate in rates],
-        [FDP((rate.gamma if isinstance(rate, FDP) else 0.05) if gamma is None else gamma) for rate in rates],
-    ]
-    distinct, n = list(dict.fromkeys(rate for row in wanted for rate in row)), procedures[0].n
-    tables = np.array([fewest_errors(rate, np.arange(n + 1), n + 1) for rate in distinct], np.int32)
-    return tables, np.array([[distinct.index(rate) for rate in row] for row in wanted], np.int32)
+DEFAULT_REPS = 20_000
 
 
-def _pool(calls: Iterable[tuple[np.ndarray, np.ndarray]], reps: int, progress: bool | None) -> tuple[np.ndarray, ...]:
-    """Means and standard errors from the blocks' moments, in float64, by Chan's update."""
-    seen, total, squares = 0, np.zeros(()), np.zeros(())
-    with progress_bar(reps, "simulate", "rep", progress) as advance:
-        for sizes, blocks in calls:
-            for size, moments in zip(sizes[sizes > 0].tolist(), blocks, strict=False):
-                shift = moments[:, 0] / size - total / max(seen, 1)
-                squares = squares + moments[:, 1] + shift**2 * (seen * size / (seen + size))
-                seen, total = seen + size, total + moments[:, 0]
-                advance(size)
-    return total / reps, np.sqrt(squares / (reps * (reps - 1) or np.nan))
+def _why_not_counts(field: list[Contender], points: Sequence[Any]) -> str | None:
+    if type(points[0]) is not Equicorrelated:
+        return f"the Equicorrelated model, got {type(points[0]).__name__}"
+    if any(np.ndim(point.effect) for point in points):
+        return "one effect for all false hypotheses"
+    name = next((each.name for each in field if each.thresholds is None), None)
+    return name and f'fixed thresholds, but {name} looks at the p-values; use sampler="draws"'
+
+
+def cheaper_sampler(field: list[Contender], points: Sequence[Model]) -> str:
+    """By the sizes alone, so that the choice is the same on every machine. benchmarks/simulation.py times both."""
+    crossing = 1_500 + 150 * len(field)
+    return "counts" if points[0].n > crossing and not _why_not_counts(field, points) else "draws"
+
+
+def _errors(study: Study, variance: np.ndarray, mean: np.ndarray, to_precision: bool) -> np.ndarray:
+    if to_precision:
+        return precision.cautious_errors(study, variance)
+    may_err = np.array([point.nulls > 0 for point in study.points])[:, None, None]
+    is_error_rate = np.isin(MEASURES, ("power", "rejections"), invert=True)[:, None]
+    return np.where(may_err & is_error_rate & (mean == 0) & (variance == 0), UNSEEN / study.reps, np.sqrt(variance))
+
+
+def _fields(study: Study, shape: tuple[int, ...], to_precision: bool) -> dict[str, Any]:
+    """The fields of a result, with estimates of shape (*shape, procedure)."""
+    field, (mean, variance, between) = study.job.contenders[: study.size], study.estimates()
+    between = precision.cautious_errors(study, between) if to_precision else np.sqrt(between)
+    fields = {
+        "names": tuple(each.name for each in field),
+        "alpha": np.array([each.alpha for each in field]),
+        "rates": tuple(each.rate for each in field),
+        "n": study.points[0].n,
+        "reps": study.reps,
+        "sampler": study.sampler,
+        "difference_se": (between * (1 - np.eye(study.size))).reshape(*shape, study.size, study.size),
+    }
+    for suffix, values in (("", mean), ("_se", _errors(study, variance, mean, to_precision))):
+        fields |= {name + suffix: values[:, i].reshape(*shape, -1) for i, name in enumerate(MEASURES)}
+    if study.kept is not None:
+        false, rejections = np.stack([np.concatenate(batches, axis=-1) for batches in study.kept], axis=1)
+        for name, kept in (("false_rejections", false), ("true_rejections", rejections - false)):
+            fields[name] = kept.reshape(*shape, study.size, study.reps)
+    return fields
 
 
 def _estimate(
     procedures: Any,
-    model: Model,
     points: Sequence[Model],
     shape: tuple[int, ...],
+    *,
     alpha: Any,
+    se: Any,
     reps: Any,
     seed: Any,
-    sampler: str,
+    sampler: str | None,
     gamma: Any,
     k: Any,
+    keep: bool,
     chunk: Any,
     progress: bool | None,
 ) -> dict[str, Any]:
-    """The fields of a result, with estimates of shape (*shape, procedure)."""
-    procedures = (
-        list(procedures) if isinstance(procedures, Iterable) and not isinstance(procedures, str) else [procedures]
-    )
-    if not procedures:
-        raise ValueError("procedures is empty; give at least one")
-    for procedure in procedures:
-        check_pair(procedure, model)
-    alphas = np.array([_checks.level(a) for a in (alpha if np.ndim(alpha) else [alpha] * len(procedures))])
-    if alphas.size != len(procedures):
-        raise ValueError(
-            f"alpha must be one number or one for each of the {len(procedures)} procedures, got {alphas.size}"
-        )
-    reps = _checks.whole_number(reps, "reps", 1)
-    if reps > MAX_REPS:
+    se = None if se is None else _checks.positive(se, "se")
+    reps = None if reps is None else _checks.whole_number(reps, "reps", 1)
+    if reps is not None and reps > MAX_REPS:
         raise ValueError(f"reps must be at most {MAX_REPS:,}, got {reps:,}")
     chunk = None if chunk is None else _checks.whole_number(chunk, "chunk", 1)
-    _checks.one_of(sampler, "sampler", ("draws", "counts"))
-    by_counts = sampler == "counts"
-    if by_counts and not isinstance(model, Equicorrelated):
-        raise ValueError(f'sampler="counts" needs the Equicorrelated model, got {type(model).__name__}')
-    if _checks.is_traced(jax.tree.leaves((procedures, model))):
+    if sampler is not None:
+        _checks.one_of(sampler, "sampler", tuple(SAMPLERS))
+    if _checks.is_traced(jax.tree.leaves(points[0])):
         raise ValueError("simulate needs concrete arguments; under jit or grad use jaxmt.exact or jaxmt.soft_reject")
+    seed, field = seed_words(seed), contenders(procedures, points[0], alpha, gamma, k)
+    sampler = sampler or ("draws" if se is None else cheaper_sampler(field, points))
+    if sampler == "counts" and (lacking := _why_not_counts(field, points)):
+        raise ValueError(f'sampler="counts" needs {lacking}')
 
-    def in_working_precision(leaf: Any) -> np.ndarray:
-        leaf = np.asarray(leaf)
-        return leaf.astype(np.float64 if by_counts else np.float32) if leaf.dtype.kind == "f" else leaf
-
-    thresholds = np.stack([a * _checks.constants(p.constants) for a, p in zip(alphas, procedures, strict=True)])
-    nulls = np.array([point.nulls for point in points], np.int32)
-    study = engine.Study(
-        # The design points travel as data, so that changing them compiles nothing.
-        jax.tree.map(in_working_precision, replace_unchecked(model, nulls=0)),
-        tuple(seed_words(seed)),
-        np.uint32(reps),
-        nulls,
-        in_working_precision([getattr(point, "effect", 0.0) for point in points]),
-        thresholds if by_counts else model.cutoffs(thresholds),
-        np.array([p.step == "up" for p in procedures]),
-        np.array([isinstance(p.rate, FDR) for p in procedures]),
-        *_error_tables(procedures, gamma, k),
-    )
-    fields = {"names": tuple(p.label for p in procedures), "alpha": alphas, "n": model.n, "reps": reps}
-    for suffix, values in zip(("", "_se"), _pool(engine.run(study, by_counts, chunk), reps, progress), strict=True):
-        values[:, 0] /= np.where(nulls < model.n, model.n - nulls, np.nan)[:, None]
-        fields |= {name + suffix: values[:, i].reshape(*shape, -1) for i, name in enumerate(engine.MEASURES)}
-    return fields
+    stratified = se is not None and (reps or MAX_REPS) >= precision.FEWEST_REPS
+    study = Study(Job(field, seed, precision.STRATA if stratified else 1, chunk), points, sampler, gamma, k, keep)
+    with progress_bar(None, "simulate", "rep", progress) as advance:
+        if se is None:
+            study.extend(reps or DEFAULT_REPS, advance)
+        else:
+            precision.run_to(study, se, reps, advance)
+    return _fields(study, shape, se is not None)
 
 
 def simulate(
-    procedures: Procedure | Iterable[Procedure],
+    procedures: Candidate | Iterable[Candidate],
     model: Model,
     *,
     alpha: Any,
-    reps: int = 20_000,
+    se: float | None = None,
+    reps: int | None = None,
     seed: Any = 0,
-    sampler: str = "draws",
+    sampler: str | None = None,
     gamma: float | None = None,
     k: int | None = None,
+    keep: bool = False,
     chunk: int | None = None,
     progress: bool | None = None,
 ) -> Simulation:
     """Estimate the power and the error rates of each procedure, on the same replicates and on all devices.
 
     Args:
+        procedures: method names, `Procedure`s and `Rule`s, mixed. A name is built for the model's n.
         alpha: one level, or one per procedure.
+        se: run until the standard error of every power is at most this; of every error, if nothing is false.
+            It takes far fewer replicates than `reps` alone would for the same error.
+        reps: the number of replicates, 20,000 by default. With `se` it is only a cap, and has no default.
         seed: a whole number or a JAX key. It alone fixes the replicates, whatever the chunks and devices.
-        sampler: "draws", or "counts" for `Equicorrelated`, whose cost hardly grows with n.
-        gamma: γ for `.exceedance`; by default each procedure's own, or 0.05 if it has none.
-        k: k for `.fwer`; by default each procedure's own, or 1.
-        chunk: replicates per compiled call, rounded up to whole blocks on every device.
+        sampler: "draws", or "counts" for `Equicorrelated`, whose cost hardly grows with n. By default "draws",
+            or with `se` the cheaper one.
+        gamma: γ for named methods and for `.exceedance`; by default each procedure's own, or 0.05.
+        k: k for named methods and for `.fwer`; by default each procedure's own, or 1.
+        keep: keep each replicate's `.false_rejections` and `.true_rejections`.
+        chunk: about the most replicates in one compiled call, to save memory.
         progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
     """
-    fields = _estimate(procedures, model, [model], (), alpha, reps, seed, sampler, gamma, k, chunk, progress)
+    check_model(model)
+    options = {"alpha": alpha, "se": se, "reps": reps, "seed": seed, "sampler": sampler, "gamma": gamma, "k": k}
+    fields = _estimate(procedures, [model], (), keep=keep, chunk=chunk, progress=progress, **options)
     return Simulation(nulls=model.nulls, effect=getattr(model, "effect", np.nan), **fields)
 
 
 def sweep(
-    procedures: Procedure | Iterable[Procedure],
+    procedures: Candidate | Iterable[Candidate],
     model: Shifted,
     *,
     alpha: Any,
     nulls: Any = None,
     effects: Any = None,
-    reps: int = 20_000,
+    rhos: Any = None,
+    se: float | None = None,
+    reps: int | None = None,
     seed: Any = 0,
-    sampler: str = "draws",
+    sampler: str | None = None,
     gamma: float | None = None,
     k: int | None = None,
+    keep: bool = False,
     chunk: int | None = None,
     progress: bool | None = None,
 ) -> Sweep:
-    """`simulate` at every pair of `nulls` and `effects`, each of which defaults to the model's own value.
+    """`simulate` over a grid of `nulls` and `effects`, and of `rhos` if given. Each defaults to the model's own value.
 
-    All design points share their noise, so each equals `simulate` at that point, and curves come out smooth.
+    All design points share their random numbers, so curves come out smooth, and without `se` each point equals
+    `simulate` there. With `se`, all get as many replicates as the hardest needs.
     """
     if not isinstance(model, Shifted):
         raise ValueError(f"a sweep needs a model with an effect, such as Equicorrelated, got {model!r}")
-    nulls = np.ravel(model.nulls if nulls is None else nulls)
-    effects = np.ravel(model.effect if effects is None else effects)
-    points = [model.at(nulls=true, effect=effect) for true in nulls for effect in effects]
+    if rhos is not None and not hasattr(model, "rho"):
+        raise ValueError(f"rhos needs a model with a correlation rho, which {type(model).__name__} lacks")
+    nulls, rhos = np.ravel(model.nulls if nulls is None else nulls), None if rhos is None else np.ravel(rhos)
+    effects = [model.effect] if effects is None else list(np.ravel(effects))
+    dependences = [model] if rhos is None else [model.at(rho=rho) for rho in rhos]
+    points = [each.at(nulls=true, effect=effect) for each in dependences for true in nulls for effect in effects]
     if not points:
-        raise ValueError("the grid is empty: give at least one value of nulls and one effect")
-    shape = nulls.size, effects.size
-    fields = _estimate(procedures, model, points, shape, alpha, reps, seed, sampler, gamma, k, chunk, progress)
-    return Sweep(nulls=nulls.astype(int), effect=effects.astype(float), **fields)
+        raise ValueError("the grid is empty: give at least one value for each of nulls, effects and rhos")
+    shape = (*np.shape(rhos), nulls.size, len(effects))
+    options = {"alpha": alpha, "se": se, "reps": reps, "seed": seed, "sampler": sampler, "gamma": gamma, "k": k}
+    fields = _estimate(procedures, points, shape, keep=keep, chunk=chunk, progress=progress, **options)
+    means = np.array([mean_effect(effect) for effect in effects])
+    return Sweep(nulls=nulls.astype(int), effect=means, rho=None if rhos is None else rhos.astype(float), **fields)

@@ -13,6 +13,12 @@ procedures = [jaxmt.procedure(method, 50) for method in ("fdp-bh-su", "fdp-bh-sd
 result = jaxmt.simulate(procedures, jaxmt.models.Equicorrelated(50, 25, 3), alpha=0.5, reps=2001, sampler="counts")
 print(f"devices: {jax.device_count()}", result.to_csv(), sep="\\n")
 """
+RULES = """
+import jax, jaxmt
+rules = [jaxmt.Rule(lambda p, alpha: p < alpha / 9, jaxmt.FDR(), name="fdp", jit=jit) for jit in (True, False)]
+result = jaxmt.simulate(["hommel", *rules], jaxmt.models.AR1(50, 25, 3), alpha=0.5, se=0.002)
+print(f"devices: {jax.device_count()}", result.to_csv().replace("\\nfdp", " ", 1).replace("hommel", "fdp"), sep="\\n")
+"""
 # Runs inside a new network namespace, whose one interface is loopback and starts out down.
 TWO_PROCESSES = """
 import fcntl, socket, struct, subprocess, sys
@@ -20,7 +26,7 @@ SET_FLAGS, UP = 0x8914, 1
 with socket.socket() as handle:
     fcntl.ioctl(handle, SET_FLAGS, struct.pack("16sh22x", b"lo", UP))
 socket.sethostname("localhost")
-command = [sys.executable, sys.argv[1], "--processes", "2", "--process"]
+command = [sys.executable, sys.argv[1], "--se", "0.001", "--processes", "2", "--process"]
 workers = [subprocess.Popen([*command, str(i)], stdout=subprocess.PIPE, text=True) for i in range(2)]
 try:
     print(*(worker.communicate(timeout=150)[0] for worker in workers), sep="")
@@ -38,7 +44,7 @@ def output(*command, devices=1):
     return [line for line in done.stdout.splitlines() if line.startswith(("devices", "fdp"))]
 
 
-@pytest.mark.parametrize("arguments", [[SCRIPT], ["-c", COUNTS]], ids=["draws", "counts"])
+@pytest.mark.parametrize("arguments", [[SCRIPT], ["-c", COUNTS], ["-c", RULES]], ids=["draws", "counts", "rules"])
 def test_three_devices_give_the_same_result_as_one(arguments):
     alone = output(sys.executable, *arguments)
     assert len(alone) == 3
@@ -49,7 +55,7 @@ def test_two_processes_give_the_same_result_as_one():
     isolate = ["unshare", "--map-root-user", "--net", "--uts"]
     if not shutil.which("unshare") or subprocess.run([*isolate, "true"], capture_output=True, check=False).returncode:
         pytest.skip("cannot make a network namespace")
-    alone = output(sys.executable, SCRIPT)
+    alone = output(sys.executable, SCRIPT, "--se", "0.001")
     assert output(*isolate, sys.executable, "-c", TWO_PROCESSES, SCRIPT, devices=2) == 2 * [
         "devices: 4",
         *alone[1:],

@@ -10,7 +10,8 @@ from oracles import REFERENCE_POWER, assert_within_four_errors, count_rejections
 from scipy import stats
 
 import jaxmt
-from jaxmt.power import counts, draws, engine, random
+from jaxmt._devices import Devices
+from jaxmt.power import counts
 from jaxmt.power.models import AR1, Equicorrelated
 
 samplers = pytest.mark.parametrize("sampler", ["draws", "counts"])
@@ -51,30 +52,50 @@ def test_every_measure_equals_a_plain_loop_over_the_replicates(n):
             assert getattr(result, f"{name}_se")[j] == pytest.approx(stats.sem(1.0 * values), rel=1e-5)
 
 
-@pytest.fixture
-def engine_context():
-    """What `simulate` sets around the compiled code."""
-    with jax.numpy_rank_promotion("allow"):
-        yield
-
-
 @samplers
-@pytest.mark.usefixtures("engine_context")
-def test_an_improved_procedure_never_rejects_fewer_on_any_replicate(sampler):
-    keys = random.threefry((np.uint32(1), np.uint32(2)), 0, jnp.arange(2048))
-    thresholds, up = np.stack([0.5 * p.constants for p in EIGHT]), jnp.arange(8) < 4
-    if sampler == "counts":
-        found, void = jax.jit(lambda: counts.rejections(MODEL, keys, thresholds, up, (25, 3.0), 512))()
-        assert not void
-    else:
-        scores = jax.vmap(lambda key: MODEL.scores(MODEL.noise(key), 25, 3.0))(keys)
-        found, elsewhere = (
-            jax.jit(draws.rejections, static_argnums=4)(scores, MODEL.cutoffs(thresholds), up, 25, cpu)
-            for cpu in (True, False)
-        )
-        np.testing.assert_array_equal(found, elsewhere)
-    assert np.all(found[1::2] >= found[::2])
-    assert np.any(found[1::2] > found[::2])
+def test_an_improved_procedure_never_rejects_fewer_on_any_replicate(sampler, x64_off):
+    result = jaxmt.simulate(EIGHT, MODEL, alpha=0.5, reps=2048, sampler=sampler, keep=True)
+    for found in (result.false_rejections, result.true_rejections):
+        assert np.all(found[1::2] >= found[::2])
+        assert np.any(found[1::2] > found[::2])
+
+
+def test_kept_replicates_give_the_estimates_and_the_paired_error(x64_off):
+    result = jaxmt.simulate(EIGHT, MODEL, alpha=0.5, reps=5000, keep=True)
+    false, true = result.false_rejections, result.true_rejections
+    assert false.shape == true.shape == (8, 5000)
+    np.testing.assert_allclose(result.fdr, (false / np.maximum(false + true, 1)).mean(axis=1))
+    gain, paired = (true[1] - true[0]) / 25, result.difference("fdp-bh-su-mod", 0)
+    assert (paired.value, paired.se) == pytest.approx((gain.mean(), stats.sem(gain)))
+    with pytest.raises(ValueError, match="one of"):
+        result.difference("holm", 0)
+
+
+def test_a_grid_over_rho_equals_its_points(x64_off):
+    grid = jaxmt.sweep(EIGHT, MODEL, alpha=0.5, rhos=[0, 0.9], nulls=[5, 10, 20], reps=300, keep=True)
+    assert (grid.power.shape, grid.true_rejections.shape) == ((2, 3, 1, 8), (2, 3, 1, 8, 300))
+    point = jaxmt.simulate(EIGHT, Equicorrelated(50, 10, 3, 0.9), alpha=0.5, reps=300)
+    np.testing.assert_array_equal(grid.power[1, 1, 0], point.power)
+    assert grid.difference(1, 0).se[1, 1, 0] == point.difference(1, 0).se
+    assert grid.rows()[-1]["rho"] == 0.9
+
+
+def test_an_effect_for_each_false_hypothesis(x64_off):
+    effects = np.linspace(0, 5, 30)
+    model, z = Equicorrelated(50, 20, effects), stats.norm.isf(0.05 / 100)
+    result = jaxmt.simulate("bonferroni", model, alpha=0.05)
+    assert_within_four_errors(result.power, result.power_se, stats.norm.sf([z - effects, z + effects]).sum() / 30)
+    with pytest.raises(ValueError, match="each of the 30"):
+        Equicorrelated(50, 20, effects[1:])
+    with pytest.raises(ValueError, match="one effect"):
+        jaxmt.exact(EIGHT[0], model, alpha=0.05)
+
+
+def test_nearby_sizes_and_other_lists_of_methods_compile_nothing(caplog, x64_off):
+    jaxmt.simulate(EIGHT, MODEL, alpha=0.5, reps=10)
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        jaxmt.simulate(["holm", "by", "kfwer-rs-sd"], Equicorrelated(61, 3, 1, 0.1), alpha=0.1, k=2, se=0.01)
+    assert "ompil" not in caplog.text
 
 
 @samplers
@@ -132,16 +153,12 @@ def test_one_replicate_and_a_progress_bar(capsys, x64_off):
     assert "simulate" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_the_accelerator_layout_lowers_and_agrees(platform, monkeypatch, x64_off, engine_context):
-    seen, run = [], engine.run
-    monkeypatch.setattr(engine, "run", lambda study, *rest: seen.append(study) or run(study, *rest))
-    result = jaxmt.simulate(EIGHT, MODEL, alpha=0.5, reps=100)
-    blocks = jax.jit(lambda study: engine.blocks_on_device(study, np.uint32(0), engine.Layout(64, 2, 0, cpu=False)))
-    assert (
-        "custom_call" not in jax.export.export(jax.jit(lambda: blocks(seen[0])), platforms=[platform])().mlir_module()
-    )
-    np.testing.assert_allclose(blocks(seen[0])[:, 0, 0, -1].sum(axis=0) / 100, result.rejections, rtol=1e-6)
+@samplers
+def test_the_accelerator_layout_agrees(sampler, monkeypatch, x64_off):
+    methods = [*EIGHT, *(["hommel", "storey"] if sampler == "draws" else [])]
+    expected = jaxmt.simulate(methods, MODEL, alpha=0.5, reps=700, sampler=sampler)
+    monkeypatch.setattr(Devices, "cpu", False)
+    assert jaxmt.simulate(methods, MODEL, alpha=0.5, reps=700, sampler=sampler).rows() == expected.rows()
 
 
 @pytest.mark.parametrize(
@@ -154,7 +171,10 @@ def test_the_accelerator_layout_lowers_and_agrees(platform, monkeypatch, x64_off
         ({"model": AR1(50, 1, 1), "sampler": "counts"}, "Equicorrelated"),
         ({"model": np.sin}, "Custom"),
         ({"procedures": []}, "empty"),
-        ({"procedures": "holm"}, "jaxmt.procedure"),
+        ({"procedures": "hlom"}, "did you mean"),
+        ({"procedures": np.sin}, "jaxmt.Rule"),
+        ({"procedures": "hommel", "sampler": "counts"}, "fixed thresholds"),
+        ({"se": 0}, "se"),
         ({"sampler": "magic"}, "sampler"),
     ],
 )

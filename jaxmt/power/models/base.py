@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,9 @@ from jax.extend.core import jaxpr_as_fun
 
 from jaxmt import _checks
 from jaxmt._text import first_line
-from jaxmt.core.procedure import Procedure
+from jaxmt.core.procedure import Procedure, check_own_reject
 from jaxmt.core.pytree import pytree
-from jaxmt.power.random import Key, key_words
+from jaxmt.power.random import Key, Stratum, key_words
 
 _GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
 _DRAW_WITH_JAX = (
@@ -41,9 +41,18 @@ class Model(ABC):
             raise ValueError(f"nulls must be at most n = {n}, got {nulls}")
         self._settle(n=n, nulls=nulls)
 
+    @property
+    def built_in(self) -> bool:
+        """A user's subclass may draw in any way, so it is neither widened nor stratified, and has no known margins."""
+        return type(self).__module__.startswith("jaxmt.")
+
     @abstractmethod
-    def noise(self, key: Key) -> jax.Array:
-        """The random part of one replicate."""
+    def noise(self, key: Key, stratum: Stratum | None = None) -> jax.Array:
+        """The random part of one replicate. One draw that moves all p-values, if there is any, is in the stratum."""
+
+    def widened(self, width: int) -> Self:
+        """A model of `width` hypotheses whose first n draws are this one's, or else this model."""
+        return self
 
     def scores(self, noise: jax.Array, nulls: Any, effect: Any) -> jax.Array:
         return noise
@@ -83,7 +92,7 @@ class Custom(Model):
             if not np.allclose(self.function(jax.random.key(0)), trial, 1e-4, 0, equal_nan=True):
                 raise ValueError(f"the function gives other p-values each time for the same key. {_DRAW_WITH_JAX}")
 
-    def noise(self, key: Key) -> jax.Array:
+    def noise(self, key: Key, stratum: Stratum | None = None) -> jax.Array:
         def draw(key: jax.Array) -> jax.Array:
             return jnp.asarray(self.function(key), float)
 
@@ -105,11 +114,16 @@ def _draws_without_its_key(function: Any, jaxpr: Any) -> bool:
     return not uses_key and not _GENERATORS.isdisjoint(getattr(getattr(function, "__code__", None), "co_names", ()))
 
 
-def check_pair(procedure: Any, model: Any) -> None:
+def check_model(model: Any) -> None:
     if not isinstance(model, Model):
         hint = "; wrap a function as jaxmt.models.Custom(function, n, nulls)" if callable(model) else ""
         raise ValueError(f"model must come from jaxmt.models, got {model!r}{hint}")
+
+
+def check_pair(procedure: Any, model: Any) -> None:
+    check_model(model)
     if not isinstance(procedure, Procedure):
         raise ValueError(f"expected a Procedure, as jaxmt.procedure(method, n) makes, got {procedure!r}")
+    check_own_reject(procedure)
     if procedure.n != model.n:
         raise ValueError(f"{procedure.label} is for n = {procedure.n}, but the model has n = {model.n}")

@@ -57,8 +57,10 @@ class LeastFavorable(Model):
             )
         self._settle(thresholds=thresholds, floors=floors, culprits=culprits.astype(np.int32), chance=chance)
 
-    def noise(self, key: random.Key) -> jax.Array:
-        return random.uniform(key, 0, lax.iota(jnp.uint32, self.n + 2))
+    def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
+        index = lax.iota(jnp.uint32, self.n + 2)
+        u = random.uniform(key, 0, index)
+        return u if stratum is None else jnp.where(index == 0, stratum.squeeze(u), u)
 
     def scores(self, noise: jax.Array, nulls: Any, effect: Any) -> jax.Array:
         thresholds, floors, chance = (jnp.asarray(t, noise.dtype) for t in (self.thresholds, self.floors, self.chance))

@@ -1,7 +1,7 @@
 """Test statistics that are correlated normal noise, shifted by `effect` for the false hypotheses."""
 
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -29,36 +29,60 @@ def _mix(rho: Any, shared: jax.Array, own: jax.Array) -> jax.Array:
     return jnp.sqrt(rho) * shared + jnp.sqrt(1 - rho) * own
 
 
+def _effect(effect: Any, false: int) -> Any:
+    if _checks.is_traced(effect):
+        effect = jnp.asarray(effect)
+    elif np.ndim(effect) == 0:
+        effect = _checks.number(effect, "effect")
+    else:
+        effect = np.array(effect, np.float64)
+        effect.flags.writeable = False
+    if np.shape(effect) not in ((), (false,)):
+        raise ValueError(
+            f"effect must be one number, or one for each of the {false} false hypotheses, got shape {np.shape(effect)}"
+        )
+    if not _checks.is_traced(effect) and not np.isfinite(effect).all():
+        raise ValueError(f"effect must be finite, got {effect}")
+    return effect
+
+
 class Shifted(Model):
-    """The base of the models with an effect. A score is minus the statistic, or minus its absolute value."""
+    """The base of the models with an `effect`: one number, or one for each false hypothesis.
+
+    A score is minus the statistic, or minus its absolute value.
+    """
 
     effect: Any
     sides: int
 
-    def _check(self, n: Any, least_rho: float | None = None) -> None:
+    least_rho: ClassVar[float] = 0
+
+    def _check(self, n: Any) -> None:
         self._check_counts(n)
         _checks.one_of(self.sides, "sides", (1, 2))
         self._settle(sides=int(self.sides))
-        if not _checks.is_traced(self.effect):
-            self._settle(effect=_checks.number(self.effect, "effect"))
-            if not np.isfinite(self.effect):
-                raise ValueError(f"effect must be finite, got {self.effect}")
+        self._settle(effect=_effect(self.effect, self.n - self.nulls))
         rho = getattr(self, "rho", None)
-        if least_rho is not None and not _checks.is_traced(rho):
-            if not least_rho <= _checks.number(rho, "rho") <= 1:
-                raise ValueError(f"the correlation rho must lie in [{least_rho}, 1], got {rho}")
+        if hasattr(self, "rho") and not _checks.is_traced(rho):
+            if not self.least_rho <= _checks.number(rho, "rho") <= 1:
+                raise ValueError(f"the correlation rho must lie in [{self.least_rho}, 1], got {rho}")
             self._settle(rho=_checks.number(rho, "rho"))
 
     def at(self, **design: Any) -> Self:
-        """The same dependence with another `nulls` or `effect`."""
+        """The same model with another `nulls`, `effect` or `rho`."""
         moved = replace_unchecked(self, **design)
         moved._check(self.n)
         return moved
+
+    def widened(self, width: int) -> Self:
+        return replace_unchecked(self, n=width) if self.built_in else self
 
     def _statistics(self, noise: jax.Array, shift: jax.Array) -> jax.Array:
         return noise + shift
 
     def scores(self, noise: jax.Array, nulls: Any, effect: Any) -> jax.Array:
+        if jnp.ndim(effect):
+            effect = jnp.pad(effect, (self.n - len(effect), 0))
         shift = jnp.where(lax.iota(jnp.int32, self.n) < nulls, 0, effect).astype(noise.dtype)
         statistics = self._statistics(noise, shift)
         return -statistics if self.sides == 1 else -jnp.abs(statistics)
@@ -68,6 +92,16 @@ class Shifted(Model):
 
     def p_values(self, scores: jax.Array) -> jax.Array:
         return self.sides * ndtr(scores)
+
+    def _below(self, cutoffs: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        """The distribution function of one statistic."""
+        return special.ndtr(cutoffs - mean)
+
+    def expected_within(self, thresholds: np.ndarray) -> np.ndarray:
+        """The mean number of false p-values within each threshold."""
+        effects, counts = np.unique(np.broadcast_to(self.effect, self.n - self.nulls), return_counts=True)
+        cutoffs = self.cutoffs(thresholds)[:, None]
+        return sum(self._below(cutoffs, sign * effects) for sign in (-1, 1)[: self.sides]) @ counts
 
 
 @pytree("effect", "rho")
@@ -82,10 +116,21 @@ class Equicorrelated(Shifted):
     sides: int = 2
 
     def __post_init__(self) -> None:
-        self._check(self.n, least_rho=0)
+        self._check(self.n)
 
-    def noise(self, key: random.Key) -> jax.Array:
-        return _mix(self.rho, _normals(key, _SHARED, 1), _normals(key, _OWN, self.n))
+    def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
+        return _mix(self.rho, random.normal(key, _SHARED, 0, stratum), _normals(key, _OWN, self.n))
+
+    def chance_of_any_within(self, threshold: float) -> float:
+        """P(the least p-value ≤ threshold), by the trapezoid rule over W, for ρ < 1 and one effect."""
+        spread = np.sqrt(1 - self.rho)
+        shared, cutoff = np.arange(-8.5, 8.5, spread / 16), self.cutoffs(np.array(threshold))
+        log_none = np.zeros(shared.size)
+        for count, shift in ((self.nulls, 0), (self.n - self.nulls, self.effect)):
+            mean = shift + np.sqrt(self.rho) * shared
+            within = sum(special.ndtr((cutoff + sign * mean) / spread) for sign in (1, -1)[: self.sides])
+            log_none += special.xlog1py(count, -np.minimum(within, 1))
+        return float(np.average(-np.expm1(log_none), weights=np.exp(-(shared**2) / 2)))
 
     def conditional_cdf(self, threshold: jax.Array, shared: jax.Array, shift: Any) -> jax.Array:
         """P(p ≤ threshold given W = shared), for a statistic of mean `shift`. The arguments broadcast."""
@@ -107,10 +152,12 @@ class AR1(Shifted):
     rho: Any = 0.5
     sides: int = 2
 
-    def __post_init__(self) -> None:
-        self._check(self.n, least_rho=-1)
+    least_rho = -1
 
-    def noise(self, key: random.Key) -> jax.Array:
+    def __post_init__(self) -> None:
+        self._check(self.n)
+
+    def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
         def in_turn(factors: jax.Array, fresh: jax.Array) -> jax.Array:
             return lax.scan(lambda before, new: (factors[0] * before + new,) * 2, jnp.zeros_like(fresh[0]), fresh)[1]
 
@@ -136,10 +183,10 @@ class Blocks(Shifted):
     sides: int = 2
 
     def __post_init__(self) -> None:
-        self._check(self.n, least_rho=0)
+        self._check(self.n)
         self._settle(size=min(_checks.whole_number(self.size, "size", 1), self.n))
 
-    def noise(self, key: random.Key) -> jax.Array:
+    def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
         shared = jnp.repeat(_normals(key, _SHARED, -(-self.n // self.size)), self.size)[: self.n]
         return _mix(self.rho, shared, _normals(key, _OWN, self.n))
 
@@ -178,7 +225,10 @@ class Correlated(Shifted):
         self._settle(nulls=nulls, effect=effect, sides=sides, factor=_correlation_factor(correlation))
         self._check(len(self.factor))
 
-    def noise(self, key: random.Key) -> jax.Array:
+    def widened(self, width: int) -> Self:
+        return self
+
+    def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
         return matmul(jnp.asarray(self.factor, jnp.float32), _normals(key, _OWN, self.n))
 
 
@@ -195,11 +245,11 @@ class StudentT(Shifted):
     sides: int = 2
 
     def __post_init__(self) -> None:
-        self._check(self.n, least_rho=0)
+        self._check(self.n)
         self._settle(df=_checks.positive(self.df, "df"))
 
-    def noise(self, key: random.Key) -> jax.Array:
-        numerator = _mix(self.rho, _normals(key, _SHARED, 1), _normals(key, _OWN, self.n))
+    def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
+        numerator = _mix(self.rho, random.normal(key, _SHARED, 0, stratum), _normals(key, _OWN, self.n))
         variance = random.chi_square(key, _VARIANCE, lax.iota(jnp.uint32, self.n), self.df) / self.df
         return jnp.stack([numerator, lax.rsqrt(variance).astype(numerator.dtype)])
 
@@ -209,6 +259,10 @@ class StudentT(Shifted):
     def cutoffs(self, thresholds: np.ndarray) -> np.ndarray:
         tail = np.minimum(thresholds, 1) / self.sides
         return np.where(tail > 0, special.stdtrit(self.df, tail), -np.inf)
+
+    def _below(self, cutoffs: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        below = special.nctdtr(self.df, mean, cutoffs)
+        return np.where(np.isnan(below), cutoffs > mean, below)  # SciPy gives up only far out in a tail
 
     def p_values(self, scores: jax.Array) -> jax.Array:
         tail = two_sided_p(scores, self.df) / 2

@@ -1,0 +1,185 @@
+"""Work on numbered items, such as replicates or permutations, in blocks that are shared out over all devices.
+
+An item depends on its number alone, and the host gets the blocks back in order. So neither the size of a block
+nor the number of devices or processes changes a result.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import lru_cache, partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxmt._runtime import own_jax_context
+from jaxmt.core.arrays import padded_size
+
+T = TypeVar("T")
+_AXIS = "items"
+_ALIGNMENT = 64
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # AVX-512, where there is any, doubles the speed of the draws
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters give code as fast, in two thirds of the time
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has a block of its own
+}
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _sorted_copy(block: Any, rows: Any = None) -> Any:
+    """In memory so aligned that XLA takes it over without another copy."""
+    memory = np.empty(block.nbytes + _ALIGNMENT, np.uint8)
+    out = memory[-memory.ctypes.data % _ALIGNMENT :][: block.nbytes].view(block.dtype).reshape(block.shape)
+    rows = np.arange(len(out)) if rows is None else np.asarray(rows)
+    rows = rows[rows < len(out)]
+    np.asarray(block).take(rows, axis=0, out=out[: rows.size], mode="clip").sort()
+    return out
+
+
+def sort_on_host(block: jax.Array, rows: jax.Array | None = None) -> jax.Array:
+    """Sort each row of a block on CPU devices: NumPy does it many times as fast as XLA.
+
+    Given `rows`, only those that lie within a device's part are sorted, into its first places.
+    """
+    arrays = [block] if rows is None else [block, rows]
+    if len(block.sharding.device_set) == 1:
+        return _sorted_copy(*arrays)
+    parts = [
+        jax.device_put(_sorted_copy(*(shard.data for shard in shards)), shards[0].device)
+        for shards in zip(*(array.addressable_shards for array in arrays), strict=True)
+    ]
+    return jax.make_array_from_single_device_arrays(block.shape, block.sharding, parts)
+
+
+class Kernel:
+    """A function of (what all items share, a block of items) that compiles while the caller traces the next one."""
+
+    def __init__(self, lowered: Any, devices: "Devices") -> None:
+        self.out, self._lowered = lowered.out_info, lowered
+        compiler = ThreadPoolExecutor(1)
+        self._compiled = compiler.submit(self._compile, _CPU_OPTIONS if devices.cpu else None)
+        compiler.shutdown(wait=jax.process_count() > 1)  # hosts compile in step with each other
+
+    def _compile(self, options: dict[str, Any] | None) -> Any:
+        try:
+            return self._lowered.compile(options)
+        except (jax.errors.JaxRuntimeError, ValueError):  # a later XLA may not know an option
+            return self._lowered.compile()
+
+    @property
+    def compiled(self) -> Any:
+        return self._compiled.result()
+
+    def __call__(self, shared: Any, items: Any) -> Any:
+        return self.compiled(shared, items)
+
+
+@lru_cache(maxsize=256)
+def _kernel(devices: "Devices", function: Any, static: Any, structure: Any, shapes: Any, gather: bool) -> Kernel:
+    body, split = partial(function, **dict(static)), PartitionSpec(_AXIS)
+    if devices.mesh.size > 1:
+        body = jax.shard_map(
+            body, mesh=devices.mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        )
+    everywhere, shared_out = devices.sharding(), devices.sharding(_AXIS)
+    jitted = jax.jit(body, in_shardings=(everywhere, shared_out), out_shardings=everywhere if gather else shared_out)
+    with devices.context():
+        return Kernel(jitted.lower(*structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)), devices)
+
+
+class Devices(NamedTuple):
+    mesh: Mesh
+    x64: bool
+
+    @staticmethod
+    def all(*, x64: bool | None = None) -> "Devices":
+        return Devices(Mesh(np.array(jax.devices()), (_AXIS,)), jax.enable_x64.value if x64 is None else x64)
+
+    @property
+    def cpu(self) -> bool:
+        return self.mesh.devices.flat[0].platform == "cpu"
+
+    def context(self) -> AbstractContextManager[None]:
+        return own_jax_context(x64=self.x64)
+
+    def sharding(self, *axes: str) -> NamedSharding:
+        return NamedSharding(self.mesh, PartitionSpec(*axes))
+
+    def place(self, tree: T) -> T:
+        """A copy of each array on every device."""
+        with self.context():
+            everywhere = self.sharding()
+            return jax.tree.map(lambda leaf: jax.make_array_from_process_local_data(everywhere, np.array(leaf)), tree)
+
+    def kernel(self, function: Any, shared: Any, items: Any, *, gather: bool = False, **static: Any) -> Kernel:
+        """`function(shared, items, **static)` for arguments of these shapes, with the items along the first axis.
+
+        With `gather` every host gets the whole result; otherwise it stays where it is, for another kernel.
+        """
+        leaves, structure = jax.tree.flatten((shared, items))
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        return _kernel(self, function, tuple(static.items()), structure, shapes, gather)
+
+    def blocks(self, start: int, stop: int, *, in_cache: int, in_memory: int, chunk: int | None = None) -> "Blocks":
+        """Blocks of items on each device: what fits a core's cache, or on an accelerator as much of the job as fits."""
+        size, count = in_cache, -(-(stop - start) // self.mesh.size)
+        if not self.cpu:
+            size = min(padded_size(-(-count // -(-count // in_memory)), coarse=count < 256), max(in_memory, in_cache))
+        if chunk is not None:
+            size = min(size, padded_size(-(-chunk // self.mesh.size), least=64))
+        return Blocks(self, start, stop, size)
+
+
+class Blocks(NamedTuple):
+    devices: Devices
+    start: int
+    stop: int
+    size: int  # on each device
+
+    @property
+    def numbers(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((self.size * self.devices.mesh.size,), np.uint32)
+
+    def _call(self, work: Callable[[Any], Any], first: int) -> Any:
+        devices, total = self.devices, self.numbers.size
+        count = min(self.stop - first, total)
+        # A last, short call is still shared evenly.
+        share = -(-count // devices.mesh.size)
+        numbers = (
+            (first + share * np.arange(devices.mesh.size)[:, None] + np.arange(self.size)).astype(np.uint32).ravel()
+        )
+        with devices.context():
+            if devices.mesh.size > 1:
+                numbers = jax.make_array_from_callback((total,), devices.sharding(_AXIS), numbers.__getitem__)
+            results = work(numbers)
+
+            def used(block: Any) -> np.ndarray:
+                rows = np.asarray(block).reshape(-1, self.size, *block.shape[1:])[:, :share]
+                return rows.reshape(-1, *block.shape[1:])[:count]
+
+            return jax.tree.map(used, results)
+
+    def map(self, work: Callable[[Any], Any]) -> Iterator[Any]:
+        """Call `work` on the numbers of each block, and yield its gathered arrays in order, without the padding."""
+        # A lone CPU device gets a call for each core, and one to fill the gaps between kernels. Several devices
+        # must get their calls in one order.
+        workers = _cores() + 1 if self.devices.cpu and self.devices.mesh.size == 1 else 1
+        # Once glibc has freed a block this large, it keeps smaller ones for reuse, which saves a tenth of the time.
+        np.empty(2**24, np.uint8)
+        pool, pending = ThreadPoolExecutor(workers), deque[Future[Any]]()
+        try:
+            for first in range(self.start, self.stop, self.numbers.size):
+                pending.append(pool.submit(self._call, work, first))
+                if len(pending) > 3 * workers:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)

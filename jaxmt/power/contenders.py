@@ -1,0 +1,73 @@
+"""The things that a study compares, each brought to one of the three forms that the samplers run."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmt import _checks
+from jaxmt.core.procedure import Procedure
+from jaxmt.core.rates import Rate
+from jaxmt.core.rule import Rule
+from jaxmt.methods import check_size, find_method
+from jaxmt.methods.record import Family
+from jaxmt.power.models import Model
+from jaxmt.power.models.base import check_pair
+
+Candidate = Procedure | Rule | str
+
+
+class Contender(NamedTuple):
+    """It has `thresholds` to step through, a method's `cutoff` that depends on the data, or a user's `rule`."""
+
+    name: str
+    rate: Rate
+    alpha: float
+    thresholds: np.ndarray | None = None
+    step_up: bool = False
+    cutoff: Callable[..., Any] | None = None
+    rule: Rule | None = None
+
+
+def _named(name: str, n: int, alpha: float, gamma: Any, k: Any) -> Contender:
+    method = find_method(name)
+    family = Family(n, method.rate(0.05 if gamma is None else gamma, 1 if k is None else k))
+    check_size(method, n)
+    if method.constants is not None:
+        thresholds = alpha * method.constants(family, n)
+    else:
+        thresholds = None if method.thresholds is None else method.thresholds(family, alpha)
+    return Contender(method.name, family.rate, alpha, thresholds, method.step == "up", method.cutoff)
+
+
+def _contender(item: Any, model: Model, alpha: float, gamma: Any, k: Any) -> Contender:
+    if isinstance(item, str):
+        return _named(item, model.n, alpha, gamma, k)
+    if isinstance(item, Rule):
+        return Contender(item.label, item.rate, alpha, rule=item)
+    if not isinstance(item, Procedure):
+        hint = "; wrap a function as jaxmt.Rule(function, rate)" if callable(item) else ""
+        raise ValueError(f"expected a method's name, a Procedure or a Rule, got {item!r}{hint}")
+    check_pair(item, model)
+    if _checks.is_traced(item.constants):
+        raise ValueError("simulate needs concrete arguments; under jit or grad use jaxmt.exact or jaxmt.soft_reject")
+    return Contender(item.label, item.rate, alpha, alpha * _checks.constants(item.constants), item.step == "up")
+
+
+def contenders(items: Any, model: Model, alpha: Any, gamma: Any = None, k: Any = None) -> list[Contender]:
+    items = list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
+    if not items:
+        raise ValueError("procedures is empty; give at least one")
+    levels = [_checks.level(level) for level in (alpha if np.ndim(alpha) else [alpha] * len(items))]
+    if len(levels) != len(items):
+        raise ValueError(f"alpha must be one number or one for each of the {len(items)} procedures, got {len(levels)}")
+    return [_contender(item, model, level, gamma, k) for item, level in zip(items, levels, strict=True)]
+
+
+class Job(NamedTuple):
+    """What a sampler needs, apart from the design points."""
+
+    contenders: list[Contender]
+    seed: np.ndarray
+    strata: int  # replicate r takes its shared factor from stratum r mod this; 1 for plain Monte Carlo
+    chunk: int | None
