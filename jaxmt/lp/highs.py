@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from jaxmt.core.staircase import Staircase
-from jaxmt.lp.pdlp import Point
+from jaxmt.lp.program import Point
 from jaxmt.lp.scaling import Scaled
 
 MAX_ENTRIES = 15_000_000

@@ -5,7 +5,6 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmt import _checks
@@ -13,7 +12,7 @@ from jaxmt._runtime import own_jax_context, progress_bar
 from jaxmt.core.rates import Rate, Step, check_criterion
 from jaxmt.core.staircase import staircase
 from jaxmt.core.validity import valid_constants
-from jaxmt.lp import MAX_N, ConvergenceWarning, check_budget, pdlp
+from jaxmt.lp import MAX_N, ConvergenceWarning, check_budget
 from jaxmt.lp.certificate import Certificate, certify, verified_objective
 from jaxmt.lp.presolve import Reduction, presolve
 from jaxmt.lp.problem import Problem, measure_room
@@ -54,6 +53,10 @@ def _best_of(a: Certificate, b: Certificate) -> Certificate:
 
 
 def _run_pdlp(problem: Problem, reduction: Reduction, scaled: Scaled, settings: _Settings) -> tuple[Certificate, int]:
+    import jax  # not before it is needed: the default method's LP takes no iteration
+
+    from jaxmt.lp import pdlp
+
     size = scaled.program.cap.size
     budget = settings.max_iterations
     if budget is None:

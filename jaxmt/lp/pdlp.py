@@ -7,46 +7,19 @@ References: Applegate et al. (2021), "Practical large-scale linear programming u
 gradient"; Lu and Yang (2024), "Restarted Halpern PDHG for linear programming".
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxmt.core.arrays import Array, matmul
+from jaxmt.core.arrays import Array
+from jaxmt.lp.program import Dense, Operator, Point, Program
+
+__all__ = ["STEPS_PER_CHECK", "Dense", "Operator", "Point", "Program", "State", "init", "solve"]
 
 STEPS_PER_CHECK = 40
 _STEP = 0.998
 _SUFFICIENT_DECAY, _NECESSARY_DECAY, _LONGEST_SHARE = 0.2, 0.8, 0.36
-
-
-class Operator(Protocol):
-    """A pytree that multiplies by K and by its transpose."""
-
-    def matvec(self, x: Array) -> Array: ...
-
-    def rmatvec(self, y: Array) -> Array: ...
-
-
-class Dense(NamedTuple):
-    matrix: Array
-
-    def matvec(self, x: Array) -> Array:
-        return matmul(self.matrix, x)
-
-    def rmatvec(self, y: Array) -> Array:
-        return matmul(y, self.matrix)
-
-
-class Program(NamedTuple):
-    operator: Operator
-    objective: Array
-    limit: Array
-    cap: Array
-
-
-class Point(NamedTuple):
-    x: Array
-    y: Array
 
 
 class State(NamedTuple):

@@ -8,12 +8,12 @@ import numpy as np
 from jaxmt.core.arrays import Array, namespace, padded_size
 from jaxmt.core.staircase import Staircase
 from jaxmt.lp.extremes import column_maxima, row_maxima
-from jaxmt.lp.pdlp import Dense, Operator, Point, Program
 from jaxmt.lp.presolve import Reduction, restrict
 from jaxmt.lp.problem import Problem
+from jaxmt.lp.program import Dense, Operator, Point, Program
 
 _RUIZ_PASSES = 10
-_LARGEST_DENSE = 512  # up to this size, the explicit rows multiply faster than the structure
+_LARGEST_DENSE = 256  # up to this size, the explicit rows multiply faster than the structure
 
 
 class Constraints(NamedTuple):
@@ -52,7 +52,7 @@ class Scaled:
 
 
 def _padded_size(size: int) -> int:
-    return padded_size(size, least=64, coarse=size <= 2**14)
+    return padded_size(size, least=256, coarse=size <= 2**14)
 
 
 def _divide_by_root(scale: np.ndarray, size: np.ndarray) -> np.ndarray:

@@ -24,7 +24,8 @@ def _spread_thresholds(contenders: list[Contender], points: Sequence[Any]) -> np
         np.array([1, rank]) * each.alpha / n if each.thresholds is None else each.thresholds[[0, rank - 1]]
         for each in contenders
     ]
-    return np.geomspace(*np.clip(np.median(ends, axis=0), 1e-12, 0.5), _OF_EACH_KIND)
+    low, high = np.clip(np.median(ends, axis=0), 1e-12, 0.5)
+    return np.geomspace(low, high, _OF_EACH_KIND)
 
 
 def _first_thresholds(contenders: list[Contender], points: Sequence[Any]) -> np.ndarray:

@@ -150,8 +150,8 @@ class Chain:
         self.links.append(link)
 
     def _link_on_p_values(self, columns: list[int], dtype: np.dtype) -> None:
-        shared, static = (self.model, self.points[0]), {"width": self.width, "dtype": dtype}
-        p_values = self.devices.kernel(_p_values, shared, self.noise.out, **static)
+        shared = self.model, self.points[0]
+        p_values = self.devices.kernel(_p_values, shared, self.noise.out, width=self.width, dtype=dtype)
         with_sorted = self.devices.cpu and self.job.contenders[columns[0]].cutoff is not None
         given = p_values.out, p_values.out if with_sorted else None
         deciders = [self._decider(self.job.contenders[i], given) for i in columns]

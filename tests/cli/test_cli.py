@@ -134,7 +134,7 @@ def test_standard_input_and_a_closed_pipe():
         assert process.stderr.read() == b""
 
 
-@pytest.mark.parametrize("arguments", [["--help"], ["methods"], ["correct", BH1995, "--method", "by"]])
+@pytest.mark.parametrize("arguments", [["--help"], ["methods"], ["correct", HEDENFALK]])
 def test_jax_is_not_imported_without_need(arguments):
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "jaxmt", *arguments],
