@@ -1,7 +1,10 @@
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+os.environ["JAXMT_NO_CACHE"] = "1"  # commands that tests start must not write to the home folder
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(

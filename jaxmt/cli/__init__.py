@@ -18,12 +18,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")  # a terminal may lack Š
     try:
         arguments = build_parser().parse_args(argv)
-        from jaxmt.cli import commands  # not for --help
+        from jaxmt.cli import cache, commands  # not for --help
 
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *rest, **named: _one_line("warning", message)
-            getattr(commands, arguments.command)(arguments)
+            # Given its arguments, this is a call inside someone else's process, whose JAX settings are their own.
+            with cache.keeping_compiled_code(argv is None and not arguments.no_cache):
+                getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or the flush at exit fails again

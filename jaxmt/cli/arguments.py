@@ -57,10 +57,14 @@ def _add_paper_levels(parser: argparse.ArgumentParser) -> None:
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxmt", description="Multiple testing with guarantees that hold under any dependence.")
     parser.add_argument("--version", action="version", version=f"jaxmt {__version__}")
+    no_cache = "do not keep compiled code between runs (or set JAXMT_NO_CACHE=1)"
+    parser.add_argument("--no-cache", action="store_true", help=no_cache)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary.capitalize() + ".")
+        sub = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        sub.add_argument("--no-cache", action="store_true", default=argparse.SUPPRESS, help=no_cache)
+        return sub
 
     correct = command("correct", "append adjusted p-values and rejections to a table")
     choice = correct.add_mutually_exclusive_group()
