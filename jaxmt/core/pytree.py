@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 
@@ -35,3 +36,12 @@ def pytree(*leaves: str) -> Callable[[type[T]], type[T]]:
         return cls
 
     return register
+
+
+def detached(tree: T) -> T:
+    """With a copy of each NumPy array, to hand to JAX.
+
+    JAX remembers an array that a live jitted function has closed over, in that function's precision, and fails when
+    the same object comes again in the other one.
+    """
+    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)

@@ -19,11 +19,11 @@ _VALUES_AT_ONCE = 2**15  # they and their scratch stay in a core's cache
 
 
 class Steps(NamedTuple):
-    """Step-up and step-down procedures. Only the first `count` are real."""
+    """Step-up and step-down procedures. Only the first `used` are real."""
 
-    cutoffs: jax.Array  # (procedure, rank) on the scale of the scores; −∞ past n
-    step_up: jax.Array
-    count: jax.Array
+    cutoffs: Any  # (procedure, rank) on the scale of the scores; −∞ past n
+    step_up: Any
+    used: Any
 
 
 def _keys(scores: jax.Array) -> jax.Array:
@@ -99,7 +99,7 @@ def stepwise_on_cpu(steps: Steps, block: tuple[jax.Array, jax.Array]) -> jax.Arr
             false = lax.population_count(words & ((1 << wanted) - 1)).sum(axis=0, dtype=jnp.int32)
             return lax.dynamic_update_index_in_dim(found, jnp.stack([false, rejections]), procedure, 0)
 
-        found = lax.fori_loop(jnp.int32(0), steps.count, decide, jnp.zeros((capacity, 2, group), jnp.int32))
+        found = lax.fori_loop(jnp.int32(0), steps.used, decide, jnp.zeros((capacity, 2, group), jnp.int32))
         return out.at[rows].set(jnp.moveaxis(found, 2, 0), mode="drop")
 
     groups = (jnp.sum(active < size, dtype=jnp.int32) + (group - 1)) // group

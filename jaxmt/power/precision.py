@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxmt import _checks
 from jaxmt.power.engine import Study
 from jaxmt.power.tally import MEASURES, UNSEEN
 
@@ -14,6 +15,13 @@ STRATA = 64
 FEWEST_REPS = 32 * STRATA  # fewer units say too little about their own spread
 _FEW_UNITS = 6  # a variance from u units is raised by this over u
 _POWER, _ERROR = MEASURES.index("power"), MEASURES.index("error")
+
+
+def check_reps(reps: object) -> int:
+    count = _checks.whole_number(reps, "reps", 1)
+    if count > MAX_REPS:
+        raise ValueError(f"reps must be at most {MAX_REPS:,}, got {count:,}")
+    return count
 
 
 def cautious_errors(study: Study, variance: np.ndarray) -> np.ndarray:

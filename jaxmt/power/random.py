@@ -24,13 +24,13 @@ _RADIUS_RANGE = 2.0, 7.0
 
 
 class Stratum(NamedTuple):
-    """One of `count` equally likely parts of a law. The count is even, or 1, which leaves a draw as it is."""
+    """One of so many equally likely `parts` of a law. They are even in number, or 1, which leaves a draw as it is."""
 
-    index: jax.Array
-    count: jax.Array
+    number: jax.Array
+    parts: jax.Array
 
     def squeeze(self, unit: jax.Array) -> jax.Array:
-        return (self.index.astype(unit.dtype) + unit) / self.count.astype(unit.dtype)
+        return (self.number.astype(unit.dtype) + unit) / self.parts.astype(unit.dtype)
 
 
 def key_words(key: Any) -> Key:
@@ -105,8 +105,8 @@ def normal(key: Key, stream: Any, index: Any, stratum: Stratum | None = None) ->
     words = threefry(key, stream, index)
     p, sign = _unit(words, jnp.float32), words[0]
     if stratum is not None:  # odd strata are positive, and both signs cut the two-sided p-value into equal parts
-        p = Stratum(stratum.index >> 1, jnp.maximum(stratum.count >> 1, 1)).squeeze(p)
-        sign = jnp.where(stratum.count > 1, stratum.index, sign)
+        p = Stratum(stratum.number >> 1, jnp.maximum(stratum.parts >> 1, 1)).squeeze(p)
+        sign = jnp.where(stratum.parts > 1, stratum.number, sign)
     magnitude = normal_magnitude(p)
     return jnp.where(sign & 1 == 1, magnitude, -magnitude)
 

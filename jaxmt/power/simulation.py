@@ -83,9 +83,7 @@ def _estimate(
     progress: bool | None,
 ) -> dict[str, Any]:
     se = None if se is None else _checks.positive(se, "se")
-    reps = None if reps is None else _checks.whole_number(reps, "reps", 1)
-    if reps is not None and reps > MAX_REPS:
-        raise ValueError(f"reps must be at most {MAX_REPS:,}, got {reps:,}")
+    reps = None if reps is None else precision.check_reps(reps)
     chunk = None if chunk is None else _checks.whole_number(chunk, "chunk", 1)
     if sampler is not None:
         _checks.one_of(sampler, "sampler", tuple(SAMPLERS))

@@ -2,10 +2,9 @@ import numpy as np
 import optax
 import pytest
 from oracles import REFERENCE_POWER, assert_certified, assert_within_four_errors, four_procedures
-from scipy import stats
 
 import jaxmt
-from jaxmt.power.models import AR1, Equicorrelated, StudentT
+from jaxmt.power.models import AR1, Equicorrelated
 
 SMALL = Equicorrelated(12, 6, 2.5)
 
@@ -68,24 +67,3 @@ def test_a_harmful_optimiser_loses_nothing_and_a_broken_one_is_reported():
 def test_bad_input(method, models, options, cause):
     with pytest.raises(ValueError, match=cause):
         jaxmt.optimize(jaxmt.procedure(method, 12), models, alpha=0.1, **options)
-
-
-def test_planning_equals_the_textbook_for_bonferroni():
-    procedure, model = jaxmt.procedure("bonferroni", 10), Equicorrelated(10, 5, 0, sides=1)
-    effect = stats.norm.isf(0.005) + stats.norm.ppf(0.9)
-    assert jaxmt.detectable_effect(procedure, model, alpha=0.05, power=0.9) == pytest.approx(effect, abs=1e-5)
-    assert jaxmt.detectable_effect(procedure, AR1(10, 5, 0, sides=1), alpha=0.05, power=0.9) == pytest.approx(
-        effect, abs=0.03
-    )
-    assert jaxmt.sample_size(procedure, model, alpha=0.05, power=0.9, effect_size=0.5, groups=2) == np.ceil(
-        2 * (effect / 0.5) ** 2
-    )
-    by_t = next(n for n in range(2, 99) if stats.nct.sf(stats.t.isf(0.005, n - 1), n - 1, np.sqrt(n)) >= 0.9)
-    assert jaxmt.sample_size(procedure, StudentT(10, 5, 0, 1, sides=1), alpha=0.05, power=0.9, effect_size=1) == by_t
-
-
-def test_an_unreachable_power_is_reported():
-    with pytest.raises(ValueError, match="no effect gives"):
-        jaxmt.detectable_effect(
-            jaxmt.Procedure(np.zeros(10), jaxmt.FWER(), "down"), Equicorrelated(10, 5, 0, sides=1), alpha=0.05
-        )

@@ -83,7 +83,7 @@ class Custom(Model):
         self._check_counts(self.n)
         if not callable(self.function):
             raise ValueError(f"function must map a JAX key to p-values, got {self.function!r}")
-        trial = self.function(jax.random.key(0))
+        trial: Any = self.function(jax.random.key(0))
         if np.shape(trial) != (self.n,):
             raise ValueError(f"the function must return n = {self.n} p-values, got shape {np.shape(trial)}")
         if not _checks.is_traced(trial):
