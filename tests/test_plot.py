@@ -46,3 +46,12 @@ def test_power(ax):
     np.testing.assert_array_equal(ax.lines[2].get_ydata(), sweep.power[2, :, 1] - sweep.power[2, :, 0])
     with pytest.raises(ValueError, match="effect= or nulls="):
         plot.power(sweep, ax=ax)
+
+
+def test_power_over_rho_says_what_each_method_promises(ax):
+    model = jaxmt.models.Equicorrelated(15, 5, 2)
+    sweep = jaxmt.sweep(["holm", "bh"], model, alpha=[0.5, 0.05], rhos=[0.8, 0], effects=[1, 3], reps=50)
+    plot.power(sweep, effect=3, ax=ax)
+    np.testing.assert_array_equal(ax.lines[1].get_xydata().T, [[0, 0.8], sweep.power[::-1, 0, 1, 1]])
+    assert ax.get_legend_handles_labels()[1] == ["holm: FWER ≤ 0.5", "bh: FDR ≤ 0.05"]
+    assert all(text in str(sweep) for text in ("FWER", "FDR", "0.05", "rho"))
