@@ -1,5 +1,7 @@
 """The command line. Bad input exits with 2 and one line."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -16,6 +18,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")  # a terminal may lack Š
+    # Given its arguments, this is a call inside someone else's process, whose settings are their own.
+    owns_process = argv is None
+    if owns_process:  # searching JAX's modules for garbage, on the way in and out, would take a fifth of a short run
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
     try:
         arguments = build_parser().parse_args(argv)
         from jaxmt.cli import cache, commands  # not for --help
@@ -23,8 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = lambda message, *rest, **named: _one_line("warning", message)
-            # Given its arguments, this is a call inside someone else's process, whose JAX settings are their own.
-            with cache.keeping_compiled_code(argv is None and not arguments.no_cache):
+            with cache.keeping_compiled_code(owns_process and not arguments.no_cache):
                 getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
     except BrokenPipeError:

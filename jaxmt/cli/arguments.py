@@ -2,7 +2,7 @@
 
 import argparse
 from fractions import Fraction
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from jaxmt import __version__
 from jaxmt.methods import DEFAULT_METHOD
@@ -31,6 +31,21 @@ def integer(text: str) -> int:
 def _add_rate(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--gamma", type=fraction, metavar="G", help="the tolerated share of false rejections (0.05)")
     parser.add_argument("--k", type=integer, help="the number of false rejections that makes an error (1)")
+
+
+def _add_level(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--alpha", type=fraction, metavar="A", default=0.05, help="the level (%(default)s)")
+
+
+def _add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print only a summary, as JSON")
+
+
+def _add_design(parser: argparse.ArgumentParser, **nulls: Any) -> None:
+    parser.add_argument("--n", type=integer, required=True, help="the number of hypotheses")
+    parser.add_argument("--nulls", type=integer, required=True, help="how many of them have no effect", **nulls)
+    parser.add_argument("--sides", type=int, choices=(1, 2), default=2, help="(%(default)s)")
+    parser.add_argument("--seed", type=int, default=0, help="(%(default)s)")
 
 
 def _add_file(parser: argparse.ArgumentParser) -> None:
@@ -70,11 +85,11 @@ def build_parser() -> argparse.ArgumentParser:
     choice = correct.add_mutually_exclusive_group()
     choice.add_argument("--method", metavar="M", default=DEFAULT_METHOD, help="see `jaxmt methods` (%(default)s)")
     choice.add_argument("--procedure", metavar="SAVED", help="a file from `jaxmt constants -o`")
-    correct.add_argument("--alpha", type=fraction, metavar="A", default=0.05, help="the level (%(default)s)")
+    _add_level(correct)
     _add_rate(correct)
     _add_file(correct)
     correct.add_argument("-o", "--output", metavar="OUT", help=".tsv, .csv or .xlsx (default: TSV on standard output)")
-    correct.add_argument("--json", action="store_true", help="print only a summary, as JSON")
+    _add_json(correct)
 
     compare = command("compare", "count the rejections of the paper's ten methods and three more")
     _add_paper_levels(compare)
@@ -89,21 +104,31 @@ def build_parser() -> argparse.ArgumentParser:
     constants.add_argument("-o", "--output", metavar="OUT", help="save the procedure for `jaxmt correct --procedure`")
 
     simulate = command("simulate", "estimate power and error rates, at one design or over a grid")
-    simulate.add_argument("--n", type=integer, required=True, help="the number of hypotheses")
-    simulate.add_argument("--nulls", type=integer, nargs="+", required=True, help="how many of them are true")
-    simulate.add_argument("--effect", type=float, nargs="+", required=True, help="the mean of a false one's statistic")
+    _add_design(simulate, nargs="+")
+    simulate.add_argument("--effect", type=float, nargs="+", required=True, help="the mean of the others' statistics")
     simulate.add_argument("--method", nargs="+", action="extend", metavar="M", help="(default: the paper's ten)")
     _add_paper_levels(simulate)
     simulate.add_argument("--model", choices=("equicorrelated", "ar1", "blocks", "t"), default="equicorrelated")
-    simulate.add_argument("--rho", type=float, default=0.5, help="the correlation (%(default)s)")
-    simulate.add_argument("--sides", type=int, choices=(1, 2), default=2, help="(%(default)s)")
+    simulate.add_argument("--rho", type=float, nargs="+", default=[0.5], help="the correlation (0.5)")
     simulate.add_argument("--block-size", type=integer, metavar="B", help="for --model blocks")
     simulate.add_argument("--df", type=float, help="degrees of freedom, for --model t")
-    simulate.add_argument("--reps", type=integer, default=20_000, help="replicates (%(default)s)")
-    simulate.add_argument("--seed", type=int, default=0, help="(%(default)s)")
-    simulate.add_argument("--sampler", choices=("draws", "counts"), default="draws", help="counts is for large n")
-    simulate.add_argument("-o", "--output", metavar="OUT", help="write every estimate as CSV")
+    simulate.add_argument("--max-se", type=float, metavar="S", help="run until every power has this standard error")
+    simulate.add_argument("--reps", type=integer, help="replicates (20,000); with --max-se, only a cap")
+    simulate.add_argument("--sampler", choices=("draws", "counts"), help="(draws; with --max-se, the cheaper one)")
+    simulate.add_argument("-o", "--output", metavar="OUT", help="write every estimate, as .xlsx or else as CSV")
     simulate.add_argument("--plot", metavar="PICTURE", help="draw the power curves, as .png, .svg or .pdf")
+
+    plan = command("plan", "find the sample size at which t tests reach a power")
+    _add_design(plan)
+    plan.add_argument("--effect-size", type=float, required=True, metavar="D", help="in standard deviations")
+    plan.add_argument("--power", type=fraction, default=0.8, help="the mean share of effects to find (%(default)s)")
+    plan.add_argument("--groups", type=int, choices=(1, 2), default=2, help="1 for one sample or pairs (%(default)s)")
+    plan.add_argument("--method", metavar="M", default=DEFAULT_METHOD, help="see `jaxmt methods` (%(default)s)")
+    _add_level(plan)
+    _add_rate(plan)
+    plan.add_argument("--rho", type=float, default=0.5, metavar="R", help="the correlation (%(default)s)")
+    plan.add_argument("--reps", type=integer, default=20_000, help="replicates of each run (%(default)s)")
+    _add_json(plan)
 
     command("methods", "list the methods, with what each controls and assumes")
     return parser

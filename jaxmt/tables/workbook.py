@@ -2,6 +2,7 @@
 
 import datetime
 import io
+import math
 import re
 import warnings
 from collections.abc import Iterable, Iterator
@@ -89,8 +90,10 @@ def write_workbook(stream: IO[bytes], rows: Iterable[Iterable[Any]]) -> None:
     sheet = book.create_sheet("jaxmt")
 
     def cell(value: Any) -> Any:
-        if isinstance(value, float):
+        if isinstance(value, float) and math.isfinite(value):
             value = Number(repr(value))  # openpyxl would round to 16 digits
+        elif isinstance(value, float):
+            value = None if math.isnan(value) else str(value)
         if not isinstance(value, str):
             return value
         if len(value) > MAX_CHARACTERS or re.search("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]", value):
@@ -104,4 +107,6 @@ def write_workbook(stream: IO[bytes], rows: Iterable[Iterable[Any]]) -> None:
         for row in rows:
             sheet.append([cell(value) for value in row])
     finally:
-        book.save(stream)  # also after an error: it is what clears openpyxl's temporary file
+        whole = io.BytesIO()  # a ZIP writer goes back in its file, which a gzip stream or a pipe cannot do
+        book.save(whole)  # also after an error: it is what clears openpyxl's temporary file
+    stream.write(whole.getbuffer())

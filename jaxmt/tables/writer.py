@@ -4,7 +4,7 @@ import gzip
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -129,17 +129,23 @@ def _workbook_rows(grid: Grid, table: pa.Table, reject: np.ndarray) -> Iterator[
         yield [*row, adjusted, rejected]
 
 
-def write_table(grid: Grid, result: Result, path: str | os.PathLike[str] | None) -> None:
-    suffix, packed = output_format(path)
-    reject = np.asarray(result.reject)
-    appended = [_adjusted_text(result), pc.cast(pa.array(reject), pa.string())]
-    table = pa.table([*grid.columns, *appended], [*grid.layout.names, "p_adjusted", "rejected"])
+@contextmanager
+def output_stream(path: str | os.PathLike[str] | None) -> Iterator[IO[bytes]]:
+    """Standard output, or a file that appears only when it is whole, packed if its name says so."""
     with ExitStack() as stack:
         stream: Any = sys.stdout.buffer if path is None else stack.enter_context(atomic_write(path))
-        if packed:
+        if output_format(path)[1]:
             stream = stack.enter_context(gzip.GzipFile("", "wb", 4, stream, mtime=0))
+        yield stream
+        stream.flush()
+
+
+def write_table(grid: Grid, result: Result, path: str | os.PathLike[str] | None) -> None:
+    suffix, reject = output_format(path)[0], np.asarray(result.reject)
+    appended = [_adjusted_text(result), pc.cast(pa.array(reject), pa.string())]
+    table = pa.table([*grid.columns, *appended], [*grid.layout.names, "p_adjusted", "rejected"])
+    with output_stream(path) as stream:
         if suffix == ".xlsx":
             workbook.write_workbook(stream, _workbook_rows(grid, table, reject))
         else:
             _write_delimited(stream, table, "," if suffix == ".csv" else "\t")
-        stream.flush()

@@ -1,8 +1,10 @@
 import csv
 import json
+import re
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 from oracles import DATA, ROOT
 
@@ -91,6 +93,36 @@ def test_simulate(run, tmp_path):
         "0.05",
     ] * 2
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_simulate_to_a_precision_over_rho_into_a_workbook(run, tmp_path):
+    design = "simulate --n 10 --nulls 5 10 --effect 3 --rho 0 0.8 --method hommel storey --max-se 0.005"
+    assert run(*design.split(), "-o", tmp_path / "out.xlsx", "--plot", tmp_path / "out.svg")[::2] == (0, "")
+    frame = pd.read_excel(tmp_path / "out.xlsx")
+    assert frame["rho"].tolist() == [0] * 4 + [0.8] * 4
+    assert frame["power_se"].max() <= 0.005
+    assert frame["power"].isna().sum() == 4
+
+
+def test_plan(run):
+    design = ["plan", "--n", "60", "--nulls", "30", "--effect-size", "2", "--method", "bonferroni"]
+    assert json.loads(run(*design, "--json")[1])["sample_size"] == 12  # by the noncentral t
+    assert run(*design)[1].startswith("12 observations in each of two groups")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "idle"),
+    [
+        ("correct FILE --method bh --k 3", ["--k"]),
+        ("correct FILE --method kfwer-rs-sd --k 3 --gamma 0.1", ["--gamma"]),
+        ("correct FILE --k 3 --gamma 0.1", []),
+        ("constants holm 5 --max-seconds 1", ["--max-seconds"]),
+        ("simulate --n 10 --nulls 5 --effect 1 --reps 9 --method bh --gamma 0.1 --k 2", ["--k"]),
+    ],
+)
+def test_an_option_without_effect_gets_a_warning(run, arguments, idle):
+    err = run(*(BH1995 if word == "FILE" else word for word in arguments.split()))[2]
+    assert re.findall(r"warning: (\S+) has no effect", err) == idle
 
 
 def test_methods(run):
