@@ -34,7 +34,21 @@ def sum_after(x: Array) -> Array:
 def scatter_add(values: Array, index: Array, size: int) -> Array:
     if isinstance(values, np.ndarray):
         return np.bincount(index, values, size)
-    return namespace(values).zeros(size, values.dtype).at[index].add(values)
+    from jax import lax
+
+    xp = namespace(values)
+
+    def in_turn(values: Array, index: Array) -> Array:
+        return xp.zeros(size, values.dtype).at[index].add(values)
+
+    def by_sorting(values: Array, index: Array) -> Array:
+        """A GPU would add in whatever order its threads arrive."""
+        index, values = lax.sort_key_val(index, values)
+        _, sums = lax.associative_scan(lambda a, b: (b[0], b[1] + xp.where(a[0] == b[0], a[1], 0)), (index, values))
+        is_last = xp.append(index[1:] != index[:-1], True)
+        return xp.zeros(size, values.dtype).at[xp.where(is_last, index, size)].set(sums, mode="drop")
+
+    return lax.platform_dependent(values, index, cpu=in_turn, default=by_sorting)
 
 
 def matmul(a: Array, b: Array) -> Array:

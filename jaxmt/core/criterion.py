@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmt import _checks
+from jaxmt.core.pytree import detached
 from jaxmt.core.rates import Rate, Step, check_criterion
+from jaxmt.core.sharding import over_families, own_transfers
 from jaxmt.core.staircase import Staircase, staircase
 
 MAX_DENSE_BYTES = 4 * 2**30
@@ -15,28 +17,39 @@ MAX_DENSE_BYTES = 4 * 2**30
 
 def as_floats(values: Any) -> jax.Array:
     """A JAX array in the caller's precision, and at least float32."""
-    array = jnp.asarray(values)
+    with own_transfers():
+        array = jnp.asarray(values)
     if not jnp.issubdtype(array.dtype, jnp.floating):
         return array.astype(float)
     return array.astype(jnp.float32 if array.dtype.itemsize < 4 else array.dtype)
 
 
-def _on_device(n: int, rate: Rate, step: Step, dtype: Any) -> Staircase:
-    def convert(table: np.ndarray) -> jax.Array:
-        return jnp.asarray(table, dtype if table.dtype == np.float64 else None)
-
-    return jax.tree.map(convert, staircase(n, rate, step))
+def _tables(n: int, rate: Rate, step: Step, dtype: Any) -> Staircase:
+    return jax.tree.map(lambda t: t.astype(dtype if t.dtype == np.float64 else t.dtype), staircase(n, rate, step))
 
 
 @jax.jit
 def _dense(a: Staircase) -> jax.Array:
+    a = jax.tree.map(jnp.asarray, a)
     index = jnp.arange(a.chain.size)
     return a.entries(index[:, None], index[None, :])
 
 
-@jax.jit
-def _products(a: Staircase, c: jax.Array) -> jax.Array:
-    return jax.vmap(a.matvec)(c.reshape(-1, c.shape[-1])).reshape(c.shape)
+def _products(c: jax.Array, a: Staircase) -> jax.Array:
+    return jnp.vectorize(a.matvec, signature="(n)->(n)")(c)
+
+
+def _rescaled(c: jax.Array, a: Staircase) -> jax.Array:
+    largest = _products(c, a).max(axis=-1, keepdims=True)
+    return c / jnp.where(largest > 0, largest, 1)
+
+
+def _with_matrix(function: Any, c: Any, rate: Rate, step: Step) -> jax.Array:
+    check_criterion(rate, step)
+    c = as_floats(detached(c))
+    if c.ndim == 0:
+        raise ValueError("constants must be a vector or a batch of vectors, got one number")
+    return over_families(function, c, (_tables(c.shape[-1], rate, step, c.dtype),), -1) if c.size else c
 
 
 def matrix(n: int, rate: Rate, step: Step) -> jax.Array:
@@ -52,16 +65,13 @@ def matrix(n: int, rate: Rate, step: Step) -> jax.Array:
             f"the dense matrix for n = {n:,} would take {n * n * dtype.itemsize / 2**30:,.1f} GiB of memory, "
             f"above the limit of {MAX_DENSE_BYTES // 2**30} GiB; jaxmt.bounds computes A @ c without it"
         )
-    return _dense(_on_device(n, rate, step, dtype)) if n else jnp.zeros((0, 0), dtype)
+    with own_transfers():
+        return _dense(_tables(n, rate, step, dtype)) if n else jnp.zeros((0, 0), dtype)
 
 
 def bounds(c: Any, rate: Rate, step: Step) -> jax.Array:
     """A @ c over the last axis of `c`, in time and memory close to linear in n."""
-    check_criterion(rate, step)
-    c = as_floats(c)
-    if c.ndim == 0:
-        raise ValueError("constants must be a vector or a batch of vectors, got one number")
-    return _products(_on_device(c.shape[-1], rate, step, c.dtype), c) if c.size else c
+    return _with_matrix(_products, c, rate, step)
 
 
 def rescale(c: Any, rate: Rate, step: Step) -> jax.Array:
@@ -69,5 +79,4 @@ def rescale(c: Any, rate: Rate, step: Step) -> jax.Array:
 
     Constants with A @ c = 0 come back as they are.
     """
-    largest = bounds(c, rate, step).max(axis=-1, keepdims=True, initial=0)
-    return as_floats(c) / jnp.where(largest > 0, largest, 1)
+    return _with_matrix(_rescaled, c, rate, step)

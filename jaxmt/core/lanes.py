@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmt.core.sharding import varying_like
+
 _FEWEST_LANES = 16  # with fewer, a row does not fill a vector register
 _FOLD = 16
 
@@ -80,7 +82,7 @@ def look_up(ordered: jax.Array, values: jax.Array, keys: jax.Array) -> jax.Array
         return jnp.where(take(ordered.reshape(-1), probe) <= keys, probe, place)
 
     strides = [2**bit for bit in reversed(range((n - 1).bit_length()))]
-    return take(values.reshape(-1), _rounds(narrow, first, strides))
+    return take(values.reshape(-1), _rounds(narrow, varying_like(first, keys), strides))
 
 
 def count_rejections(passes: jax.Array, step_up: bool | jax.Array) -> jax.Array:

@@ -2,7 +2,6 @@
 
 import os
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -15,18 +14,16 @@ from jaxmt.core.arrays import Array
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.pytree import pytree
 from jaxmt.core.rates import Rate, Step, check_criterion
+from jaxmt.core.sharding import over_families
 
 
-@partial(jax.jit, static_argnames=("step", "axis"))
-def _apply(p: Array, c: Array, alpha: Array | None, step: Step, axis: int) -> jax.Array:
+def _decide(p: Array, c: Array, alpha: Array | None, step: Step) -> jax.Array:
     """Rejections at level α, or adjusted p-values if it is None."""
-    p = jnp.moveaxis(as_floats(p), axis, -1)
+    p = as_floats(p)
     if p.size == 0:
-        out = jnp.zeros(p.shape, p.dtype if alpha is None else bool)
-    else:
-        rows, c = p.reshape(-1, c.size), c.astype(p.dtype)
-        out = stepwise.adjust(rows, c, step) if alpha is None else stepwise.reject(rows, c, alpha, step)
-    return jnp.moveaxis(out.reshape(p.shape), -1, axis)
+        return jnp.zeros_like(p, p.dtype if alpha is None else bool)
+    c = c.astype(p.dtype)
+    return stepwise.adjust(p, c, step) if alpha is None else stepwise.reject(p, c, alpha, step)
 
 
 def check_alpha(alpha: Any) -> Any:
@@ -39,7 +36,7 @@ def check_alpha(alpha: Any) -> Any:
     return alpha
 
 
-@pytree("constants")
+@pytree("constants", label="name")
 @dataclass(frozen=True, eq=False, repr=False)
 class Procedure:
     """A step-up or step-down procedure with thresholds α · constants: a pytree whose one leaf is the constants.
@@ -101,7 +98,7 @@ class Procedure:
 
     def reject(self, p: Any, alpha: Any, axis: int = -1) -> jax.Array:
         """Which hypotheses fall at level α, in the shape of `p`. It equals `adjust(p) <= alpha` exactly."""
-        return _apply(self.check_p(p, axis), self.constants, check_alpha(alpha), self.step, axis)
+        return over_families(_decide, self.check_p(p, axis), (self.constants, check_alpha(alpha)), axis, self.step)
 
     def count(self, p: Any, alpha: Any, axis: int = -1) -> jax.Array:
         """The number of rejections in each family."""
@@ -109,7 +106,7 @@ class Procedure:
 
     def adjust(self, p: Any, axis: int = -1) -> jax.Array:
         """The least α at which each hypothesis falls, at most 1. Differentiable in `p` and the constants."""
-        return _apply(self.check_p(p, axis), self.constants, None, self.step, axis)
+        return over_families(_decide, self.check_p(p, axis), (self.constants, None), axis, self.step)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the procedure atomically, in the format of docs/saved-procedures.md."""

@@ -4,12 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxmt import _checks
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.procedure import Procedure, check_alpha
 from jaxmt.core.rates import Step
+from jaxmt.core.sharding import over_families
+from jaxmt.core.stepwise import in_sorted_order, running_max
 
 
 def safe_log(x: jax.Array) -> jax.Array:
@@ -18,11 +19,23 @@ def safe_log(x: jax.Array) -> jax.Array:
 
 
 def soft_reject_sorted(log_p: jax.Array, log_thresholds: jax.Array, step: Step, temperature: Any) -> jax.Array:
-    """The sigmoid of a soft maximum of the margins at later ranks, or of a soft minimum at earlier ones."""
-    margin, last = (jnp.broadcast_to(log_thresholds, log_p.shape) - log_p) / temperature, log_p.ndim - 1
-    if step == "up":
-        return jax.nn.sigmoid(lax.cumlogsumexp(margin, last, reverse=True))
-    return jax.nn.sigmoid(-lax.cumlogsumexp(-margin, last))
+    """The sigmoid of the largest margin at later ranks, or of the least at earlier ones.
+
+    A soft maximum would grow with the number of ranks, until many clear failures added up to a pass.
+    """
+    margin = (jnp.broadcast_to(log_thresholds, log_p.shape) - log_p) / temperature
+    return jax.nn.sigmoid(running_max(margin, from_end=True) if step == "up" else -running_max(-margin))
+
+
+def _soft_reject(p: jax.Array, c: jax.Array, alpha: jax.Array, temperature: jax.Array, step: Step) -> jax.Array:
+    p = as_floats(p)
+    if p.size == 0:
+        return p
+    log_thresholds, temperature = safe_log(alpha.astype(p.dtype) * c.astype(p.dtype)), temperature.astype(p.dtype)
+    # 0 passes a threshold of 0 and NaN passes none, so both lie clear of every threshold.
+    log_p = jnp.where(p > 0, safe_log(jnp.where(p > 0, p, 1)), jnp.where(jnp.isnan(p), 1e3, -1e3).astype(p.dtype))
+    soft = in_sorted_order(lambda ordered: soft_reject_sorted(ordered, log_thresholds, step, temperature), log_p)
+    return jnp.where(jnp.isnan(p), 0, soft)
 
 
 def soft_reject(procedure: Procedure, p: Any, alpha: Any, *, temperature: Any = 0.1, axis: int = -1) -> jax.Array:
@@ -33,13 +46,5 @@ def soft_reject(procedure: Procedure, p: Any, alpha: Any, *, temperature: Any = 
     """
     if not _checks.is_traced(temperature):
         temperature = _checks.positive(temperature, "temperature")
-    p = jnp.moveaxis(as_floats(procedure.check_p(p, axis)), axis, -1)
-    if p.size == 0:
-        return jnp.moveaxis(p, -1, axis)
-    thresholds = jnp.asarray(check_alpha(alpha), p.dtype) * jnp.asarray(procedure.constants, p.dtype)
-    # 0 passes a threshold of 0 and NaN passes none, so both lie clear of every threshold.
-    log_p = jnp.where(p > 0, safe_log(jnp.where(p > 0, p, 1)), jnp.where(jnp.isnan(p), 1e3, -1e3).astype(p.dtype))
-    order = jnp.argsort(log_p, axis=-1)
-    soft = soft_reject_sorted(jnp.take_along_axis(log_p, order, -1), safe_log(thresholds), procedure.step, temperature)
-    soft = jnp.put_along_axis(p, order, soft, -1, inplace=False)
-    return jnp.moveaxis(jnp.where(jnp.isnan(p), 0, soft), -1, axis)
+    shared = procedure.constants, check_alpha(alpha), temperature
+    return over_families(_soft_reject, procedure.check_p(p, axis), shared, axis, procedure.step)

@@ -1,7 +1,7 @@
 """Step-up and step-down decisions over the last axis.
 
-`adjust_by_sorting` is the definition. It runs on accelerators and gives the derivatives. The CPU has faster
-kernels with the same results to the last bit.
+`adjust_by_sorting` is the definition, and gives the derivatives. It and `reject_by_sorting` run on accelerators.
+The CPU has faster kernels with the same results to the last bit.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxmt.core import lanes
 from jaxmt.core.rates import Step
+from jaxmt.core.sharding import left_to_compiler, varying_like
 
 _CHUNK_BYTES = 2**18  # a chunk and its scratch stay in a core's cache
 _MOST_PASSES = 64  # counting passes cost about as much as a sort by then
@@ -42,20 +43,37 @@ def _keys(p: jax.Array) -> jax.Array:
     return lanes.bits(jnp.where(p > 0, p, jnp.where(jnp.isnan(p), jnp.inf, 0).astype(p.dtype)))
 
 
-def running_argmax(x: jax.Array) -> jax.Array:
-    """Along the last axis. Gathering at it has a derivative that compiles much faster than that of `cummax`."""
-    x, last = lax.stop_gradient(x), x.ndim - 1
-    return lax.cummax(jnp.where(x == lax.cummax(x, last), lax.broadcasted_iota(jnp.int32, x.shape, last), 0), last)
+def running_max(x: jax.Array, *, from_end: bool = False) -> jax.Array:
+    """Along the last axis. As a gather, it has a derivative that compiles much faster than that of `cummax`."""
+    values, last = lax.stop_gradient(x), x.ndim - 1
+    leads, place = values == lax.cummax(values, last, from_end), lax.broadcasted_iota(jnp.int32, x.shape, last)
+    if from_end:
+        return jnp.take_along_axis(x, lax.cummin(jnp.where(leads, place, x.shape[-1] - 1), last, True), -1)
+    return jnp.take_along_axis(x, lax.cummax(jnp.where(leads, place, 0), last), -1)
+
+
+def in_sorted_order(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
+    """Apply a function to each family sorted, and put its results back in order."""
+    last = x.ndim - 1
+    ordered, order = lax.sort_key_val(x, lax.broadcasted_iota(jnp.int32, x.shape, last), last)
+    return lax.sort_key_val(order, function(ordered), last, is_stable=False)[1]
 
 
 def adjust_by_sorting(p: jax.Array, c: jax.Array, step: Step) -> jax.Array:
+    def adjust_sorted(ordered: jax.Array) -> jax.Array:
+        ratio = _ratio(ordered, jnp.broadcast_to(c, p.shape))
+        return -running_max(-ratio, from_end=True) if step == "up" else running_max(ratio)
+
     missing = jnp.isnan(p)
-    p = jnp.where(missing, jnp.finfo(p.dtype).max, p)
-    order = jnp.argsort(p, axis=-1)
-    ratio = _ratio(jnp.take_along_axis(p, order, -1), c[None])
-    decides = c.size - 1 - running_argmax(-ratio[:, ::-1])[:, ::-1] if step == "up" else running_argmax(ratio)
-    adjusted = jnp.put_along_axis(p, order, jnp.take_along_axis(ratio, decides, -1), -1, inplace=False)
-    return jnp.where(missing, jnp.nan, adjusted)
+    return jnp.where(missing, jnp.nan, in_sorted_order(adjust_sorted, jnp.where(missing, jnp.finfo(p.dtype).max, p)))
+
+
+def reject_by_sorting(p: jax.Array, thresholds: jax.Array, step: Step) -> jax.Array:
+    """Tied p-values share their fate, so one value in each family divides the rejected from the rest."""
+    ordered, limits = lax.sort(p, is_stable=False), jnp.broadcast_to(thresholds, p.shape)
+    if step == "up":
+        return p <= jnp.where(ordered <= limits, ordered, -jnp.inf).max(axis=-1, keepdims=True)
+    return (p < jnp.where(ordered > limits, ordered, jnp.inf).min(axis=-1, keepdims=True)) | (p <= thresholds[0])
 
 
 def _adjust_chunk(p: jax.Array, c: jax.Array, step: Step) -> jax.Array:
@@ -81,7 +99,9 @@ def _reject_chunk(p: jax.Array, thresholds: jax.Array, step: Step) -> jax.Array:
         return lanes.count_rejections(ordered <= thresholds[:, None], step == "up")
 
     start = jnp.full(p.shape[0], n if step == "up" else 0, jnp.int32), jnp.array(True), jnp.int32(0)
-    count, moving, _ = lax.while_loop(lambda state: state[1] & (state[2] < _MOST_PASSES), count_again, start)
+    count, moving, _ = lax.while_loop(
+        lambda state: state[1] & (state[2] < _MOST_PASSES), count_again, varying_like(start, p)
+    )
     count = lax.cond(moving, count_by_sorting, lambda: count)
     return p <= lanes.take(at_rank, count)[:, None]
 
@@ -106,22 +126,29 @@ def _in_chunks(kernel: Kernel, chunk_bytes: int) -> Kernel:
             return lax.dynamic_update_slice_in_dim(out, kernel(chunk, table), index * size, 0)
 
         dtype = jax.eval_shape(kernel, p[:size], table).dtype
-        return lax.fori_loop(0, -(-families // size), fill, jnp.zeros(p.shape, dtype))
+        return lax.fori_loop(0, -(-families // size), fill, jnp.zeros_like(p, dtype))
 
     @chunked.def_vmap
     def batched(size: int, in_batched: list[bool], p: jax.Array, table: jax.Array) -> tuple[jax.Array, bool]:
         if not in_batched[1]:
-            return chunked(p.reshape(-1, p.shape[-1]), table).reshape(p.shape), True
+            return in_rows(p, table), True
         return lax.map(lambda i: chunked(p[i] if in_batched[0] else p, table[i]), jnp.arange(size)), True
 
-    return chunked
+    def in_rows(p: jax.Array, table: jax.Array) -> jax.Array:
+        return chunked(p.reshape(-1, p.shape[-1]), table).reshape(p.shape)
+
+    return in_rows
+
+
+def _by_platform(p: jax.Array, table: jax.Array, on_cpu: Kernel, chunk_bytes: int, elsewhere: Kernel) -> jax.Array:
+    if left_to_compiler(p):
+        return elsewhere(p, table)
+    return lax.platform_dependent(p, table, cpu=_in_chunks(on_cpu, chunk_bytes), default=elsewhere)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def adjust(p: jax.Array, c: jax.Array, step: Step) -> jax.Array:
-    """Adjusted p-values for families in the rows of `p`."""
-    cpu = _in_chunks(partial(_adjust_chunk, step=step), _CHUNK_BYTES)
-    return lax.platform_dependent(p, c, cpu=cpu, default=partial(adjust_by_sorting, step=step))
+    return _by_platform(p, c, partial(_adjust_chunk, step=step), _CHUNK_BYTES, partial(adjust_by_sorting, step=step))
 
 
 @adjust.defjvp
@@ -130,12 +157,7 @@ def _adjust_jvp(step: Step, primals: tuple[jax.Array, ...], tangents: tuple[jax.
 
 
 def reject(p: jax.Array, c: jax.Array, alpha: jax.Array, step: Step) -> jax.Array:
-    """adjust(p) ≤ α for families in the rows of `p`."""
-
-    def on_cpu(p: jax.Array, c: jax.Array, alpha: jax.Array) -> jax.Array:
-        return _in_chunks(partial(_reject_chunk, step=step), _CHUNK_BYTES // 2)(p, _thresholds(c, alpha))
-
-    def elsewhere(p: jax.Array, c: jax.Array, alpha: jax.Array) -> jax.Array:
-        return adjust_by_sorting(p, c, step) <= alpha
-
-    return lax.platform_dependent(*lax.stop_gradient((p, c, alpha)), cpu=on_cpu, default=elsewhere)
+    """adjust(p) ≤ α."""
+    p, c, alpha = lax.stop_gradient((p, c, alpha))
+    kernels = partial(_reject_chunk, step=step), _CHUNK_BYTES // 2, partial(reject_by_sorting, step=step)
+    return _by_platform(p, _thresholds(c, alpha), *kernels)

@@ -14,21 +14,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import xlogy
 from scipy.special import gammaln
 
 from jaxmt import _checks
 from jaxmt.core.arrays import matmul
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.procedure import Procedure, check_alpha
-from jaxmt.core.pytree import pytree, replace_unchecked
+from jaxmt.core.pytree import detached, pytree, replace_unchecked
 from jaxmt.core.rates import FDR, Rate, check_criterion, fewest_errors
+from jaxmt.core.sharding import own_transfers, varying_like
 from jaxmt.power.models import Equicorrelated, Model
 from jaxmt.power.models.base import check_pair
 
 MAX_N = 250
 MAX_RHO = 0.999
 _REACH = 6.0  # the shared factor lies beyond with probability 2e-9
+_LEAST_RHO = {"float32": 1e-6, "float64": 1e-9}
+_LEAST_MEAN = 1e-15
 _BATCH_ENTRIES = 2**24  # bounds the memory that a gradient holds at once
 
 
@@ -58,21 +60,22 @@ def _loss(rate: Rate, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _expected(law: jax.Array, values: np.ndarray) -> jax.Array:
-    return jnp.sum(law * jnp.broadcast_to(jnp.asarray(values, law.dtype), law.shape), axis=(-2, -1))
+    with own_transfers():
+        return jnp.sum(law * jnp.broadcast_to(jnp.asarray(values, law.dtype), law.shape), axis=(-2, -1))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _poisson(mean: jax.Array, largest: int) -> jax.Array:
-    """P(0), ..., P(largest) for each of a vector of means."""
-    k, mean = np.arange(largest + 1.0, dtype=mean.dtype)[None], jnp.maximum(mean, 0)[:, None]
-    return jnp.exp(xlogy(k, mean) - mean - gammaln(k + 1).astype(mean.dtype))
+    """P(0), ..., P(largest) for each of a vector of means.
 
-
-@_poisson.defjvp
-def _poisson_jvp(largest: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    # Right at a mean of 0 too, which is where equal neighbours among the constants put it.
-    mass = _poisson(primals[0], largest)
-    return mass, (jnp.pad(mass[:, :-1], ((0, 0), (1, 0))) - mass) * tangents[0][:, None]
+    Equal neighbours among the constants give a mean of 0. The first three terms are spelled out, so that two
+    derivatives are right there too.
+    """
+    k, mean = np.arange(largest + 1.0, dtype=mean.dtype)[None], mean[:, None]
+    mean -= lax.stop_gradient(jnp.minimum(mean, 0))
+    visible = mean > _LEAST_MEAN
+    later = jnp.exp(k * jnp.log(jnp.where(visible, mean, 1)) - mean - gammaln(k + 1).astype(mean.dtype))
+    first = jnp.exp(-mean) * jnp.where(k == 0, 1, jnp.where(k == 1, mean, mean * mean / 2))
+    return jnp.where(k < 3, first, jnp.where(visible, later, 0))
 
 
 def _convolution(mass: jax.Array) -> jax.Array:
@@ -98,7 +101,9 @@ def _stopping_law(beyond: jax.Array, sizes: tuple[int, int]) -> jax.Array:
         return (jnp.where(total > passed, walking, 0), stopped), None
 
     start = (total == 0).astype(beyond.dtype), jnp.zeros(total.shape, beyond.dtype)
-    law = lax.scan(step, start, (jnp.arange(sum(sizes) + 1, dtype=jnp.int32), arriving, remaining))[0][1]
+    law = lax.scan(
+        step, varying_like(start, beyond), (jnp.arange(sum(sizes) + 1, dtype=jnp.int32), arriving, remaining)
+    )[0][1]
     return law / law.sum()
 
 
@@ -107,6 +112,10 @@ def _exact(procedure: Procedure, model: Equicorrelated, alpha: Any, nodes: int) 
     constants = as_floats(procedure.constants)
     dtype, sizes = constants.dtype, (model.nulls, model.n - model.nulls)
     model, alpha = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (model, alpha))
+
+    # The law is smooth in ρ, but it is reached through √ρ, whose slope at 0 is not finite.
+    lift = jnp.maximum(_LEAST_RHO[dtype.name] - model.rho, 0) if nodes > 1 else 0
+    model = replace_unchecked(model, rho=model.rho + lax.stop_gradient(lift))
 
     def law_given(shared: jax.Array) -> jax.Array:
         cdf = jnp.stack([model.conditional_cdf(alpha * constants, shared, shift) for shift in (0, model.effect)])
@@ -160,4 +169,6 @@ def exact(procedure: Procedure, model: Equicorrelated, *, alpha: Any, nodes: int
         raise ValueError(f"exact takes rho up to {MAX_RHO}, got {rho}; use jaxmt.simulate")
     nodes = enough_nodes(model.n, rho) if nodes is None else _checks.whole_number(nodes, "nodes", 1)
     # Without its name, one compilation serves every procedure of a kind.
-    return _exact(replace_unchecked(procedure, name=None, assumes=None), model, check_alpha(alpha), nodes)
+    arguments = detached((replace_unchecked(procedure, name=None, assumes=None), model, check_alpha(alpha)))
+    with own_transfers():
+        return _exact(*arguments, nodes)

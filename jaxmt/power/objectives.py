@@ -43,7 +43,7 @@ class RelaxedPower(NamedTuple):
         for batch_key in jax.random.split(key, max(_POOL_VALUES // (size * model.n), 1)):
             p = np.asarray(sample(jax.random.split(batch_key, size)))
             order = np.argsort(p, axis=-1)
-            log_p.append(np.log(np.take_along_axis(p, order, -1).clip(1e-300)).astype(np.float32))
+            log_p.append(np.log(np.take_along_axis(p, order, -1).astype(np.float64).clip(1e-300)).astype(np.float32))
             is_false.append(order >= model.nulls)
         return RelaxedPower(jnp.asarray(np.stack(log_p)), jnp.asarray(np.stack(is_false)))
 

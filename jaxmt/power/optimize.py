@@ -13,10 +13,10 @@ from jaxmt import _checks
 from jaxmt._runtime import own_jax_context, progress_bar
 from jaxmt.core.criterion import bounds
 from jaxmt.core.procedure import Procedure
-from jaxmt.core.pytree import replace_unchecked
+from jaxmt.core.pytree import detached, replace_unchecked
 from jaxmt.core.relaxation import safe_log
 from jaxmt.core.staircase import Staircase, staircase
-from jaxmt.core.stepwise import running_argmax
+from jaxmt.core.stepwise import running_max
 from jaxmt.core.validity import TOLERANCE, largest_bound, valid_constants
 from jaxmt.lp.improve import improve
 from jaxmt.lp.problem import Room, measure_room
@@ -49,7 +49,7 @@ class _Region(NamedTuple):
 
 
 class _Run(NamedTuple):
-    log_steps: jax.Array
+    log_steps: Any
     state: Any
     history: list[float]
 
@@ -59,7 +59,7 @@ def _constants(log_steps: jax.Array, region: _Region, like: Procedure, softness:
     climb = jnp.cumsum(jnp.exp(log_steps))
     # Each constant is one step above the greater of its left neighbour and its floor.
     lift = region.floor - jnp.pad(climb[:-1], (1, 0))
-    raw = climb + lift[running_argmax(lift)]
+    raw = climb + running_max(lift)
     gain = jnp.minimum(raw, region.ceiling) - region.floor
     load = jnp.where(region.slack > 0, bounds(gain, like.rate, like.step) / jnp.maximum(region.slack, 1e-30), 0)
     worst = jnp.exp(softness * jax.nn.logsumexp(safe_log(load) / softness))
@@ -67,8 +67,26 @@ def _constants(log_steps: jax.Array, region: _Region, like: Procedure, softness:
     return region.floor + gain / jnp.where(region.floor[-1] > 0, jnp.maximum(worst, 1), worst)
 
 
-@partial(jax.jit, static_argnames="optimizer")
-def _step(log_steps: jax.Array, state: Any, setting: Any, step: Any, done: Any, optimizer: Any) -> tuple[Any, ...]:
+def _has_two_copies(state: Any) -> bool:
+    def is_lookahead(part: Any) -> bool:
+        return isinstance(part, optax.LookaheadState)
+
+    return any(map(is_lookahead, jax.tree.leaves(state, is_lookahead)))
+
+
+def _first_run(log_steps: jax.Array, optimizer: Any) -> _Run:
+    """optax.lookahead alone wants its parameters in a fast and a slow copy."""
+    both = optax.LookaheadParams.init_synced(log_steps)
+    try:
+        state = optimizer.init(both)
+    except (TypeError, AttributeError, ValueError):
+        state = None
+    return _Run(both, state, []) if _has_two_copies(state) else _Run(log_steps, optimizer.init(log_steps), [])
+
+
+# The gradient of a gather is a scatter, which a GPU adds up in any order unless it is told not to.
+@partial(jax.jit, static_argnames="optimizer", compiler_options={"xla_gpu_exclude_nondeterministic_ops": True})
+def _step(log_steps: Any, state: Any, setting: Any, step: Any, done: Any, optimizer: Any) -> tuple[Any, ...]:
     start, region, objectives, weights, alpha = setting
 
     def loss(log_steps: jax.Array) -> jax.Array:
@@ -76,7 +94,7 @@ def _step(log_steps: jax.Array, state: Any, setting: Any, step: Any, done: Any, 
         trial = replace_unchecked(start, constants=_constants(log_steps, region, start, softness))
         return -jnp.stack([objective(trial, alpha, step, done) for objective in objectives]).astype(float) @ weights
 
-    value, gradient = jax.value_and_grad(loss)(log_steps)
+    value, gradient = jax.value_and_grad(loss)(getattr(log_steps, "fast", log_steps))
     update = optax.with_extra_args_support(optimizer).update
     change, state = update(gradient, state, log_steps, value=value, grad=gradient, value_fn=loss)
     return optax.apply_updates(log_steps, change), state, value
@@ -105,7 +123,8 @@ def _weighted_models(procedure: Procedure, models: Any, weights: Any) -> tuple[l
 
 def _powers(procedures: list[Procedure], model: Any, alpha: float, seed: Any) -> np.ndarray:
     if is_quick(model):
-        return np.array([exact(procedure, model, alpha=alpha).power for procedure in procedures])
+        with own_jax_context(x64=True):
+            return np.array([exact(procedure, model, alpha=alpha).power for procedure in procedures])
     reps = int(np.clip(5e7 / model.n, 2_000, 200_000))
     return simulate(procedures, model, alpha=alpha, reps=reps, seed=seed).power
 
@@ -139,7 +158,7 @@ def _search(firsts: list[np.ndarray], setting: Any, optimizer: Any, steps: int, 
 
     race = -(-steps // 3)
     with progress_bar(steps + race * (len(firsts) - 1), "optimize", "step", progress) as advance:
-        runs = [onward(_Run(first, optimizer.init(first), []), race) for first in map(jnp.asarray, firsts)]
+        runs = [onward(_first_run(jnp.asarray(first), optimizer), race) for first in firsts]
         return onward(max(runs, key=lambda run: run.history[-1]), steps)
 
 
@@ -198,7 +217,7 @@ def optimize(
     room = measure_room(a, start.constants if keep_discoveries else np.zeros(start.n))
     optimizer = _default_optimizer(steps) if optimizer is None else optimizer
 
-    with own_jax_context(x64=True):
+    with own_jax_context():  # a model may be the user's code, so it keeps their precision
         key = jax.random.wrap_key_data(jnp.array(seed_words(seed)), impl="threefry2x32")
         judging_key, *keys = jax.random.split(key, 1 + len(models))
         objectives = [
@@ -207,14 +226,15 @@ def optimize(
             else RelaxedPower.draw(model, key)
             for model, key in zip(models, keys, strict=True)
         ]
+    with own_jax_context(x64=True):
         ceiling = room.start + room.cap if room.start.any() else np.full(start.n, np.inf)
         region = _Region(*map(jnp.asarray, (room.start, ceiling, room.slack)))
-        setting = jax.device_put((start, region, objectives, weights, alpha))
+        setting = jax.device_put(detached((start, region, objectives, weights, alpha)))
         log_steps, _, history = _search(_first_parameters(start, room), setting, optimizer, steps, progress)
-        found = np.asarray(jax.jit(_constants)(log_steps, region, start, 1e-9))
+        found = np.asarray(jax.jit(_constants)(getattr(log_steps, "slow", log_steps), region, start, 1e-9))
 
-        name = f"{procedure.name or 'procedure'}-opt"
-        rivals = [replace(start, constants=_certified(a, room, c), name=name) for c in (_lp_solution(start), found)]
-        power = weights @ np.array([_powers([start, *rivals], model, alpha, judging_key) for model in models])
+    name = f"{procedure.name or 'procedure'}-opt"
+    rivals = [replace(start, constants=_certified(a, room, c), name=name) for c in (_lp_solution(start), found)]
+    power = weights @ np.array([_powers([start, *rivals], model, alpha, judging_key) for model in models])
     best = int(power[2] > power[1])
     return Optimum(rivals[best], np.array(history), float(power[1 + best]), float(power[0]))

@@ -11,7 +11,6 @@ from scipy.special import ndtri
 from jaxmt import _checks
 from jaxmt._runtime import own_jax_context, progress_bar
 from jaxmt.core.procedure import Procedure
-from jaxmt.core.pytree import detached
 from jaxmt.methods import find_method, procedure
 from jaxmt.power.contenders import Candidate, Contender, Job, contenders
 from jaxmt.power.engine import Study
@@ -38,7 +37,7 @@ class _Goal(NamedTuple):
     def surplus(self, model: Shifted, *, rough: bool = False) -> float:
         if self.procedure is not None and isinstance(model, Equicorrelated) and is_quick(model):
             with own_jax_context(x64=True):
-                return float(exact(detached(self.procedure), model, alpha=self.contender.alpha).power) - self.power
+                return float(exact(self.procedure, model, alpha=self.contender.alpha).power) - self.power
         large = type(model) is Equicorrelated and model.n > _LARGEST_DRAWN and self.contender.thresholds is not None
         job = Job([self.contender], self.seed, STRATA if rough else 1, None)
         study = Study(job, [model], "counts" if large else "draws", None, None)

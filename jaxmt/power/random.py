@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import custom_vmap
 from jax.scipy.special import gammaln
 from scipy.special import ndtri
 
 from jaxmt import _checks
 from jaxmt._runtime import own_jax_context
+from jaxmt.core.sharding import varying_like
 
 Key = tuple[jax.Array, jax.Array]
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
@@ -111,7 +113,16 @@ def normal(key: Key, stream: Any, index: Any, stratum: Stratum | None = None) ->
     return jnp.where(sign & 1 == 1, magnitude, -magnitude)
 
 
-def _first_accepted(attempt: Any, pending: jax.Array, dtype: Any) -> jax.Array:
+@custom_vmap
+def _anywhere(marks: jax.Array) -> jax.Array:
+    """`any`, over vmap's axes too: a loop with one condition for the batch is faster, and may be sharded."""
+    return marks.any()
+
+
+_anywhere.def_vmap(lambda size, in_batched, marks: (_anywhere(marks), False))
+
+
+def _first_accepted(key: Key, attempt: Any, pending: jax.Array, dtype: Any) -> jax.Array:
     """Rejection sampling where `pending`: `attempt(number)` gives candidates, and which of them pass."""
 
     def again(state: Any) -> Any:
@@ -119,9 +130,8 @@ def _first_accepted(attempt: Any, pending: jax.Array, dtype: Any) -> jax.Array:
         candidate, accepted = attempt(number)
         return jnp.where(pending, candidate, value), pending & ~accepted, number + 1
 
-    return lax.while_loop(
-        lambda state: state[1].any(), again, (jnp.zeros(pending.shape, dtype), pending, jnp.int32(0))
-    )[0]
+    start = *varying_like((jnp.zeros(pending.shape, dtype), pending), key), jnp.int32(0)
+    return lax.while_loop(lambda state: _anywhere(state[1]), again, start)[0]
 
 
 def chi_square(key: Key, first_stream: int, index: jax.Array, df: Any) -> jax.Array:
@@ -136,7 +146,7 @@ def chi_square(key: Key, first_stream: int, index: jax.Array, df: Any) -> jax.Ar
         log_odds = z * z / 2 + d * (3 * (jnp.log1p(step) - step) - step * step * (3 + step))
         return (1 + step) ** 3, jnp.log(uniform(key, first_stream + 2 + 2 * number, index)) < log_odds
 
-    gamma = d * _first_accepted(attempt, jnp.ones(index.shape, bool), jnp.float32)
+    gamma = d * _first_accepted(key, attempt, jnp.ones(index.shape, bool), jnp.float32)
     return 2 * gamma * jnp.where(df < 2, jnp.exp(jnp.log(uniform(key, first_stream, index)) * 2 / df), 1)
 
 
@@ -175,5 +185,5 @@ def binomial(key: Key, stream: Any, index: jax.Array, n: jax.Array, p: jax.Array
         )
 
     at_mode, log_odds = gammaln(mode + 1) + gammaln(n - mode + 1), jnp.log(p / (1 - p))
-    count = jnp.where(large, _first_accepted(attempt, large, n.dtype), searched)
+    count = jnp.where(large, _first_accepted(key, attempt, large, n.dtype), searched)
     return jnp.where(flipped, n - count, count)

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import jaxmt
 from jaxmt import FDP, FDR, Procedure
+from jaxmt.core import stepwise
 from jaxmt.core.stepwise import adjust_by_sorting
 
 steps = pytest.mark.parametrize("step", ["up", "down"])
@@ -65,6 +66,8 @@ def test_cpu_kernels_equal_the_accelerator_path(dtype, step):
     np.testing.assert_array_equal(procedure.adjust(p), expected)
     np.testing.assert_array_equal(procedure.reject(p, 0.1), expected <= 0.1)
     np.testing.assert_array_equal(np.isnan(expected), np.isnan(p))
+    thresholds = stepwise._thresholds(jnp.asarray(procedure.constants, dtype), jnp.asarray(0.1, dtype))
+    np.testing.assert_array_equal(stepwise.reject_by_sorting(jnp.asarray(p), thresholds, step), expected <= 0.1)
 
 
 @steps

@@ -2,9 +2,13 @@ import os
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from oracles import ROOT
+
+from jaxmt._devices import Devices
 
 SCRIPT = str(ROOT / "examples" / "multi_host.py")
 COUNTS = """
@@ -60,3 +64,12 @@ def test_two_processes_give_the_same_result_as_one():
         "devices: 4",
         *alone[1:],
     ]
+
+
+@pytest.mark.parametrize("reps", [20_000, 1_000_003])
+@pytest.mark.parametrize("count", [1, 8])
+def test_accelerators_share_a_job_with_little_padding(reps, count):
+    mesh = SimpleNamespace(size=count, devices=np.array([SimpleNamespace(platform="gpu")]))
+    blocks = Devices(mesh, False).blocks(0, reps, in_cache=1024, in_memory=2**15)
+    assert blocks.size <= 2**15
+    assert reps >= 0.75 * blocks.numbers.size * -(-reps // blocks.numbers.size)

@@ -14,6 +14,7 @@ from jaxmt import _checks
 from jaxmt._text import first_line
 from jaxmt.core.procedure import Procedure, check_own_reject
 from jaxmt.core.pytree import pytree
+from jaxmt.core.sharding import own_transfers
 from jaxmt.power.random import Key, Stratum, key_words
 
 _GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
@@ -66,8 +67,9 @@ class Model(ABC):
 
     def sample(self, key: jax.Array) -> jax.Array:
         """One vector of p-values. It works under jit and vmap, and under grad in the model's parameters."""
-        noise = self.noise(key_words(key)).astype(float)
-        return self.p_values(self.scores(noise, self.nulls, getattr(self, "effect", 0.0)))
+        with own_transfers():
+            noise = self.noise(key_words(key)).astype(float)
+            return self.p_values(self.scores(noise, self.nulls, getattr(self, "effect", 0.0)))
 
 
 @pytree()
@@ -75,7 +77,7 @@ class Model(ABC):
 class Custom(Model):
     """A user's own JAX function from a key to n p-values."""
 
-    function: Callable[[jax.Array], jax.Array]
+    function: Callable[[jax.Array], Any]
     n: int
     nulls: int
 
@@ -83,13 +85,14 @@ class Custom(Model):
         self._check_counts(self.n)
         if not callable(self.function):
             raise ValueError(f"function must map a JAX key to p-values, got {self.function!r}")
-        trial: Any = self.function(jax.random.key(0))
+        with own_transfers():
+            trial, again = (self.function(jax.random.key(0)) for _ in range(2))
         if np.shape(trial) != (self.n,):
             raise ValueError(f"the function must return n = {self.n} p-values, got shape {np.shape(trial)}")
         if not _checks.is_traced(trial):
             trial = np.array(trial)
             _checks.within(trial, 0, 1, "the function's p-values")
-            if not np.allclose(self.function(jax.random.key(0)), trial, 1e-4, 0, equal_nan=True):
+            if not np.allclose(np.array(again), trial, 1e-4, 0, equal_nan=True):
                 raise ValueError(f"the function gives other p-values each time for the same key. {_DRAW_WITH_JAX}")
 
     def noise(self, key: Key, stratum: Stratum | None = None) -> jax.Array:

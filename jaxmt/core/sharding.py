@@ -1,0 +1,78 @@
+"""Running a function of families on whatever mesh the caller's arrays are on."""
+
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxmt import _checks
+from jaxmt.core.pytree import detached
+
+T = TypeVar("T")
+
+
+def own_transfers() -> AbstractContextManager[None]:
+    """Constants and tables live on the host, so a caller's transfer guard must let them through."""
+    return jax.transfer_guard("allow")
+
+
+def varying_like(tree: T, like: Any) -> T:
+    """Inside shard_map, a loop's carry and a branch's result must vary over the same mesh axes from the start."""
+    axes = frozenset().union(*(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(like)))
+
+    def cast(leaf: Any) -> Any:
+        lacking = axes - jax.typeof(leaf).mat.varying
+        return lax.pcast(leaf, tuple(lacking), to="varying") if lacking else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def left_to_compiler(x: jax.Array) -> bool:
+    """Whether `x` may be split in a way that is hidden here. Only plain array operations then spare it a gather."""
+    mesh = jax.typeof(x).sharding.mesh
+    return bool(mesh.explicit_axes) or any(mesh.shape[name] > 1 for name in mesh.auto_axes)
+
+
+@partial(jax.jit, static_argnames=("function", "axis", "sharding", "static"))
+def _along(x: Any, shared: Any, function: Any, axis: int, sharding: NamedSharding | None, static: Any) -> jax.Array:
+    def locally(x: jax.Array, shared: Any) -> jax.Array:
+        x, shared = jax.tree.map(jnp.asarray, (x, shared))
+        x, shared = varying_like((x, shared), (x, shared))
+        return jnp.moveaxis(function(jnp.moveaxis(x, axis, -1), *shared, *static), -1, axis)
+
+    if sharding is None:
+        return locally(x, shared)
+    # Each device gets whole families, which moves nothing unless the caller split them.
+    mesh, spec = sharding.mesh, [*sharding.spec, *[None] * (x.ndim - len(sharding.spec))]
+    spec[axis] = None
+    by_family = PartitionSpec(*spec)
+    move = jax.sharding.reshard if mesh.explicit_axes else lax.with_sharding_constraint
+    x, shared = move((x, shared), (NamedSharding(mesh, by_family), NamedSharding(mesh, PartitionSpec())))
+    # In a trace, a mesh axis that x does not show may belong to an outer vmap.
+    axes = frozenset(mesh.axis_names if isinstance(mesh, Mesh) else jax.tree.leaves(spec))
+    specs: dict[str, Any] = {"in_specs": (by_family, PartitionSpec()), "out_specs": by_family}
+    mapped = jax.shard_map(locally, mesh=mesh, axis_names=axes, **specs) if axes else locally
+    return move(mapped(x, shared), sharding)
+
+
+def _known_sharding(x: Any, shared: Any) -> NamedSharding | None:
+    own = jax.typeof(x).sharding
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in (x, *jax.tree.leaves(shared)))
+    mesh = next((mesh for mesh in (jax.sharding.get_abstract_mesh(), *meshes) if not mesh.empty), None)
+    if mesh is None:
+        return None
+    concrete = None if _checks.is_traced(jax.tree.leaves((x, shared))) else getattr(x, "sharding", None)
+    if isinstance(concrete, NamedSharding) and len(set(mesh.axis_types)) == 1:
+        return NamedSharding(concrete.mesh, concrete.spec)
+    return NamedSharding(mesh, own.spec) if mesh.explicit_axes else None
+
+
+def over_families(function: Callable[..., jax.Array], x: Any, shared: Any, axis: int, *static: Hashable) -> jax.Array:
+    """The compiled `function(x, *shared, *static)`, which works along the last axis, in the shape and sharding of x."""
+    with own_transfers():
+        return _along(x, detached(shared), function, axis, _known_sharding(x, shared), static)
