@@ -1,0 +1,136 @@
+"""Compile every kernel for an NVIDIA A100 with none present, and print its fusions, loops and scratch memory.
+
+It needs jax[cuda12] and JAX_PLATFORMS=cpu, which `make gpu-compile` sees to. Nothing is run.
+"""
+
+import re
+import sys
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import topologies
+from jax.sharding import Mesh, SingleDeviceSharding
+from timing import show
+
+import jaxmt
+from jaxmt import _devices, models
+from jaxmt.core.rates import FDP
+from jaxmt.core.staircase import staircase
+from jaxmt.lp import pdlp
+from jaxmt.lp.presolve import presolve
+from jaxmt.lp.problem import Problem, measure_room
+from jaxmt.lp.scaling import scale
+from jaxmt.methods import PAPER_METHODS
+from jaxmt.power import counts, draws
+from jaxmt.power.contenders import Job, contenders
+
+TARGET = (Path(__file__).parent / "a100.txt").read_text()
+(GPU,) = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1").devices
+SCRATCH_BOUND = 2**30
+ROWS = []
+
+
+def shapes(tree, sharding=None):
+    return jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf), sharding=sharding), tree
+    )
+
+
+def record(name, *compiled):
+    text = "".join(each.as_text() for each in compiled)
+    scatters = sum(
+        bool(re.search(rf"^%?{re.escape(combiner)} .*\n(?:  .*\n)*  ROOT \S+ = f\d+\[\] add", text, re.MULTILINE))
+        for combiner in re.findall(r" scatter\(.*to_apply=%?([\w.-]+)", text)
+    )
+    scratch = max(each.memory_analysis().temp_size_in_bytes for each in compiled)
+    ROWS.append((name, text.count(" fusion("), text.count(" while("), scatters, scratch / 2**20))
+    return ROWS[-1]
+
+
+def function(name, call, *arguments):
+    return record(name, jax.jit(call).lower(*shapes(arguments, SingleDeviceSharding(GPU))).compile())
+
+
+class Absent(_devices.Devices):
+    """The GPU, to which nothing can be sent. It notes what gets compiled."""
+
+    kernels = []  # noqa: RUF012
+
+    def place(self, tree):
+        with self.context():
+            return shapes(tree)
+
+    def kernel(self, *arguments, **options):
+        self.kernels.append(super().kernel(*arguments, **options))
+        return self.kernels[-1]
+
+
+def chain(name, build, x64=False):
+    Absent.kernels.clear()
+    build(Absent(Mesh(np.array([GPU]), _devices.Devices.all().mesh.axis_names), x64))
+    record(name, *(kernel.compiled for kernel in Absent.kernels))
+
+
+def study(name, model, methods=PAPER_METHODS, sampler=draws.Chain):
+    job = Job(contenders(methods, model, 0.5), np.zeros(2, np.uint32), 64, None)
+    chain(name, lambda devices: sampler(job, [model], devices, 0, 10**6), x64=sampler is counts.Walks)
+
+
+def sort_and_compare(p, thresholds):
+    ordered = jnp.sort(p)
+    return p <= jnp.where(ordered <= thresholds, ordered, -1).max(axis=-1, keepdims=True)
+
+
+def decisions():
+    p = np.zeros((4000, 500), np.float32)
+    plain = function("a plain sort and compare", sort_and_compare, p, p[0])
+    for method in ("fdp-bh-su", "fdp-bh-sd"):
+        procedure = jaxmt.procedure(method, 500)
+        ours = function(f"reject, {method}", jaxmt.Procedure.reject, procedure, p, 0.05)
+        yield ours[1] <= 2 * plain[1] and ours[4] <= 1.25 * plain[4]
+        function(f"adjust, {method}", jaxmt.Procedure.adjust, procedure, p)
+        function(f"bounds, {method}", partial(jaxmt.bounds, rate=procedure.rate, step=procedure.step), p)
+    function("soft_reject", jaxmt.soft_reject, procedure, p, 0.05)
+    small = jaxmt.procedure("fdp-bh-su", 50), models.Equicorrelated(50, 25, 3)
+    function("exact, n = 50", lambda procedure, model: jaxmt.exact(procedure, model, alpha=0.5), *small)
+
+
+def solver():
+    for n in (3170, 100_000):
+        a, start = staircase(n, FDP(0.05), "up"), jaxmt.procedure("fdp-bh-su", n).constants
+        problem = Problem(a, FDP(0.05), "up", np.ones(n), measure_room(a, start / 2 if n > 5000 else start))
+        program = scale(problem, presolve(problem)).program
+        with jax.enable_x64(True):
+            function(f"PDLP, {program.cap.size:,} variables", pdlp.solve, program, pdlp.init(program), 1e-8, 1000)
+
+
+def simulations():
+    design = 500, 250, 3
+    for model in (
+        models.Equicorrelated(*design),
+        models.AR1(*design),
+        models.Blocks(*design, 10),
+        models.Correlated(np.eye(500), 250, 3),
+        models.StudentT(*design, 10),
+        models.LeastFavorable(jaxmt.procedure("fdp-bh-su", 500), 250, 0.05),
+        models.Custom(lambda key: jax.random.uniform(key, (500,)), 500, 250),
+    ):
+        study(f"simulate, {type(model).__name__}", model)
+    rule = jaxmt.Rule(lambda p, alpha: p <= alpha / p.size, jaxmt.FWER())
+    study("simulate, hommel, storey and a Rule", models.Equicorrelated(*design), ["hommel", "storey", rule])
+    for n in (10, 10**6):
+        study(f"simulate, n = {n:,}", models.Equicorrelated(n, n // 2, 3), ["holm", "bh"])
+    study("simulate, counts", models.Equicorrelated(*design), sampler=counts.Walks)
+
+
+assert function("control", lambda x, i: x.at[i].add(x), np.zeros(999), np.zeros(999, int))[3], "scatters go unseen"
+ROWS.clear()
+lean = all(list(decisions()))
+solver()
+simulations()
+show("Compiled for an A100", ("kernel", "fusions", "loops", "float scatter-adds", "scratch MiB"), ROWS)
+if not lean or any(row[3] or row[4] > SCRATCH_BOUND / 2**20 for row in ROWS):
+    sys.exit("a kernel is past its bound on fusions, scatter-adds or scratch")
