@@ -19,7 +19,7 @@ _BLOCK = 32
 _LOG_STEP = 0.25
 
 
-def _exponentials(longest: int) -> tuple[np.ndarray, np.ndarray]:
+def exponentials(longest: int) -> tuple[np.ndarray, np.ndarray]:
     """Rates and weights with Σ weight · exp(−h · rate) = 1 / (h(h + 1)) for 1 ≤ h ≤ longest."""
     rates = np.exp(np.arange(3.75, np.log(1e-9 / longest), -_LOG_STEP))
     weights = _LOG_STEP * rates * -np.expm1(-rates)
@@ -69,7 +69,7 @@ class Tail(NamedTuple):
         pivots = np.full(_BLOCK * blocks, _BLOCK, np.int8)
         pivots[slot[rows]] = inside
         h = np.maximum(base + np.arange(2.0 * _BLOCK)[:, None], 1)
-        rates, weights = _exponentials(longest)
+        rates, weights = exponentials(longest)
         spans = _BLOCK * 2.0 ** np.arange(blocks.bit_length())
         return Tail(
             slot=slot,

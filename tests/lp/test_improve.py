@@ -10,7 +10,8 @@ from oracles import DATA, assert_certified, assert_none_can_rise, explicit_lp
 import jaxmt
 from jaxmt import FDP, FDR, FWER
 from jaxmt.core.staircase import staircase
-from jaxmt.lp import highs
+from jaxmt.lp import highs, solvers
+from jaxmt.lp.normal import NormalEquations
 
 SUFFIX = {"up": "su", "down": "sd"}
 steps = pytest.mark.parametrize("step", ["up", "down"])
@@ -136,10 +137,12 @@ def test_pdlp_needs_no_fallback(n, percent, base, step):
     assert (result.solver, result.converged) == ("pdlp", True)
 
 
-def test_the_matrix_free_operator_agrees_with_highs():
+def test_the_matrix_free_operator_agrees_with_highs(monkeypatch):
+    monkeypatch.setattr(solvers.toeplitz, "guess", lambda problem: None)
+    monkeypatch.setattr(solvers, "_FEW_ROWS", 600)
     c, a = jaxmt.procedure("kfwer-rs-su", 600, k=2).constants, dense(600, FWER(2), "up")
     result = jaxmt.improve(c, FWER(2), "up")
-    assert result.solver == "pdlp"
+    assert result.stage == "pdlp"
     assert result.objective == pytest.approx(explicit_lp(a, c), rel=1e-8)
     assert_none_can_rise(a, result.constants)
 
@@ -224,3 +227,38 @@ def test_progress_goes_to_standard_error(capsys):
 def test_bad_input(c, options, cause):
     with pytest.raises(ValueError, match=cause):
         jaxmt.improve(c, FDR(), "up", **options)
+
+
+@pytest.mark.parametrize(("k", "optimum"), [(1, 16665.285319), (3, 16661.938169)])
+def test_step_up_kfwer_needs_no_iteration(k, optimum):
+    result = jaxmt.improve(jaxmt.procedure("kfwer-bh-su", 20_000, k=k).constants, FWER(k), "up")
+    assert (result.stage, result.iterations, result.converged) == ("toeplitz", 0, True)
+    assert result.objective == pytest.approx(optimum, abs=1e-6)
+
+
+@pytest.mark.parametrize("method", ["fdp-bh-su", "fdp-rs-su", "fdp-bh-sd", "kfwer-rs-su", "fdr-gr-sd"])
+@pytest.mark.parametrize("share", [0.99, 0.7])
+def test_a_start_with_slack_needs_no_fallback(method, share):
+    procedure = jaxmt.procedure(method, 300)
+    c, a = share * procedure.constants, dense(300, procedure.rate, procedure.step)
+    result = jaxmt.improve(c, procedure.rate, procedure.step)
+    assert (result.solver, result.converged) == ("pdlp", True)
+    assert result.objective == pytest.approx(explicit_lp(a, c), rel=1e-8)
+    assert_certified(a, c, result.constants)
+
+
+@steps
+@pytest.mark.parametrize("n", [3170, pytest.param(20_000, marks=pytest.mark.slow)])
+def test_half_of_the_rescaled_constants(n, step):
+    result = jaxmt.improve(start("bh", step, n) / 2, FDP(0.05), step)
+    assert (result.stage, result.converged) == ("interior point", True)
+
+
+@pytest.mark.parametrize(("rate", "step"), [(FDP(0.1), "up"), (FDP(0.1), "down"), (FDR(), "down")], ids=str)
+def test_the_structured_normal_equations_equal_the_dense_ones(rate, step):
+    n, rng = 192, np.random.default_rng(0)
+    (by_row, by_order, by_column, unit, g), drops = rng.random((5, n)), np.eye(n) - np.eye(n, k=1)
+    a, drops = dense(n, rate, step) * unit, drops * unit
+    hessian = a.T * by_row @ a + drops.T * by_order @ drops + np.diag(by_column)
+    solve = NormalEquations(staircase(n, rate, step), np.arange(n), unit).factor(by_row, by_order, by_column)
+    np.testing.assert_allclose(hessian @ solve(g), g, atol=1e-7)
