@@ -12,6 +12,7 @@ import numpy as np
 from jaxmt import _checks
 from jaxmt._runtime import optional_import
 from jaxmt.core.procedure import Procedure
+from jaxmt.core.scales import SCALES
 from jaxmt.core.staircase import staircase
 from jaxmt.correction.containers import to_floats
 
@@ -81,8 +82,7 @@ def thresholds(
 ) -> "Axes":
     """The sorted p-values, or the `first` of them, against each procedure's thresholds at its α."""
     procedures = [procedures] if isinstance(procedures, Procedure) else procedures
-    values = to_floats(p).ravel()
-    _checks.within(values, 0, 1, "p-values")
+    values = SCALES["p"].check(to_floats(p).ravel())
     ordered = np.sort(values[~np.isnan(values)])
     if any(procedure.n < ordered.size for procedure in procedures):
         raise ValueError(f"there are {ordered.size} p-values, more than a procedure's n")

@@ -1,7 +1,9 @@
+import dask.array
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import false_discovery_control
@@ -175,3 +177,49 @@ def test_a_result_states_its_guarantee():
 def test_bad_input(p, options, cause):
     with pytest.raises(ValueError, match=cause):
         correct(p, **options)
+
+
+def test_groups_are_families_of_their_own():
+    result = jaxmt.correct([0.02, 0.3, 0.6, np.nan, 0.9, np.nan], "bh", groups=["A", 7, "A", 7, 7, None])
+    np.testing.assert_allclose(result.adjusted, [0.04, 0.6, 0.6, np.nan, 0.9, np.nan])
+    assert (result.count, result.n, result.missing) == ({"A": 1, 7: 0}, {"A": 2, 7: 2}, {"A": 0, 7: 1})
+    assert "each group alone" in str(result)
+    assert "<td>A</td>" in result._repr_html_()
+    assert jaxmt.correct([], groups=[]).count == {}
+    for groups, cause in ((["A"], "length 1"), (["A", None], "position 1"), ("AB", "label for each")):
+        with pytest.raises(ValueError, match=cause):
+            jaxmt.correct([0.1, 0.2], groups=groups)
+
+
+def test_many_groups_equal_a_loop():
+    rng = np.random.default_rng(0)
+    p, groups = rng.random(3000) ** 6, rng.geometric(0.02, 3000)
+    result = jaxmt.correct(p, groups=groups)
+    for label in np.unique(groups):
+        alone = jaxmt.correct(p[groups == label])
+        np.testing.assert_array_equal(result.adjusted[groups == label], alone.adjusted)
+        assert result.count[label] == alone.count
+
+
+@pytest.mark.parametrize(("scale", "factor"), [("log10", 1), ("phred", -10)])
+def test_other_logarithms(scale, factor):
+    adjusted = jaxmt.correct(factor * np.array([-6, -1, -0.3]), "bh", scale=scale).adjusted
+    np.testing.assert_allclose(10 ** (adjusted / factor), [3e-6, 0.15, 10**-0.3])
+
+
+def test_above_one_by_rounding():
+    assert jaxmt.correct([0.01, 1.0000000000000002], "bh").adjusted.tolist() == [0.02, 1]
+    assert jaxmt.correct([2, -1e-16], "bh", scale="neglog10").adjusted[1] == 0
+    with pytest.raises(ValueError, match=r"1\.001"):
+        jaxmt.correct([0.01, 1.001])
+
+
+def test_xarray_keeps_its_coordinates_and_dask_its_mask():
+    p = xarray.DataArray([[0.01, 0.04], [0.03, 0.2]], {"lat": [5, 6], "lon": [7, 8]}, ("lat", "lon"))
+    result = jaxmt.correct(p, "holm", axis="lon", weights=xarray.ones_like(p).T)
+    xarray.testing.assert_allclose(result.adjusted, p.copy(data=[[0.02, 0.04], [0.06, 0.2]]))
+    assert result.count.sel(lat=5) == 2
+    assert "<td>6</td>" in result._repr_html_()
+    assert jaxmt.correct(p.expand_dims(time=3), "holm", axis=("lon", "lat")).count.to_numpy().tolist() == [1, 1, 1]
+    lazy = dask.array.from_array(np.ma.array([0.01, 0.001, 0.04], mask=[0, 1, 0]), asarray=False)
+    assert jaxmt.correct(lazy, "bh").adjusted.tolist() == [0.02, None, 0.04]

@@ -14,6 +14,7 @@ from jaxmt.core.arrays import Array
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.pytree import pytree
 from jaxmt.core.rates import Rate, Step, check_criterion
+from jaxmt.core.scales import SCALES
 from jaxmt.core.sharding import over_families
 
 
@@ -87,7 +88,7 @@ class Procedure:
                 p = jnp.asarray(p)
             else:
                 p = np.ma.filled(p.astype(float), np.nan) if np.ma.isMaskedArray(p) else np.asarray(p)
-                _checks.within(p, 0, 1, "p-values")
+                p = SCALES["p"].check(p)
         if not -p.ndim <= axis < p.ndim:
             raise ValueError(f"axis {axis} does not exist in p-values of shape {p.shape}")
         if p.shape[axis] != self.n:

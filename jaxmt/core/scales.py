@@ -8,13 +8,15 @@ import numpy as np
 
 from jaxmt import _checks
 
+_ROUNDING = 1e-6  # a sum in float32 may pass 1 by this much
+
 
 @dataclass(frozen=True)
 class Scale:
-    """Inside the package a value is p, log p or log10 p, so that smaller always means more significant."""
+    """Inside the package a value is p or a logarithm of it, so that smaller always means more significant."""
 
     name: str
-    log: Any = None  # the ufunc, or None for plain p-values
+    log: Any = None  # the function, or None for plain p-values
     sign: int = 1  # from the user's values to the inner ones, and back
 
     @property
@@ -30,9 +32,18 @@ class Scale:
         """The least and the greatest value that a user may give."""
         return sorted((self.sign * self.zero, self.one))
 
-    def check(self, values: np.ndarray) -> None:
+    def outside(self, values: np.ndarray) -> np.ndarray:
+        """Which of a user's values are no p-values, even allowing for rounding."""
+        return (self.flip(values) < self.zero) | (self.flip(values) > self.one + _ROUNDING)
+
+    def check(self, values: np.ndarray) -> np.ndarray:
+        """The values, with any that rounding took past p = 1 brought back."""
         low, high = self.range
+        if not values.size or (np.fmin.reduce(values, axis=None) >= low and np.fmax.reduce(values, axis=None) <= high):
+            return values
+        values = np.where(self.outside(values), values, values.clip(low, high))
         _checks.within(values, low, high, "p-values" if self.log is None else f"p-values on the {self.name} scale")
+        return values
 
     def flip(self, values: Any) -> Any:
         return values if self.sign == 1 else 0 - values
@@ -44,7 +55,7 @@ class Scale:
     def to_p(self, values: np.ndarray) -> np.ndarray:
         if self.log is None:
             return values
-        return np.exp(values) if self.log is np.log else 10.0**values
+        return np.exp(values) if self.log is np.log else 10.0 ** (values / self.log(10.0))
 
     def to_log(self, values: np.ndarray) -> np.ndarray:
         """The natural logarithms of inner values."""
@@ -72,7 +83,20 @@ class Scale:
         return f"{float(mantissa):.{digits}g}e{whole + int(carry)}"
 
 
-SCALES = {"p": Scale("p"), "log": Scale("log", np.log), "neglog10": Scale("neglog10", np.log10, -1)}
+def _decibels(p: Any) -> Any:
+    return 10 * np.log10(p)
+
+
+SCALES = {
+    scale.name: scale
+    for scale in (
+        Scale("p"),
+        Scale("log", np.log),
+        Scale("log10", np.log10),
+        Scale("neglog10", np.log10, -1),
+        Scale("phred", _decibels, -1),
+    )
+}
 
 
 def find_scale(name: Any) -> Scale:

@@ -51,6 +51,12 @@ class Staircase(NamedTuple):
         out += self.suffix * sum_before(by_pivot(self.far))
         return out if self.tail is None else out + self.tail.rmatvec(y, self.chain.size)
 
+    def with_rows_times(self, factor: np.ndarray) -> "Staircase":
+        tail = self.tail and self.tail._replace(scale=self.tail.scale * factor)
+        return self._replace(
+            scale=self.scale * factor, diagonal=self.diagonal * factor, far=self.far * factor, tail=tail
+        )
+
     def with_tail(self, longest: int) -> "Staircase":
         """Add the tables that products need, given that no h exceeds `longest`."""
         if not self.distance.any():

@@ -1,13 +1,14 @@
 """Sort each family in NumPy float64, adjust it, and put the results back in order."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from jaxmt.core.scales import Scale
 
 
-def _sort(families: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
+def sort_families(families: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
     """Each row's order, as positions in the flattened array, and its sorted values, with NaN last."""
     rows, length = families.shape
     flat = families.reshape(-1)
@@ -36,12 +37,16 @@ def _groups(present: np.ndarray) -> Iterator[tuple[slice | np.ndarray, int]]:
 
 
 def adjust_families(
-    families: np.ndarray, present: np.ndarray, scale: Scale, rule: Callable[[np.ndarray], np.ndarray]
+    families: np.ndarray, present: np.ndarray, scale: Scale, rule: Callable[..., np.ndarray], weights: Any = None
 ) -> np.ndarray:
-    """Apply a rule to each row's `present` values that are not NaN, and put the results back in order."""
-    order, ordered = _sort(families, scale)
+    """Apply a rule to each row's `present` values that are not NaN, and put the results back in order.
+
+    It gets them sorted, and then their weights if there are any.
+    """
+    order, ordered = sort_families(families, scale)
     for rows, size in _groups(present):
-        ordered[rows, :size] = rule(ordered[rows, :size])
+        extra = () if weights is None else (weights.reshape(-1)[order[rows, :size]],)
+        ordered[rows, :size] = rule(ordered[rows, :size], *extra)
     adjusted = np.empty(families.size)
     adjusted[order] = ordered
     return adjusted.reshape(families.shape)

@@ -12,32 +12,48 @@ from jaxmt.core.scales import SCALES
 _ROWS_SHOWN = 10
 
 
-def _percent(share: float) -> str:
+def percent(share: float) -> str:
     return f"{100 * share:.14g}%"
 
 
 def guarantee(rate: Rate, alpha: float, assumes: str | None) -> str:
     """The guarantee in plain words."""
     if isinstance(rate, FDR):
-        claim = f"on average, at most {_percent(alpha)} of the rejections are false"
+        claim = f"on average, at most {percent(alpha)} of the rejections are false"
     else:
         few = "none of the rejections is false" if rate.k == 1 else f"fewer than {rate.k} of the rejections are false"
         if isinstance(rate, FDP) and rate.gamma > 0:
-            share = f"at most {_percent(float(rate.gamma))} of the rejections are false"
+            share = f"at most {percent(float(rate.gamma))} of the rejections are false"
             few = share if rate.k == 1 else f"{share}, or fewer than {rate.k} are"
-        confidence = _percent(1 - alpha) if alpha > 1e-12 else f"1 - {alpha:g}"
+        confidence = percent(1 - alpha) if alpha > 1e-12 else f"1 - {alpha:g}"
         claim = f"with probability at least {confidence}, {few}"
     return f"{claim}, " + ("under any dependence" if assumes is None else f"assuming {assumes}")
 
 
+def _entries(values: Any) -> np.ndarray:
+    return np.ravel(list(values.values()) if isinstance(values, dict) else np.asarray(values))
+
+
+def _labels(values: Any) -> list[Any]:
+    """Along each axis."""
+    if isinstance(values, dict):
+        return [list(values)]
+    if hasattr(values, "dims"):
+        return [values[dim].values for dim in values.dims]
+    return getattr(values, "axes", None) or [range(size) for size in np.shape(values)]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """`reject` and `adjusted` have the input's shape, order and labels; the next four have one entry per family."""
+    """`reject` and `adjusted` have the input's shape, order and labels; the next four have one entry per family.
+
+    With `groups`, those four are dicts by label.
+    """
 
     reject: Any
     adjusted: Any
     count: Any
-    threshold: Any  # the least significant p-value rejected, NaN if there is none
+    threshold: Any  # the least significant p-value rejected, or with weights p / weight; NaN if there is none
     n: Any
     missing: Any
     p: Any  # the input, as float64
@@ -47,30 +63,37 @@ class Result:
     assumes: str | None
     scale: str
     on_log_scale: "Result | None" = None  # the same again, for a table with p-values past float64's range
+    weights: Any = None  # scaled to a mean of 1 in each family
+
+    def total(self, field: str) -> int:
+        """`count`, `n` or `missing`, over all families."""
+        return sum(_entries(getattr(self, field)).tolist())
 
     def __repr__(self) -> str:
-        count, n = (int(np.sum(np.asarray(values, dtype=object))) for values in (self.count, self.n))
-        several = np.ndim(self.count) > 0
+        families, scope = _entries(self.count).size, ": "
+        if isinstance(self.count, dict):
+            scope = f" in {families:,} group{'s' * (families != 1)}; for each group alone, not for all together, "
+        elif np.ndim(self.count) > 0:
+            scope = f" in {families:,} families; in each family, "
         return (
-            f"{self.method} rejects {count:,} of {n:,} hypotheses"
-            + (f" in {np.size(self.count):,} families; in each family, " if several else ": ")
-            + f"{guarantee(self.rate, self.alpha, self.assumes)}."
+            f"{self.method}{' with weights' * (self.weights is not None)} rejects {self.total('count'):,} of "
+            f"{self.total('n'):,} hypotheses{scope}{guarantee(self.rate, self.alpha, self.assumes)}."
         )
 
     def _repr_html_(self) -> str:
-        if np.ndim(self.count) > 0:
+        if np.ndim(self.count) > 0 or isinstance(self.count, dict):
             header, labelled = ("family", "n", "rejected", "threshold"), self.count
-            columns = [np.ravel(values) for values in (self.n, self.count, self.threshold)]
+            columns = [_entries(values) for values in (self.n, self.count, self.threshold)]
             shown = np.arange(min(columns[0].size, _ROWS_SHOWN))
         else:
             header, labelled = ("hypothesis", self.scale, "adjusted", "rejected"), self.p
             columns = [np.asarray(values).ravel() for values in (self.p, self.adjusted, self.reject)]
             shown = np.argsort(SCALES[self.scale].flip(columns[0]), kind="stable")[:_ROWS_SHOWN]
-        axes = getattr(labelled, "axes", None) or [range(size) for size in np.shape(labelled)]
+        axes = _labels(labelled)
         rows: list[tuple[str, ...]] = [header]
         for i in shown:
             label = ", ".join(
-                str(axis[j]) for axis, j in zip(axes, np.unravel_index(i, np.shape(labelled)), strict=True)
+                str(axis[j]) for axis, j in zip(axes, np.unravel_index(i, [*map(len, axes)]), strict=True)
             )
             rows.append((label, *(f"{c[i]:.4g}" if c.dtype.kind == "f" else str(c[i]) for c in columns)))
         cells = "".join(

@@ -1,6 +1,5 @@
 """The methods that Döhler's criterion makes valid under any dependence: rescaled, and improved by the LP."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -10,10 +9,10 @@ import numpy as np
 
 from jaxmt import lp
 from jaxmt.core.rates import Step
-from jaxmt.core.validity import largest_bound
+from jaxmt.core.staircase import staircase
 from jaxmt.methods.fdp import lehmann_romano
 from jaxmt.methods.fdr import benjamini_hochberg, benjamini_yekutieli
-from jaxmt.methods.record import Family, Method
+from jaxmt.methods.record import Family, Method, by_heaviest
 
 MAX_N = 20_000_000
 T = TypeVar("T")
@@ -61,19 +60,18 @@ class _Recipe:
 def _all_constants(recipe: _Recipe, family: Family) -> np.ndarray:
     method, budget = _BY_NAME[recipe.name], family.budget
     constants = recipe.start(family, family.n)
+    a = staircase(family.n, family.rate, method.step)
+    if family.heaviest is not None:  # with i true hypotheses, their weights add up to at most this many times i
+        a = a.with_rows_times(family.heaviest.means)
     if recipe.rescaled:
-        constants /= largest_bound(constants, family.rate, method.step)
+        constants /= a.matvec(constants).max()
     if method.without_lp:
-        from jaxmt.lp.improve import improve
+        from jaxmt.lp.improve import default_tolerance, improve_on
+        from jaxmt.lp.solvers import Settings
 
-        constants = improve(
-            constants,
-            family.rate,
-            method.step,
-            max_iterations=budget.max_iterations,
-            max_seconds=None if budget.deadline is None else max(budget.deadline - time.monotonic(), 1e-9),
-            progress=budget.progress,
-        ).constants
+        deadline = budget.deadline or np.inf
+        settings = Settings("pdlp", default_tolerance(family.n), budget.max_iterations, deadline, budget.progress)
+        constants = improve_on(a, constants, family.rate, method.step, np.ones(family.n), settings).constants
     constants.flags.writeable = False
     return constants
 
@@ -81,7 +79,9 @@ def _all_constants(recipe: _Recipe, family: Family) -> np.ndarray:
 def _method(
     name: str, controls: str, step: Step, summary: str, start: Any, *, rescaled: bool, without_lp: str | None = None
 ) -> Method:
-    return Method(name, controls, step, summary, constants=_Recipe(name, start, rescaled), without_lp=without_lp)
+    recipe = _Recipe(name, start, rescaled)
+    weighted = None if controls == "FDR" else by_heaviest(recipe)
+    return Method(name, controls, step, summary, constants=recipe, weighted=weighted, without_lp=without_lp)
 
 
 def _rescaled_and_improved() -> list[Method]:

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxmt.core.rates import FDR, fewest_errors
 from jaxmt.core.scales import Scale
-from jaxmt.methods.record import INDEPENDENCE, SIMES, Family, Method, monotone, ranks
+from jaxmt.methods.record import INDEPENDENCE, PRDS, SIMES, Family, Method, by_heaviest, monotone, ranks
 
 _SMALLEST_TAIL = 1e-250  # below this, a binomial tail is summed in logarithms
 
@@ -20,6 +20,11 @@ def _errors_and_true(family: Family, count: int) -> tuple[np.ndarray, np.ndarray
 def lehmann_romano(family: Family, count: int) -> np.ndarray:
     errors, true = _errors_and_true(family, count)
     return errors / true
+
+
+def _weighted_lehmann_romano(family: Family, count: int) -> np.ndarray:
+    errors, true = _errors_and_true(family, count)
+    return errors / true / (1 if family.heaviest is None else family.heaviest.means[true.astype(np.int64) - 1])
 
 
 def _log_binomial_tail(least: np.ndarray, trials: np.ndarray, log_p: np.ndarray) -> np.ndarray:
@@ -59,7 +64,9 @@ METHODS = [
         "down",
         "Lehmann-Romano, not rescaled",
         constants=lehmann_romano,
+        weighted=by_heaviest(_weighted_lehmann_romano),
         assumes=SIMES,
+        assumes_with_weights=PRDS,
         ignores_k=True,
     ),
     Method(

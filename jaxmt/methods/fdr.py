@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmt.core.arrays import Array, namespace
 from jaxmt.core.scales import Scale
-from jaxmt.methods.record import INDEPENDENCE, PRDS, Family, Method, monotone, ranks
+from jaxmt.methods.record import INDEPENDENCE, PRDS, Family, Method, monotone, ranks, whatever_the_weights
 
 
 def _harmonic(n: int) -> float:
@@ -46,6 +46,7 @@ METHODS = [
         "up",
         "Benjamini-Hochberg",
         constants=benjamini_hochberg,
+        weighted=whatever_the_weights(benjamini_hochberg),
         assumes=PRDS,
         aliases=("fdr_bh", "fdr_i", "fdr_p", "fdri", "fdrp"),
     ),
@@ -55,6 +56,7 @@ METHODS = [
         "up",
         "Benjamini-Yekutieli",
         constants=benjamini_yekutieli,
+        weighted=whatever_the_weights(benjamini_yekutieli),
         aliases=("fdr_by", "fdr_n", "fdr_c", "fdrn", "fdrcorr"),
     ),
     Method(

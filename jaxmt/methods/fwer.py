@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmt.core.scales import Scale
 from jaxmt.methods import hommel
-from jaxmt.methods.record import SIMES, Family, Method, ranks
+from jaxmt.methods.record import SIMES, Family, Method, ranks, whatever_the_weights
 
 _SIDAK = "independent or positively orthant dependent p-values (Šidák's inequality)"
 
@@ -17,6 +17,10 @@ def _bonferroni(family: Family, count: int) -> np.ndarray:
 
 def _holm(family: Family, count: int) -> np.ndarray:
     return 1 / (float(family.n + 1) - ranks(count))
+
+
+def _weighted_holm(family: Family, weights: np.ndarray) -> np.ndarray:
+    return 1 / np.maximum(np.cumsum(weights[:, ::-1], axis=1)[:, ::-1], 1e-300)
 
 
 def _sidak_tests(n: int, count: int, step_down: bool) -> np.ndarray:
@@ -49,8 +53,16 @@ def _sidak(name: str, summary: str, alias: str, *, step_down: bool) -> Method:
 
 
 METHODS = [
-    Method("bonferroni", "FWER", "down", "Bonferroni", constants=_bonferroni, aliases=("b", "bonf")),
-    Method("holm", "FWER", "down", "Holm", constants=_holm, aliases=("h",)),
+    Method(
+        "bonferroni",
+        "FWER",
+        "down",
+        "Bonferroni",
+        constants=_bonferroni,
+        weighted=whatever_the_weights(_bonferroni),
+        aliases=("b", "bonf"),
+    ),
+    Method("holm", "FWER", "down", "Holm", constants=_holm, weighted=_weighted_holm, aliases=("h",)),
     _sidak("sidak", "Šidák", "s", step_down=False),
     _sidak("holm-sidak", "Holm-Šidák", "hs", step_down=True),
     Method("hochberg", "FWER", "up", "Hochberg", constants=_holm, assumes=SIMES, aliases=("sh", "simes-hochberg")),

@@ -1,12 +1,13 @@
 """What a method is: one record that carries its own recipe. Nothing here imports JAX."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmt.core.arrays import Array, running_min_from_right
+from jaxmt.core.arrays import Array, cumsum, running_min_from_right
 from jaxmt.core.rates import FDP, FDR, FWER, Rate, Step
 from jaxmt.core.scales import Scale
 
@@ -21,16 +22,42 @@ class Budget(NamedTuple):
     progress: bool | None = None
 
 
+class Heaviest:
+    """The sum of the i largest weights over i, for each i. It can be a key, so that constants are remembered."""
+
+    def __init__(self, weights: np.ndarray) -> None:
+        self.means = cumsum(np.sort(weights)[::-1]) / ranks(weights.size)
+        self._digest = hashlib.sha256(self.means.tobytes()).digest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Heaviest) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+
 class Family(NamedTuple):
     """All that a recipe may depend on, apart from the p-values."""
 
     n: int
     rate: Rate
     budget: Budget = Budget()
+    heaviest: Heaviest | None = None  # if the hypotheses have unequal weights
 
 
 def ranks(count: int) -> np.ndarray:
     return np.arange(1.0, count + 1)
+
+
+def whatever_the_weights(constants: Callable[[Family, int], np.ndarray]) -> Callable[[Family, np.ndarray], np.ndarray]:
+    return lambda family, weights: constants(family, family.n)
+
+
+def by_heaviest(constants: Callable[[Family, int], np.ndarray]) -> Callable[[Family, np.ndarray], np.ndarray]:
+    """For constants that guard against the true hypotheses being the heaviest ones."""
+    return lambda family, weights: np.stack(
+        [constants(family._replace(heaviest=Heaviest(row) if np.ptp(row) else None), family.n) for row in weights]
+    )
 
 
 def monotone(ratio: np.ndarray, step: Step, scale: Scale) -> np.ndarray:
@@ -57,7 +84,10 @@ class Method:
     thresholds: Callable[[Family, float], np.ndarray] | None = None
     # The p-value to reject up to, from sorted JAX arrays (rank, family), n and α. Ranks past n hold infinity.
     cutoff: Callable[[Array, Array, Array], Array] | None = None
+    # If it takes weights: its constants for p / w, given the weights in that order with a family in each row.
+    weighted: Callable[[Family, np.ndarray], np.ndarray] | None = None
     assumes: str | None = None
+    assumes_with_weights: str | None = None  # where that is more
     ignores_k: bool = False
     aliases: tuple[str, ...] = ()  # its names in statsmodels
     without_lp: str | None = None  # if it solves an LP, the nearest method that does not
@@ -81,8 +111,12 @@ class Method:
         """The paper's α: it sets a median FDP of γ against an FDR of γ."""
         return (gamma or 0.05) if self.controls == "FDR" else 0.5
 
-    def adjust(self, ordered: np.ndarray, family: Family, scale: Scale) -> np.ndarray:
+    def adjust(self, ordered: np.ndarray, family: Family, scale: Scale, weights: Any = None) -> np.ndarray:
         """Adjusted values for sorted families in rows, each the smallest of `family.n` values."""
+        if weights is not None:
+            assert self.weighted is not None
+            ratio = scale.over(ordered, self.weighted(family, weights))
+            return monotone(np.where(weights > 0, ratio, scale.one), self.step, scale)
         if self.adjustment is not None:
             return self.adjustment(ordered, family, scale)
         assert self.constants is not None
