@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from jaxmt.power.planning import detectable_effect, sample_size
     from jaxmt.power.results import Difference, Simulation, Sweep
     from jaxmt.power.simulation import simulate, sweep
+    from jaxmt.tables import TableWarning
     from jaxmt.tables.reader import Table, read_table
 
 __version__ = "0.1.0"
@@ -43,6 +44,7 @@ __all__ = [
     "Simulation",
     "Sweep",
     "Table",
+    "TableWarning",
     "bounds",
     "compat",
     "correct",
@@ -81,6 +83,7 @@ _NAMES = {
     "power.planning": ("detectable_effect", "sample_size"),
     "power.results": ("Difference", "Simulation", "Sweep"),
     "power.simulation": ("simulate", "sweep"),
+    "tables": ("TableWarning",),
     "tables.reader": ("Table", "read_table"),
 }
 

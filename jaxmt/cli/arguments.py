@@ -5,6 +5,7 @@ from fractions import Fraction
 from typing import Any, NoReturn
 
 from jaxmt import __version__
+from jaxmt.core.scales import SCALES
 from jaxmt.methods import DEFAULT_METHOD
 
 
@@ -48,15 +49,33 @@ def _add_design(parser: argparse.ArgumentParser, **nulls: Any) -> None:
     parser.add_argument("--seed", type=int, default=0, help="(%(default)s)")
 
 
-def _add_file(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a table, workbook or list of p-values; - for standard input")
-    parser.add_argument("--n", type=integer, help="the size of the family, if the file holds only a part of it")
+def _add_format(parser: argparse.ArgumentParser) -> Any:
     reading = parser.add_argument_group("reading the file (detected where there is no doubt)")
-    reading.add_argument("--column", metavar="NAME", help="the column of p-values: its name, or its number from 1")
-    reading.add_argument("--scale", choices=("p", "log", "neglog10"), help="the scale of that column")
     reading.add_argument("--separator", metavar="S", help="one character, or tab, comma, semicolon, space, whitespace")
     reading.add_argument("--encoding", metavar="E", help="such as cp1250 or shift_jis")
     reading.add_argument("--sheet", metavar="NAME", help="the worksheet")
+    reading.add_argument("--na", metavar="TEXT", action="append", help="a code for a missing value, as in --na=-1")
+    return reading
+
+
+def _add_files(parser: argparse.ArgumentParser, by: str) -> Any:
+    files = "tables or lists of p-values that make one family; - for standard input"
+    parser.add_argument("file", metavar="FILE", nargs="+", help=files)
+    family = parser.add_argument_group("the family")
+    family.add_argument("--n", type=integer, help="its size, if the file holds only a part of it")
+    where = "only these rows belong to it; also with != < <= > >=, and more than once"
+    family.add_argument("--where", metavar="COLUMN=VALUE", action="append", help=where)
+    family.add_argument("--by", metavar="COLUMN", action="append", help=by)
+    reading = _add_format(parser)
+    reading.add_argument("--column", metavar="NAME", help="the column of p-values: its name, or its number from 1")
+    reading.add_argument("--scale", choices=tuple(SCALES), help="the scale of that column")
+    reading.add_argument("--floor", type=fraction, metavar="P", help="raise zeros, and all p-values below P, to P")
+    return family
+
+
+def _add_output(parser: argparse.ArgumentParser, default: str) -> None:
+    formats = f".tsv, .csv, .xlsx, .parquet or .feather (default: {default})"
+    parser.add_argument("-o", "--output", metavar="OUT", help=formats)
 
 
 def _add_paper_levels(parser: argparse.ArgumentParser) -> None:
@@ -81,19 +100,21 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--no-cache", action="store_true", default=argparse.SUPPRESS, help=no_cache)
         return sub
 
+    each_a_family = "each label in this column makes a family of its own"
     correct = command("correct", "append adjusted p-values and rejections to a table")
     choice = correct.add_mutually_exclusive_group()
     choice.add_argument("--method", metavar="M", default=DEFAULT_METHOD, help="see `jaxmt methods` (%(default)s)")
     choice.add_argument("--procedure", metavar="SAVED", help="a file from `jaxmt constants -o`")
     _add_level(correct)
     _add_rate(correct)
-    _add_file(correct)
-    correct.add_argument("-o", "--output", metavar="OUT", help=".tsv, .csv or .xlsx (default: TSV on standard output)")
+    family = _add_files(correct, each_a_family)
+    family.add_argument("--weights", metavar="COLUMN", help="how promising each test was, before its p-value was seen")
+    _add_output(correct, "TSV on standard output")
     _add_json(correct)
 
     compare = command("compare", "count the rejections of the paper's ten methods and three more")
     _add_paper_levels(compare)
-    _add_file(compare)
+    _add_files(compare, each_a_family)
 
     constants = command("constants", "print a method's critical constants, or save the procedure")
     constants.add_argument("method", metavar="METHOD")

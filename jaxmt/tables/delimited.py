@@ -12,9 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from jaxmt.tables.grid import Grid, grid_from_records
-from jaxmt.tables.layout import SAMPLE_ROWS, Layout, Record, find_layout, is_blank, is_comment
-from jaxmt.tables.numbers import is_number, is_value
+from jaxmt.tables import tools
+from jaxmt.tables.grid import Grid, grid_from_records, holds_no_data
+from jaxmt.tables.layout import RULE_CHARACTERS, SAMPLE_ROWS, Layout, Record, describes_columns, find_layout, is_blank
+from jaxmt.tables.notation import is_number, is_value
 from jaxmt.tables.source import MAX_LINE_BYTES
 
 PADDED = "whitespace"
@@ -63,7 +64,7 @@ def _sample_records(lines: list[str], dialect: _Dialect) -> list[Record]:
             cells, length = next(reader), reader.line_num
         except csv.Error:
             cells, length = lines[at].rstrip("\r\n").split(dialect.separator), 1
-        if not is_blank(cells) and not cells[0].startswith("##"):
+        if not (is_blank(cells) or cells[0].startswith("##") or describes_columns(cells)):
             records.append(Record(at + 1, cells))
         at += length
     return records
@@ -97,6 +98,8 @@ def _detect(data: bytes, separator: str | None, wanted: str | None) -> tuple[str
         if not records:
             return None
         found.append((name, dialect, find_layout(records, wanted)))
+        if found[-1][2].evidence == (True, 1, True):  # none can be better
+            break
     return max(found, key=lambda option: option[2].evidence)
 
 
@@ -117,9 +120,25 @@ def _records(body: bytes, dialect: _Dialect, first_line: int) -> Iterator[Record
         raise ValueError(f"line {line}: a quoted cell is not closed properly ({error})") from None
 
 
-def _parse_regular(body: bytes, dialect: _Dialect, width: int, has_quotes: bool) -> list[pa.ChunkedArray]:
-    """Raises ArrowInvalid unless every row has `width` cells."""
-    names = [str(index) for index in range(width)]
+def _only_data(table: pa.Table, layout: Layout) -> pa.Table:
+    """Python judges only the rows whose cell under the first name is empty, or as in a header, a rule or a remark."""
+    at, name = next(((at, name) for at, name in enumerate(layout.names) if name.strip()), (0, ""))
+    starts = "|".join(map(re.escape, ("#", *tools.DESCRIPTIONS)))
+    literal = "".join(f"\\x{{{ord(letter):x}}}" for letter in name.strip()[:100])
+    odd = pc.match_substring_regex(
+        table.column(at), f'^[\\s"\ufeff]*(?:{starts}|{literal}[\\s"]*$|{RULE_CHARACTERS}*$)'
+    )
+    keep = ~odd.to_numpy()
+    if keep.all():
+        return table
+    suspects = zip(*(column.to_pylist() for column in table.filter(~keep).columns), strict=True)
+    keep[~keep] = [not holds_no_data(list(cells), layout) for cells in suspects]
+    return table if keep.all() else table.filter(keep)
+
+
+def _parse_regular(body: bytes, dialect: _Dialect, layout: Layout, has_quotes: bool) -> list[pa.ChunkedArray]:
+    """Raises ArrowInvalid unless every row has a cell for each name."""
+    names = [str(index) for index in range(len(layout.names))]
     table = arrow_csv.read_csv(
         pa.BufferReader(body),
         arrow_csv.ReadOptions(column_names=names, block_size=MAX_LINE_BYTES + 2),
@@ -130,15 +149,7 @@ def _parse_regular(body: bytes, dialect: _Dialect, width: int, has_quotes: bool)
         ),
         arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
     )
-    # Only a row that is empty after its first cell can be blank or a comment.
-    last = pc.utf8_trim_whitespace(table.column(width - 1))
-    suspects = pc.equal(last, "") if width > 1 else pc.or_(pc.equal(last, ""), pc.starts_with(last, "#"))
-    for column in table.columns[1:-1] if pc.any(suspects).as_py() else []:
-        suspects = pc.and_(suspects, pc.equal(pc.utf8_trim_whitespace(column), ""))
-    keep = ~suspects.to_numpy()
-    firsts = pc.filter(table.column(0), suspects).to_pylist()
-    keep[~keep] = [not (is_blank([cell]) or is_comment([cell])) for cell in firsts]
-    return list((table if keep.all() else table.filter(keep)).columns)
+    return list(_only_data(table, layout).columns)
 
 
 def _one_line_list(data: bytes) -> list[str] | None:
@@ -153,10 +164,22 @@ def _one_line_list(data: bytes) -> list[str] | None:
     return None
 
 
+def _without_frame(grid: Grid) -> Grid:
+    """Markdown draws a bar at both ends of a row, and pads the cells."""
+    layout = grid.layout
+    if len(layout.names) < 3 or any(
+        layout.names[at].strip() or pc.any(pc.not_equal(grid.stripped(at), "")).as_py() for at in (0, -1)
+    ):
+        return grid
+    names, *sample = ([cell.strip() for cell in row[1:-1]] for row in (layout.names, *layout.sample))
+    cells = [grid.stripped(at + 1) for at in range(len(names))]
+    return grid._replace(layout=layout._replace(names=names, sample=sample, above=()), columns=cells)
+
+
 def read_delimited(data: bytes, separator: str | None, wanted: str | None) -> Grid:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
     if wanted is None and (items := _one_line_list(data)):
-        return Grid(Layout(["p"], None, 1, [], (False, 1, False)), [pa.chunked_array([items])], lambda row: 1)
+        return Grid(Layout(["p"], None, 1, [], (False, 1, False)), [pa.chunked_array([items])], lambda row: "line 1")
     detected = _detect(data, separator, wanted)
     if detected is None:
         raise ValueError("the file is empty")
@@ -174,7 +197,8 @@ def read_delimited(data: bytes, separator: str | None, wanted: str | None) -> Gr
         return _records(body, dialect, layout.body_line or 1)
 
     try:
-        columns = _parse_regular(body, dialect, len(layout.names), has_quotes and dialect.quoted) if regular else None
+        columns = _parse_regular(body, dialect, layout, has_quotes and dialect.quoted) if regular else None
     except pa.ArrowInvalid:
         columns = None
-    return grid_from_records(layout, records, columns)
+    grid = grid_from_records(layout, records, columns)
+    return _without_frame(grid) if name == "|" else grid

@@ -1,27 +1,63 @@
-"""A table's cells as text, from a delimited file or a worksheet."""
+"""A table's cells as text, whatever file they came from."""
 
 from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
-from jaxmt.tables.layout import Layout, Record, is_blank, is_comment
+from jaxmt.tables.layout import Layout, Record, describes_columns, is_blank, is_comment, repeats
 
 _ROWS_PER_CHUNK = 2**16
+
+
+def row_number(row: int) -> str:
+    return f"row {row + 1}"
 
 
 class Grid(NamedTuple):
     layout: Layout
     columns: list[pa.ChunkedArray]
-    line_of: Callable[[int], int]  # from a row's index to its line in the file; slow, and meant for messages
-    typed_rows: list[tuple[Any, ...]] | None = None  # a worksheet's own values
+    place: Callable[[int], str] = row_number  # where a row stands in its file; slow, and meant for messages
+    typed: list[Any] | None = None  # each column in the file's own types, as a list or an Arrow array, or None
+    sheet: str | None = None
+
+    @property
+    def rows(self) -> int:
+        return len(self.columns[0])
+
+    @property
+    def has_header(self) -> bool:
+        return self.layout.header_line is not None
+
+    def label(self, index: int) -> str:
+        name = repr(self.layout.names[index].strip()) if self.has_header else index + 1
+        return f"column {name}" + (f" of sheet {self.sheet!r}" if self.sheet else "")
+
+    def stripped(self, index: int) -> pa.ChunkedArray:
+        return pc.utf8_trim_whitespace(self.columns[index])
+
+    def with_column(self, name: str, cells: pa.ChunkedArray) -> "Grid":
+        sample = zip(self.layout.sample, cells[: len(self.layout.sample)].to_pylist(), strict=False)
+        layout = self.layout._replace(names=[*self.layout.names, name], sample=[[*row, cell] for row, cell in sample])
+        return self._replace(layout=layout, columns=[*self.columns, cells], typed=self.typed and [*self.typed, None])
 
 
-def data_rows(records: Iterator[Record], width: int) -> Iterator[Record]:
+def holds_no_data(cells: list[str], layout: Layout) -> bool:
+    return (
+        is_blank(cells)
+        or is_comment(cells)
+        or describes_columns(cells)
+        or (layout.header_line is not None and repeats(layout.names, cells))
+    )
+
+
+def data_rows(records: Iterator[Record], layout: Layout) -> Iterator[Record]:
     """The rows that hold data, at the table's width. A short row is refused: nothing says which cell it lacks."""
+    width = len(layout.names)
     for line, cells in records:
-        if is_blank(cells) or is_comment(cells):
+        if holds_no_data(cells, layout):
             continue
         if len(cells) < width or not is_blank(cells[width:]):
             if cells[0].startswith("#"):
@@ -34,17 +70,20 @@ def data_rows(records: Iterator[Record], width: int) -> Iterator[Record]:
 
 
 def grid_from_records(
-    layout: Layout, records: Callable[[], Iterator[Record]], columns: list[pa.ChunkedArray] | None = None
+    layout: Layout,
+    records: Callable[[], Iterator[Record]],
+    columns: list[pa.ChunkedArray] | None = None,
+    unit: str = "line",
 ) -> Grid:
     """`columns`, if given, are these same records parsed by faster means."""
     width = len(layout.names)
 
     def rows() -> Iterator[Record]:
-        return data_rows(records(), width)
+        return data_rows(records(), layout)
 
     if columns is None:
         chunks, remaining = [], rows()
         while batch := [record.cells for record in islice(remaining, _ROWS_PER_CHUNK)]:
             chunks.append([pa.array(cells, pa.string()) for cells in zip(*batch, strict=True)])
         columns = [pa.chunked_array([chunk[index] for chunk in chunks], pa.string()) for index in range(width)]
-    return Grid(layout, columns, lambda row: next(islice(rows(), row, None)).line)
+    return Grid(layout, columns, lambda row: f"{unit} {next(islice(rows(), row, None)).line}")

@@ -2,13 +2,15 @@
 
 import re
 from collections import Counter
+from itertools import islice
 from typing import NamedTuple
 
-from jaxmt.tables import columns
-from jaxmt.tables.numbers import is_number, is_value
+from jaxmt.tables import columns, tools
+from jaxmt.tables.notation import SPACES, is_meant_as_p, is_number, is_value
 
 SAMPLE_ROWS = 400
 _ROWS_AFTER_HEADER = 100
+RULE_CHARACTERS = r"[\s:|+=─━-]"
 
 
 class Record(NamedTuple):
@@ -21,9 +23,9 @@ class Layout(NamedTuple):
     header_line: int | None
     body_line: int | None  # the line of the first record after the header
     sample: list[list[str]]
-    evidence: tuple[
-        bool, float, bool
-    ]  # to compare separators by: a known name, the share of rows that fit, a header that splits
+    # To compare separators by: a known name, the share of rows that fit, a header that splits.
+    evidence: tuple[bool, float, bool]
+    above: tuple[Record, ...] = ()  # rows of the table's width above its header
 
 
 def is_blank(cells: list[str]) -> bool:
@@ -33,6 +35,24 @@ def is_blank(cells: list[str]) -> bool:
 def is_comment(cells: list[str]) -> bool:
     """Not #DIV/0! or #CHROM, and not a row with further cells."""
     return re.match(r"#(?:[\s#]|$)", cells[0]) is not None and is_blank(cells[1:])
+
+
+def describes_columns(cells: list[str]) -> bool:
+    """A row of types or a fence, or a rule such as Markdown has under its header."""
+    if cells[0].lstrip().startswith(tools.DESCRIPTIONS):
+        return True
+    if not all(re.fullmatch(f"{RULE_CHARACTERS}*", cell) for cell in cells):
+        return False
+    return re.search(r"[-=─━]{3}|-:|:-|^\s*\|[\s|-]*-", "|".join(cells)) is not None
+
+
+def _filled(cells: list[str]) -> list[str]:
+    return [text for cell in cells if (text := cell.strip(SPACES + '"'))]
+
+
+def repeats(header: list[str], cells: list[str]) -> bool:
+    """Files that were joined each bring their header."""
+    return _filled(cells) == _filled(header)
 
 
 def _width(cells: list[str]) -> int:
@@ -51,14 +71,19 @@ def _align(header: list[str], rows: list[list[str]]) -> list[str]:
 
 
 def _under_header(records: list[Record], at: int, wanted: str | None, known: bool) -> Layout:
-    after = [record.cells for record in records[at + 1 :] if not is_comment(record.cells)]
-    names = _align(records[at].cells, after[:_ROWS_AFTER_HEADER])
-    sample = [row for row in after[:_ROWS_AFTER_HEADER] if len(row) == len(names)]
+    rows = (record.cells for record in records[at + 1 :])
+    after = list(
+        islice((r for r in rows if not is_comment(r) and not repeats(records[at].cells, r)), _ROWS_AFTER_HEADER)
+    )
+    names = _align(records[at].cells, after)
+    sample = [row for row in after if len(row) == len(names)]
     places = (_p_columns(names, wanted) if known else None) or range(len(names))
     fitting = sum(any(is_value(row[place]) for place in places) for row in sample)
-    share = fitting / len(after[:_ROWS_AFTER_HEADER]) if after else 0.5
+    share = fitting / len(after) if after else 0.5
     body_line = records[at + 1].line if at + 1 < len(records) else None
-    return Layout(names, records[at].line, body_line, sample, (known and share > 0, share, len(records[at].cells) > 1))
+    above = tuple(row for row in records[:at] if len(row.cells) == len(names) and not row.cells[0].startswith("#"))
+    evidence = known and share > 0, share, len(records[at].cells) > 1
+    return Layout(names, records[at].line, body_line, sample, evidence, above)
 
 
 def _p_columns(names: list[str], wanted: str | None) -> list[int]:
@@ -71,6 +96,8 @@ def _by_known_name(records: list[Record], wanted: str | None) -> Layout | None:
     for at, record in enumerate(records):
         if best is not None and best.evidence[1] > 0.5 and _holds_number(record.cells, best, wanted):
             break  # the data have begun, and a later "P" is somebody's gene
+        if best is not None and repeats(best.names, record.cells):
+            continue
         if not record.cells[0].startswith("##") and _p_columns(record.cells, wanted):
             layout = _under_header(records, at, wanted, known=True)
             if best is None or layout.evidence >= best.evidence:
@@ -90,7 +117,7 @@ def _by_shape(records: list[Record], wanted: str | None) -> Layout:
 
     def is_data(cells: list[str]) -> bool:
         if width == 1:  # a mistyped number, or a stray row, is no header
-            return is_value(cells[0]) or re.match(r"\s*[-<]?(?:[.,]\d|[01][.,]|\de-)", cells[0]) is not None
+            return is_value(cells[0]) or is_meant_as_p(cells[0]) or re.match(r"\s*-?[01][.,]", cells[0]) is not None
         return len(cells) == width and (any(map(is_number, cells)) or any(c.strip() and is_value(c) for c in cells[1:]))
 
     first = next((at for at, record in enumerate(records) if is_data(record.cells)), 1)
@@ -106,7 +133,7 @@ def _by_shape(records: list[Record], wanted: str | None) -> Layout:
 
 
 def find_layout(records: list[Record], wanted: str | None) -> Layout:
-    """`records` are the first rows that are not blank, and there is at least one."""
+    """`records` are the first rows that are not blank and describe no columns, and there is at least one."""
     by_name, by_shape = _by_known_name(records, wanted), _by_shape(records, wanted)
     if by_name is None:
         return by_shape

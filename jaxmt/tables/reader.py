@@ -1,36 +1,47 @@
-"""`read_table`: find the p-values in a user's file, and keep everything else as text."""
+"""`read_table`: find the p-values in a user's files, and keep everything else as text."""
 
 import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmt.core.scales import find_scale
+from jaxmt import _checks
+from jaxmt.core.scales import SCALES, find_scale
 from jaxmt.correction import Result, correct
+from jaxmt.correction.partition import Labels
 from jaxmt.methods import DEFAULT_METHOD
-from jaxmt.tables import columns, numbers, source
-from jaxmt.tables.delimited import PADDED, read_delimited
-from jaxmt.tables.grid import Grid
-from jaxmt.tables.workbook import read_workbook
+from jaxmt.tables import TableWarning, columns, conditions, numbers, terms
+from jaxmt.tables.extent import Doubts, doubts_about
+from jaxmt.tables.files import Format, read_grid
+from jaxmt.tables.grid import Grid, row_number
+from jaxmt.tables.numbers import Cells
+from jaxmt.tables.p_column import find_p_column
 from jaxmt.tables.writer import write_table
 
 if TYPE_CHECKING:
     from jaxmt.core.procedure import Procedure
 
 _SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
-_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    values: np.ndarray = field(repr=False)  # one per row, NaN where missing
+    values: np.ndarray = field(repr=False)  # one per row, NaN where missing or outside the family
     neglog10: np.ndarray | None = field(repr=False)  # if plain p-values such as 1e-400 are past float64's range
     scale: str
     column: str  # the name of the column of p-values
     place: str  # where they were found, in words
-    notes: tuple[str, ...]  # what the user should know about how the file was read
+    notes: tuple[str, ...]  # every doubt about the file, in a sentence each
     grid: Grid = field(repr=False)
+    remarks: tuple[str, ...] = ()  # what the file or an option settled
+    left_out: int = 0  # the number of rows outside the family
+    groups: Labels | None = field(default=None, repr=False)
+    weights: np.ndarray | None = field(default=None, repr=False)
+    doubts: Doubts = field(default=Doubts(), repr=False)  # the notes that an option of `correct` can settle
 
     @property
     def names(self) -> list[str]:
@@ -38,18 +49,28 @@ class Table:
 
     @property
     def missing(self) -> int:
-        return int(np.isnan(self.values).sum())
+        return int(np.isnan(self.values).sum()) - self.left_out
 
     def text(self, name: str | int) -> list[str]:
         """Any column, by name or by number from 1, exactly as it is written."""
-        return self.grid.columns[columns.choose(self.names, [], name, True)].to_pylist()
+        return self.grid.columns[columns.find(self.names, name)].to_pylist()
+
+    def select(self, *wanted: str) -> np.ndarray:
+        """A mask of the rows that meet conditions such as "logFC>1", "abs(logFC)>1" or "pathway=Wnt"."""
+        return conditions.rows_where(self.grid, conditions.parse(wanted, self.names, "--select"), "--select")
 
     def correct(self, method: "str | Procedure" = DEFAULT_METHOD, **options: Any) -> Result:
-        """`jaxmt.correct` on the values, at their scale."""
+        """`jaxmt.correct` on the values, at their scale, and with the table's groups and weights."""
+        own_groups = options.get("groups") is None
+        options |= {name: getattr(self, name) for name in ("groups", "weights") if options.get(name) is None}
         result = correct(self.values, method, scale=self.scale, **options)
-        if self.neglog10 is None:
-            return result
-        return replace(result, on_log_scale=correct(self.neglog10, method, scale="neglog10", **options))
+        if self.neglog10 is not None:
+            result = replace(result, on_log_scale=correct(self.neglog10, method, scale="neglog10", **options))
+        if self.doubts.part and options.get("n") is None and result.total("n") == (~np.isnan(self.values)).sum():
+            warnings.warn(self.doubts.part, TableWarning, stacklevel=2)
+        if self.doubts.several and own_groups:
+            warnings.warn(self.doubts.several, TableWarning, stacklevel=2)
+        return replace(result, missing=self.missing) if options["groups"] is None else result
 
     def write(self, result: Result, path: str | os.PathLike[str] | None = None) -> None:
         """The rows with `p_adjusted` and `rejected` appended: by the extension of `path`, or to standard output."""
@@ -60,15 +81,23 @@ class Table:
         write_table(self.grid, result, path)
 
 
-def _separator(given: str | None) -> str | None:
-    separator = _SEPARATOR_NAMES.get(given or "", given)
-    if separator not in (None, PADDED) and not (
-        len(separator or "") == 1 and str(separator).isascii() and str(separator) not in '"\r\n\0'
-    ):
-        raise ValueError(
-            f"the separator must be one character, or tab, comma, semicolon, space or {PADDED}; got {given!r}"
-        )
-    return separator
+def _in_column(grid: Grid, index: int) -> Callable[[int], str]:
+    return lambda row: f"{grid.place(row)}, {grid.label(index)}"
+
+
+def _groups(grid: Grid, by: list[int], counted: np.ndarray, present: np.ndarray) -> Labels:
+    labels = conditions.labels_of(grid, by, counted)
+    if None in labels.names and (lacking := present & (labels.codes == labels.names.index(None))).any():
+        raise ValueError(f"{grid.place(int(lacking.argmax()))} has a p-value, but its cell for --by is empty")
+    return labels
+
+
+def _weights(cells: Cells, present: np.ndarray, place: Callable[[int], str]) -> np.ndarray:
+    cells.refuse(present & (cells.unreadable | (cells.relation != 0)), place, "is not a number, as a weight must be")
+    cells.refuse(present & np.isnan(cells.values), place, "is a missing weight beside a p-value")
+    weights = np.where(present, cells.values, 0)
+    cells.refuse((weights < 0) | np.isinf(weights), place, "is no weight: weights must be finite and not negative")
+    return weights
 
 
 def read_table(
@@ -79,38 +108,78 @@ def read_table(
     separator: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    where: str | Sequence[str] | Mapping[str, Any] | None = None,
+    na: Any = None,
+    floor: float | None = None,
+    by: str | int | Sequence[str | int] | None = None,
+    weights: str | int | None = None,
 ) -> Table:
-    """Read p-values from a delimited text file, packed or not, or from an .xlsx workbook.
+    """Read p-values from delimited text (packed or not), a workbook, Parquet, Feather or GWAS-VCF.
 
-    `file` is a path, a binary stream, or "-" for standard input. Every option is detected where the file leaves no
-    doubt; otherwise a ValueError names the one that settles it. `column` is a name, or a number from 1.
+    Every option is detected where the file leaves no doubt. Otherwise a ValueError, or a `TableWarning` that is also
+    kept in `notes`, names the one that settles it. A column is given by its name, or by its number from 1.
+
+    Args:
+        file: a path, a binary stream, "-" for standard input, or a list of these that hold one family.
+        where: the rows of the family, as "TEST=ADD" or "MAF>0.01", a list of such, or a dict. Others stay unadjusted.
+        na: a further code for a missing p-value, such as -1, or a list of them.
+        floor: smaller p-values are raised to this one, which is plain whatever the scale.
+        by: the column, or the columns, whose labels each make a family.
+        weights: the column of weights.
     """
     if scale is not None:
         find_scale(scale)
+    floor = None if floor is None else _checks.level(floor, "floor")
+    files, codes = conditions.as_list(file), [str(code) for code in conditions.as_list(na)]
     notes: list[str] = []
-    data, wanted, separator = (
-        source.read_bytes(file),
-        column if isinstance(column, str) else None,
-        _separator(separator),
-    )
-    if source.is_workbook(data):
-        grid, sheet = read_workbook(data, sheet, wanted)
-    elif sheet is not None:
-        raise ValueError("--sheet applies to workbooks, and this file is text")
-    else:
-        grid = read_delimited(source.to_utf8(data, encoding, notes), separator, wanted)
+    remarks = [f"Took {len(files):,} files as one table."] if len(files) > 1 else []
+    grid = read_grid(files, Format(separator, encoding, sheet, column if isinstance(column, str) else None), notes)
+    names = grid.layout.names
 
-    layout, has_header = grid.layout, grid.layout.header_line is not None
-    index = columns.choose(layout.names, layout.sample, column, has_header)
-    name = layout.names[index].strip()
-    scale = scale or columns.scale_of(name)
-    label = (f"column {name!r}" if has_header else f"column {index + 1}") + (f" of sheet {sheet!r}" if sheet else "")
-    if columns.kind_of(name) == "adjusted":
-        notes.append(f"{label} looks adjusted already")
-    if len(grid.columns[0]) and (last := grid.columns[0][-1].as_py().strip()).lower() in _SUMMARY_ROWS:
-        notes.append(f"the last row, {last!r}, was read as a hypothesis; remove it if it is a summary")
-    unit = "row" if sheet else "line"
-    values, neglog10 = numbers.parse(
-        grid.columns[index], scale, notes, lambda row: f"{unit} {grid.line_of(row)}, {label}"
+    wanted = conditions.parse(where, names, "--where")
+    grouping = [columns.find(names, each, "--by") for each in conditions.as_list(by)]
+    counted = conditions.rows_where(grid, wanted, "--where", codes)
+    if grid.rows and not counted.any():
+        raise ValueError("no row meets all of --where")
+    counted = terms.main_rows(grid, counted, [*grouping, *(each.column for each in wanted)], notes, remarks)
+
+    @cache
+    def read(index: int) -> Cells:
+        return numbers.read_cells(grid.columns[index], codes, None if counted.all() else counted)
+
+    index, scale = find_p_column(grid, column, scale, read, notes, remarks)
+    values, neglog10 = numbers.p_values(read(index), SCALES[scale], floor, _in_column(grid, index), notes, remarks)
+    present = ~np.isnan(values)
+    if not present.any():
+        notes.append(f"{grid.label(index)} holds no p-value at all; if they are elsewhere, give --column")
+    elif present[-1] and (last := grid.columns[0][-1].as_py().strip()).lower() in _SUMMARY_ROWS:
+        notes.append(f"the last row, {last!r}, was read as a hypothesis; if it is a summary, leave it out with --where")
+    chosen_by = {"--where": [each.column for each in wanted], "--by": grouping}
+    weight_values = None
+    if weights is not None:
+        chosen_by["--weights"] = [at := columns.find(names, weights, "--weights")]
+        weight_values = _weights(numbers.read_cells(grid.columns[at]), present, _in_column(grid, at))
+    notes += [
+        f"{option} uses {grid.label(at)}, but the guarantee holds only if that choice ignores the p-values"
+        for option, indices in chosen_by.items()
+        for at in indices
+        if at == index or columns.kind_of(names[at]) == "adjusted"
+    ]
+    groups = _groups(grid, grouping, counted, present) if grouping else None
+    doubts = doubts_about(grid, index, SCALES[scale], read, counted, groups)
+    for note in (notes := list(dict.fromkeys(notes))):
+        warnings.warn(note, TableWarning, stacklevel=2)
+    return Table(
+        values,
+        neglog10,
+        scale,
+        column=names[index].strip(),
+        place=grid.label(index),
+        notes=(*notes, *filter(None, doubts)),
+        grid=grid._replace(place=row_number),  # lets go of the file's bytes, and pickles
+        remarks=tuple(remarks),
+        left_out=int((~counted).sum()),
+        groups=groups,
+        weights=weight_values,
+        doubts=doubts,
     )
-    return Table(values, neglog10, scale, name, label, tuple(notes), grid)

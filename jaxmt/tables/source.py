@@ -6,6 +6,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import sys
 import zipfile
 import zlib
@@ -20,7 +21,7 @@ _PIECE = 2**20
 _ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _UNPACKERS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh91AY&SY": bz2.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ\x00": lzma.open,
     b"\x28\xb5\x2f\xfd": lambda stream: pa.CompressedInputStream(stream, "zstd"),
 }
@@ -34,11 +35,16 @@ _MARKS = {
 _WINDOWS_1252 = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 
 
-def check_size(size: int, packed_size: int | None = None) -> None:
+def check_size(size: int, packed_size: int | None = None, what: str = "the file is") -> None:
     if size > MAX_BYTES:
-        raise ValueError(f"the file is larger than the limit of {MAX_BYTES // 2**30} GiB, unpacked")
+        raise ValueError(f"{what} larger than the limit of {MAX_BYTES // 2**30} GiB, unpacked")
     if packed_size is not None and size > max(_RATIO_FROM, MAX_RATIO * packed_size):
         raise ValueError(f"the file unpacks to more than the limit of {MAX_RATIO} times its size; unpack it first")
+
+
+def is_columnar(data: bytes) -> bool:
+    """Parquet or Feather. PAR1 is also a gene, so the next byte must not be text."""
+    return re.match(rb"(?:PAR1|ARROW1|FEA1)[\0-\x08\x15-\x19]", data) is not None
 
 
 def _drain(stream: IO[bytes], packed_size: int | None = None) -> bytes:
@@ -49,7 +55,7 @@ def _drain(stream: IO[bytes], packed_size: int | None = None) -> bytes:
         check_size(size, packed_size)
         last_break = max(piece.rfind(b"\n"), piece.rfind(b"\r"))
         first_break = min((at for at in (piece.find(b"\n"), piece.find(b"\r")) if at >= 0), default=len(piece))
-        if open_line + first_break > MAX_LINE_BYTES:
+        if open_line + first_break > MAX_LINE_BYTES and not is_columnar(pieces[0]):
             raise ValueError(f"a line is longer than the limit of {MAX_LINE_BYTES // 2**20} MiB")
         open_line = len(piece) - last_break - 1 + (open_line if last_break < 0 else 0)
     return b"".join(pieces)

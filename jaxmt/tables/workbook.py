@@ -11,7 +11,7 @@ from typing import IO, Any
 
 from jaxmt._runtime import optional_import
 from jaxmt.tables.grid import Grid, data_rows, grid_from_records
-from jaxmt.tables.layout import SAMPLE_ROWS, Record, find_layout, is_blank
+from jaxmt.tables.layout import SAMPLE_ROWS, Record, describes_columns, find_layout, is_blank
 
 MAX_ROWS, MAX_COLUMNS, MAX_CHARACTERS = 2**20, 2**14, 2**15 - 1  # Excel's own limits
 _MAX_CELLS = 50_000_000
@@ -39,8 +39,9 @@ def _sheets(data: bytes, *, computed: bool) -> dict[str, Rows]:
             for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed).worksheets:
                 sheet.reset_dimensions()  # many writers state them wrongly
                 rows: Rows = sheets.setdefault(sheet.title, [])
-                for row in sheet.iter_rows(values_only=True):
-                    rows.append(tuple(row))
+                for row in sheet.iter_rows():
+                    # A formula that gave "" has no value, but it has a type.
+                    rows.append(tuple("" if c.value is None and c.data_type == "str" else c.value for c in row))
                     cells += len(row)
                     if cells > _MAX_CELLS or len(rows) > MAX_ROWS:
                         raise ValueError(f"it exceeds the limit of {_MAX_CELLS:,} cells or {MAX_ROWS:,} rows")
@@ -55,14 +56,15 @@ def _records(rows: Rows, first_line: int = 1) -> Iterator[Record]:
         yield Record(line, [*map(_text, row), *[""] * (width - len(row))])
 
 
-def read_workbook(data: bytes, sheet: str | None, wanted: str | None) -> tuple[Grid, str]:
-    """The cells of the named sheet, or of the only one with p-values, and its name."""
+def read_workbook(data: bytes, sheet: str | None, wanted: str | None) -> Grid:
+    """The cells of the named sheet, or of the only one with p-values."""
     sheets = _sheets(data, computed=True)
     if sheet is not None and sheet not in sheets:
         raise ValueError(f"there is no sheet {sheet!r}; give --sheet one of {', '.join(map(repr, sheets))}")
     layouts = {}
     for name in sheets if sheet is None else [sheet]:
-        if records := list(islice((r for r in _records(sheets[name]) if not is_blank(r.cells)), SAMPLE_ROWS)):
+        filled = (r for r in _records(sheets[name]) if not (is_blank(r.cells) or describes_columns(r.cells)))
+        if records := list(islice(filled, SAMPLE_ROWS)):
             layouts[name] = find_layout(records, wanted)
     likely = [name for name, layout in layouts.items() if layout.evidence[0]] or list(layouts)
     if not likely:
@@ -80,8 +82,9 @@ def read_workbook(data: bytes, sheet: str | None, wanted: str | None) -> tuple[G
             tuple(b if a is None else a for a, b in zip(*pair, strict=False))
             for pair in zip(rows, written, strict=False)
         ]
-    typed = [(rows[record.line - 1] + (None,) * width)[:width] for record in data_rows(_records(rows, first), width)]
-    return grid_from_records(layout, lambda: _records(rows, first))._replace(typed_rows=typed), likely[0]
+    typed = [(rows[record.line - 1] + (None,) * width)[:width] for record in data_rows(_records(rows, first), layout)]
+    grid = grid_from_records(layout, lambda: _records(rows, first), unit="row")
+    return grid._replace(typed=[[row[at] for row in typed] for at in range(width)], sheet=likely[0])
 
 
 def write_workbook(stream: IO[bytes], rows: Iterable[Iterable[Any]]) -> None:

@@ -1,10 +1,11 @@
-"""A table with its results appended, as TSV, CSV or a workbook."""
+"""A table with its results appended, as TSV, CSV, a workbook, Parquet or Feather."""
 
 import gzip
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -16,28 +17,17 @@ from jaxmt._atomic import atomic_write
 from jaxmt._text import FORMULA_STARTS
 from jaxmt.core.scales import SCALES
 from jaxmt.correction import Result
-from jaxmt.tables import workbook
+from jaxmt.tables import columns, workbook
+from jaxmt.tables.columnar import write_columnar
 from jaxmt.tables.grid import Grid
-from jaxmt.tables.numbers import MISSING, NUMBER, SMALLEST_PLAIN
+from jaxmt.tables.notation import NUMBER
+from jaxmt.tables.numbers import SMALLEST_PLAIN
+from jaxmt.tables.typed import for_arrow, for_workbook
 
 _LOG_DIGITS = 13  # what survives the trip through a logarithm
 _ROWS_PER_BATCH = 2**16
-_NOT_WRITTEN = {
-    ".xls",
-    ".xlsm",
-    ".ods",
-    ".json",
-    ".parquet",
-    ".feather",
-    ".zip",
-    ".bz2",
-    ".xz",
-    ".zst",
-    ".html",
-    ".pdf",
-}
-# Numbers that Excel shows as they are written: not 007, 1E5, a 16-digit identifier, or 1e-400.
-_SPREADSHEET_NUMBER = r"^-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]+)?(?:[eE][-+][0-2]?[0-9]{1,2})?$"
+_FORMATS = {".csv": ".csv", ".xlsx": ".xlsx", ".parquet": ".parquet", ".pq": ".parquet", ".feather": ".feather"}
+_NOT_WRITTEN = {".xls", ".xlsm", ".ods", ".json", ".zip", ".bz2", ".xz", ".zst", ".html", ".pdf"}
 
 
 def output_format(path: str | os.PathLike[str] | None) -> tuple[str, bool]:
@@ -45,8 +35,10 @@ def output_format(path: str | os.PathLike[str] | None) -> tuple[str, bool]:
     name = Path(path or "").name.lower()
     suffix = Path(name.removesuffix(".gz")).suffix
     if suffix in _NOT_WRITTEN:
-        raise ValueError(f"cannot write {suffix} files; use .tsv, .csv or .xlsx, with .gz if you like")
-    return suffix if suffix in (".csv", ".xlsx") else ".tsv", name.endswith(".gz")
+        raise ValueError(
+            f"cannot write {suffix} files; use .tsv, .csv, .xlsx, .parquet or .feather, with .gz if you like"
+        )
+    return _FORMATS.get(suffix, ".tsv"), name.endswith(".gz")
 
 
 def _without_rounding_noise(p: np.ndarray, result: Result) -> np.ndarray:
@@ -67,7 +59,7 @@ def _adjusted_text(result: Result) -> pa.Array:
     scale = SCALES[result.scale]
     p = scale.to_p(scale.flip(np.asarray(result.adjusted)))
     shown = p if scale.log is None else _without_rounding_noise(p, result)
-    text = pc.fill_null(pc.cast(pa.array(shown, mask=np.isnan(p)), pa.string()), "NA")
+    text = pc.cast(pa.array(shown, mask=np.isnan(p)), pa.string())
     fine, tiny = result.on_log_scale or result, p < SMALLEST_PLAIN
     if fine.scale == "p" or not tiny.any():
         return text
@@ -105,28 +97,19 @@ def _write_delimited(stream: IO[bytes], table: pa.Table, separator: str) -> None
                 unwritten = unwritten[stream.write(unwritten) :]
 
 
-def _typed(cells: pa.ChunkedArray) -> list[Any]:
-    """Numbers only in a column that holds nothing else, so that an identifier like 1.10 stays as it is."""
-    number = pc.match_substring_regex(cells, _SPREADSHEET_NUMBER)
-    other = pc.or_(
-        pc.is_in(pc.utf8_lower(cells), pa.array(MISSING)),
-        pc.match_substring_regex(cells, r"^[0-9.]+[eE]-[0-9]+$"),
-    )
-    if not pc.all(pc.or_(number, other)).as_py():
-        return list(cells.to_pylist())
-    return [
-        workbook.Number(cell) if is_number else cell
-        for cell, is_number in zip(cells.to_pylist(), number.to_pylist(), strict=True)
-    ]
-
-
-def _workbook_rows(grid: Grid, table: pa.Table, reject: np.ndarray) -> Iterator[list[Any]]:
+def _write_workbook(stream: IO[bytes], table: pa.Table, typed: list[Any]) -> None:
     if table.num_rows >= workbook.MAX_ROWS or table.num_columns > workbook.MAX_COLUMNS:
         raise ValueError(f"the table is past Excel's limit of {workbook.MAX_ROWS:,} rows; write .tsv or .csv instead")
-    yield table.column_names
-    rows = grid.typed_rows or zip(*map(_typed, grid.columns), strict=True)
-    for row, adjusted, rejected in zip(rows, _typed(table.columns[-2]), reject.tolist(), strict=True):
-        yield [*row, adjusted, rejected]
+    cells = map(for_workbook, table.columns, table.column_names, typed)
+    workbook.write_workbook(stream, chain([table.column_names], zip(*cells, strict=True)))
+
+
+def _write_columnar(stream: IO[bytes], table: pa.Table, typed: list[Any], suffix: str) -> None:
+    names: list[str] = []
+    for name in table.column_names:  # few programs open such a file if two columns share a name
+        names.append(name if name not in names else columns.unused(name, [*names, *table.column_names]))
+    cells = list(map(for_arrow, table.columns, names, typed))
+    write_columnar(stream, pa.table(cells, names), suffix)
 
 
 @contextmanager
@@ -140,12 +123,40 @@ def output_stream(path: str | os.PathLike[str] | None) -> Iterator[IO[bytes]]:
         stream.flush()
 
 
-def write_table(grid: Grid, result: Result, path: str | os.PathLike[str] | None) -> None:
-    suffix, reject = output_format(path)[0], np.asarray(result.reject)
-    appended = [_adjusted_text(result), pc.cast(pa.array(reject), pa.string())]
-    table = pa.table([*grid.columns, *appended], [*grid.layout.names, "p_adjusted", "rejected"])
+def _making_room(names: list[str], new: list[str]) -> list[str]:
+    """Older results give way, so that the usual names always mean the latest."""
+    names = list(names)
+    for at, name in enumerate(names):
+        if name.strip() in new:
+            names[at] = columns.unused(name.strip(), [*names, *new])
+    return names + new
+
+
+def write_columns(grid: Grid, new: Mapping[str, Any], path: str | os.PathLike[str] | None) -> None:
+    """The grid, followed by `new` columns: NumPy arrays of numbers or flags, or Arrow arrays of text."""
+    suffix, cells, typed = output_format(path)[0], list(grid.columns), list(grid.typed or [None] * len(grid.columns))
+    for values in new.values():
+        array = pa.chunked_array([pa.array(values, from_pandas=True) if isinstance(values, np.ndarray) else values])
+        cells.append(pc.fill_null(pc.cast(array, pa.string()), "NA"))
+        flags = suffix == ".xlsx" and array.type == pa.bool_()
+        typed.append(values.tolist() if flags else array if isinstance(values, np.ndarray) else None)
+    table = pa.table(cells, _making_room(grid.layout.names, list(new)))
     with output_stream(path) as stream:
         if suffix == ".xlsx":
-            workbook.write_workbook(stream, _workbook_rows(grid, table, reject))
+            _write_workbook(stream, table, typed)
+        elif suffix in (".parquet", ".feather"):
+            _write_columnar(stream, table, typed, suffix)
         else:
             _write_delimited(stream, table, "," if suffix == ".csv" else "\t")
+
+
+def write_table(grid: Grid, result: Result, path: str | os.PathLike[str] | None) -> None:
+    new = {"p_adjusted": _adjusted_text(result), "rejected": np.asarray(result.reject)}
+    if output_format(path)[0] in (".parquet", ".feather"):
+        new["p_adjusted"] = pc.cast(new["p_adjusted"], pa.float64()).to_numpy(zero_copy_only=False)
+        fine = result.on_log_scale or result
+        scale = SCALES[fine.scale]
+        exponents = 0 - scale.to_log(scale.flip(np.asarray(fine.adjusted))) / np.log(10)
+        if (np.isfinite(exponents) & (new["p_adjusted"] < SMALLEST_PLAIN)).any():
+            new["neglog10_p_adjusted"] = exponents
+    write_columns(grid, new, path)

@@ -46,6 +46,21 @@ def test_json(run):
     assert json.loads(run("correct", HEDENFALK, "--method", "by", "--n", "5e9", "--json")[1])["threshold"] is None
 
 
+def test_several_files_by_groups_with_weights(run, tmp_path):
+    files = [tmp_path / "1.csv", tmp_path / "2.csv"]
+    files[0].write_text("set,w,p\nA,1,0.02\nB,3,0.03\nC,1,-1\n")
+    files[1].write_text("set,w,p\nA,1,0.6\nB,1,0\nD,1,0.001\n")
+    options = "--method bh --by set --weights w --na -1 --where set!=D --k 2 --json -o"
+    status, out, err = run("correct", *files, *options.split(), tmp_path / "out.parquet")
+    summary, frame = json.loads(out), pd.read_parquet(tmp_path / "out.parquet")
+    assert (status, summary["n"], summary["missing"], summary["count"]) == (0, 4, 1, 3)
+    assert summary["groups"]["A"] == {"n": 2, "missing": 0, "count": 1, "threshold": 0.02}
+    assert [sentence in err for sentence in summary["warnings"]] == [True, True]
+    assert "each group alone" in summary["statement"]
+    assert frame["source_file"].tolist() == [str(file) for file in files for _ in range(3)]
+    assert frame["p_adjusted"].fillna(-1).tolist() == pytest.approx([0.04, 0.02, -1, 0.6, 0, -1])
+
+
 def test_compare_is_the_papers_table(run):
     out = run("compare", BH1995, "--gamma", "1/10")[1]
     found = {line.split()[0]: line.split()[-1] for line in out.splitlines()[1:14]}
@@ -136,6 +151,7 @@ def test_methods(run):
         ("", "COMMAND"),
         ("correct nowhere.csv", "nowhere.csv"),
         ("correct .", "directory"),
+        ("correct FILE FILE", "same file"),
         ("correct FILE --alpha 2", "alpha"),
         ("correct FILE --alpha x", "alpha"),
         ("correct FILE --gamma 1", "gamma"),
@@ -144,7 +160,7 @@ def test_methods(run):
         ("correct FILE --method hlom", "did you mean"),
         ("correct FILE --procedure FILE", "not a saved"),
         ("correct FILE -o nowhere/out.csv", "folder"),
-        ("correct FILE -o out.parquet", "cannot write"),
+        ("correct FILE -o out.pdf", "cannot write"),
         ("constants fdp-bh-sd-mod 1e9", "limit"),
         ("simulate --n 5 --nulls 6 --effect 1", "nulls"),
         ("simulate --n 5 --nulls 2 --effect 1 --model t", "--df"),

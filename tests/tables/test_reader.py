@@ -73,6 +73,7 @@ def zipped(content):
         ("p,-log10(p)\n0.01,2\n0.04,1.4\n", "p"),
         (gzip.compress(b"p\n0.01\n") + gzip.compress(b"0.04\n"), "p"),
         (bz2.compress(b"p\n0.01\n0.04\n"), "p"),
+        (bz2.compress(b"p\n0.01\n0.04\n", 1), "p"),
         (lzma.compress(b"p\n0.01\n0.04\n"), "p"),
         (zipped("p\n0.01\n0.04\n"), "p"),
         (
@@ -236,6 +237,7 @@ def test_damaged_files_give_a_result_or_a_clear_error(tmp_path_factory, content,
 def test_real_tables(name, column, rows, missing):
     table = read_table(real_file(f"files/{name}"))
     assert (table.column, table.values.size, table.missing) == (column, rows, missing)
+    assert not table.notes or name.startswith("limma")  # cut from the top of a sorted list
 
 
 @pytest.mark.parametrize(
@@ -244,3 +246,11 @@ def test_real_tables(name, column, rows, missing):
 def test_bh_equals_what_the_program_wrote(name, column, n):
     table = read_table(real_file(f"files/{name}"))
     np.testing.assert_allclose(table.correct("bh", n=n).adjusted, np.array(table.text(column), float), rtol=1e-12)
+
+
+def test_a_formula_that_gave_no_text_is_missing():
+    old, new = io.BytesIO(workbook(a=[["id", "p"], ["a", 0.1], ["b", '=""']])), io.BytesIO()
+    with zipfile.ZipFile(old) as source_book, zipfile.ZipFile(new, "w") as computed:
+        for name in source_book.namelist():
+            computed.writestr(name, source_book.read(name).replace(b'r="B3"', b'r="B3" t="str"'))
+    np.testing.assert_array_equal(read(new.getvalue()).values, [0.1, nan])

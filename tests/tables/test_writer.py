@@ -74,3 +74,18 @@ def test_a_failed_write_leaves_the_old_file(tmp_path):
     with pytest.raises(ValueError, match="cannot hold"):
         written("g,p\na\x07,0.1\n", path)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out.xlsx", "old")]
+
+
+def test_identifiers_stay_distinct_in_a_workbook(tmp_path):
+    path = written("id,p\n250.10,0.50\n250.1,0.5\n", tmp_path / "out.xlsx.gz")
+    sheet = openpyxl.load_workbook(io.BytesIO(gzip.decompress(path.read_bytes()))).active
+    assert [row[:2] for row in sheet.values][1:] == [("250.10", 0.5), ("250.1", 0.5)]
+
+
+def test_correcting_again_keeps_the_old_results_under_other_names(tmp_path):
+    path = written("p\n0.01\n0.04\n", tmp_path / "out.tsv")
+    for method in ("holm", "bh"):
+        written(path.read_bytes(), path, method)
+    header, _, last = (line.split("\t") for line in path.read_text().splitlines())
+    assert header == ["p", "p_adjusted_1", "rejected_1", "p_adjusted_2", "rejected_2", "p_adjusted", "rejected"]
+    assert last[1::2] == ["0.08", "0.04", "0.04"]

@@ -1,0 +1,80 @@
+"""The commands that correct a table."""
+
+import sys
+from argparse import Namespace
+from typing import Any
+
+import jaxmt
+from jaxmt import _checks
+from jaxmt._text import aligned
+from jaxmt.cli.options import paper_level, rate_options, warn_of_idle_rates
+from jaxmt.cli.reading import Digits, checked_output, describe, held_warnings, read, to_json
+from jaxmt.core.scales import SCALES
+from jaxmt.methods import COMPARED_METHODS, find_method
+
+_COUNTS = "n", "missing", "count"
+_GROUPS_SHOWN = 20
+
+
+def _saved_procedure(arguments: Namespace) -> "jaxmt.Procedure":
+    if rate_options(arguments):
+        raise ValueError("a saved procedure has its own gamma and k; leave out --gamma and --k")
+    return jaxmt.Procedure.load(arguments.procedure)
+
+
+def _threshold(result: "jaxmt.Result", label: str | None = None) -> Digits | None:
+    """As a plain p-value."""
+
+    def of(values: Any) -> Any:
+        return values if label is None else values[label]
+
+    fine = result.on_log_scale if result.on_log_scale and of(result.threshold) < sys.float_info.min else result
+    scale = SCALES[fine.scale]
+    return Digits(scale.text(scale.flip(of(fine.threshold)))) if of(result.count) else None
+
+
+def _summary(table: "jaxmt.Table", result: "jaxmt.Result") -> dict[str, Any]:
+    fields: dict[str, Any] = {"method": result.method, **{name: result.total(name) for name in _COUNTS}}
+    fields |= {"missing": table.missing, "alpha": result.alpha, "assumes": result.assumes, "rate": str(result.rate)}
+    fields |= {"column": table.column, "scale": table.scale, "left_out": table.left_out, "statement": str(result)}
+    if table.groups is None:
+        return fields | {"threshold": _threshold(result)}
+    groups = {
+        label: {**{name: getattr(result, name)[label] for name in _COUNTS}, "threshold": _threshold(result, label)}
+        for label in result.count
+    }
+    return fields | {"threshold": None, "groups": groups}
+
+
+def correct(arguments: Namespace) -> None:
+    output = checked_output(arguments)
+    _checks.level(arguments.alpha)
+    with held_warnings() as said:
+        method = _saved_procedure(arguments) if arguments.procedure else find_method(arguments.method).name
+        if isinstance(method, str):
+            warn_of_idle_rates(arguments, [method])
+        table = read(arguments, by=arguments.by, weights=arguments.weights)
+        result = table.correct(method, alpha=arguments.alpha, n=arguments.n, **rate_options(arguments))
+        if output or not arguments.json:
+            table.write(result, output)
+    if arguments.json:
+        print(to_json(_summary(table, result) | {"remarks": table.remarks, "warnings": said}))
+    describe(table)
+    if table.groups is not None and len(result.count) <= _GROUPS_SHOWN:
+        rows = [(label, f"{result.n[label]:,}", f"{count:,}") for label, count in result.count.items()]
+        print(aligned([("group", "n", "rejected"), *rows]), file=sys.stderr)
+    print(result, file=sys.stderr)
+
+
+def compare(arguments: Namespace) -> None:
+    with held_warnings():
+        table, rows = read(arguments, by=arguments.by), [("method", "guarantee", "rejections")]
+        for method in COMPARED_METHODS:
+            level = paper_level(method, arguments)
+            result = table.correct(method, alpha=level, n=arguments.n, **rate_options(arguments))
+            rows.append((method, f"{result.rate} <= {result.alpha:g}", str(result.total("count"))))
+    describe(table)
+    print(aligned(rows))
+    print("\nEach guarantee holds for a method chosen beforehand, not for the one that rejects most in this table.")
+    if table.groups is not None:
+        print("The counts are totals, and each guarantee holds for each group alone.")

@@ -1,0 +1,101 @@
+"""Rows picked by their cells: by a condition such as `TEST=ADD` or `logFC>1`, or by their labels."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxmt._text import listing
+from jaxmt.correction.partition import Labels
+from jaxmt.tables import columns
+from jaxmt.tables.grid import Grid
+from jaxmt.tables.notation import read_number
+from jaxmt.tables.numbers import read_cells
+
+_ORDERINGS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
+
+
+class Condition(NamedTuple):
+    column: int
+    relation: str
+    value: str
+    absolute: bool = False
+
+
+def as_list(given: Any) -> list[Any]:
+    """An option that may be left out, given once, or given several times."""
+    return [] if given is None else list(given) if isinstance(given, list | tuple | set) else [given]
+
+
+def _parse(text: Any, names: Sequence[str], option: str) -> Condition:
+    """A name may itself hold a sign, as R's Pr(>|t|) does."""
+    signs = list(re.finditer(r"[<>!=]=|[<>=]", text)) if isinstance(text, str) else []
+    if not signs:
+        raise ValueError(f"{option} takes COLUMN=VALUE, or the same with !=, <, <=, > or >=; got {text!r}")
+    exact = {name.strip() for name in names}
+    sign = next((sign for sign in reversed(signs) if text[: sign.start()].strip() in exact), signs[0])
+    name = text[: sign.start()].strip()
+    inner = None if name in exact else re.fullmatch(r"abs\((.*)\)|\|(.*)\|", name)
+    column = columns.find(names, name if inner is None else inner[1] or inner[2] or "", option)
+    return Condition(column, sign[0].replace("==", "="), text[sign.end() :].strip(), inner is not None)
+
+
+def parse(given: Any, names: Sequence[str], option: str) -> list[Condition]:
+    """From text, a list of texts, or a dict from columns to their values."""
+    if not isinstance(given, Mapping):
+        return [_parse(text, names, option) for text in as_list(given)]
+    return [
+        Condition(columns.find(names, name, option), "=", str(value))
+        for name, values in given.items()
+        for value in as_list(values)
+    ]
+
+
+def _equal(grid: Grid, condition: Condition) -> np.ndarray:
+    """As text if any cell is that text, so that 250.10 is not 250.1; else in any case, or as a number."""
+    text = grid.stripped(condition.column)
+    rows = pc.equal(text, condition.value).to_numpy()
+    if not rows.any():
+        rows = pc.equal(pc.utf8_lower(text), condition.value.lower()).to_numpy()
+    if not rows.any() and (number := read_number(condition.value)):
+        rows = read_cells(text).values == float(number.number)
+    return rows
+
+
+def _meets(grid: Grid, condition: Condition, option: str, na: Sequence[str]) -> np.ndarray:
+    name = grid.layout.names[condition.column].strip()
+    if condition.relation in _ORDERINGS:
+        number, cells = read_number(condition.value), read_cells(grid.columns[condition.column], na)
+        if number is None or number.relation:
+            raise ValueError(f"{option} compares {name!r} with {condition.value!r}, which is not a number")
+        cells.refuse(cells.unreadable, lambda row: f"{grid.place(row)}, column {name!r}", f"is no number for {option}")
+        values = np.abs(cells.values) if condition.absolute else cells.values
+        return np.asarray(_ORDERINGS[condition.relation](values, float(number.number)))
+    if condition.absolute:
+        raise ValueError(f"{option} takes an absolute value only with <, <=, > or >=")
+    rows = _equal(grid, condition)
+    if condition.relation == "=" and grid.rows and not rows.any():
+        found = listing(pc.unique(grid.stripped(condition.column))[:11].to_pylist(), 10)
+        raise ValueError(f"no row has {name}={condition.value}; give {option} one of {found}")
+    return rows if condition.relation == "=" else ~rows
+
+
+def rows_where(grid: Grid, conditions: list[Condition], option: str, na: Sequence[str] = ()) -> np.ndarray:
+    """All conditions must hold, but several values for one column are alternatives."""
+    parts: dict[Any, np.ndarray] = {}
+    for condition in conditions:
+        key = condition.column if condition.relation == "=" else condition
+        parts[key] = parts.get(key, False) | _meets(grid, condition, option, na)
+    return np.logical_and.reduce([np.ones(grid.rows, bool), *parts.values()])
+
+
+def labels_of(grid: Grid, indices: Sequence[int], rows: np.ndarray | None = None) -> Labels:
+    """Several columns make one label. An empty cell, or a row outside the mask `rows`, has None."""
+    parts = [pc.if_else(pc.equal(text, ""), None, text) for text in map(grid.stripped, indices)]
+    text = parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*parts, ", ")
+    text = text if rows is None else pc.if_else(rows, text, None)
+    distinct = pc.dictionary_encode(pc.cast(text, pa.large_string()).combine_chunks(), null_encoding="encode")
+    return Labels(distinct.dictionary.to_pylist(), distinct.indices.to_numpy().astype(np.int64))

@@ -1,0 +1,55 @@
+"""What is known about the tables of particular programs. Data only: to support another, add an entry.
+
+Names of columns are written as their words, in lower case, joined by single spaces.
+"""
+
+from typing import NamedTuple
+
+
+class Logarithm(NamedTuple):
+    """A column whose name alone does not give its scale."""
+
+    tool: str
+    name: str  # a regular expression for the name as it is written, in any case
+    scale: str
+    beside: tuple[str, ...] = ()  # one of these columns must be there too
+
+
+LOGARITHMS = (
+    Logarithm("the GWAS Catalog", r"p.?value.mlog", "neglog10"),
+    Logarithm("GWAS-VCF", r"(?:.+:)?LP", "neglog10", ("format", "es")),
+    Logarithm("HOMER", r"log ?p.?(?:value)?", "log", ("motif name", "consensus", "term id", "genes in term")),
+    Logarithm("METAL", r"log\(p\)", "log10", ("marker name", "direction")),
+    Logarithm("Perseus", r"(?:N: )?'?[-−]log[ _](?!10|2|e\b|\()(?:.+[ _])?p.value.*", "neglog10"),
+    Logarithm("Perseus", r"(?:N: )?'?[-−]log\(p.value\)", "neglog10", ("difference", "n difference")),
+)
+
+# Words in the names of tests of something else, which GWAS programs print beside the main one.
+# SAIGE's p.value.NA is its first draft.
+SIDE_TESTS = frozenset({"het", "hwe", "na"})
+
+# Words in the names of adjusted p-values.
+ADJUSTED = (
+    r"(?<!un)(?:adj|corrected)|fdr|fwe|bonf|holm|sidak|hochberg|hommel|benjamini"
+    r"|\b(?:q|qvals?|qvalues?|bh|by|p?corr)\b"
+)
+
+# Rows that describe the columns start so: Perseus, QIIME 2, Markdown's fences.
+DESCRIPTIONS = ("#!", "#q2:", "```", "~~~")
+
+# PLINK and REGENIE write a row for each term of the model, and name it in this column.
+TERM_COLUMN = "test"
+VARIANT_COLUMNS = frozenset({"snp", "id", "rsid", "chr", "chrom", "bp", "pos", "a1"})
+MAIN_TERMS = ("ADD", "DOM", "REC", "HET")
+# Terms that test the variant. Any other is a covariate.
+VARIANT_TERMS = r"(?:ADD|DOM|REC|HET|HOM|DOMDEV)(?:[-_x].*)?|(?:GENO|USER)_\d+DF|GENO|TREND|ALLELIC|GENE_P.*"
+
+# R's broom, statsmodels and MaAsLin do the same, but nothing says which term matters.
+OTHER_TERM_COLUMNS = frozenset({"term", "variable", "covariate", "predictor", "coef", "coefficient", "metadata"})
+INTERCEPTS = frozenset({"(intercept)", "intercept", "const", "_cons"})
+
+# Seurat, scanpy, clusterProfiler and muscat put several families in one table, and tell them apart by such a column.
+GROUP_COLUMNS = frozenset({"cluster", "cluster id", "group", "contrast", "comparison", "cell type", "celltype"})
+
+# GWAS-VCF keeps -log10 p under this key, in a column for each study.
+VCF_KEY = "LP"
