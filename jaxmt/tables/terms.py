@@ -19,15 +19,20 @@ def _advice(name: str, terms: list[str]) -> str:
 
 
 def _main_term(name: str, counts: dict[str, int], of_variants: bool, notes: list[str]) -> str | None:
-    tested = [term for term in counts if re.fullmatch(tools.VARIANT_TERMS, term)]
+    # A main term that was retyped, as `add`, must not pass for a covariate.
+    tested = [
+        term
+        for term in counts
+        if re.fullmatch(tools.VARIANT_TERMS, term) or columns.words(term).upper() in tools.MAIN_TERMS
+    ]
     if not tested or not (of_variants or max(counts[term] for term in tested) > 1):
-        if of_variants and min(counts.values()) > 1:
+        if of_variants and max(counts.values()) > 1:
             notes.append(f"all rows were taken as one family, but {_advice(name, list(counts))}")
         return None
     if len(tested) == len(counts):
         notes.append(f"all rows were taken as one family, but {_advice(name, tested)}")
         return None
-    if len(tested) > 1 or tested[0] not in tools.MAIN_TERMS:
+    if len(tested) > 1 or tested[0].upper() not in tools.MAIN_TERMS:
         raise ValueError(f"covariates must stay out of the family, and {_advice(name, tested)}")
     return tested[0]
 

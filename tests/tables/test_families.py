@@ -143,6 +143,7 @@ def test_a_doubt_is_one_warning(content, options, warning):
     ("content", "options", "cause"),
     [
         (plink(("DOMDEV", 0.1), ("AGE", 1e-9)), {}, "'ADD', 'DOMDEV'.*--where"),
+        (plink(("AGE", 0.1)) + "\n1 rs9 Add. 0.1", {}, "'ADD', 'Add.'.*--where"),
         (plink(("AGE", 0.1)), {"where": "TEST=add2"}, "no row has.*'ADD', 'AGE'"),
         (plink(), {"where": "TEST"}, "COLUMN=VALUE"),
         (plink(), {"where": "SNP>1"}, "line 2.*'rs0'"),
