@@ -73,6 +73,14 @@ def levels(n: int, rate: Rate) -> np.ndarray:
     return ranks if isinstance(rate, FDR) else fewest_errors(rate, ranks, n)
 
 
+def first_error(m: np.ndarray, rate: FWER | FDP) -> np.ndarray:
+    """N(1), ..., N(n): with i true hypotheses, a step-down procedure first errs at one of their N(i) smallest."""
+    n, (a, b) = m.size, rate.gamma.as_integer_ratio()
+    true = np.arange(1, n + 1)
+    reachable = np.minimum(floor_affine(n - true, a, a * (b - a) // b, b - a), n).astype(np.int64) + 1
+    return np.minimum(np.minimum(m[-1], true), np.maximum(min(rate.k, n), reachable))
+
+
 def _exceedance(n: int, rate: FWER | FDP, step: Step) -> Staircase:
     true = np.arange(1, n + 1)
     false, m = n - true, levels(n, rate)
@@ -80,9 +88,7 @@ def _exceedance(n: int, rate: FWER | FDP, step: Step) -> Staircase:
         end = np.searchsorted(m, true, side="right")
         turn = np.minimum(end, np.searchsorted(true - m, false, side="right"))
     else:
-        a, b = rate.gamma.as_integer_ratio()
-        reachable = np.minimum(floor_affine(false, a, a * (b - a) // b, b - a), n).astype(np.int64) + 1
-        errors = np.minimum(np.minimum(m[-1], true), np.maximum(min(rate.k, n), reachable))
+        errors = first_error(m, rate)
         end = turn = np.minimum(false + errors, np.searchsorted(m, errors, side="right"))
     has_tail, pivot = turn < end, np.maximum(turn - 1, 0)
     scale = np.where(end > 0, true, 0.0)

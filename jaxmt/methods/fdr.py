@@ -1,18 +1,21 @@
 """The classical methods for the false discovery rate."""
 
-import math
+from typing import Any
 
 import numpy as np
 
-from jaxmt.core.arrays import Array, namespace
+from jaxmt.core.arrays import Array, cumsum, namespace
 from jaxmt.core.scales import Scale
 from jaxmt.methods.record import INDEPENDENCE, PRDS, Family, Method, monotone, ranks, whatever_the_weights
 
+_SMALL_HARMONICS = np.append(0, cumsum(1 / ranks(999)))
 
-def _harmonic(n: int) -> float:
-    if n < 1000:
-        return math.fsum(1 / i for i in range(1, n + 1))
-    return math.log(n) + np.euler_gamma + 1 / (2 * n) - 1 / (12 * n**2) + 1 / (120 * n**4)
+
+def harmonic(n: Any) -> Any:
+    """1 + 1/2 + ... + 1/n, for a number or an array of them."""
+    x = np.maximum(np.asarray(n, float), 1)
+    series = np.log(x) + np.euler_gamma + 1 / (2 * x) - 1 / (12 * x**2) + 1 / (120 * x**4)
+    return np.where(x < _SMALL_HARMONICS.size, _SMALL_HARMONICS.take(np.asarray(n, np.int64), mode="clip"), series)
 
 
 def benjamini_hochberg(family: Family, count: int) -> np.ndarray:
@@ -22,7 +25,7 @@ def benjamini_hochberg(family: Family, count: int) -> np.ndarray:
 
 def benjamini_yekutieli(family: Family, count: int) -> np.ndarray:
     rank = ranks(count)
-    return np.divide(rank, family.n * _harmonic(family.n), out=rank)
+    return np.divide(rank, family.n * harmonic(family.n), out=rank)
 
 
 def _adjust_storey(ordered: np.ndarray, family: Family, scale: Scale) -> np.ndarray:

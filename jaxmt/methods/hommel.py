@@ -7,7 +7,7 @@ from jaxmt.core.scales import Scale
 from jaxmt.methods.record import Family
 
 
-def _simes_of_largest(ordered: np.ndarray, n: int, scale: Scale) -> np.ndarray:
+def simes_of_largest(ordered: np.ndarray, n: int, scale: Scale) -> np.ndarray:
     """For s = 0, ..., m − 1: Simes' p-value of all but the s smallest, (n − s) · min over i > s of p_i / (i − s).
 
     The best i does not fall as s rises, so halving the range of s finds them all in O(m log m).
@@ -38,7 +38,7 @@ def _hommel_of_family(ordered: np.ndarray, n: int, scale: Scale) -> np.ndarray:
     """min over j of max(j · p, the largest Simes p-value of a set of the more than j largest values)."""
     m = ordered.size
     size = float(n - m) + np.arange(m + 1)  # smaller sets hold only absent values, which count as 1
-    beyond = np.append(np.maximum.accumulate(_simes_of_largest(ordered, n, scale))[::-1], scale.zero)
+    beyond = np.append(np.maximum.accumulate(simes_of_largest(ordered, n, scale))[::-1], scale.zero)
     break_even = scale.over(beyond, size)
     cross = np.searchsorted(-break_even, -ordered)  # the first j at which j · p is the larger term
     options = (np.clip(cross + shift, 0, m) for shift in (-1, 0))
