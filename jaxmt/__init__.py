@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxmt.core.rule import Rule
     from jaxmt.correction import Result, correct
     from jaxmt.correction.qvalue import QValues, qvalue
+    from jaxmt.envelopes import Bound, posthoc
     from jaxmt.lp import ConvergenceWarning
     from jaxmt.lp.improve import Improvement, improve
     from jaxmt.methods import procedure
@@ -32,6 +33,7 @@ __all__ = [
     "FDP",
     "FDR",
     "FWER",
+    "Bound",
     "ConvergenceWarning",
     "Difference",
     "Exact",
@@ -56,6 +58,7 @@ __all__ = [
     "models",
     "optimize",
     "plot",
+    "posthoc",
     "procedure",
     "qvalue",
     "read_table",
@@ -75,6 +78,7 @@ _NAMES = {
     "core.rule": ("Rule",),
     "correction": ("Result", "correct"),
     "correction.qvalue": ("QValues", "qvalue"),
+    "envelopes": ("Bound", "posthoc"),
     "lp": ("ConvergenceWarning",),
     "lp.improve": ("Improvement", "improve"),
     "methods": ("procedure",),

@@ -30,6 +30,13 @@ def whole_number(value: Any, name: str, minimum: int) -> int:
     return int(value) if isinstance(value, int | np.integer) else int(real)
 
 
+def family_size(value: Any) -> int:
+    n = whole_number(value, "n", 0)
+    if n > 2**53:
+        raise ValueError(f"n must be at most 2**53, got {n:.3g}")
+    return n
+
+
 def positive(value: Any, name: str) -> float:
     real = number(value, name)
     if not 0 < real < np.inf:

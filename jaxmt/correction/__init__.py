@@ -24,8 +24,6 @@ if TYPE_CHECKING:
 
 __all__ = ["Result", "correct"]
 
-_LARGEST_N = 2**53
-
 
 class _Plan(NamedTuple):
     name: str
@@ -140,9 +138,7 @@ def correct(
         groups: a label for each p-value. Each group is a family of its own, and the summaries are dicts by label.
     """
     alpha, on_scale = _checks.level(alpha), find_scale(scale)
-    n = None if n is None else _checks.whole_number(n, "n", 0)
-    if n is not None and n > _LARGEST_N:
-        raise ValueError(f"n must be at most 2**53, got {n:.3g}")
+    n = None if n is None else _checks.family_size(n)
     if isinstance(method, str):
         plan = _plan_method(method, n, gamma, k, on_scale, weights is not None)
     else:

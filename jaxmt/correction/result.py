@@ -16,6 +16,14 @@ def percent(share: float) -> str:
     return f"{100 * share:.14g}%"
 
 
+def confidence(alpha: float) -> str:
+    return percent(1 - alpha) if alpha > 1e-12 else f"1 - {alpha:g}"
+
+
+def assumption(assumes: str | None) -> str:
+    return "under any dependence" if assumes is None else f"assuming {assumes}"
+
+
 def guarantee(rate: Rate, alpha: float, assumes: str | None) -> str:
     """The guarantee in plain words."""
     if isinstance(rate, FDR):
@@ -25,9 +33,8 @@ def guarantee(rate: Rate, alpha: float, assumes: str | None) -> str:
         if isinstance(rate, FDP) and rate.gamma > 0:
             share = f"at most {percent(float(rate.gamma))} of the rejections are false"
             few = share if rate.k == 1 else f"{share}, or fewer than {rate.k} are"
-        confidence = percent(1 - alpha) if alpha > 1e-12 else f"1 - {alpha:g}"
-        claim = f"with probability at least {confidence}, {few}"
-    return f"{claim}, " + ("under any dependence" if assumes is None else f"assuming {assumes}")
+        claim = f"with probability at least {confidence(alpha)}, {few}"
+    return f"{claim}, {assumption(assumes)}"
 
 
 def _entries(values: Any) -> np.ndarray:

@@ -13,6 +13,7 @@ from jaxmt import _checks
 from jaxmt.core.scales import SCALES, find_scale
 from jaxmt.correction import Result, correct
 from jaxmt.correction.partition import Labels
+from jaxmt.envelopes import Bound, posthoc
 from jaxmt.methods import DEFAULT_METHOD
 from jaxmt.tables import TableWarning, columns, conditions, numbers, terms
 from jaxmt.tables.extent import Doubts, doubts_about
@@ -66,11 +67,25 @@ class Table:
         result = correct(self.values, method, scale=self.scale, **options)
         if self.neglog10 is not None:
             result = replace(result, on_log_scale=correct(self.neglog10, method, scale="neglog10", **options))
-        if self.doubts.part and options.get("n") is None and result.total("n") == (~np.isnan(self.values)).sum():
-            warnings.warn(self.doubts.part, TableWarning, stacklevel=2)
+        if options.get("n") is None:
+            self._warn_of_part(result.total("n"))
         if self.doubts.several and own_groups:
             warnings.warn(self.doubts.several, TableWarning, stacklevel=2)
         return replace(result, missing=self.missing) if options["groups"] is None else result
+
+    def posthoc(self, method: str = "robust", **options: Any) -> Bound:
+        """`jaxmt.posthoc` on the values. They are one family: `bound.by(table.groups)` bounds each group."""
+        if self.weights is not None:
+            raise ValueError("a post hoc bound takes no weights")
+        values, scale = (self.values, self.scale) if self.neglog10 is None else (self.neglog10, "neglog10")
+        bound = posthoc(values, method, scale=scale, **options)
+        if options.get("n") is None:
+            self._warn_of_part(bound.n)
+        return bound
+
+    def _warn_of_part(self, n: int) -> None:
+        if self.doubts.part and n == np.count_nonzero(~np.isnan(self.values)):
+            warnings.warn(self.doubts.part, TableWarning, stacklevel=3)
 
     def write(self, result: Result, path: str | os.PathLike[str] | None = None) -> None:
         """The rows with `p_adjusted` and `rejected` appended: by the extension of `path`, or to standard output."""

@@ -1,0 +1,142 @@
+"""From an envelope to a bound on the false members of any set."""
+
+import math
+from collections.abc import Set
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmt.core.rates import exact_gamma, floor_affine
+from jaxmt.correction import containers
+from jaxmt.correction.partition import Labels
+from jaxmt.correction.result import assumption, confidence, percent
+
+
+class Envelope(NamedTuple):
+    """With probability 1 − α, for every j at once, fewer than j of the `counts[j − 1]` smallest p-values are true."""
+
+    counts: np.ndarray
+    most_true: int  # in the whole family
+
+    def allowed(self, size: int) -> np.ndarray:
+        """For each rank, the most true hypotheses that there may be up to it."""
+        steps = np.diff(self.counts, prepend=0, append=size)
+        return np.repeat(np.append(np.arange(self.counts.size), self.most_true), steps)
+
+
+def _positions(p: Any, subset: Any, size: int) -> np.ndarray:
+    if isinstance(subset, slice):
+        return np.arange(size)[subset]
+    subset = containers.computed(list(subset) if isinstance(subset, Set) else subset)
+    if getattr(getattr(subset, "dtype", None), "kind", None) == "b":
+        subset = containers.aligned_with(p, subset, "the flags of subset")
+        subset = subset.fillna(False).astype(bool) if hasattr(subset, "fillna") else np.ma.filled(subset, False)
+    chosen = np.atleast_1d(subset)
+    if chosen.dtype == bool:
+        if chosen.shape != (size,):
+            raise ValueError(f"a mask must have a flag for each of the {size:,} p-values, got shape {chosen.shape}")
+        return np.flatnonzero(chosen)
+    if not chosen.size:
+        return np.zeros(0, np.int64)
+    if chosen.ndim != 1 or chosen.dtype.kind not in "iu":
+        hint = "; for labels, pass p.index.isin(labels)" * hasattr(p, "iloc")
+        raise ValueError(
+            f"subset must be a mask or a list of positions, got {chosen.dtype} in shape {chosen.shape}{hint}"
+        )
+    if (outside := (chosen < -size) | (chosen >= size)).any():
+        raise ValueError(f"position {chosen[outside.argmax()]} does not exist among {size:,} p-values")
+    if chosen.size == size > 2 and set(np.unique(chosen).tolist()) <= {0, 1}:
+        raise ValueError("subset holds only 0 and 1, which would be read as positions; for a mask, pass booleans")
+    return chosen.astype(np.int64)
+
+
+def _discoveries(allowed: np.ndarray) -> int:
+    """Of a set, given the nondecreasing numbers of true hypotheses allowed up to each of its members."""
+    return int((np.arange(1, allowed.size + 1) - allowed).max(initial=0))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bound:
+    """With probability at least 1 − α, all that it says is right at once, about any sets, even those chosen later.
+
+    A `subset` is a mask or a list of positions, and None is everything. Missing p-values belong to no set.
+    """
+
+    p: Any  # the input, as float64
+    method: str
+    alpha: float
+    assumes: str | None
+    scale: str
+    n: int
+    missing: int
+    order: np.ndarray  # the positions of the present values, from the most significant
+    allowed: np.ndarray  # how many may be true up to each rank
+    untied: np.ndarray  # whether a rank is the last with its value
+
+    def mask(self, subset: Any = None) -> np.ndarray:
+        """The members of a set whose p-values are present."""
+        mask = np.zeros(self.order.size + self.missing, bool)
+        mask[self.order[self._by_rank(subset)]] = True
+        return mask
+
+    def _by_rank(self, subset: Any) -> Any:
+        if subset is None:
+            return slice(None)
+        mask = np.zeros(self.order.size + self.missing, bool)
+        mask[_positions(self.p, subset, mask.size)] = True
+        return mask[self.order]
+
+    def count(self, subset: Any = None) -> tuple[int, int]:
+        """The size of a set, and its `discoveries`."""
+        allowed = self.allowed[self._by_rank(subset)]
+        return allowed.size, _discoveries(allowed)
+
+    def discoveries(self, subset: Any = None) -> int:
+        """At least this many of the set are real."""
+        return self.count(subset)[1]
+
+    def fdp(self, subset: Any = None) -> float:
+        """At most this share of the set is false."""
+        size, real = self.count(subset)
+        return (size - real) / max(size, 1)
+
+    def by(self, labels: Any, subset: Any = None) -> dict[Any, tuple[int, int]]:
+        """The size and the discoveries of each label's hypotheses, within `subset`. They need not all have a label."""
+        labels = containers.aligned_with(self.p, labels, "labels")
+        names, codes = Labels.of(labels, self.order.size + self.missing, "labels", "p-value").without_missing(False, "")
+        chosen = self._by_rank(subset)
+        codes, allowed = codes[self.order][chosen] + 1, self.allowed[chosen]
+        ends = np.cumsum(np.bincount(codes, minlength=len(names) + 1))
+        _, *parts = np.split(allowed[np.argsort(codes, kind="stable")], ends[:-1])
+        return {name: (part.size, _discoveries(part)) for name, part in zip(names, parts, strict=True)}
+
+    def curve(self) -> np.ndarray:
+        """The discoveries among the R smallest p-values, for R = 1, 2, ..."""
+        return np.maximum.accumulate(np.maximum(np.arange(1, self.allowed.size + 1) - self.allowed, 0))
+
+    def largest(self, gamma: float = 0.05) -> Any:
+        """A mask: the largest set of smallest p-values whose `fdp` is at most γ, and that splits no tie."""
+        share, sizes = exact_gamma(gamma), np.arange(1, self.allowed.size + 1)
+        fits = self.untied & (sizes - self.curve() <= floor_affine(sizes, share.numerator, 0, share.denominator))
+        return containers.like(self.p, self.mask(self.order[: sizes.max(where=fits, initial=0)]))
+
+    def statement(self, subset: Any = None) -> str:
+        """The bound for a set, in plain words."""
+        size, real = self.count(subset)
+        share = percent(math.ceil(1000 * (size - real) / max(size, 1)) / 1000)
+        which = f"the {size:,} hypotheses" if subset is None else f"the {size:,} selected hypotheses"
+        return (
+            f"{self.method}: with probability at least {confidence(self.alpha)}, at least {real:,} of {which} "
+            f"are real effects (at most {share} are false), {assumption(self.assumes)}."
+        )
+
+    def __repr__(self) -> str:
+        return self.statement()
+
+
+def bound_from(p: Any, order: np.ndarray, ordered: np.ndarray, envelope: Envelope, **facts: Any) -> Bound:
+    """`order` and `ordered` hold the present values alone."""
+    untied = np.append(ordered[1:] != ordered[:-1], True)[: ordered.size]
+    allowed = envelope.allowed(order.size)
+    return Bound(p, missing=int(np.size(p)) - order.size, order=order, allowed=allowed, untied=untied, **facts)
