@@ -26,6 +26,7 @@ from jaxmt.lp.scaling import scale
 from jaxmt.methods import PAPER_METHODS
 from jaxmt.power import counts, draws
 from jaxmt.power.contenders import Job, contenders
+from jaxmt.resampling.passes import in_tiles
 
 TARGET = (Path(__file__).parent / "a100.txt").read_text()
 (GPU,) = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1").devices
@@ -126,11 +127,35 @@ def simulations():
     study("simulate, counts", models.Equicorrelated(*design), sampler=counts.Walks)
 
 
+def permutations():
+    data = jaxmt.datasets.golub()
+    many = np.random.default_rng(0).normal(size=(100, 200_000))
+    for name, x, groups, statistic in (
+        ("Welch's t", data.x, data.groups, "welch"),
+        ("F, 4 groups", data.x, np.arange(38) % 4, "f"),
+        ("sign flips", data.x, None, "t"),
+        ("the user's statistic", data.x, data.groups, lambda x, codes: (x * codes[:, None]).sum(axis=0)),
+        ("200,000 features", many, np.arange(100) % 2, "welch"),
+    ):
+        scored = jaxmt.resample(x, groups, statistic=statistic, resamples=2)._scored
+        chain(f"resample, {name}", partial(both_passes, scored), x64=scored.passes.x64)
+
+
+def both_passes(scored, devices):
+    passes, field = scored.passes, "places" if hasattr(scored.passes.statistic, "places") else "tiles"
+    by_feature = np.concatenate(getattr(passes.statistic, field))
+    tiles = in_tiles(by_feature, np.arange(passes.features), devices)
+    passes = passes._replace(statistic=passes.statistic._replace(**{field: tiles}), table=passes.table.repeat(5000, 0))
+    passes.plan_exceedances(devices, scored.limits)
+    passes.plan_top_scores(devices, passes.table, passes.features, passes.features // 20 + 1)
+
+
 assert function("control", lambda x, i: x.at[i].add(x), np.zeros(999), np.zeros(999, int))[3], "scatters go unseen"
 ROWS.clear()
 lean = all(list(decisions()))
 solver()
 simulations()
+permutations()
 show("Compiled for an A100", ("kernel", "fusions", "loops", "float scatter-adds", "scratch MiB"), ROWS)
 if not lean or any(row[3] or row[4] > SCRATCH_BOUND / 2**20 for row in ROWS):
     sys.exit("a kernel is past its bound on fusions, scatter-adds or scratch")

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from jaxmt.power.planning import detectable_effect, sample_size
     from jaxmt.power.results import Difference, Simulation, Sweep
     from jaxmt.power.simulation import simulate, sweep
+    from jaxmt.resampling import Resampled, resample
     from jaxmt.tables import TableWarning
     from jaxmt.tables.reader import Table, read_table
 
@@ -41,6 +42,7 @@ __all__ = [
     "Optimum",
     "Procedure",
     "QValues",
+    "Resampled",
     "Result",
     "Rule",
     "Simulation",
@@ -62,6 +64,7 @@ __all__ = [
     "procedure",
     "qvalue",
     "read_table",
+    "resample",
     "rescale",
     "sample_size",
     "simulate",
@@ -87,6 +90,7 @@ _NAMES = {
     "power.planning": ("detectable_effect", "sample_size"),
     "power.results": ("Difference", "Simulation", "Sweep"),
     "power.simulation": ("simulate", "sweep"),
+    "resampling": ("Resampled", "resample"),
     "tables": ("TableWarning",),
     "tables.reader": ("Table", "read_table"),
 }

@@ -147,14 +147,14 @@ class Blocks(NamedTuple):
     def numbers(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((self.size * self.devices.mesh.size,), np.uint32)
 
-    def _call(self, work: Callable[[Any], Any], first: int) -> Any:
+    def _call(self, work: Callable[[Any], Any], first: int, summed: bool) -> Any:
         devices, total = self.devices, self.numbers.size
         count = min(self.stop - first, total)
         # A last, short call is still shared evenly.
         share = -(-count // devices.mesh.size)
-        numbers = (
-            (first + share * np.arange(devices.mesh.size)[:, None] + np.arange(self.size)).astype(np.uint32).ravel()
-        )
+        places = share * np.arange(devices.mesh.size)[:, None] + np.arange(self.size)
+        is_item = (places < count) & (np.arange(self.size) < share)
+        numbers: Any = np.where(is_item, first + places, self.stop).astype(np.uint32).ravel()
         with devices.context():
             if devices.mesh.size > 1:
                 numbers = jax.make_array_from_callback((total,), devices.sharding(_AXIS), numbers.__getitem__)
@@ -164,10 +164,13 @@ class Blocks(NamedTuple):
                 rows = np.asarray(block).reshape(-1, self.size, *block.shape[1:])[:, :share]
                 return rows.reshape(-1, *block.shape[1:])[:count]
 
-            return jax.tree.map(used, results)
+            return jax.tree.map((lambda sums: np.asarray(sums).sum(axis=0)) if summed else used, results)
 
-    def map(self, work: Callable[[Any], Any]) -> Iterator[Any]:
-        """Call `work` on the numbers of each block, and yield its gathered arrays in order, without the padding."""
+    def map(self, work: Callable[[Any], Any], *, summed: bool = False) -> Iterator[Any]:
+        """Call `work` on the numbers of each block, and yield its gathered arrays in order, without the padding.
+
+        With `summed` it returns one row for each device, and they are added. Padding has the number `stop`.
+        """
         # A lone CPU device gets a call for each core, and one to fill the gaps between kernels. Several devices
         # must get their calls in one order.
         workers = _cores() + 1 if self.devices.cpu and self.devices.mesh.size == 1 else 1
@@ -176,7 +179,7 @@ class Blocks(NamedTuple):
         pool, pending = ThreadPoolExecutor(workers), deque[Future[Any]]()
         try:
             for first in range(self.start, self.stop, self.numbers.size):
-                pending.append(pool.submit(self._call, work, first))
+                pending.append(pool.submit(self._call, work, first, summed))
                 if len(pending) > 3 * workers:
                     yield pending.popleft().result()
             while pending:

@@ -101,6 +101,9 @@ def everything():
         *(model.sample(key) for model in (*kinds, models.LeastFavorable(start, 5, 0.1))),
         jaxmt.simulate([UP, "hommel", rule], MODEL, alpha=0.1, reps=100, seed=key).power,
         jaxmt.detectable_effect(UP, MODEL, alpha=0.1),
+        jaxmt.resample(np.sin(np.arange(360.0) ** 2).reshape(9, 40) + 0.8, resamples=300, seed=key)
+        .posthoc(0.3)
+        .curve(),
     ]
 
 

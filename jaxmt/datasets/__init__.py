@@ -1,10 +1,13 @@
-"""The real p-values that Döhler's paper analyses. NOTICE.md, beside this file, has credits and terms."""
+"""Real data: the p-values that Döhler's paper analyses, and Golub's matrix. NOTICE.md has credits and terms."""
 
+import csv
+import lzma
+from dataclasses import dataclass
 from importlib.resources import files
 
 import numpy as np
 
-__all__ = ["bh1995", "hedenfalk"]
+__all__ = ["Expression", "bh1995", "golub", "hedenfalk"]
 
 
 def _read(name: str) -> np.ndarray:
@@ -19,3 +22,21 @@ def hedenfalk() -> np.ndarray:
 def bh1995() -> np.ndarray:
     """The 15 p-values of Benjamini and Hochberg (1995)."""
     return _read("bh1995.txt")
+
+
+@dataclass(frozen=True, eq=False)
+class Expression:
+    x: np.ndarray  # (sample, gene)
+    groups: np.ndarray
+    genes: np.ndarray
+    samples: np.ndarray
+
+
+def golub() -> Expression:
+    """The expression of 3,051 genes in 27 ALL and 11 AML leukaemias (Golub et al. 1999; Dudoit et al. 2002)."""
+    text = lzma.decompress(files(__name__).joinpath("golub.csv.xz").read_bytes()).decode()
+    (_, *samples), *rows = csv.reader(text.splitlines())
+    x = np.array([row[1:] for row in rows], np.float64).T.copy()
+    return Expression(
+        x, np.array([name[:3] for name in samples]), np.array([row[0] for row in rows]), np.array(samples)
+    )

@@ -11,6 +11,7 @@ import optax
 
 from jaxmt import _checks
 from jaxmt._runtime import own_jax_context, progress_bar
+from jaxmt._seeds import seed_words
 from jaxmt.core.criterion import bounds
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.pytree import detached, replace_unchecked
@@ -25,7 +26,6 @@ from jaxmt.power.exact import exact, is_quick
 from jaxmt.power.models import Model
 from jaxmt.power.models.base import check_pair
 from jaxmt.power.objectives import ExactPower, RelaxedPower
-from jaxmt.power.random import seed_words
 from jaxmt.power.simulation import simulate
 
 MAX_N = 100_000

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from jaxmt import _checks
 from jaxmt._runtime import own_jax_context, progress_bar
+from jaxmt._seeds import seed_words
 from jaxmt.core.procedure import Procedure
 from jaxmt.methods import find_method, procedure
 from jaxmt.power.contenders import Candidate, Contender, Job, contenders
@@ -18,7 +19,6 @@ from jaxmt.power.exact import exact, is_quick
 from jaxmt.power.models import Equicorrelated, Shifted, StudentT
 from jaxmt.power.models.base import check_model
 from jaxmt.power.precision import STRATA, check_reps
-from jaxmt.power.random import seed_words
 
 _LARGEST_EFFECT = 2**20
 _LARGEST_DRAWN = 5_000  # beyond this n, counts are cheaper than draws

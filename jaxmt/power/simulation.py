@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxmt import _checks
 from jaxmt._runtime import progress_bar
+from jaxmt._seeds import seed_words
 from jaxmt.power import precision
 from jaxmt.power.contenders import Candidate, Contender, Job, contenders
 from jaxmt.power.engine import SAMPLERS, Study
 from jaxmt.power.models import Equicorrelated, Model, Shifted
 from jaxmt.power.models.base import check_model
 from jaxmt.power.precision import MAX_REPS
-from jaxmt.power.random import seed_words
 from jaxmt.power.results import Simulation, Sweep, mean_effect
 from jaxmt.power.tally import MEASURES, UNSEEN
 

@@ -23,6 +23,14 @@ rules = [jaxmt.Rule(lambda p, alpha: p < alpha / 9, jaxmt.FDR(), name="fdp", jit
 result = jaxmt.simulate(["hommel", *rules], jaxmt.models.AR1(50, 25, 3), alpha=0.5, se=0.002)
 print(f"devices: {jax.device_count()}", result.to_csv().replace("\\nfdp", " ", 1).replace("hommel", "fdp"), sep="\\n")
 """
+PERMUTATIONS = """
+import jax, jaxmt
+data = jaxmt.datasets.golub()
+print(f"devices: {jax.device_count()}")
+for statistic in ("welch", lambda x, codes: codes @ (x - x.mean(axis=0))):
+    tests = jaxmt.resample(data.x[:, :300], data.groups, statistic=statistic, resamples=1001)
+    print("fdp", tests.p.tolist(), tests.correct().adjusted.tolist(), tests.posthoc().curve().tolist())
+"""
 # Runs inside a new network namespace, whose one interface is loopback and starts out down.
 TWO_PROCESSES = """
 import fcntl, socket, struct, subprocess, sys
@@ -48,7 +56,11 @@ def output(*command, devices=1):
     return [line for line in done.stdout.splitlines() if line.startswith(("devices", "fdp"))]
 
 
-@pytest.mark.parametrize("arguments", [[SCRIPT], ["-c", COUNTS], ["-c", RULES]], ids=["draws", "counts", "rules"])
+@pytest.mark.parametrize(
+    "arguments",
+    [[SCRIPT], ["-c", COUNTS], ["-c", RULES], ["-c", PERMUTATIONS]],
+    ids=["draws", "counts", "rules", "permutations"],
+)
 def test_three_devices_give_the_same_result_as_one(arguments):
     alone = output(sys.executable, *arguments)
     assert len(alone) == 3

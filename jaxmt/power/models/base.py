@@ -11,11 +11,12 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxmt import _checks
+from jaxmt._seeds import key_words
 from jaxmt._text import first_line
 from jaxmt.core.procedure import Procedure, check_own_reject
 from jaxmt.core.pytree import pytree
 from jaxmt.core.sharding import own_transfers
-from jaxmt.power.random import Key, Stratum, key_words
+from jaxmt.power.random import Key, Stratum
 
 _GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
 _DRAW_WITH_JAX = (

@@ -1,0 +1,82 @@
+"""The relabellings of the samples, as a table of codes. Its first row is the observed one."""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmt.resampling.design import Design
+
+MAX_CODES = 2**30  # arrangements × samples, at a byte each
+
+
+class Arrangements(NamedTuple):
+    codes: np.ndarray  # (arrangement, sample)
+    complete: bool  # whether these are all that exist
+
+
+def _orders(sizes: np.ndarray) -> int:
+    """The multinomial coefficient."""
+    return math.prod(math.comb(int(total), int(size)) for total, size in zip(np.cumsum(sizes), sizes, strict=True))
+
+
+def _count(design: Design) -> int:
+    if design.labels is None:
+        return int(2**design.codes.size)
+    return math.prod(_orders(np.bincount(design.codes[samples])) for samples in design.blocks)
+
+
+def _all_orders(codes: np.ndarray) -> np.ndarray:
+    """Each distinct order once: every beginning is continued by each label that it has left."""
+    labels, sizes = np.unique(codes, return_counts=True)
+    left, steps = sizes[None], []
+    for _ in range(codes.size):
+        parents, chosen = np.nonzero(left)
+        left = left[parents]
+        left[np.arange(parents.size), chosen] -= 1
+        steps.append((parents.astype(np.int32), labels[chosen]))
+    rows, orders = np.arange(len(left)), np.empty((len(left), codes.size), codes.dtype)
+    for place, (parents, chosen) in reversed(list(enumerate(steps))):
+        orders[:, place], rows = chosen[rows], parents[rows]
+    return orders
+
+
+def _enumerated(design: Design, count: int) -> np.ndarray:
+    table, rest = np.empty((count, design.codes.size), design.codes.dtype), np.arange(count)
+    for samples in design.blocks if design.labels else np.arange(design.codes.size)[:, None]:
+        orders = _all_orders(design.codes[samples]) if design.labels else np.array([[1], [-1]], np.int8)
+        rest, digit = np.divmod(rest, len(orders))
+        table[:, samples] = orders[digit]
+    observed = (table == design.codes).all(axis=1).argmax()
+    table[[0, observed]] = table[[observed, 0]]
+    return table
+
+
+def shuffled(rows: np.ndarray, design: Design, generator: np.random.Generator) -> np.ndarray:
+    """Each row, which has an entry for each sample, under a random arrangement of its own."""
+    if design.labels is None:
+        return rows * (1 - 2 * generator.integers(0, 2, rows.shape, np.int8))
+    out = np.empty(rows.shape, rows.dtype)
+    for samples in design.blocks:
+        out[:, samples] = generator.permuted(rows[:, samples], axis=1)
+    return out
+
+
+def arrange(design: Design, resamples: int, generator: np.random.Generator) -> Arrangements:
+    count, samples = _count(design), design.codes.size
+    if min(count, resamples) * samples > MAX_CODES:
+        raise ValueError(f"with {samples:,} samples the limit is {MAX_CODES // samples:,} resamples, got {resamples:,}")
+    if count <= resamples:
+        return Arrangements(_enumerated(design, count), True)
+    table = shuffled(np.broadcast_to(design.codes, (resamples, samples)), design, generator)
+    table[0] = design.codes
+    return Arrangements(table, False)
+
+
+def mirror_images(design: Design) -> int:
+    """How many arrangements only swap whole groups, or all signs, which a two-sided statistic cannot see."""
+    if design.labels is None:
+        return 2
+    sizes = np.stack([np.bincount(design.codes[samples], minlength=len(design.labels)) for samples in design.blocks])
+    return math.prod(map(math.factorial, Counter(map(tuple, sizes.T.tolist())).values()))

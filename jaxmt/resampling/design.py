@@ -1,0 +1,75 @@
+"""Users' data and labels, checked."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmt.correction import containers
+from jaxmt.correction.partition import Labels
+
+EXCHANGEABLE = "that the samples are exchangeable{} where there is no effect"
+SYMMETRIC = "that the samples are independent, and symmetric about 0 where there is no effect"
+
+
+class Design(NamedTuple):
+    labels: list[Any] | None  # in sorted order; None for sign flips
+    codes: np.ndarray  # each sample's place among the labels, or its sign
+    blocks: list[np.ndarray]  # the samples in each
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.codes)
+
+    @property
+    def assumes(self) -> str:
+        return SYMMETRIC if self.labels is None else EXCHANGEABLE.format(" within blocks" * (len(self.blocks) > 1))
+
+
+def matrix(x: Any) -> np.ndarray:
+    values = containers.to_floats(x, "data")
+    if values.ndim != 2:
+        hint = "; for one feature, pass x[:, None]" * (values.ndim == 1)
+        raise ValueError(
+            f"x must have a row for each sample and a column for each feature, got shape {values.shape}{hint}"
+        )
+    if len(values) < 2:
+        raise ValueError(f"x must have a row for each of at least 2 samples, got shape {values.shape}")
+    return values
+
+
+def _labels(x: Any, shape: tuple[int, ...], given: Any, what: str) -> Labels:
+    if hasattr(given, "__len__") and not isinstance(given, str) and len(given) != shape[0]:
+        hint = "; pass the transpose, x.T" if len(given) == shape[1] else ", and its transpose would not fit either"
+        raise ValueError(
+            f"{what} has length {len(given):,}, but x of shape {shape} has {shape[0]:,} samples in its rows{hint}"
+        )
+    if hasattr(x, "iloc") and shape[1]:
+        given = containers.aligned_with(x.iloc[:, 0], given, what)
+    return Labels.of(given, shape[0], what, "sample").without_missing(True, what)
+
+
+def design_of(x: Any, shape: tuple[int, ...], groups: Any, blocks: Any) -> Design:
+    if groups is None:
+        if blocks is not None:
+            raise ValueError("blocks restricts permutations of groups; to flip signs, pass one difference per block")
+        return Design(None, np.ones(shape[0], np.int8), [np.arange(shape[0])])
+    names, codes = _labels(x, shape, groups, "groups")
+    try:
+        labels = sorted(names)
+    except TypeError:
+        raise ValueError("the labels of groups must be all text or all numbers, so that they have an order") from None
+    if len(labels) < 2:
+        raise ValueError(f"there is only one group, {labels[0]!r}; to test for a mean of 0, leave the groups out")
+    places = {label: place for place, label in enumerate(labels)}
+    codes = np.array([places[name] for name in names], np.min_scalar_type(-len(labels)))[codes]
+    block_codes = np.zeros(shape[0], np.int64) if blocks is None else _labels(x, shape, blocks, "blocks").codes
+    members = np.split(np.argsort(block_codes, kind="stable"), np.cumsum(np.bincount(block_codes))[:-1])
+    if not any(np.ptp(codes[samples]) for samples in members):
+        raise ValueError("each block holds only one group, so nothing can be permuted")
+    return Design(labels, codes, members)
+
+
+def require_replicates(design: Design) -> None:
+    if design.labels is not None and design.sizes.min() < 2:
+        label = design.labels[int(design.sizes.argmin())]
+        raise ValueError(f"group {label!r} is too small: it has 1 sample, and a variance needs at least 2")

@@ -1,0 +1,107 @@
+"""The JAX side: a score for each feature under a block of arrangements, a tile of features at a time.
+
+A larger score is more significant. Features come in the order of their observed scores, from the least, with any
+padding last. Within a tile, each arrangement is a column.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmt.core.arrays import Array, matmul, namespace
+
+HALF_WORD = 16  # two counts share an int32, so that one sum makes both
+MAX_LANES = 2**14
+Scorer = tuple[Array, Callable[[Array], Array]]  # what each tile needs, and its scores from that
+
+
+class Contrasts(NamedTuple):
+    """The share of a feature's sum of squares that the contrasts explain. It rises with |t| and with F.
+
+    Welch's t is a function of such a share too, of a sum of squares in which the groups weigh differently.
+    No score subtracts nearly equal numbers, as a variance would.
+    """
+
+    tiles: Array  # (tile, feature, sample), with each feature of length 1
+    weights: Array  # (contrast, code)
+    spread: Array | None  # for Welch's t, the weight of each code's squares
+    signed: Array  # whether a negative contrast counts as the least significant
+
+    def scorer(self, codes: Array) -> Scorer:
+        xp, (contrasts, _), (samples, lanes) = namespace(codes), self.weights.shape, codes.shape
+        weights = self.weights.T[codes].transpose(0, 2, 1).reshape(samples, -1)
+        spread = None if self.spread is None else self.spread[codes]
+
+        def scores(tile: Array) -> Array:
+            sums = matmul(tile, weights)
+            shares = sums * xp.where(self.signed, xp.abs(sums), sums)
+            shares = shares if contrasts == 1 else shares.reshape(-1, contrasts, lanes).sum(axis=1)
+            return shares if spread is None else shares / matmul(tile * tile, spread)
+
+        return self.tiles, scores
+
+
+class UsersStatistic(NamedTuple):
+    """It sees all features at once, in the user's order, since it may borrow strength across them."""
+
+    function: jax.tree_util.Partial
+    x: Array
+    places: Array  # (tile, feature)
+    signed: Array
+
+    def values(self, codes: jax.Array) -> jax.Array:
+        return jax.vmap(lambda each: jnp.asarray(self.function(self.x, each), self.x.dtype), 1, 1)(codes)
+
+    def scorer(self, codes: jax.Array) -> Scorer:
+        values = self.values(codes)
+        scores = jnp.where(jnp.isnan(values), -jnp.inf, jnp.where(self.signed, values, jnp.abs(values)))
+        return self.places, lambda places: scores[places]
+
+
+class Work(NamedTuple):
+    statistic: Any  # Contrasts or UsersStatistic
+    table: Array  # (arrangement, sample), padded
+    rows: Array  # the number of arrangements in it
+    features: Array  # the number of those that count
+
+    def codes(self, numbers: jax.Array) -> jax.Array:
+        return self.table[jnp.minimum(numbers, self.rows - 1)].T.astype(jnp.int32)
+
+
+def exceedances(shared: tuple[Work, jax.Array], numbers: jax.Array, *, by_rows: bool) -> jax.Array:
+    """For each feature, in how many arrangements its limit is reached: by itself, and by any feature up to it."""
+    (work, limits), counts = shared, (numbers < shared[0].rows).astype(jnp.int32)
+    tiles, scores_of = work.statistic.scorer(work.codes(numbers))
+
+    def reached(scores: jax.Array, highest: jax.Array, limit: jax.Array) -> jax.Array:
+        both = (scores >= limit).astype(jnp.int32) + ((highest >= limit).astype(jnp.int32) << HALF_WORD)
+        return (both * jnp.broadcast_to(counts, both.shape)).sum(axis=-1, dtype=jnp.int32)
+
+    def row(highest: jax.Array, feature: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        highest = jnp.maximum(highest, feature[0])
+        return highest, reached(feature[0], highest, feature[1])
+
+    def tile(highest: jax.Array, part: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        scores = scores_of(part[0])
+        if by_rows:  # a CPU vectorises along a row, and its own running maximum is scalar
+            return lax.scan(row, highest, (scores, part[1]))
+        running = jnp.maximum(lax.cummax(scores), highest[None])
+        return running[-1], reached(scores, running, part[1][:, None])
+
+    both = lax.scan(tile, jnp.full(numbers.shape, -jnp.inf, limits.dtype), (tiles, limits))[1].reshape(-1)
+    return jnp.stack([both & (2**HALF_WORD - 1), both >> HALF_WORD])[None]
+
+
+def top_scores(work: Work, numbers: jax.Array, *, count: int | None) -> jax.Array:
+    """For each arrangement, the `count` largest scores; or all, for a CPU, where NumPy selects far faster."""
+    tiles, scores_of = work.statistic.scorer(work.codes(numbers))
+    scores = lax.map(lambda tile: scores_of(tile).T, tiles).transpose(1, 0, 2).reshape(numbers.size, -1)
+    scores = jnp.where(jnp.arange(scores.shape[1])[None] < work.features, scores, -jnp.inf)
+    return scores if count is None else lax.top_k(scores, count)[0]
+
+
+def users_values(work: Work, numbers: jax.Array) -> jax.Array:
+    return work.statistic.values(work.codes(numbers)).T
