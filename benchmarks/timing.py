@@ -40,6 +40,12 @@ def answer(**values):
     print(json.dumps(values | {"peak_gib": peak}))
 
 
+def device():
+    import jax
+
+    return f"{jax.device_count()} × {jax.devices()[0].device_kind}"
+
+
 def show(title, header, rows):
     cells = [[f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
     print(f"\n{title}\n{aligned([header, *cells])}", flush=True)

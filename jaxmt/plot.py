@@ -3,7 +3,7 @@
 The colours are Okabe and Ito's, which colour-blind readers can tell apart, and no two lines differ by colour alone.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple
 from typing import TYPE_CHECKING, Any
 
@@ -14,14 +14,16 @@ from jaxmt._runtime import optional_import
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.scales import SCALES
 from jaxmt.core.staircase import staircase
-from jaxmt.correction.containers import to_floats
+from jaxmt.correction.containers import aligned_with, to_floats
+from jaxmt.correction.result import confidence, percent
+from jaxmt.envelopes import Bound
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from jaxmt.power.results import Sweep
 
-__all__ = ["bounds", "power", "ratio", "thresholds"]
+__all__ = ["bounds", "curve", "power", "ratio", "thresholds", "volcano"]
 
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
 _DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))
@@ -155,4 +157,52 @@ def power(
         title=", ".join(f"{name} = {value:.10g}" for name, value in {"n": sweep.n, **fixed}.items()),
     )
     ax.legend(fontsize="small")
+    return ax
+
+
+def curve(
+    bounds: Bound | Sequence[Bound] | Mapping[str, Bound],
+    *,
+    gamma: float = 0.05,
+    first: int | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The discoveries that each bound guarantees among the top results, up to the `first` so many.
+
+    A dot marks its largest set with an FDP of at most γ. A dict gives the legend's names.
+    """
+    bounds = [bounds] if isinstance(bounds, Bound) else bounds
+    named = list(bounds.items()) if isinstance(bounds, Mapping) else [(each.method, each) for each in bounds]
+    curves, levels, ax = [each.curve() for _, each in named], {each.alpha for _, each in named}, _axes(ax)
+    if first is None:  # a little beyond the last rise
+        first = max(20, int(1.25 * max((values.argmax() for values in curves if values.size), default=0)))
+    for index, ((name, bound), values) in enumerate(zip(named, curves, strict=True)):
+        shown, size, style = np.append(0, values[:first]), int(np.sum(bound.largest(gamma))), _style(index)
+        level = f" at {confidence(bound.alpha)}" * (len(levels) > 1)
+        ax.plot(shown, label=f"{name}{level}: {size:,}", **style)
+        if 0 < size < shown.size:
+            ax.plot(size, shown[size], "o", color=style["color"])
+    ax.axline((0, 0), slope=1, color="0.6", linewidth=0.8)
+    sure = f", with {confidence(*levels)} confidence" if len(levels) == 1 else ""
+    ax.set(xlabel="top results taken", ylabel=f"real effects, at least{sure}", xlim=(0, None), ylim=(0, None))
+    ax.legend(fontsize="small", title=f"● most with at most {percent(gamma)} false", title_fontsize="small")
+    return ax
+
+
+def volcano(bound: Bound, effect: Any, subset: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+    """Each hypothesis by its effect and p-value, with a `subset` marked and bounded: by default `bound.largest()`."""
+    effect, scale = to_floats(aligned_with(bound.p, effect, "effects"), "effects"), SCALES[bound.scale]
+    height = -scale.to_log(scale.flip(to_floats(bound.p))) / np.log(10)
+    if effect.shape != height.shape:
+        raise ValueError(f"effect must have a value for each of the {height.size:,} p-values, got shape {effect.shape}")
+    height[np.isinf(height)] = 1.05 * height.max(where=np.isfinite(height), initial=1)  # p = 0 must not vanish
+    chosen, ax = bound.mask(bound.largest() if subset is None else subset), _axes(ax)
+    size, real = bound.count(chosen)
+    dots = {"markersize": 3, "markeredgewidth": 0, "rasterized": height.size > 10_000}
+    ax.plot(effect[~chosen], height[~chosen], "o", color="0.7", **dots)
+    ax.plot(effect[chosen], height[chosen], "D", color=_COLOURS[1], **dots)
+    title = (
+        f"of the {size:,} selected, at least {real:,} are real\n({bound.method}, {confidence(bound.alpha)} confidence)"
+    )
+    ax.set(xlabel="effect", ylabel="−log10 p", title=title)
     return ax

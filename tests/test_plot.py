@@ -55,3 +55,15 @@ def test_power_over_rho_says_what_each_method_promises(ax):
     np.testing.assert_array_equal(ax.lines[1].get_xydata().T, [[0, 0.8], sweep.power[::-1, 0, 1, 1]])
     assert ax.get_legend_handles_labels()[1] == ["holm: FWER ≤ 0.5", "bh: FDR ≤ 0.05"]
     assert all(text in str(sweep) for text in ("FWER", "FDR", "0.05", "rho"))
+
+
+def test_curve_and_volcano_show_the_bound():
+    p = np.append(jaxmt.datasets.hedenfalk(), [0, np.nan])
+    bound, effect = jaxmt.posthoc(p, "simes", alpha=0.5), np.arange(p.size) % 7 - 3.0
+    line, dot, _ = plot.curve(bound, first=200).lines
+    assert line.get_ydata()[1:].tolist() == bound.curve()[:200].tolist()
+    assert dot.get_xdata() == [bound.largest().sum()]
+    chosen = (effect > 0) & (p < 0.001)
+    ax = plot.volcano(bound, effect, chosen)
+    assert f"{chosen.sum()} selected, at least {bound.discoveries(chosen)} " in ax.get_title()
+    assert np.isfinite(ax.lines[1].get_ydata()).sum() == chosen.sum()

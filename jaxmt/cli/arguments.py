@@ -45,6 +45,15 @@ def _add_json(parser: argparse.ArgumentParser) -> None:
 def _add_design(parser: argparse.ArgumentParser, **nulls: Any) -> None:
     parser.add_argument("--n", type=integer, required=True, help="the number of hypotheses")
     parser.add_argument("--nulls", type=integer, required=True, help="how many of them have no effect", **nulls)
+    _add_sides_and_seed(parser)
+
+
+def _add_share(parser: argparse.ArgumentParser) -> None:
+    share = "the share of false discoveries that the largest set may hold (%(default)s)"
+    parser.add_argument("--gamma", type=fraction, metavar="G", default=0.05, help=share)
+
+
+def _add_sides_and_seed(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--sides", type=int, choices=(1, 2), default=2, help="(%(default)s)")
     parser.add_argument("--seed", type=int, default=0, help="(%(default)s)")
 
@@ -111,6 +120,33 @@ def build_parser() -> argparse.ArgumentParser:
     family.add_argument("--weights", metavar="COLUMN", help="how promising each test was, before its p-value was seen")
     _add_output(correct, "TSV on standard output")
     _add_json(correct)
+
+    posthoc = command("posthoc", "bound the false discoveries in any set of rows, even one chosen after looking")
+    envelopes = "robust, simes, or an fdp-*-sd method (%(default)s)"
+    posthoc.add_argument("--method", metavar="M", default="robust", help=envelopes)
+    _add_level(posthoc)
+    _add_share(posthoc)
+    selection = "the set to bound, as 'logFC>1', 'abs(logFC)>1' or pathway=Wnt; more than once narrows it"
+    posthoc.add_argument("--select", metavar="'COLUMN>VALUE'", action="append", help=selection)
+    _add_files(posthoc, "a bound for each label in this column, all from the one family")
+    _add_output(posthoc, "none; it marks the selection and the largest set")
+    _add_json(posthoc)
+
+    resample = command("resample", "test raw data by permutation, which learns the dependence between features")
+    resample.add_argument("matrix", metavar="MATRIX", help="a feature in each row, and a sample in each column")
+    design = resample.add_mutually_exclusive_group(required=True)
+    design.add_argument("--samples", metavar="SHEET", help="two columns: a sample's name, and its group")
+    design.add_argument("--flip-signs", action="store_true", help="for one sample or paired differences")
+    resample.add_argument("--group", metavar="COLUMN", help="the group's column, in a sheet with more")
+    resample.add_argument("--blocks", metavar="COLUMN", help="permute only within the labels of this column")
+    resample.add_argument("--statistic", choices=("welch", "t", "f"), help="(welch for two groups, f for more)")
+    resample.add_argument("--resamples", type=integer, metavar="B", default=10_000, help="(%(default)s)")
+    _add_sides_and_seed(resample)
+    _add_level(resample)
+    _add_share(resample)
+    _add_format(resample)
+    _add_output(resample, "TSV on standard output")
+    _add_json(resample)
 
     compare = command("compare", "count the rejections of the paper's ten methods and three more")
     _add_paper_levels(compare)

@@ -5,12 +5,13 @@ from argparse import Namespace
 
 import jaxmt
 from jaxmt._text import aligned
+from jaxmt.cli.bounds import posthoc, resample
 from jaxmt.cli.corrections import compare, correct
 from jaxmt.cli.options import check_destination, rate_options, warn_if_given, warn_of_idle_rates
 from jaxmt.cli.studies import plan, simulate
 from jaxmt.methods import DEFAULT_METHOD, METHODS, find_method
 
-__all__ = ["compare", "constants", "correct", "methods", "plan", "simulate"]
+__all__ = ["compare", "constants", "correct", "methods", "plan", "posthoc", "resample", "simulate"]
 
 
 def constants(arguments: Namespace) -> None:

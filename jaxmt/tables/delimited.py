@@ -14,7 +14,16 @@ from pyarrow import csv as arrow_csv
 
 from jaxmt.tables import tools
 from jaxmt.tables.grid import Grid, grid_from_records, holds_no_data
-from jaxmt.tables.layout import RULE_CHARACTERS, SAMPLE_ROWS, Layout, Record, describes_columns, find_layout, is_blank
+from jaxmt.tables.layout import (
+    RULE_CHARACTERS,
+    SAMPLE_ROWS,
+    Layout,
+    Record,
+    Sought,
+    describes_columns,
+    find_layout,
+    is_blank,
+)
 from jaxmt.tables.notation import is_number, is_value
 from jaxmt.tables.source import MAX_LINE_BYTES
 
@@ -85,7 +94,7 @@ def _head(data: bytes) -> bytes:
     return data[:size]
 
 
-def _detect(data: bytes, separator: str | None, wanted: str | None) -> tuple[str, _Dialect, Layout] | None:
+def _detect(data: bytes, separator: str | None, sought: Sought) -> tuple[str, _Dialect, Layout] | None:
     head = _head(data)
     if declared := re.match(rb'"?sep=([^\w"\r\n])"?[\r\n]', head):  # Excel's way to name it
         separator, head = separator or declared[1].decode("latin-1"), head[declared.end() - 1 :]
@@ -97,7 +106,7 @@ def _detect(data: bytes, separator: str | None, wanted: str | None) -> tuple[str
         records = _sample_records(list(_lines(_squeeze(head) if name == PADDED else head)), dialect)
         if not records:
             return None
-        found.append((name, dialect, find_layout(records, wanted)))
+        found.append((name, dialect, find_layout(records, sought)))
         if found[-1][2].evidence == (True, 1, True):  # none can be better
             break
     return max(found, key=lambda option: option[2].evidence)
@@ -176,11 +185,11 @@ def _without_frame(grid: Grid) -> Grid:
     return grid._replace(layout=layout._replace(names=names, sample=sample, above=()), columns=cells)
 
 
-def read_delimited(data: bytes, separator: str | None, wanted: str | None) -> Grid:
+def read_delimited(data: bytes, separator: str | None, sought: Sought) -> Grid:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
-    if wanted is None and (items := _one_line_list(data)):
+    if sought == Sought() and (items := _one_line_list(data)):
         return Grid(Layout(["p"], None, 1, [], (False, 1, False)), [pa.chunked_array([items])], lambda row: "line 1")
-    detected = _detect(data, separator, wanted)
+    detected = _detect(data, separator, sought)
     if detected is None:
         raise ValueError("the file is empty")
     name, dialect, layout = detected

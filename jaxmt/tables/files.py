@@ -12,6 +12,7 @@ from jaxmt.tables import columns, source, vcf
 from jaxmt.tables.columnar import read_columnar
 from jaxmt.tables.delimited import PADDED, read_delimited
 from jaxmt.tables.grid import Grid
+from jaxmt.tables.layout import Sought
 from jaxmt.tables.workbook import read_workbook
 
 SOURCE_COLUMN = "source_file"
@@ -24,7 +25,7 @@ class Format(NamedTuple):
     separator: str | None = None
     encoding: str | None = None
     sheet: str | None = None
-    column: str | None = None  # a name that marks the header
+    sought: Sought = Sought()
 
 
 def _separator(given: str | None) -> str | None:
@@ -45,9 +46,9 @@ def _parse(data: bytes, given: Format, notes: list[str]) -> Grid:
     if source.is_workbook(data) or source.is_columnar(data):
         idle = [name for name in ("separator", "encoding") if getattr(given, name) is not None]
         notes += [f"--{name} has no effect on a file that is not text" for name in idle]
-        return read_columnar(data) if source.is_columnar(data) else read_workbook(data, given.sheet, given.column)
+        return read_columnar(data) if source.is_columnar(data) else read_workbook(data, given.sheet, given.sought)
     text = source.to_utf8(data, given.encoding, notes)
-    grid = read_delimited(text, separator or ("\t" if text.startswith(b"##fileformat=VCF") else None), given.column)
+    grid = read_delimited(text, separator or ("\t" if text.startswith(b"##fileformat=VCF") else None), given.sought)
     return vcf.with_p_values(grid) if vcf.is_vcf(grid.layout.names) else grid
 
 

@@ -35,6 +35,14 @@ class Grid(NamedTuple):
         name = repr(self.layout.names[index].strip()) if self.has_header else index + 1
         return f"column {name}" + (f" of sheet {self.sheet!r}" if self.sheet else "")
 
+    def place_in(self, index: int) -> Callable[[int], str]:
+        return lambda row: f"{self.place(row)}, {self.label(index)}"
+
+    def only(self, indices: list[int]) -> "Grid":
+        layout = self.layout._replace(names=[self.layout.names[at] for at in indices], sample=[])
+        typed = self.typed and [self.typed[at] for at in indices]
+        return self._replace(layout=layout, columns=[self.columns[at] for at in indices], typed=typed)
+
     def stripped(self, index: int) -> pa.ChunkedArray:
         return pc.utf8_trim_whitespace(self.columns[index])
 

@@ -18,6 +18,13 @@ class Record(NamedTuple):
     cells: list[str]
 
 
+class Sought(NamedTuple):
+    """What marks the header."""
+
+    column: str | None = None  # a name that the user gave
+    p_values: bool = True  # without them, it is simply the first full row
+
+
 class Layout(NamedTuple):
     names: list[str]
     header_line: int | None
@@ -132,9 +139,20 @@ def _by_shape(records: list[Record], wanted: str | None) -> Layout:
     return Layout(names, None, records[start].line if rows else None, sample, (False, share, False))
 
 
-def find_layout(records: list[Record], wanted: str | None) -> Layout:
+def _by_first_full_row(records: list[Record]) -> Layout:
+    records = [record for record in records if not is_comment(record.cells)] or records
+    width = Counter(_width(record.cells) for record in reversed(records)).most_common(1)[0][0]
+    at = next((at for at, record in enumerate(records) if _width(record.cells) >= max(width - 1, 2)), 0)
+    layout = _under_header(records, at, None, known=False)
+    share = len(layout.sample) / max(min(len(records) - at - 1, _ROWS_AFTER_HEADER), 1)
+    return layout._replace(evidence=(False, share * (width > 1), width > 1))
+
+
+def find_layout(records: list[Record], sought: Sought) -> Layout:
     """`records` are the first rows that are not blank and describe no columns, and there is at least one."""
-    by_name, by_shape = _by_known_name(records, wanted), _by_shape(records, wanted)
+    if not sought.p_values:
+        return _by_first_full_row(records)
+    by_name, by_shape = _by_known_name(records, sought.column), _by_shape(records, sought.column)
     if by_name is None:
         return by_shape
     # A comment above a bare list may well mention p-values.

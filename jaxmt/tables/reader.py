@@ -1,6 +1,7 @@
 """`read_table`: find the p-values in a user's files, and keep everything else as text."""
 
 import os
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,10 +16,11 @@ from jaxmt.correction import Result, correct
 from jaxmt.correction.partition import Labels
 from jaxmt.envelopes import Bound, posthoc
 from jaxmt.methods import DEFAULT_METHOD
-from jaxmt.tables import TableWarning, columns, conditions, numbers, terms
+from jaxmt.tables import TableWarning, columns, conditions, numbers, terms, tools
 from jaxmt.tables.extent import Doubts, doubts_about
 from jaxmt.tables.files import Format, read_grid
 from jaxmt.tables.grid import Grid, row_number
+from jaxmt.tables.layout import Sought
 from jaxmt.tables.numbers import Cells
 from jaxmt.tables.p_column import find_p_column
 from jaxmt.tables.writer import write_table
@@ -60,6 +62,10 @@ class Table:
         """A mask of the rows that meet conditions such as "logFC>1", "abs(logFC)>1" or "pathway=Wnt"."""
         return conditions.rows_where(self.grid, conditions.parse(wanted, self.names, "--select"), "--select")
 
+    def labels(self, *names: str | int) -> Labels:
+        """Each row's label in these columns, for `Bound.by` or `groups=`. An empty cell has none."""
+        return conditions.labels_of(self.grid, [columns.find(self.names, name, "--by") for name in names])
+
     def correct(self, method: "str | Procedure" = DEFAULT_METHOD, **options: Any) -> Result:
         """`jaxmt.correct` on the values, at their scale, and with the table's groups and weights."""
         own_groups = options.get("groups") is None
@@ -74,7 +80,7 @@ class Table:
         return replace(result, missing=self.missing) if options["groups"] is None else result
 
     def posthoc(self, method: str = "robust", **options: Any) -> Bound:
-        """`jaxmt.posthoc` on the values. They are one family: `bound.by(table.groups)` bounds each group."""
+        """`jaxmt.posthoc` on the values. They are one family: `bound.by(table.labels(name))` bounds each group."""
         if self.weights is not None:
             raise ValueError("a post hoc bound takes no weights")
         values, scale = (self.values, self.scale) if self.neglog10 is None else (self.neglog10, "neglog10")
@@ -94,10 +100,6 @@ class Table:
                 f"the result has shape {np.shape(result.reject)}, but the table has {self.values.size} rows"
             )
         write_table(self.grid, result, path)
-
-
-def _in_column(grid: Grid, index: int) -> Callable[[int], str]:
-    return lambda row: f"{grid.place(row)}, {grid.label(index)}"
 
 
 def _groups(grid: Grid, by: list[int], counted: np.ndarray, present: np.ndarray) -> Labels:
@@ -148,7 +150,8 @@ def read_table(
     files, codes = conditions.as_list(file), [str(code) for code in conditions.as_list(na)]
     notes: list[str] = []
     remarks = [f"Took {len(files):,} files as one table."] if len(files) > 1 else []
-    grid = read_grid(files, Format(separator, encoding, sheet, column if isinstance(column, str) else None), notes)
+    sought = Sought(column if isinstance(column, str) else None)
+    grid = read_grid(files, Format(separator, encoding, sheet, sought), notes)
     names = grid.layout.names
 
     wanted = conditions.parse(where, names, "--where")
@@ -163,7 +166,7 @@ def read_table(
         return numbers.read_cells(grid.columns[index], codes, None if counted.all() else counted)
 
     index, scale = find_p_column(grid, column, scale, read, notes, remarks)
-    values, neglog10 = numbers.p_values(read(index), SCALES[scale], floor, _in_column(grid, index), notes, remarks)
+    values, neglog10 = numbers.p_values(read(index), SCALES[scale], floor, grid.place_in(index), notes, remarks)
     present = ~np.isnan(values)
     if not present.any():
         notes.append(f"{grid.label(index)} holds no p-value at all; if they are elsewhere, give --column")
@@ -173,12 +176,15 @@ def read_table(
     weight_values = None
     if weights is not None:
         chosen_by["--weights"] = [at := columns.find(names, weights, "--weights")]
-        weight_values = _weights(numbers.read_cells(grid.columns[at]), present, _in_column(grid, at))
+        weight_values = _weights(numbers.read_cells(grid.columns[at]), present, grid.place_in(at))
     notes += [
-        f"{option} uses {grid.label(at)}, but the guarantee holds only if that choice ignores the p-values"
+        f"{option} uses {grid.label(at)}, but the guarantee holds only if that choice ignores the results; "
+        "to choose after looking, use jaxmt posthoc --select"
         for option, indices in chosen_by.items()
         for at in indices
-        if at == index or columns.kind_of(names[at]) == "adjusted"
+        if at == index
+        or columns.kind_of(names[at]) == "adjusted"
+        or re.fullmatch(tools.EFFECTS, columns.words(names[at]))
     ]
     groups = _groups(grid, grouping, counted, present) if grouping else None
     doubts = doubts_about(grid, index, SCALES[scale], read, counted, groups)

@@ -34,6 +34,9 @@ ADJUSTED = (
     r"|\b(?:q|qvals?|qvalues?|bh|by|p?corr)\b"
 )
 
+# Estimates and statistics, which depend on the data as the p-values do.
+EFFECTS = r"(?:avg )?log ?2? ?(?:fc|fold ?changes?)|fold change|beta|estimate|n?es|[tz](?: stat)?|stat|statistic|chisq"
+
 # Rows that describe the columns start so: Perseus, QIIME 2, Markdown's fences.
 DESCRIPTIONS = ("#!", "#q2:", "```", "~~~")
 

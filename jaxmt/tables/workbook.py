@@ -11,7 +11,7 @@ from typing import IO, Any
 
 from jaxmt._runtime import optional_import
 from jaxmt.tables.grid import Grid, data_rows, grid_from_records
-from jaxmt.tables.layout import SAMPLE_ROWS, Record, describes_columns, find_layout, is_blank
+from jaxmt.tables.layout import SAMPLE_ROWS, Record, Sought, describes_columns, find_layout, is_blank
 
 MAX_ROWS, MAX_COLUMNS, MAX_CHARACTERS = 2**20, 2**14, 2**15 - 1  # Excel's own limits
 _MAX_CELLS = 50_000_000
@@ -56,7 +56,7 @@ def _records(rows: Rows, first_line: int = 1) -> Iterator[Record]:
         yield Record(line, [*map(_text, row), *[""] * (width - len(row))])
 
 
-def read_workbook(data: bytes, sheet: str | None, wanted: str | None) -> Grid:
+def read_workbook(data: bytes, sheet: str | None, sought: Sought) -> Grid:
     """The cells of the named sheet, or of the only one with p-values."""
     sheets = _sheets(data, computed=True)
     if sheet is not None and sheet not in sheets:
@@ -65,7 +65,7 @@ def read_workbook(data: bytes, sheet: str | None, wanted: str | None) -> Grid:
     for name in sheets if sheet is None else [sheet]:
         filled = (r for r in _records(sheets[name]) if not (is_blank(r.cells) or describes_columns(r.cells)))
         if records := list(islice(filled, SAMPLE_ROWS)):
-            layouts[name] = find_layout(records, wanted)
+            layouts[name] = find_layout(records, sought)
     likely = [name for name, layout in layouts.items() if layout.evidence[0]] or list(layouts)
     if not likely:
         raise ValueError("the workbook is empty")

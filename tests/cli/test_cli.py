@@ -10,17 +10,8 @@ from oracles import DATA, ROOT
 
 import jaxmt
 from jaxmt.catalogue import METHODS
-from jaxmt.cli import main
 
 HEDENFALK, BH1995 = (str(ROOT / "jaxmt" / "datasets" / name) for name in ("hedenfalk.txt", "bh1995.txt"))
-
-
-@pytest.fixture
-def run(capsys):
-    def call(*arguments):
-        return main(list(map(str, arguments))), *capsys.readouterr()
-
-    return call
 
 
 def test_correct_writes_rows_and_a_summary(run, tmp_path):
