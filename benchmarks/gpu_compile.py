@@ -5,6 +5,7 @@ It needs jax[cuda12] and JAX_PLATFORMS=cpu, which `make gpu-compile` sees to. No
 
 import re
 import sys
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -145,7 +146,7 @@ def both_passes(scored, devices):
     passes, field = scored.passes, "places" if hasattr(scored.passes.statistic, "places") else "tiles"
     by_feature = np.concatenate(getattr(passes.statistic, field))
     tiles = in_tiles(by_feature, np.arange(passes.features), devices)
-    passes = passes._replace(statistic=passes.statistic._replace(**{field: tiles}), table=passes.table.repeat(5000, 0))
+    passes = passes._replace(statistic=replace(passes.statistic, **{field: tiles}), table=passes.table.repeat(5000, 0))
     passes.plan_exceedances(devices, scored.limits)
     passes.plan_top_scores(devices, passes.table, passes.features, passes.features // 20 + 1)
 

@@ -4,7 +4,9 @@ A larger score is more significant. Features come in the order of their observed
 padding last. Within a tile, each arrangement is a column.
 """
 
+import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -15,10 +17,14 @@ from jaxmt.core.arrays import Array, matmul, namespace
 
 HALF_WORD = 16  # two counts share an int32, so that one sum makes both
 MAX_LANES = 2**14
+_FOLD = 16
+_STATIC = {"static": True}
 Scorer = tuple[Array, Callable[[Array], Array]]  # what each tile needs, and its scores from that
 
 
-class Contrasts(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Contrasts:
     """The share of a feature's sum of squares that the contrasts explain. It rises with |t| and with F.
 
     Welch's t is a function of such a share too, of a sum of squares in which the groups weigh differently.
@@ -28,37 +34,39 @@ class Contrasts(NamedTuple):
     tiles: Array  # (tile, feature, sample), with each feature of length 1
     weights: Array  # (contrast, code)
     spread: Array | None  # for Welch's t, the weight of each code's squares
-    signed: Array  # whether a negative contrast counts as the least significant
+    signed: bool = field(metadata=_STATIC)  # whether a negative contrast counts as the least significant
 
-    def scorer(self, codes: Array) -> Scorer:
+    def scorer(self, codes: Array, factor: Array) -> Scorer:
         xp, (contrasts, _), (samples, lanes) = namespace(codes), self.weights.shape, codes.shape
-        weights = self.weights.T[codes].transpose(0, 2, 1).reshape(samples, -1)
+        weights = (self.weights.T[codes] * factor[..., None]).transpose(0, 2, 1).reshape(samples, -1)
         spread = None if self.spread is None else self.spread[codes]
 
         def scores(tile: Array) -> Array:
             sums = matmul(tile, weights)
-            shares = sums * xp.where(self.signed, xp.abs(sums), sums)
+            shares = sums * (xp.abs(sums) if self.signed else sums)
             shares = shares if contrasts == 1 else shares.reshape(-1, contrasts, lanes).sum(axis=1)
             return shares if spread is None else shares / matmul(tile * tile, spread)
 
         return self.tiles, scores
 
 
-class UsersStatistic(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class UsersStatistic:
     """It sees all features at once, in the user's order, since it may borrow strength across them."""
 
-    function: jax.tree_util.Partial
+    function: Callable[[Array, Array], Array] = field(metadata=_STATIC)
     x: Array
     places: Array  # (tile, feature)
-    signed: Array
+    signed: bool = field(metadata=_STATIC)
 
     def values(self, codes: jax.Array) -> jax.Array:
         return jax.vmap(lambda each: jnp.asarray(self.function(self.x, each), self.x.dtype), 1, 1)(codes)
 
-    def scorer(self, codes: jax.Array) -> Scorer:
+    def scorer(self, codes: jax.Array, factor: jax.Array) -> Scorer:
         values = self.values(codes)
-        scores = jnp.where(jnp.isnan(values), -jnp.inf, jnp.where(self.signed, values, jnp.abs(values)))
-        return self.places, lambda places: scores[places]
+        scores = jnp.where(jnp.isnan(values), -jnp.inf, values if self.signed else jnp.abs(values))
+        return self.places, lambda places: scores[places] * factor
 
 
 class Work(NamedTuple):
@@ -70,34 +78,50 @@ class Work(NamedTuple):
     def codes(self, numbers: jax.Array) -> jax.Array:
         return self.table[jnp.minimum(numbers, self.rows - 1)].T.astype(jnp.int32)
 
+    def scorer(self, numbers: jax.Array) -> Scorer:
+        """Padding scores NaN, which reaches no limit."""
+        return self.statistic.scorer(self.codes(numbers), jnp.where(numbers < self.rows, 1.0, jnp.nan)[None])
+
+
+def _reached(scores: jax.Array, highest: jax.Array, limit: jax.Array) -> jax.Array:
+    wide = jnp.dtype(f"int{8 * scores.dtype.itemsize}")  # narrowing would cost a shuffle
+    return (scores >= limit).astype(wide) + ((highest >= limit).astype(wide) << HALF_WORD)
+
+
+def _row_by_row(highest: jax.Array, scores: jax.Array, limits: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A CPU vectorises along a row. Its own running maximum and its sums are scalar."""
+
+    def row(highest: jax.Array, feature: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        highest = jnp.where(feature[0] > highest, feature[0], highest)
+        return highest, sum(
+            jnp.split(_reached(feature[0], highest, feature[1]), highest.size // math.gcd(highest.size, _FOLD))
+        )
+
+    return lax.scan(row, highest, (scores, limits))
+
+
+def _at_once(highest: jax.Array, scores: jax.Array, limits: jax.Array) -> tuple[jax.Array, jax.Array]:
+    running = jnp.maximum(lax.cummax(scores), highest[None])
+    return running[-1], _reached(scores, running, limits[:, None])
+
 
 def exceedances(shared: tuple[Work, jax.Array], numbers: jax.Array, *, by_rows: bool) -> jax.Array:
     """For each feature, in how many arrangements its limit is reached: by itself, and by any feature up to it."""
-    (work, limits), counts = shared, (numbers < shared[0].rows).astype(jnp.int32)
-    tiles, scores_of = work.statistic.scorer(work.codes(numbers))
-
-    def reached(scores: jax.Array, highest: jax.Array, limit: jax.Array) -> jax.Array:
-        both = (scores >= limit).astype(jnp.int32) + ((highest >= limit).astype(jnp.int32) << HALF_WORD)
-        return (both * jnp.broadcast_to(counts, both.shape)).sum(axis=-1, dtype=jnp.int32)
-
-    def row(highest: jax.Array, feature: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        highest = jnp.maximum(highest, feature[0])
-        return highest, reached(feature[0], highest, feature[1])
+    work, limits = shared
+    tiles, scores_of = work.scorer(numbers)
 
     def tile(highest: jax.Array, part: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        scores = scores_of(part[0])
-        if by_rows:  # a CPU vectorises along a row, and its own running maximum is scalar
-            return lax.scan(row, highest, (scores, part[1]))
-        running = jnp.maximum(lax.cummax(scores), highest[None])
-        return running[-1], reached(scores, running, part[1][:, None])
+        highest, reached = (_row_by_row if by_rows else _at_once)(highest, scores_of(part[0]), part[1])
+        return highest, reached.sum(axis=1).astype(jnp.int32)
 
-    both = lax.scan(tile, jnp.full(numbers.shape, -jnp.inf, limits.dtype), (tiles, limits))[1].reshape(-1)
+    start = jnp.where(numbers < work.rows, -jnp.inf, jnp.nan).astype(limits.dtype)
+    both = lax.scan(tile, start, (tiles, limits))[1].reshape(-1)
     return jnp.stack([both & (2**HALF_WORD - 1), both >> HALF_WORD])[None]
 
 
 def top_scores(work: Work, numbers: jax.Array, *, count: int | None) -> jax.Array:
     """For each arrangement, the `count` largest scores; or all, for a CPU, where NumPy selects far faster."""
-    tiles, scores_of = work.statistic.scorer(work.codes(numbers))
+    tiles, scores_of = work.scorer(numbers)
     scores = lax.map(lambda tile: scores_of(tile).T, tiles).transpose(1, 0, 2).reshape(numbers.size, -1)
     scores = jnp.where(jnp.arange(scores.shape[1])[None] < work.features, scores, -jnp.inf)
     return scores if count is None else lax.top_k(scores, count)[0]

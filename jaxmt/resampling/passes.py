@@ -10,7 +10,7 @@ from jaxmt._runtime import progress_bar
 from jaxmt.core.arrays import padded_size
 from jaxmt.resampling import kernels
 
-_CPU_TILE, _ACCELERATOR_TILE, _CPU_LANES = 128, 2048, 256
+_CPU_TILE, _ACCELERATOR_TILE, _CPU_LANES = 128, 2048, 512
 _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**22, 2**24  # in a block's largest array
 _FEWEST_ROWS, _SMALL_TABLE = 2**14, 2**24
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -102,14 +103,14 @@ def named(x: np.ndarray, usable: np.ndarray, design: Design, name: str, sides: i
         rows[part] = _unit_rows(x[:, usable[part]], centred=design.labels is not None)
         statistic[part] = _textbook(rows[part], design, name)
     weights, spread, kappa = _contrasts(design, name)
-    signed = sides == 1 and name != "f"
-    contrasts = kernels.Contrasts(None, weights, spread, np.bool_(signed))
-    scores = contrasts.scorer(design.codes[:, None])[1](rows)[:, 0]
+    signed = bool(sides == 1) and name != "f"
+    contrasts = kernels.Contrasts(None, weights, spread, signed)
+    scores = contrasts.scorer(design.codes[:, None], np.ones((1, 1)))[1](rows)[:, 0]
     order = np.argsort(scores, kind="stable")
     roots = np.sign(scores[order]) * np.sqrt(np.abs(scores[order])) - _TIE[scores.dtype]
     tiles = in_tiles(rows, order, passes.devices())
     floats = len(weights) * len(x)
-    passes = passes._replace(statistic=contrasts._replace(tiles=tiles), floats=floats, x64=True)
+    passes = passes._replace(statistic=replace(contrasts, tiles=tiles), floats=floats, x64=True)
     tail = partial(_classical_tail, kappa, len(weights), len(x) - len(design.labels or [0]), signed)
     return Scored(statistic, order, scores[order], roots * np.abs(roots), passes, tail)
 
@@ -142,7 +143,7 @@ def _empirical_tail(passes: Passes, design: Design, seed: Any) -> tuple[np.ndarr
     """From data in which each feature is shuffled on its own: they no longer know the observed labelling."""
     statistic = passes.statistic
     noise = shuffled(statistic.x.T, design, np.random.default_rng(seed)).T
-    values = passes._replace(statistic=statistic._replace(x=noise)).users_values(-(-_NULL_VALUES // passes.features))
+    values = passes._replace(statistic=replace(statistic, x=noise)).users_values(-(-_NULL_VALUES // passes.features))
     scores = _users_scores(values, statistic.signed)
     scores = np.sort(scores[np.isfinite(scores)])
     knots = (
@@ -165,14 +166,14 @@ def users(x: np.ndarray, design: Design, function: Any, sides: int, passes: Pass
     x = x.astype(np.float64 if passes.x64 else np.float32)
     _check_function(function, x, devices)
     # Compiled code is looked up by the function.
-    function = jax.tree_util.Partial(function if isinstance(function, Hashable) else partial(function))
+    function = function if isinstance(function, Hashable) else partial(function)
     features = np.arange(x.shape[1], dtype=np.int32)
-    statistic = kernels.UsersStatistic(function, x, in_tiles(features, features, devices), np.bool_(sides == 1))
+    statistic = kernels.UsersStatistic(function, x, in_tiles(features, features, devices), sides == 1)
     passes = passes._replace(statistic=statistic, floats=max(x.size // 2, 1))
     values = passes.users_values(_ROWS_FOR_SIZE)
     scores = _users_scores(values[0], sides == 1)
     order = np.argsort(scores, kind="stable")
     limits = scores - _TIE[x.dtype] * np.abs(values).max(axis=0, where=np.isfinite(values), initial=0)
-    passes = passes._replace(statistic=statistic._replace(places=in_tiles(features, order, devices)))
+    passes = passes._replace(statistic=replace(statistic, places=in_tiles(features, order, devices)))
     tail = partial(_empirical_tail, passes, design, seed)
     return Scored(values[0], order, scores[order], limits[order].astype(x.dtype), passes, tail)
