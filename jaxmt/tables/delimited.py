@@ -99,7 +99,9 @@ def _detect(data: bytes, separator: str | None, sought: Sought) -> tuple[str, _D
     if declared := re.match(rb'"?sep=([^\w"\r\n])"?[\r\n]', head):  # Excel's way to name it
         separator, head = separator or declared[1].decode("latin-1"), head[declared.end() - 1 :]
     found = []
-    for name in _SEPARATORS if separator is None else (separator,):
+    for name in (
+        sorted(_SEPARATORS, key=lambda each: each != sought.likely_separator) if separator is None else (separator,)
+    ):
         mark = " " if name == PADDED else name
         spaced = mark in ",;" and mark.encode() + b' "' in head and mark.encode() + b'"' not in head
         dialect = _Dialect(mark, spaced=spaced)
@@ -187,7 +189,7 @@ def _without_frame(grid: Grid) -> Grid:
 
 def read_delimited(data: bytes, separator: str | None, sought: Sought) -> Grid:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
-    if sought == Sought() and (items := _one_line_list(data)):
+    if sought.p_values and sought.column is None and (items := _one_line_list(data)):
         return Grid(Layout(["p"], None, 1, [], (False, 1, False)), [pa.chunked_array([items])], lambda row: "line 1")
     detected = _detect(data, separator, sought)
     if detected is None:
@@ -209,5 +211,5 @@ def read_delimited(data: bytes, separator: str | None, sought: Sought) -> Grid:
         columns = _parse_regular(body, dialect, layout, has_quotes and dialect.quoted) if regular else None
     except pa.ArrowInvalid:
         columns = None
-    grid = grid_from_records(layout, records, columns)
+    grid = grid_from_records(layout, records, columns)._replace(separator=name)
     return _without_frame(grid) if name == "|" else grid

@@ -121,5 +121,6 @@ def read_grid(files: Sequence[Any], given: Format, notes: list[str]) -> Grid:
             grids.append(_parse(data, given, notes))
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
+        given = given._replace(sought=given.sought._replace(likely_separator=grids[-1].separator))
         source.check_size(size, what="the files together are")
     return _stack(grids, names)

@@ -22,6 +22,7 @@ class Grid(NamedTuple):
     place: Callable[[int], str] = row_number  # where a row stands in its file; slow, and meant for messages
     typed: list[Any] | None = None  # each column in the file's own types, as a list or an Arrow array, or None
     sheet: str | None = None
+    separator: str | None = None
 
     @property
     def rows(self) -> int:

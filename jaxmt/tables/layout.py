@@ -23,6 +23,7 @@ class Sought(NamedTuple):
 
     column: str | None = None  # a name that the user gave
     p_values: bool = True  # without them, it is simply the first full row
+    likely_separator: str | None = None  # that of the file before, which saves trying the others
 
 
 class Layout(NamedTuple):
