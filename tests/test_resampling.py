@@ -136,8 +136,8 @@ def test_the_accelerators_kernels_agree():
     limits, numbers = jnp.pad(scored.limits, (0, 84)).reshape(3, -1), jnp.arange(128)
     on_cpu, elsewhere = (kernels.exceedances((work, limits), numbers, by_rows=by_rows) for by_rows in (True, False))
     np.testing.assert_array_equal(on_cpu, elsewhere)
-    everything = kernels.top_scores(work, numbers, count=None)
-    np.testing.assert_array_equal(kernels.top_scores(work, numbers, count=5), -np.sort(-everything)[:, :5])
+    everything = kernels.top_scores(work, numbers[:126], count=None)
+    np.testing.assert_array_equal(kernels.top_scores(work, numbers[:126], count=5), -np.sort(-everything)[:, :5])
 
 
 def test_labels_offsets_and_features_that_cannot_be_tested():

@@ -90,12 +90,12 @@ def _reached(scores: jax.Array, highest: jax.Array, limit: jax.Array) -> jax.Arr
 
 def _row_by_row(highest: jax.Array, scores: jax.Array, limits: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A CPU vectorises along a row. Its own running maximum and its sums are scalar."""
+    folds = highest.size // math.gcd(highest.size, _FOLD)
 
     def row(highest: jax.Array, feature: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         highest = jnp.where(feature[0] > highest, feature[0], highest)
-        return highest, sum(
-            jnp.split(_reached(feature[0], highest, feature[1]), highest.size // math.gcd(highest.size, _FOLD))
-        )
+        first, *others = jnp.split(_reached(feature[0], highest, feature[1]), folds)
+        return highest, sum(others, first)
 
     return lax.scan(row, highest, (scores, limits))
 
