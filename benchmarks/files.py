@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 from scipy.stats import false_discovery_control
-from timing import race, show
+from timing import once, race, show
 
 import jaxmt
 
@@ -43,7 +43,11 @@ with tempfile.TemporaryDirectory() as folder:
     write_scan(small, 10**6)
     write_scan(large, 10**7)
     commands = [python("-m", "jaxmt", "correct", path, "--method", "by", "-o", out) for path in (small, large)]
-    _, (ours, tenfold, script, usage) = race(
+    parts = [Path(folder, f"chr{number}.tsv") for number in range(22)]
+    for part in parts:
+        write_scan(part, 10**6 // 22)
+    commands.append(python("-m", "jaxmt", "correct", *parts, "--method", "by", "-o", out))
+    _, (ours, tenfold, several, script, usage) = race(
         *commands, python("-c", SCRIPT, small, out), python("-m", "jaxmt", "--help"), rounds=2
     )
 p = rng.random(10**7) ** 2
@@ -54,8 +58,15 @@ show(
     [
         ("jaxmt correct, 10^6 rows", ours, "pandas and statsmodels", script, script / ours),
         ("jaxmt correct, 10^6 rows", ours, "jaxmt correct, 10^7 rows", tenfold, tenfold / ours),
+        ("jaxmt correct, 10^6 rows", ours, "the same in 22 files", several, several / ours),
         ('correct(p, "bh"), 10^7 values', array, "SciPy", scipy, scipy / array),
     ],
 )
+labels = np.repeat(np.arange(10_000), rng.integers(1, 400, 10_000))
+rows = [
+    (m, once(partial(jaxmt.correct, p[: labels.size], m, groups=labels)))
+    for m in ("bh", "hommel", "fdp-bh-sd-mod", "fdp-bh-su-mod")
+]
+show(f"10,000 groups of 1 to 399, {labels.size:,} values", ("method", "first call s"), rows)
 imports = python("-X", "importtime", "-m", "jaxmt", "--help")().stderr.split()
 print(f"jaxmt --help: {usage:.2f} s; imports JAX: {b'jax' in imports}")

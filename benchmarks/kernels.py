@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import numpy as np
 from scipy.stats import false_discovery_control
-from timing import race, show
+from timing import device, race, show
 
 import jaxmt
 
@@ -19,7 +19,7 @@ for method, alpha in (("bh", 0.05), ("fdp-bh-su-mod", 0.5), ("fdp-bh-sd-mod", 0.
     calls = {"reject": reject, "vmap(reject)": jax.vmap(reject), "adjust": procedure.adjust}
     cold, (peer, *warm) = race(scipy, *(partial(call, p) for call in calls.values()), rounds=9)
     rows += [(method, name, a, 1e3 * b, 1e3 * peer, peer / b) for name, a, b in zip(calls, cold[1:], warm, strict=True)]
-show("4,000 families of 500", ("method", "call", "first call s", "ms", "SciPy ms", "ratio"), rows)
+show(f"4,000 families of 500, jaxmt on {device()}", ("method", "call", "first call s", "ms", "SciPy ms", "ratio"), rows)
 
 rows = []
 for n in (500, 5_000, 50_000, 500_000):

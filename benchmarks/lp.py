@@ -2,6 +2,7 @@
 
 import sys
 from functools import partial
+from itertools import product
 
 import jax
 import numpy as np
@@ -9,6 +10,8 @@ from peers import FOUR_LPS, highs_call, improve, mpax_call
 from timing import answer, in_fresh_process, once, race, show
 
 import jaxmt
+
+HIGHS_SECONDS = 30  # in the grid; a ratio is then a lower bound
 
 
 def against_highs():
@@ -56,12 +59,52 @@ def fallbacks(designs=250):
     )
 
 
-if sys.argv[1:] == ["table"]:
+def starts(n):
+    """Each rate, step and base, from the rescaled constants and from half of them."""
+    for rate, k in (("fdp", 1), ("kfwer", 1), ("kfwer", 100)):
+        for step, base, share in product(("su", "sd"), ("bh", "rs"), (1, 0.5)):
+            rescaled = jaxmt.procedure(f"{rate}-{base}-{step}", n, k=k)
+            yield (rescaled.name, k, share), jaxmt.Procedure(share * rescaled.constants, rescaled.rate, rescaled.step)
+
+
+def grid(sizes=(3170, 20_000)):
+    for n in sizes:
+        rows = []
+        for key, start in starts(n):
+            result = improve(start)
+            seconds = once(partial(improve, start))
+            row = *key, result.stage, result.iterations, result.gap, seconds
+            if n <= 3170:
+                peer, found = highs_call(start, HIGHS_SECONDS), []
+                theirs = once(lambda peer=peer, found=found: found.append(peer()))
+                row += theirs, theirs / seconds, "stopped" if found[0] is None else abs(found[0] / result.objective - 1)
+            rows.append(row)
+        header = "LP", "k", "start", "stage", "iterations", "gap", "s", "HiGHS s", "ratio", "F differs by"
+        show(f"n = {n:,}", header[: len(rows[0])], rows)
+
+
+def step_up_kfwer():
+    rows = []
+    for n in (20_000, 10**6):
+        found = {
+            (method, k): in_fresh_process("warm", method, n, k)
+            for method, k in (("fdp-bh-su", 1), *product(("kfwer-bh-su", "kfwer-rs-su"), (1, 10, 100)))
+        }
+        unit = found["fdp-bh-su", 1]["seconds"]
+        rows += [(n, *key, *each.values(), each["seconds"] / unit) for key, each in found.items()]
+    show("Step-up k-FWER", ("n", "LP", "k", "s", "stage", "converged", "peak GiB", "times fdp-bh-su"), rows)
+
+
+if sys.argv[1:2] == ["warm"]:
+    solve = partial(improve, jaxmt.procedure(sys.argv[2], int(sys.argv[3]), k=int(sys.argv[4])))
+    first = solve()
+    answer(seconds=once(solve), stage=first.stage, converged=first.converged)
+elif sys.argv[1:] == ["table"]:
     sizes = 10, 25, 50, 100, 250, 500, 1000
     answer(solvers=[improve(jaxmt.procedure(method, n)).solver for n in sizes for method in FOUR_LPS])
 elif sys.argv[1:] and sys.argv[1] in FOUR_LPS:
     answer(seconds=once(partial(improve, jaxmt.procedure(sys.argv[1], 3170))))
 else:
-    parts = {"highs": against_highs, "mpax": against_mpax, "fallbacks": fallbacks}
+    parts = {"highs": against_highs, "mpax": against_mpax, "fallbacks": fallbacks, "grid": grid, "kfwer": step_up_kfwer}
     for part in sys.argv[1:] or parts:
         parts[part]()

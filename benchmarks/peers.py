@@ -24,11 +24,16 @@ def explicit(procedure):
     return a.sum(axis=0), sparse.vstack([a, order]).tocsr(), np.append(np.ones(n), np.zeros(n - 1))
 
 
-def highs_call(procedure):
+def highs_call(procedure, seconds=np.inf):
     """HiGHS on the explicit matrix, which is built beforehand and not timed."""
     objective, matrix, limit = explicit(procedure)
     bounds = [(value, None) for value in procedure.constants]
-    return lambda: -linprog(-objective, matrix, limit, bounds=bounds, method="highs").fun
+
+    def solve():
+        found = linprog(-objective, matrix, limit, bounds=bounds, method="highs", options={"time_limit": seconds})
+        return -found.fun if found.success else None
+
+    return solve
 
 
 def mpax_call(procedure, tolerance):
