@@ -1,6 +1,8 @@
-"""The paper's ten procedures on the Hedenfalk p-values."""
+"""The paper's ten procedures on the Hedenfalk p-values, and Golub's genes at 95% confidence."""
 
 import time
+
+from scipy.stats import ttest_ind
 
 import jaxmt
 from jaxmt.methods import METHODS, PAPER_METHODS
@@ -17,6 +19,13 @@ for method in PAPER_METHODS:
         note = f"F = {lp.objective:.6f} <= {lp.upper_bound:.6f} by {lp.solver}, {effort}"
     result = jaxmt.correct(p, procedure, alpha=METHODS[method].paper_level())
     print(f"{method:15}{result.count:10}  {note}".rstrip())
+
+data = jaxmt.datasets.golub()
+p = ttest_ind(data.x[data.groups == "AML"], data.x[data.groups == "ALL"]).pvalue
+bound = jaxmt.resample(data.x, data.groups, statistic="t").posthoc()
+print(f"\n{p.size:,} genes of Golub et al. With 95% confidence, at most 5% are false among")
+print(f"{jaxmt.correct(p).count:5} genes from their p-values, under any dependence")
+print(f"{bound.largest().sum():5} genes from 10,000 permutations, if the patients are exchangeable")
 print(
     f"\n{time.perf_counter() - began:.1f} s, compilation included. Each guarantee holds for a method chosen beforehand."
 )

@@ -45,9 +45,8 @@ def rejections():
 
 
 def study_at(n):
-    procedures = [jaxmt.procedure(method, n) for method in PAPER_METHODS]
     model = jaxmt.models.Equicorrelated(n, 0, 0)
-    return jaxmt.sweep(procedures, model, alpha=LEVELS, nulls=range(0, n, n // 10), effects=EFFECTS, reps=20_000)
+    return jaxmt.sweep(PAPER_METHODS, model, alpha=LEVELS, nulls=range(0, n, n // 10), effects=EFFECTS, se=0.001)
 
 
 def grid(rows, columns, width=4.0, height=2.8):

@@ -1,6 +1,6 @@
 """The calls of statsmodels, SciPy and R, so that a script changes one import. Each also takes jaxmt's method names.
 
-docs/compatibility.md lists the deliberate differences.
+docs/interface.md lists the deliberate differences.
 """
 
 from collections.abc import Callable
