@@ -32,8 +32,13 @@ def _with_error(value: float, error: float) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Difference:
+    """One power minus another, and the paired standard error: numbers, or arrays over a sweep's grid."""
+
     value: Any
     se: Any
+
+    def __str__(self) -> str:
+        return repr(self) if np.ndim(self.value) else _with_error(self.value, self.se)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -67,6 +67,7 @@ def test_kept_replicates_give_the_estimates_and_the_paired_error(x64_off):
     np.testing.assert_allclose(result.fdr, (false / np.maximum(false + true, 1)).mean(axis=1))
     gain, paired = (true[1] - true[0]) / 25, result.difference("fdp-bh-su-mod", 0)
     assert (paired.value, paired.se) == pytest.approx((gain.mean(), stats.sem(gain)))
+    assert str(paired) == f"{gain.mean():.4f} ({stats.sem(gain):.4f})"
     with pytest.raises(ValueError, match="one of"):
         result.difference("holm", 0)
 
