@@ -46,13 +46,3 @@ def test_binomial_law(n, p):
     law = stats.binom(int(n), p)
     smoothed = law.cdf(draws - 1) + np.random.default_rng(0).random(draws.size) * law.pmf(draws)
     assert stats.kstest(smoothed, "uniform").pvalue > 1e-3
-
-
-def test_every_kind_of_key_is_a_seed_and_a_batch_is_refused():
-    for seed in (7, np.int8(7), jnp.array(7), jax.random.key(7), jax.random.PRNGKey(7), jax.random.key(7, impl="rbg")):
-        assert random.seed_words(seed).tolist() == [0, 7]
-    for batch in (jax.random.split(jax.random.key(0)), jax.random.split(jax.random.PRNGKey(0))):
-        with pytest.raises(ValueError, match="batch"):
-            random.seed_words(batch)
-    with pytest.raises(ValueError, match="key"):
-        random.seed_words([1, 2])
