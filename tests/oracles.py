@@ -14,6 +14,8 @@ from scipy.optimize import linprog
 from jaxmt import FDR, datasets, procedure
 
 ROOT = Path(__file__).parent.parent
+# For tests of tracing and derivatives, whose time is all compilation. Tests of rounding keep XLA's defaults.
+QUICK_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 DATA = ROOT / "tests" / "data"
 
 

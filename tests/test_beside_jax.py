@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from oracles import ROOT
+from oracles import QUICK_COMPILE, ROOT
 
 import jaxmt
 from jaxmt.core.arrays import scatter_add
@@ -21,7 +21,8 @@ P = np.linspace(0.001, 0.2, 10)
 @pytest.mark.parametrize("part", ["switches", "not switches"])
 def test_meshes_and_switches(part):
     command = [sys.executable, "-m", "pytest", "-q", "--noconftest", ROOT / "tests" / "beside_jax.py", "-k", part]
-    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4"}
+    flags = " ".join(f"--{name}={value}".lower() for name, value in QUICK_COMPILE.items())
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4", "XLA_FLAGS": flags}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout
 
@@ -58,9 +59,10 @@ def test_second_derivatives_of_exact_and_its_slope_at_no_correlation():
     def power(x):
         return jaxmt.exact(PROCEDURE, Equicorrelated(10, 5, x[0], x[1]), alpha=x[2], nodes=41).power
 
-    slope, x, step = jax.jit(jax.grad(power)), np.array([3, 0.3, 0.5]), 1e-5 * np.eye(3)
+    slope, curvature = (jax.jit(d(power), compiler_options=QUICK_COMPILE) for d in (jax.grad, jax.hessian))
+    x, step = np.array([3, 0.3, 0.5]), 1e-5 * np.eye(3)
     by_differences = [(slope(x + h) - slope(x - h)) / 2e-5 for h in step]
-    np.testing.assert_allclose(jax.hessian(power)(x), by_differences, 1e-4, 1e-8)
+    np.testing.assert_allclose(curvature(x), by_differences, 1e-4, 1e-8)
     x[1] = 0
     np.testing.assert_allclose(slope(x)[1], (power(x + step[1]) - power(x)) / 1e-5, 1e-3)
 

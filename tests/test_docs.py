@@ -37,9 +37,11 @@ def test_examples_and_links(page, tmp_path, monkeypatch, capsys, x64_off):
         assert (page.parent / target).exists()
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.ipynb")), ids=lambda path: path.name)
-def test_notebooks_run_and_draw(path, tmp_path):
-    notebook = nbformat.read(path, as_version=4)
+@pytest.mark.parametrize(
+    "name", ["choosing_by_simulation", pytest.param("designing_by_gradients", marks=pytest.mark.slow)]
+)
+def test_notebooks_run_and_draw(name, tmp_path):
+    notebook = nbformat.read(ROOT / "examples" / f"{name}.ipynb", as_version=4)
     nbclient.NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import REFERENCE_POWER, assert_within_four_errors, count_rejections, four_procedures
+from oracles import QUICK_COMPILE, REFERENCE_POWER, assert_within_four_errors, count_rejections, four_procedures
 from scipy import stats
 
 import jaxmt
@@ -84,7 +84,8 @@ def test_gradients_in_the_constants(nulls, rho, step):
         result = jaxmt.exact(replace_unchecked(procedure, constants=c), model, alpha=0.4)
         return result.error + result.rejections
 
-    gradient, c = jax.grad(value)(procedure.constants), procedure.constants
+    c = procedure.constants
+    gradient = jax.jit(jax.grad(value), compiler_options=QUICK_COMPILE)(c)
     for j in range(6):  # raising all constants from j on keeps their order
         change = 1e-5 * (np.arange(6) >= j)
         slope = (4 * value(c + change) - value(c + 2 * change) - 3 * value(c)) / 2e-5
