@@ -25,13 +25,17 @@ def explicit(procedure):
 
 
 def highs_call(procedure, seconds=np.inf):
-    """HiGHS on the explicit matrix, which is built beforehand and not timed."""
+    """HiGHS on the explicit matrix, which is built beforehand and not timed. It gives None if `seconds` run out."""
     objective, matrix, limit = explicit(procedure)
     bounds = [(value, None) for value in procedure.constants]
 
     def solve():
         found = linprog(-objective, matrix, limit, bounds=bounds, method="highs", options={"time_limit": seconds})
-        return -found.fun if found.success else None
+        if found.status == 1:  # a limit was reached
+            return None
+        if not found.success:
+            raise RuntimeError(f"HiGHS failed: {found.message}")
+        return -found.fun
 
     return solve
 
