@@ -7,7 +7,7 @@ from itertools import product
 import jax
 import numpy as np
 from peers import FOUR_LPS, highs_call, improve, mpax_call
-from timing import answer, in_fresh_process, once, race, show
+from timing import answer, in_fresh_process, once, race, show, timed
 
 import jaxmt
 
@@ -34,12 +34,11 @@ def against_mpax():
     rows = []
     with jax.enable_x64(True):
         for method in FOUR_LPS:
-            procedure, found = jaxmt.procedure(method, 1000), []
-            peer = mpax_call(procedure, 1e-6)
-            _, (ours, theirs) = race(
-                partial(improve, procedure), lambda peer=peer, found=found: found.append(peer()), rounds=1
-            )
-            rows.append((method, ours, theirs, theirs / ours, abs(found[0] / improve(procedure).objective - 1)))
+            procedure = jaxmt.procedure(method, 1000)
+            solve, peer = partial(improve, procedure), mpax_call(procedure, 1e-6)
+            result, found = solve(), peer()
+            ours, theirs = once(solve), once(peer)
+            rows.append((method, ours, theirs, theirs / ours, abs(found / result.objective - 1)))
     show(
         "n = 1,000: jaxmt at its default tolerance, MPAX at 1e-6 or 20,000 iterations",
         ("LP", "s", "MPAX s", "ratio", "MPAX's error"),
@@ -75,9 +74,8 @@ def grid(sizes=(3170, 20_000)):
             seconds = once(partial(improve, start))
             row = *key, result.stage, result.iterations, result.gap, seconds
             if n <= 3170:
-                peer, found = highs_call(start, HIGHS_SECONDS), []
-                theirs = once(lambda peer=peer, found=found: found.append(peer()))
-                row += theirs, theirs / seconds, "stopped" if found[0] is None else abs(found[0] / result.objective - 1)
+                theirs, found = timed(highs_call(start, HIGHS_SECONDS))
+                row += theirs, theirs / seconds, "stopped" if found is None else abs(found / result.objective - 1)
             rows.append(row)
         header = "LP", "k", "start", "stage", "iterations", "gap", "s", "HiGHS s", "ratio", "F differs by"
         show(f"n = {n:,}", header[: len(rows[0])], rows)

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 from peers import FOUR_LPS, highs_call, improve
-from timing import answer, in_fresh_process, once, show
+from timing import answer, in_fresh_process, once, show, timed
 
 import jaxmt
 from jaxmt.core.staircase import staircase
@@ -13,9 +13,9 @@ SIZES = 100, 1_000, 3_170, 20_000, 100_000, 1_000_000
 
 
 def measure(method, n):
-    procedure, results = jaxmt.procedure(method, n), []
-    cold, warm = (once(lambda: results.append(improve(procedure))) for _ in range(2))
-    result = results[0]
+    procedure = jaxmt.procedure(method, n)
+    cold, result = timed(lambda: improve(procedure))
+    warm = once(lambda: improve(procedure))
     gain = result.upper_bound - staircase(n, procedure.rate, procedure.step).matvec(procedure.constants).sum()
     raw_gap = (result.upper_bound - result.objective) / gain
     answer(cold=cold, warm=warm, gap=result.gap, raw_gap=raw_gap, iterations=result.iterations)

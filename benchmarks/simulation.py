@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy.special import ndtri
-from timing import answer, device, in_fresh_process, once, race, show
+from timing import answer, device, in_fresh_process, once, race, show, timed
 
 import jaxmt
 from jaxmt.methods import METHODS, PAPER_METHODS
@@ -136,14 +136,13 @@ def costs():
     plan = partial(
         jaxmt.sample_size, "fdp-bh-sd-mod", StudentT(20_000, 18_000, 0, 1), alpha=0.05, effect_size=1, groups=2
     )
-    sizes = []
-    seconds = once(lambda: sizes.append(plan()))
-    design = StudentT(20_000, 18_000, (sizes[0] / 2) ** 0.5, 2 * sizes[0] - 2)
+    seconds, size = timed(plan)
+    design = StudentT(20_000, 18_000, (size / 2) ** 0.5, 2 * size - 2)
     one = once(partial(jaxmt.simulate, "fdp-bh-sd-mod", design, alpha=0.05))
     show(
         "Planning t tests at n = 20,000",
         ("size", "s", "one simulation s", "ratio"),
-        [(*sizes, seconds, one, seconds / one)],
+        [(size, seconds, one, seconds / one)],
     )
 
 

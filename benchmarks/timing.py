@@ -9,13 +9,17 @@ import time
 from jaxmt._text import aligned
 
 
-def once(function):
-    """The seconds that a call takes, with JAX's result waited for."""
+def timed(function):
+    """The seconds that a call takes, with JAX's result waited for, and that result."""
     began = time.perf_counter()
     result = function()
     if "jax" in sys.modules:
         sys.modules["jax"].block_until_ready(result)
-    return time.perf_counter() - began
+    return time.perf_counter() - began, result
+
+
+def once(function):
+    return timed(function)[0]
 
 
 def race(*functions, rounds=5):
