@@ -20,7 +20,7 @@ def against_highs():
         procedure = jaxmt.procedure(method, 3170)
         ours = partial(improve, procedure)
         _, (warm, presolved) = race(ours, partial(improve, procedure, solver="highs"), rounds=3)
-        peer, cold = once(highs_call(procedure)), in_fresh_process(method)["seconds"]
+        peer, cold = once(highs_call(procedure)), in_fresh_process("solve", method, 3170, 1)["cold"]
         rows.append((method, ours().iterations, cold, warm, peer, peer / warm, presolved))
     header = "LP", "iterations", "cold s", "warm s", "HiGHS explicit s", "ratio", "HiGHS presolved s"
     show("n = 3,170", header, rows)
@@ -85,23 +85,22 @@ def step_up_kfwer():
     rows = []
     for n in (20_000, 10**6):
         found = {
-            (method, k): in_fresh_process("warm", method, n, k)
+            (method, k): in_fresh_process("solve", method, n, k)
             for method, k in (("fdp-bh-su", 1), *product(("kfwer-bh-su", "kfwer-rs-su"), (1, 10, 100)))
         }
-        unit = found["fdp-bh-su", 1]["seconds"]
-        rows += [(n, *key, *each.values(), each["seconds"] / unit) for key, each in found.items()]
+        unit = found["fdp-bh-su", 1]["warm"]
+        fields = "warm", "stage", "converged", "peak_gib"
+        rows += [(n, *key, *map(each.get, fields), each["warm"] / unit) for key, each in found.items()]
     show("Step-up k-FWER", ("n", "LP", "k", "s", "stage", "converged", "peak GiB", "times fdp-bh-su"), rows)
 
 
-if sys.argv[1:2] == ["warm"]:
+if sys.argv[1:2] == ["solve"]:
     solve = partial(improve, jaxmt.procedure(sys.argv[2], int(sys.argv[3]), k=int(sys.argv[4])))
-    first = solve()
-    answer(seconds=once(solve), stage=first.stage, converged=first.converged)
+    cold, first = timed(solve)
+    answer(cold=cold, warm=once(solve), stage=first.stage, converged=first.converged)
 elif sys.argv[1:] == ["table"]:
     sizes = 10, 25, 50, 100, 250, 500, 1000
     answer(solvers=[improve(jaxmt.procedure(method, n)).solver for n in sizes for method in FOUR_LPS])
-elif sys.argv[1:] and sys.argv[1] in FOUR_LPS:
-    answer(seconds=once(partial(improve, jaxmt.procedure(sys.argv[1], 3170))))
 else:
     parts = {"highs": against_highs, "mpax": against_mpax, "fallbacks": fallbacks, "grid": grid, "kfwer": step_up_kfwer}
     for part in sys.argv[1:] or parts:
