@@ -14,6 +14,10 @@ from oracles import ROOT
 from jaxmt.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = [
+    pytest.param(path, id=path.name, marks=[pytest.mark.slow] if path.stem == "designing_by_gradients" else [])
+    for path in sorted((ROOT / "examples").glob("*.ipynb"))
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -37,11 +41,9 @@ def test_examples_and_links(page, tmp_path, monkeypatch, capsys, x64_off):
         assert (page.parent / target).exists()
 
 
-@pytest.mark.parametrize(
-    "name", ["choosing_by_simulation", pytest.param("designing_by_gradients", marks=pytest.mark.slow)]
-)
-def test_notebooks_run_and_draw(name, tmp_path):
-    notebook = nbformat.read(ROOT / "examples" / f"{name}.ipynb", as_version=4)
+@pytest.mark.parametrize("path", NOTEBOOKS)
+def test_notebooks_run_and_draw(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
     nbclient.NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
