@@ -3,7 +3,7 @@
 from functools import partial
 
 import jax
-from timing import once, race, show
+from timing import once, race, show, timed
 
 import jaxmt
 from jaxmt.power.models import Equicorrelated
@@ -32,11 +32,13 @@ for method, n, nulls, effect in [
     ("fdp-bh-su-mod", 500, 250, 3),
     ("fdp-bh-sd-mod", 500, 250, 3),
 ]:
-    start, design, results = jaxmt.procedure(method, n), Equicorrelated(n, nulls, effect), []
-    times = [once(lambda a=start, b=design, c=results: c.append(jaxmt.optimize(a, b, alpha=0.5))) for _ in range(2)]
-    before, after = jaxmt.simulate([start, results[0].procedure], design, alpha=0.5, reps=400_000, seed=1).power
-    powers = results[0].start_power, results[0].power, after - before
-    rows.append((method, n, nulls, effect, *times, *(f"{value:.4f}" for value in powers)))
+    start, design = jaxmt.procedure(method, n), Equicorrelated(n, nulls, effect)
+    optimize = partial(jaxmt.optimize, start, design, alpha=0.5)
+    first, best = timed(optimize)
+    warm = once(optimize)
+    before, after = jaxmt.simulate([start, best.procedure], design, alpha=0.5, reps=400_000, seed=1).power
+    powers = best.start_power, best.power, after - before
+    rows.append((method, n, nulls, effect, first, warm, *(f"{value:.4f}" for value in powers)))
 show(
     "optimize",
     ("start", "n", "nulls", "effect", "first call s", "s", "LP", "optimised", "gain on fresh seeds"),

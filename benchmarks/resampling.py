@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 from scipy.special import ndtr
-from timing import answer, device, in_fresh_process, once, race, show
+from timing import answer, device, in_fresh_process, once, race, show, timed
 
 import jaxmt
 
@@ -83,9 +83,8 @@ def speed():
 def large():
     x = np.random.default_rng(0).normal(size=(100, 200_000))
     x[:50, :2000] += 1
-    held = []
-    seconds = once(lambda: held.append(jaxmt.resample(x, np.arange(100) // 50, resamples=B)))
-    answer(max_t=seconds, bound=once(held[0].posthoc))
+    seconds, tests = timed(lambda: jaxmt.resample(x, np.arange(100) // 50, resamples=B))
+    answer(max_t=seconds, bound=once(tests.posthoc))
 
 
 def bounds():
