@@ -3,12 +3,15 @@ PYTHON ?= python3
 VENV ?= .venv
 GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
+ENDS := .venv-oldest .venv-newest
+# It is run, not only looked up, since a version manager's shim may stand for no interpreter.
+PYTHON_313 ?= $(or $(shell python3.13 -c "import ensurepip, sys; print(sys.executable)" 2>/dev/null),.python-3.13/bin/python3.13)
 EXTRAS_core :=
 EXTRAS_plot := [plot]
 EXTRAS_dev := [all,dev]
 EXTRAS_bench := [all,bench]
 
-.PHONY: demo test test-slow lint paper benchmarks gpu-compile gpu-benchmarks
+.PHONY: demo test test-slow test-versions test-versions-share lint paper benchmarks gpu-compile gpu-benchmarks
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/demo.py
@@ -18,6 +21,12 @@ test: $(VENV)/has-dev
 
 test-slow: $(VENV)/has-dev
 	$(BIN)/pytest -q -m slow
+
+test-versions: $(ENDS:%=%/ready)
+	for end in $(ENDS); do $$end/bin/pytest -q -n 2 --dist worksteal $(SELECT) || exit 1; done
+
+test-versions-share:
+	$(MAKE) test-versions SELECT="-m every_jax"
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -41,6 +50,24 @@ $(GPU_VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(GPU_VENV)
 	$(GPU_VENV)/bin/pip install --quiet --editable ".[cuda,bench]" "jax==0.10.2"
 	touch $@
+
+# The pins come first, as in a hosted notebook. The target fails if installing jaxmt has moved any of them.
+.venv-oldest/ready: pyproject.toml tests/colab-pins.txt | $(PYTHON_313)
+	$(PYTHON_313) -m venv --clear $(@D)
+	$(@D)/bin/pip install --quiet --requirement tests/colab-pins.txt
+	$(@D)/bin/pip freeze > $(@D)/before.txt
+	$(@D)/bin/pip install --quiet --editable ".[all]"
+	! $(@D)/bin/pip freeze | grep --line-regexp --fixed-strings --invert-match --file - $(@D)/before.txt
+	$(@D)/bin/pip install --quiet --constraint tests/colab-pins.txt --editable ".[all,dev]"
+	touch $@
+
+.venv-newest/ready: pyproject.toml | $(PYTHON_313)
+	$(PYTHON_313) -m venv --clear $(@D)
+	$(@D)/bin/pip install --quiet --editable ".[all,dev]"
+	touch $@
+
+.python-3.13/bin/python3.13:
+	micromamba create --yes --quiet --prefix $(CURDIR)/.python-3.13 --channel conda-forge python=3.13
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -18,6 +18,7 @@ from timing import show
 
 import jaxmt
 from jaxmt import _devices, models
+from jaxmt._jax_versions import enable_x64
 from jaxmt.core.rates import FDP
 from jaxmt.core.staircase import staircase
 from jaxmt.lp import pdlp
@@ -105,7 +106,7 @@ def solver():
         a, start = staircase(n, FDP(0.05), "up"), jaxmt.procedure("fdp-bh-su", n).constants
         problem = Problem(a, FDP(0.05), "up", np.ones(n), measure_room(a, start / 2 if n > 5000 else start))
         program = scale(problem, presolve(problem)).program
-        with jax.enable_x64(True):
+        with enable_x64(True):
             function(f"PDLP, {program.cap.size:,} variables", pdlp.solve, program, pdlp.init(program), 1e-8, 1000)
 
 

@@ -2,10 +2,10 @@
 
 from functools import partial
 
-import jax
 from timing import once, race, show, timed
 
 import jaxmt
+from jaxmt._jax_versions import enable_x64
 from jaxmt.power.models import Equicorrelated
 
 procedure, model = jaxmt.procedure("fdp-bh-su", 50), Equicorrelated(50, 25, 3)
@@ -14,7 +14,7 @@ reps = int(pilot.reps * (pilot.power_se[0] / 1e-4) ** 2)
 
 
 def exact_in_float64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         return jaxmt.exact(procedure, model, alpha=0.5)
 
 

@@ -4,12 +4,12 @@ import sys
 from functools import partial
 from itertools import product
 
-import jax
 import numpy as np
 from peers import FOUR_LPS, highs_call, improve, mpax_call
 from timing import answer, in_fresh_process, once, race, show, timed
 
 import jaxmt
+from jaxmt._jax_versions import enable_x64
 
 HIGHS_SECONDS = 30  # in the grid; a ratio is then a lower bound
 
@@ -32,7 +32,7 @@ def against_highs():
 
 def against_mpax():
     rows = []
-    with jax.enable_x64(True):
+    with enable_x64(True):
         for method in FOUR_LPS:
             procedure = jaxmt.procedure(method, 1000)
             solve, peer = partial(improve, procedure), mpax_call(procedure, 1e-6)

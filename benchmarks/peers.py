@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import jaxmt
+from jaxmt._jax_versions import enable_x64
 
 FOUR_LPS = "fdp-bh-su", "fdp-rs-su", "fdp-bh-sd", "fdp-rs-sd"
 
@@ -18,7 +19,7 @@ def improve(procedure, **options):
 def explicit(procedure):
     """The objective, and K and b of K ξ ≤ b."""
     n = procedure.n
-    with jax.enable_x64(True):
+    with enable_x64(True):
         a = sparse.csr_array(np.asarray(jaxmt.matrix(n, procedure.rate, procedure.step)))
     order = (sparse.eye_array(n) - sparse.eye_array(n, k=1)).tocsr()[:-1]
     return a.sum(axis=0), sparse.vstack([a, order]).tocsr(), np.append(np.ones(n), np.zeros(n - 1))

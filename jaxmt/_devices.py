@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmt._jax_versions import compile_with, x64_enabled
 from jaxmt._runtime import own_jax_context
 from jaxmt.core.arrays import padded_size
 
@@ -62,16 +63,10 @@ class Kernel:
     """A function of (what all items share, a block of items) that compiles while the caller traces the next one."""
 
     def __init__(self, lowered: Any, devices: "Devices") -> None:
-        self.out, self._lowered = lowered.out_info, lowered
+        self.out = lowered.out_info
         compiler = ThreadPoolExecutor(1)
-        self._compiled = compiler.submit(self._compile, _CPU_OPTIONS if devices.cpu else None)
+        self._compiled = compiler.submit(compile_with, lowered, _CPU_OPTIONS if devices.cpu else {})
         compiler.shutdown(wait=jax.process_count() > 1)  # hosts compile in step with each other
-
-    def _compile(self, options: dict[str, Any] | None) -> Any:
-        try:
-            return self._lowered.compile(options)
-        except (jax.errors.JaxRuntimeError, ValueError):  # a later XLA may not know an option
-            return self._lowered.compile()
 
     @property
     def compiled(self) -> Any:
@@ -100,7 +95,7 @@ class Devices(NamedTuple):
 
     @staticmethod
     def all(*, x64: bool | None = None) -> "Devices":
-        return Devices(Mesh(np.array(jax.devices()), (_AXIS,)), jax.enable_x64.value if x64 is None else x64)
+        return Devices(Mesh(np.array(jax.devices()), (_AXIS,)), x64_enabled() if x64 is None else x64)
 
     @property
     def cpu(self) -> bool:

@@ -16,10 +16,12 @@ def own_jax_context(*, x64: bool | None = None) -> Iterator[None]:
     """
     import jax
 
+    from jaxmt._jax_versions import enable_x64, no_mesh, x64_enabled
+
     with (
         jax.core.eval_context(),
-        jax.set_mesh(None),
-        jax.enable_x64(jax.enable_x64.value if x64 is None else x64),
+        no_mesh(),
+        enable_x64(x64_enabled() if x64 is None else x64),
         jax.numpy_dtype_promotion("standard"),
         jax.numpy_rank_promotion("allow"),
         jax.transfer_guard("allow"),

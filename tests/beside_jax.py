@@ -12,6 +12,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxmt
 from jaxmt import models
+from jaxmt._jax_versions import enable_x64
 
 UP, DOWN = jaxmt.procedure("bh", 20), jaxmt.procedure("fdp-bh-sd", 20)
 MODEL = models.Equicorrelated(20, 10, 3)
@@ -121,7 +122,7 @@ SWITCHES = {
         jax.default_matmul_precision("bfloat16"),
     ],
     "float64 on a mesh": lambda: [
-        jax.enable_x64(True),
+        enable_x64(True),
         jax.numpy_dtype_promotion("strict"),
         jax.set_mesh(mesh_of(AxisType.Explicit)),
     ],

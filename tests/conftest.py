@@ -4,6 +4,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxmt._jax_versions import enable_x64
+
 os.environ["JAXMT_NO_CACHE"] = "1"  # commands that tests start must not write to the home folder
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -15,5 +17,5 @@ settings.load_profile("seeded")
 
 @pytest.fixture
 def x64_off():
-    with jax.enable_x64(False):
+    with enable_x64(False):
         yield

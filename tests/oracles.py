@@ -6,6 +6,7 @@ import math
 from fractions import Fraction
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy import sparse
@@ -15,7 +16,9 @@ from jaxmt import FDR, datasets, procedure
 
 ROOT = Path(__file__).parent.parent
 # For tests of tracing and derivatives, whose time is all compilation. Tests of rounding keep XLA's defaults.
-QUICK_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+QUICK_COMPILE = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    QUICK_COMPILE["xla_cpu_use_fusion_emitters"] = False
 DATA = ROOT / "tests" / "data"
 
 

@@ -11,6 +11,7 @@ import pytest
 from oracles import QUICK_COMPILE, ROOT
 
 import jaxmt
+from jaxmt._jax_versions import enable_x64
 from jaxmt.core.arrays import scatter_add
 from jaxmt.models import Custom, Equicorrelated
 
@@ -31,7 +32,7 @@ def test_a_live_jitted_function_does_not_clash_with_float64(x64_off):
     alive = [jax.jit(PROCEDURE.reject), jax.jit(lambda p, alpha: p <= alpha * PROCEDURE.constants)]
     before = [function(P, 0.5) for function in alive]
     assert 2 < jaxmt.detectable_effect(PROCEDURE, MODEL, alpha=0.5) < 4
-    with jax.enable_x64(True):
+    with enable_x64(True):
         np.testing.assert_array_equal(PROCEDURE.reject(P, 0.5), before[0])
 
 

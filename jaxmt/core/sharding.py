@@ -11,6 +11,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmt import _checks
+from jaxmt._jax_versions import mark_varying, varying_axes
 from jaxmt.core.pytree import detached
 
 T = TypeVar("T")
@@ -23,11 +24,11 @@ def own_transfers() -> AbstractContextManager[None]:
 
 def varying_like(tree: T, like: Any) -> T:
     """Inside shard_map, a loop's carry and a branch's result must vary over the same mesh axes from the start."""
-    axes = frozenset().union(*(jax.typeof(leaf).mat.varying for leaf in jax.tree.leaves(like)))
+    axes = frozenset().union(*(varying_axes(leaf) for leaf in jax.tree.leaves(like)))
 
     def cast(leaf: Any) -> Any:
-        lacking = axes - jax.typeof(leaf).mat.varying
-        return lax.pcast(leaf, tuple(lacking), to="varying") if lacking else leaf
+        lacking = axes - varying_axes(leaf)
+        return mark_varying(leaf, tuple(lacking)) if lacking else leaf
 
     return jax.tree.map(cast, tree) if axes else tree
 

@@ -1,10 +1,10 @@
-import jax
 import numpy as np
 import pytest
 from oracles import assert_within_four_errors
 from scipy import stats
 
 import jaxmt
+from jaxmt._jax_versions import enable_x64
 from jaxmt.models import AR1, Blocks, Correlated, Custom, Equicorrelated, LeastFavorable, StudentT
 
 pytestmark = pytest.mark.usefixtures("x64_off")
@@ -26,7 +26,7 @@ PAIR = [jaxmt.procedure(method, 20) for method in ("fdp-bh-su", "fdp-bh-sd-mod")
 )
 def test_two_standard_errors_cover_the_exact_power(nulls, effect, rho, alpha, runs):
     model = Equicorrelated(20, nulls, effect, rho)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         truth = np.array([jaxmt.exact(procedure, model, alpha=alpha).power for procedure in PAIR])
     results = [jaxmt.simulate(PAIR, model, alpha=alpha, se=0.002, seed=seed) for seed in range(runs)]
     assert max(result.power_se.max() for result in results) <= 0.002

@@ -1,0 +1,64 @@
+"""Every name that differs between JAX 0.7.2 and the newest, and all that leans on JAX's insides."""
+
+import importlib
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import jax
+from jax import lax
+
+_UNKNOWN_OPTION = re.compile(r"No such compile option: '(\w+)'")
+
+
+def x64_enabled() -> bool:
+    return jax.dtypes.canonicalize_dtype(float).itemsize == 8
+
+
+def enable_x64(enabled: bool) -> AbstractContextManager[object]:
+    home: Any = jax if hasattr(jax, "enable_x64") else importlib.import_module("jax.experimental")
+    return home.enable_x64(enabled)
+
+
+@contextmanager
+def no_mesh() -> Iterator[None]:
+    """Leave the mesh that the caller has set."""
+    try:
+        context = jax.set_mesh(None)
+    except ValueError:  # an old JAX takes no None, so its two settings are cleared by hand
+        from jax._src import config, mesh
+
+        settings = config.abstract_mesh_context_manager, config.device_context
+        empty = mesh.empty_abstract_mesh, mesh.empty_concrete_mesh
+        before = [setting.swap_local(value) for setting, value in zip(settings, empty, strict=True)]
+        try:
+            yield
+        finally:
+            for setting, value in zip(settings, before, strict=True):
+                setting.set_local(value)
+    else:
+        with context:
+            yield
+
+
+def varying_axes(x: Any) -> frozenset[str]:
+    """The mesh axes over which `x` varies inside shard_map."""
+    abstract: Any = jax.typeof(x)
+    return abstract.mat.varying if hasattr(abstract, "mat") else abstract.vma
+
+
+def mark_varying(x: jax.Array, axes: tuple[str, ...]) -> jax.Array:
+    return lax.pcast(x, axes, to="varying") if hasattr(lax, "pcast") else vars(lax)["pvary"](x, axes)
+
+
+def compile_with(lowered: jax.stages.Lowered, options: Mapping[str, Any]) -> jax.stages.Compiled:
+    """One unknown option makes XLA reject all that came with it, so it is dropped alone."""
+    try:
+        return lowered.compile(dict(options) or None)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        match = _UNKNOWN_OPTION.search(str(error))
+        unknown = {match[1]} if match else {name for name in options if name in str(error)}
+        if unknown.isdisjoint(options):
+            raise
+        return compile_with(lowered, {name: value for name, value in options.items() if name not in unknown})
