@@ -62,3 +62,15 @@ def compile_with(lowered: jax.stages.Lowered, options: Mapping[str, Any]) -> jax
         if unknown.isdisjoint(options):
             raise
         return compile_with(lowered, {name: value for name, value in options.items() if name not in unknown})
+
+
+def forward_parameters(equation: Any) -> list[tuple[str, Any]]:
+    """An equation's parameters, without the rules for derivatives: those are new objects in every trace."""
+    if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
+        return [(name, value) for name, value in equation.params.items() if name in ("call_jaxpr", "num_consts")]
+    return sorted(equation.params.items())
+
+
+def without_constants(closed: Any) -> Any:
+    """The program alone, which takes its constants as its first arguments. A cache of it keeps no array alive."""
+    return closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr

@@ -1,15 +1,14 @@
 """`Rule`: a user's own function from p-values to rejections, for studies."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmt._text import first_line
+from jaxmt import _checks
+from jaxmt._user_functions import TracedFunction, checked_result, trace
 from jaxmt.core.rates import Rate, check_criterion
 
 
@@ -33,33 +32,23 @@ class Rule:
         check_criterion(self.rate, "up")
         if not isinstance(self.name, str | None):
             raise ValueError(f"name must be None or text, got {self.name!r}")
-        if not isinstance(self.function, Hashable):  # compiled code is looked up by the function
-            object.__setattr__(self, "function", partial(self.function))
 
     @property
     def label(self) -> str:
         own = getattr(self.function, "__name__", "")
         return self.name or (own if own.isidentifier() else "rule")
 
-    def _traced(self, p: jax.Array, alpha: Any) -> Any:
-        try:
-            return self.function(p, alpha)
-        except (TypeError, IndexError, AttributeError, ValueError) as error:
-            raise ValueError(
-                f"JAX cannot trace the rule {self.label!r} ({type(error).__name__}: {first_line(error)}); "
-                "write it with jax.numpy, or pass jit=False to run NumPy or other Python code"
-            ) from error
+    def _checked(self, p: Any, alpha: Any) -> Any:
+        wanted = f"the rule {self.label!r} must return a boolean for each p-value"
+        return checked_result(self.function(p, alpha), p.shape, "b", wanted, jnp if self.jit else np)
+
+    def traced(self, p: Any, alpha: Any) -> TracedFunction:
+        """The function as it is now, for arguments of these shapes."""
+        remedy = "write it with jax.numpy, or pass jit=False to run NumPy or other Python code"
+        return trace(self._checked, p, alpha, what=f"the rule {self.label!r}", remedy=remedy)
 
     def decide(self, p: Any, alpha: Any) -> Any:
         """The function's answer for one family, checked."""
-        answer = self._traced(p, alpha) if self.jit else self.function(p, alpha)
-        wanted = f"the rule {self.label!r} must return a boolean for each p-value"
-        try:
-            reject = (jnp if self.jit else np).asarray(answer)
-        except (TypeError, ValueError):
-            raise ValueError(f"{wanted}, in one array, but it returned a {type(answer).__name__}") from None
-        if reject.shape != p.shape:
-            raise ValueError(f"{wanted}, in shape {p.shape}, but it returned shape {reject.shape}")
-        if reject.dtype != bool:
-            raise ValueError(f"{wanted}, but it returned dtype {reject.dtype}; compare adjusted p-values with alpha")
-        return reject
+        if self.jit and _checks.is_traced(p):
+            return self.traced(p, alpha)(p, alpha)
+        return self._checked(p, alpha)

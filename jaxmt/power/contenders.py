@@ -3,9 +3,12 @@
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmt import _checks
+from jaxmt._runtime import own_jax_context
+from jaxmt._user_functions import TracedFunction
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.rates import Rate
 from jaxmt.core.rule import Rule
@@ -15,6 +18,7 @@ from jaxmt.power.models import Model
 from jaxmt.power.models.base import check_pair
 
 Candidate = Procedure | Rule | str
+NEEDS_CONCRETE = "simulate needs concrete arguments; under jit or grad use jaxmt.exact or jaxmt.soft_reject"
 
 
 class Contender(NamedTuple):
@@ -27,6 +31,7 @@ class Contender(NamedTuple):
     step_up: bool = False
     cutoff: Callable[..., Any] | None = None
     rule: Rule | None = None
+    traced_rule: TracedFunction | None = None  # unless the rule runs on the host
 
 
 def _named(name: str, n: int, alpha: float, gamma: Any, k: Any) -> Contender:
@@ -40,17 +45,28 @@ def _named(name: str, n: int, alpha: float, gamma: Any, k: Any) -> Contender:
     return Contender(method.name, family.rate, alpha, thresholds, method.step == "up", method.cutoff)
 
 
+def _traced(rule: Rule, n: int) -> TracedFunction:
+    with own_jax_context():
+        dtype = jax.dtypes.canonicalize_dtype(float)
+        traced = rule.traced(jax.ShapeDtypeStruct((n,), dtype), jax.ShapeDtypeStruct((), dtype))
+    if _checks.is_traced(traced.closed_over):
+        raise ValueError(NEEDS_CONCRETE)
+    return traced
+
+
 def _contender(item: Any, model: Model, alpha: float, gamma: Any, k: Any) -> Contender:
     if isinstance(item, str):
         return _named(item, model.n, alpha, gamma, k)
     if isinstance(item, Rule):
-        return Contender(item.label, item.rate, alpha, rule=item)
+        return Contender(
+            item.label, item.rate, alpha, rule=item, traced_rule=_traced(item, model.n) if item.jit else None
+        )
     if not isinstance(item, Procedure):
         hint = "; wrap a function as jaxmt.Rule(function, rate)" if callable(item) else ""
         raise ValueError(f"expected a method's name, a Procedure or a Rule, got {item!r}{hint}")
     check_pair(item, model)
     if _checks.is_traced(item.constants):
-        raise ValueError("simulate needs concrete arguments; under jit or grad use jaxmt.exact or jaxmt.soft_reject")
+        raise ValueError(NEEDS_CONCRETE)
     return Contender(item.label, item.rate, alpha, alpha * _checks.constants(item.constants), item.step == "up")
 
 
@@ -71,3 +87,4 @@ class Job(NamedTuple):
     seed: np.ndarray
     strata: int  # replicate r takes its shared factor from stratum r mod this; 1 for plain Monte Carlo
     chunk: int | None
+    traced_model: Model | None = None  # in place of a model that runs a user's code

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmt.core import lanes
-from jaxmt.core.rule import Rule
 
 _SCREENING_PASSES = 3
 _WORD = 30
@@ -122,7 +121,7 @@ def _count(rejected: jax.Array, nulls: jax.Array) -> jax.Array:
 
 def adaptive(shared: Any, block: Any, *, cutoff: Callable[..., jax.Array]) -> jax.Array:
     """V and R of a method whose cutoff depends on the data. On a CPU the p-values come with a sorted copy."""
-    (n, nulls, alpha), (p, ordered) = shared, block
+    (n, nulls, alpha, _), (p, ordered) = shared, block
 
     def cutoffs(rows: jax.Array) -> jax.Array:
         return cutoff(jnp.where(jnp.isnan(rows), jnp.inf, rows).T, n, alpha.astype(p.dtype))
@@ -134,6 +133,6 @@ def adaptive(shared: Any, block: Any, *, cutoff: Callable[..., jax.Array]) -> ja
     return _count(p <= largest.reshape(-1, 1), nulls)
 
 
-def by_rule(shared: Any, block: Any, *, rule: Rule, n: int) -> jax.Array:
-    (_, nulls, alpha), (p, _) = shared, block
-    return _count(jax.vmap(rule.decide, (0, None))(p[:, :n], alpha), nulls)
+def by_rule(shared: Any, block: Any, *, n: int) -> jax.Array:
+    (_, nulls, alpha, rule), (p, _) = shared, block
+    return _count(jax.vmap(rule, (0, None))(p[:, :n], alpha), nulls)

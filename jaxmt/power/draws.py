@@ -18,6 +18,7 @@ from jaxmt.core.pytree import replace_unchecked
 from jaxmt.power import decisions, random
 from jaxmt.power.contenders import Contender, Job
 from jaxmt.power.models import Model
+from jaxmt.power.models.traced import in_float32
 
 MOST_VALUES = 2**24  # p-values in a block on an accelerator
 _VALUES_IN_CACHE = 2**19
@@ -56,7 +57,12 @@ def _keys(shared: Any, noise: jax.Array, *, width: int, cpu: bool) -> Any:
 
 def _p_values(shared: Any, noise: jax.Array, *, width: int, dtype: Any) -> jax.Array:
     model, point = shared
-    return _padded(jax.vmap(model.p_values)(_scores(model, point, noise.astype(dtype))), point, width, jnp.inf)
+    return _padded(
+        jax.vmap(model.p_values)(_scores(model, point, jax.tree.map(lambda part: part.astype(dtype), noise))),
+        point,
+        width,
+        jnp.inf,
+    )
 
 
 def _as_they_are(shared: Any, block: Any) -> jax.Array:
@@ -68,13 +74,13 @@ def padded_width(n: int, rows: int) -> int:
     return fine if n > 2**14 or (coarse - fine) * rows > _WORTH_A_COMPILATION else coarse
 
 
-def _single(leaf: Any) -> np.ndarray:
-    leaf = np.asarray(leaf)
-    return leaf.astype(np.float32) if leaf.dtype.kind == "f" else leaf
+def _without_design(model: Model) -> Model:
+    blank = {"nulls": 0, "effect": 0.0} if hasattr(model, "effect") else {"nulls": 0}
+    return jax.tree.map(in_float32, replace_unchecked(model, **blank))
 
 
 def _point(point: Model, drawn: int) -> _Point:
-    effect = _single(getattr(point, "effect", 0.0))
+    effect = in_float32(getattr(point, "effect", 0.0))
     if effect.ndim:  # one shape, whatever the number of false hypotheses
         effect = np.pad(effect, (point.nulls, drawn - point.n))
     return _Point(np.int32(point.n), np.int32(point.nulls), effect)
@@ -110,11 +116,8 @@ class Chain:
             chunk=job.chunk,
         )
         # The design points travel as data, so that changing them compiles nothing.
-        drawn = model.widened(self.width)
-        blank = {"nulls": 0, "effect": 0.0} if hasattr(model, "effect") else {"nulls": 0}
-        self.model, self.points = devices.place(
-            (jax.tree.map(_single, replace_unchecked(drawn, **blank)), [_point(point, drawn.n) for point in points])
-        )
+        drawn = job.traced_model or _without_design(model.widened(self.width))
+        self.model, self.points = devices.place((drawn, [_point(point, drawn.n) for point in points]))
         self.source = (self.model, *devices.place((job.seed, np.uint32(job.strata))))
         self.noise = devices.kernel(_noise, self.source, self.blocks.numbers)
 
@@ -166,15 +169,15 @@ class Chain:
 
     def _decider(self, contender: Contender, p: Any) -> Callable[[_Point, Any], jax.Array]:
         devices, rule = self.devices, contender.rule
-        alpha = devices.place(contender.alpha)
-        shared = (self.points[0].n, self.points[0].nulls, alpha)
+        alpha, traced_rule = devices.place((contender.alpha, contender.traced_rule))
+        shared = (self.points[0].n, self.points[0].nulls, alpha, traced_rule)
         if rule is None:
             kernel = devices.kernel(decisions.adaptive, shared, p, gather=True, cutoff=contender.cutoff)
         elif rule.jit:
-            kernel = devices.kernel(decisions.by_rule, shared, p, gather=True, rule=rule, n=self.n)
+            kernel = devices.kernel(decisions.by_rule, shared, p, gather=True, n=self.n)
         else:
             kernel = devices.kernel(_as_they_are, shared, p, gather=True)
-        return lambda point, p: kernel((point.n, point.nulls, alpha), p)
+        return lambda point, p: kernel((point.n, point.nulls, alpha, traced_rule), p)
 
     def __call__(self, numbers: Any) -> list[list[jax.Array]]:
         noise = self.noise(self.source, numbers)

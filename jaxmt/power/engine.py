@@ -4,12 +4,15 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxmt import _checks
 from jaxmt.power import counts, draws
-from jaxmt.power.contenders import Job
+from jaxmt.power.contenders import NEEDS_CONCRETE, Job
 from jaxmt.power.controls import controls
 from jaxmt.power.models import Model
+from jaxmt.power.models.traced import trace_model
 from jaxmt.power.tally import Estimates, Losses, Tally
 
 SAMPLERS = {"draws": draws.sample, "counts": counts.sample}
@@ -31,6 +34,13 @@ def _in_batches(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         yield np.concatenate(held, axis=-1)
 
 
+def _traced(model: Model) -> Model:
+    traced = trace_model(model)
+    if _checks.is_traced(jax.tree.leaves(traced)):
+        raise ValueError(NEEDS_CONCRETE)
+    return traced
+
+
 class Study:
     def __init__(self, job: Job, points: Sequence[Model], sampler: str, gamma: Any, k: Any, keep: bool = False) -> None:
         losses = Losses([each.rate for each in job.contenders], points[0].n, gamma, k)
@@ -40,10 +50,13 @@ class Study:
         self.tallies = [
             Tally(losses, point.n - point.nulls, job.strata, known) for point, known in zip(points, means, strict=True)
         ]
+        self.traced_models = [None if point.built_in else _traced(point) for point in points]
         self.kept: list[list[np.ndarray]] | None = [[] for _ in points] if keep else None
 
     def _sharing_noise(self) -> Iterator[range]:
-        for _, run in groupby(range(len(self.points)), lambda i: getattr(self.points[i], "rho", None)):
+        """A user's own noise may depend on the design, so each of their points draws its own."""
+        kinds = [getattr(point, "rho", None) if point.built_in else i for i, point in enumerate(self.points)]
+        for _, run in groupby(range(len(kinds)), kinds.__getitem__):
             places = list(run)
             for first in range(places[0], places[-1] + 1, _POINTS_AT_ONCE):
                 yield range(first, min(first + _POINTS_AT_ONCE, places[-1] + 1))
@@ -57,7 +70,8 @@ class Study:
             )
         advance(0, total=reps)
         for places in self._sharing_noise():
-            blocks = SAMPLERS[self.sampler](self.job, [self.points[i] for i in places], self.reps, reps)
+            job = self.job._replace(traced_model=self.traced_models[places[0]])
+            blocks = SAMPLERS[self.sampler](job, [self.points[i] for i in places], self.reps, reps)
             for batch in _in_batches(self._counted(blocks, advance)):
                 for place, found in zip(places, batch, strict=True):
                     self.tallies[place].add(*found)

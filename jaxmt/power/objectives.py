@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmt._user_functions import TracedFunction, trace
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.pytree import pytree
 from jaxmt.core.relaxation import safe_log, soft_reject_sorted
 from jaxmt.power.exact import enough_nodes, exact
 from jaxmt.power.models import Equicorrelated, Model
+from jaxmt.power.models.base import DRAW_WITH_JAX
 
 _POOL_VALUES, _BATCH_VALUES, _FEWEST_REPLICATES = 2**23, 2**16, 16
 _TEMPERATURES = 0.1, 0.02
@@ -29,6 +31,11 @@ class ExactPower:
         return exact(rounded, self.model, alpha=alpha, nodes=nodes).power
 
 
+@jax.jit
+def _for_each_key(sample: TracedFunction, keys: jax.Array) -> jax.Array:
+    return jax.vmap(sample)(keys)
+
+
 class RelaxedPower(NamedTuple):
     """Replicates are drawn and sorted once, and visited in batches as the temperature falls."""
 
@@ -38,10 +45,10 @@ class RelaxedPower(NamedTuple):
     @staticmethod
     def draw(model: Model, key: jax.Array) -> "RelaxedPower":
         size = max(_BATCH_VALUES // model.n, _FEWEST_REPLICATES)
-        sample = jax.jit(jax.vmap(model.sample))
+        sample = trace(model.sample, key, what=type(model).__name__, remedy=DRAW_WITH_JAX)
         log_p, is_false = [], []
         for batch_key in jax.random.split(key, max(_POOL_VALUES // (size * model.n), 1)):
-            p = np.asarray(sample(jax.random.split(batch_key, size)))
+            p = np.asarray(_for_each_key(sample, jax.random.split(batch_key, size)))
             order = np.argsort(p, axis=-1)
             log_p.append(np.log(np.take_along_axis(p, order, -1).astype(np.float64).clip(1e-300)).astype(np.float32))
             is_false.append(order >= model.nulls)

@@ -10,7 +10,7 @@ from jaxmt import _checks
 from jaxmt._runtime import progress_bar
 from jaxmt._seeds import seed_words
 from jaxmt.power import precision
-from jaxmt.power.contenders import Candidate, Contender, Job, contenders
+from jaxmt.power.contenders import NEEDS_CONCRETE, Candidate, Contender, Job, contenders
 from jaxmt.power.engine import SAMPLERS, Study
 from jaxmt.power.models import Equicorrelated, Model, Shifted
 from jaxmt.power.models.base import check_model
@@ -88,7 +88,7 @@ def _estimate(
     if sampler is not None:
         _checks.one_of(sampler, "sampler", tuple(SAMPLERS))
     if _checks.is_traced(jax.tree.leaves(points[0])):
-        raise ValueError("simulate needs concrete arguments; under jit or grad use jaxmt.exact or jaxmt.soft_reject")
+        raise ValueError(NEEDS_CONCRETE)
     seed, field = seed_words(seed), contenders(procedures, points[0], alpha, gamma, k)
     sampler = sampler or ("draws" if se is None else cheaper_sampler(field, points))
     if sampler == "counts" and (lacking := _why_not_counts(field, points)):

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxmt._user_functions import TracedFunction
 from jaxmt.core.arrays import Array, matmul, namespace
 
 HALF_WORD = 16  # two counts share an int32, so that one sum makes both
@@ -55,13 +56,13 @@ class Contrasts:
 class UsersStatistic:
     """It sees all features at once, in the user's order, since it may borrow strength across them."""
 
-    function: Callable[[Array, Array], Array] = field(metadata=_STATIC)
+    function: TracedFunction
     x: Array
     places: Array  # (tile, feature)
     signed: bool = field(metadata=_STATIC)
 
     def values(self, codes: jax.Array) -> jax.Array:
-        return jax.vmap(lambda each: jnp.asarray(self.function(self.x, each), self.x.dtype), 1, 1)(codes)
+        return jax.vmap(lambda each: self.function(self.x, each), 1, 1)(codes)
 
     def scorer(self, codes: jax.Array, factor: jax.Array) -> Scorer:
         values = self.values(codes)

@@ -1,7 +1,7 @@
 """The named statistics and the user's own, each made ready for the kernels."""
 
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxmt._devices import Devices
-from jaxmt._text import first_line
+from jaxmt._user_functions import TracedFunction, checked_result, trace
 from jaxmt.resampling import kernels
 from jaxmt.resampling.arrangements import shuffled
 from jaxmt.resampling.design import Design, require_replicates
@@ -115,23 +115,18 @@ def named(x: np.ndarray, usable: np.ndarray, design: Design, name: str, sides: i
     return Scored(statistic, order, scores[order], roots * np.abs(roots), passes, tail)
 
 
-def _check_function(function: Any, x: np.ndarray, devices: Devices) -> None:
-    try:
-        with devices.context():
-            out = jax.eval_shape(
-                lambda *arguments: jax.numpy.asarray(function(*arguments)),
-                jax.ShapeDtypeStruct(x.shape, x.dtype),
-                jax.ShapeDtypeStruct(x.shape[:1], np.int32),
-            )
-    except (TypeError, IndexError, AttributeError, ValueError) as error:
-        raise ValueError(
-            f"JAX cannot trace the statistic on the usable features, of shape {x.shape} ({type(error).__name__}: "
-            f"{first_line(error)}); write it with jax.numpy, and weigh samples by their codes instead of selecting them"
-        ) from error
-    if out.shape != x.shape[1:] or out.dtype.kind == "c":
-        raise ValueError(
-            f"the statistic must return one real number for each of {x.shape[1]:,} features, "
-            f"but it returned {out.dtype} in shape {out.shape}"
+def _traced(function: Any, x: np.ndarray, devices: Devices) -> TracedFunction:
+    def checked(x: jax.Array, codes: jax.Array) -> jax.Array:
+        wanted = f"the statistic must return one real number for each of {x.shape[1]:,} features"
+        return checked_result(function(x, codes), x.shape[1:], "biufV", wanted).astype(x.dtype)
+
+    with devices.context():
+        return trace(
+            checked,
+            jax.ShapeDtypeStruct(x.shape, x.dtype),
+            jax.ShapeDtypeStruct(x.shape[:1], np.int32),
+            what=f"the statistic on the usable features, of shape {x.shape}",
+            remedy="write it with jax.numpy, and weigh samples by their codes instead of selecting them",
         )
 
 
@@ -164,9 +159,7 @@ def users(x: np.ndarray, design: Design, function: Any, sides: int, passes: Pass
             stacklevel=3,
         )
     x = x.astype(np.float64 if passes.x64 else np.float32)
-    _check_function(function, x, devices)
-    # Compiled code is looked up by the function.
-    function = function if isinstance(function, Hashable) else partial(function)
+    function = _traced(function, x, devices)
     features = np.arange(x.shape[1], dtype=np.int32)
     statistic = kernels.UsersStatistic(function, x, in_tiles(features, features, devices), sides == 1)
     passes = passes._replace(statistic=statistic, floats=max(x.size // 2, 1))

@@ -8,19 +8,18 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
 
 from jaxmt import _checks
 from jaxmt._seeds import key_words
-from jaxmt._text import first_line
+from jaxmt._user_functions import UserFunctionError, checked_result, trace
 from jaxmt.core.procedure import Procedure, check_own_reject
 from jaxmt.core.pytree import pytree
 from jaxmt.core.sharding import own_transfers
 from jaxmt.power.random import Key, Stratum
 
 _GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
-_DRAW_WITH_JAX = (
-    "A Custom model is compiled once, so NumPy's draws would be frozen into one replicate: "
+DRAW_WITH_JAX = (
+    "a model is compiled, so NumPy's draws would be frozen into one replicate: "
     "draw from the key with jax.random, and compute with jax.numpy"
 )
 
@@ -94,28 +93,26 @@ class Custom(Model):
             trial = np.array(trial)
             _checks.within(trial, 0, 1, "the function's p-values")
             if not np.allclose(np.array(again), trial, 1e-4, 0, equal_nan=True):
-                raise ValueError(f"the function gives other p-values each time for the same key. {_DRAW_WITH_JAX}")
+                raise ValueError(f"the function gives other p-values each time for the same key; {DRAW_WITH_JAX}")
+
+    @property
+    def built_in(self) -> bool:
+        return False
+
+    def _draw(self, key: jax.Array) -> jax.Array:
+        wanted = f"the function must return n = {self.n} p-values"
+        return checked_result(self.function(key), (self.n,), "biufV", wanted).astype(float)
 
     def noise(self, key: Key, stratum: Stratum | None = None) -> jax.Array:
-        def draw(key: jax.Array) -> jax.Array:
-            return jnp.asarray(self.function(key), float)
-
         wrapped = jax.random.wrap_key_data(jnp.stack(key), impl="threefry2x32")
         if not _checks.is_traced(wrapped):
-            return draw(wrapped)
-        try:
-            traced = jax.make_jaxpr(draw)(wrapped)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError) as error:
-            raise ValueError(f"JAX cannot trace the function ({first_line(error)}). {_DRAW_WITH_JAX}") from error
-        if _draws_without_its_key(self.function, traced.jaxpr):
-            raise ValueError(f"the function draws random numbers but ignores its key. {_DRAW_WITH_JAX}")
-        return jaxpr_as_fun(traced)(wrapped)[0]
-
-
-def _draws_without_its_key(function: Any, jaxpr: Any) -> bool:
-    """Constant p-values are a fair model. Ones from a generator with a fixed seed are a slip."""
-    uses_key = any(used is jaxpr.invars[0] for equation in jaxpr.eqns for used in equation.invars)
-    return not uses_key and not _GENERATORS.isdisjoint(getattr(getattr(function, "__code__", None), "co_names", ()))
+            return self._draw(wrapped)
+        traced = trace(self._draw, wrapped, what="the function", remedy=DRAW_WITH_JAX)
+        # Constant p-values are a fair model. Ones from a generator with a fixed seed are a slip.
+        names = getattr(getattr(self.function, "__code__", None), "co_names", ())
+        if not traced.reads_its_arguments and not _GENERATORS.isdisjoint(names):
+            raise UserFunctionError(f"the function draws random numbers but ignores its key; {DRAW_WITH_JAX}")
+        return traced(wrapped)
 
 
 def check_model(model: Any) -> None:
