@@ -16,8 +16,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmt._cpu.lapack import one_matrix_at_a_time
 from jaxmt._jax_versions import compile_with, x64_enabled
 from jaxmt._runtime import own_jax_context
+from jaxmt._user_functions import holds_users_code
 from jaxmt.core.arrays import padded_size
 
 T = TypeVar("T")
@@ -78,7 +80,11 @@ class Kernel:
 
 @lru_cache(maxsize=256)
 def _kernel(devices: "Devices", function: Any, static: Any, structure: Any, shapes: Any, gather: bool) -> Kernel:
-    body, split = partial(function, **dict(static)), PartitionSpec(_AXIS)
+    body: Callable[..., Any] = partial(function, **dict(static))
+    split = PartitionSpec(_AXIS)
+    arguments = structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
+    if devices.cpu and holds_users_code(arguments):
+        body = one_matrix_at_a_time(body)
     if devices.mesh.size > 1:
         body = jax.shard_map(
             body, mesh=devices.mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
@@ -86,7 +92,7 @@ def _kernel(devices: "Devices", function: Any, static: Any, structure: Any, shap
     everywhere, shared_out = devices.sharding(), devices.sharding(_AXIS)
     jitted = jax.jit(body, in_shardings=(everywhere, shared_out), out_shardings=everywhere if gather else shared_out)
     with devices.context():
-        return Kernel(jitted.lower(*structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)), devices)
+        return Kernel(jitted.lower(*arguments), devices)
 
 
 class Devices(NamedTuple):

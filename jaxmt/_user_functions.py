@@ -150,3 +150,10 @@ def checked_result(answer: Any, shape: tuple[int, ...], kinds: str, wanted: str,
         hint = "; compare adjusted p-values with alpha" if kinds == "b" else ""
         raise UserFunctionError(f"{wanted}, but it returned dtype {array.dtype}{hint}")
     return array
+
+
+def holds_users_code(tree: Any) -> bool:
+    def is_traced_function(node: Any) -> bool:
+        return isinstance(node, TracedFunction)
+
+    return any(map(is_traced_function, jax.tree.leaves(tree, is_traced_function)))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmt._cpu.lapack import one_matrix_at_a_time
 from jaxmt._user_functions import TracedFunction, trace
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.pytree import pytree
@@ -33,7 +34,8 @@ class ExactPower:
 
 @jax.jit
 def _for_each_key(sample: TracedFunction, keys: jax.Array) -> jax.Array:
-    return jax.vmap(sample)(keys)
+    draw = jax.vmap(sample)
+    return (one_matrix_at_a_time(draw) if jax.default_backend() == "cpu" else draw)(keys)
 
 
 class RelaxedPower(NamedTuple):

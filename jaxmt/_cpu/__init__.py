@@ -1,0 +1,1 @@
+"""What only the CPU needs: its own kernels, sorts on the host, and ways around XLA's faults there."""
