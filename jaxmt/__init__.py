@@ -6,6 +6,8 @@ Names are imported on first use, so `import jaxmt` is instant and touches no JAX
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxmt import _fork as _fork  # it must see every fork
+
 if TYPE_CHECKING:
     from jaxmt import compat, datasets, models, plot
     from jaxmt.core.criterion import bounds, matrix, rescale

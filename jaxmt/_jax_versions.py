@@ -2,6 +2,7 @@
 
 import importlib
 import re
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
@@ -74,3 +75,8 @@ def forward_parameters(equation: Any) -> list[tuple[str, Any]]:
 def without_constants(closed: Any) -> Any:
     """The program alone, which takes its constants as its first arguments. A cache of it keeps no array alive."""
     return closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr
+
+
+def has_started() -> bool:
+    """Whether JAX has a back end, and so threads. JAX's own check takes a lock, which a fork may have left held."""
+    return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))

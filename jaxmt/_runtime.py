@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
 
+from jaxmt._fork import require_jax
+
 
 @contextmanager
 def own_jax_context(*, x64: bool | None = None) -> Iterator[None]:
@@ -14,6 +16,7 @@ def own_jax_context(*, x64: bool | None = None) -> Iterator[None]:
     Switching precision is unsafe inside a trace, and for a NumPy array that a live jitted function has closed over.
     So arrays that come from the caller are copied before they enter a context with an `x64` of its own.
     """
+    require_jax()
     import jax
 
     from jaxmt._jax_versions import enable_x64, no_mesh, x64_enabled

@@ -11,6 +11,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmt import _checks
+from jaxmt._fork import require_jax
 from jaxmt._jax_versions import mark_varying, varying_axes
 from jaxmt.core.pytree import detached
 
@@ -19,6 +20,7 @@ T = TypeVar("T")
 
 def own_transfers() -> AbstractContextManager[None]:
     """Constants and tables live on the host, so a caller's transfer guard must let them through."""
+    require_jax()
     return jax.transfer_guard("allow")
 
 

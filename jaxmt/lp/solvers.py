@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmt._fork import jax_is_usable
 from jaxmt._runtime import own_jax_context, progress_bar
 from jaxmt.lp import toeplitz
 from jaxmt.lp.certificate import Certificate, certify
@@ -36,6 +37,8 @@ class _Report(NamedTuple):
 
 
 def _pdlp(scaled: Scaled, settings: Settings, budget: int | None) -> Iterator[_Report]:
+    if not jax_is_usable():  # the other stages run on the host
+        return
     import jax  # not before it is needed: the default method's LP takes no iteration
 
     from jaxmt.lp import pdlp
