@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
+from types import FrameType
 from typing import Any
 
 import jax
@@ -80,3 +81,48 @@ def without_constants(closed: Any) -> Any:
 def has_started() -> bool:
     """Whether JAX has a back end, and so threads. JAX's own check takes a lock, which a fork may have left held."""
     return bool(getattr(sys.modules.get("jax._src.xla_bridge"), "_backends", None))
+
+
+class Label:
+    """A name as static data. It tells two trees apart for jit, whose cache must hand back the right one.
+
+    `jax.tree.map` asks the same `==`, and must accept trees whose names differ. So there is one exception: the label
+    in the structure that tree.map has just made for its own result gives way, and that result has no name.
+    """
+
+    def __init__(self, text: str | None) -> None:
+        self.text = text
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Label):
+            return False
+        if self.text == other.text:
+            return True
+        in_result = _labels_of_tree_maps_result(sys._getframe(1))
+        for label in (self, other):
+            if any(label is each for each in in_result):
+                label.text = None
+                return True
+        return False
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        return repr(self.text)
+
+
+def _labels_of_tree_maps_result(caller: FrameType) -> list[Label]:
+    """Empty, unless the caller is tree.map. Before Python 3.12 its list comprehension has a frame of its own."""
+    frame = caller.f_back if caller.f_code.co_name == "<listcomp>" else caller
+    if frame is None or frame.f_code is not jax.tree_util.tree_map.__code__:
+        return []
+    labels: list[Label] = []
+    pending = [frame.f_locals["treedef"]]
+    while pending:
+        structure = pending.pop()
+        pending += structure.children()
+        _, static = structure.node_data() or (None, None)
+        if isinstance(static, tuple):
+            labels += [part for part in static if isinstance(part, Label)]
+    return labels

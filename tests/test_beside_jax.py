@@ -11,10 +11,11 @@ import pytest
 from oracles import QUICK_COMPILE, ROOT
 
 import jaxmt
-from jaxmt._jax_versions import enable_x64
+from jaxmt._jax_versions import compile_with, enable_x64
 from jaxmt.core.arrays import scatter_add
 from jaxmt.models import Custom, Equicorrelated
 
+pytestmark = pytest.mark.every_jax
 PROCEDURE, MODEL = jaxmt.procedure("fdp-bh-su", 10), Equicorrelated(10, 5, 3)
 P = np.linspace(0.001, 0.2, 10)
 
@@ -45,6 +46,42 @@ def test_named_procedures_stack_and_names_survive_jit():
     assert [same(each).name for each in (holm, bonferroni, holm)] == ["holm", "bonferroni", "holm"]
     with pytest.raises(ValueError, match="PRDS"):
         jax.tree.map(jnp.add, jaxmt.procedure("bh", 10), jaxmt.procedure("by", 10))
+
+
+def test_a_procedure_keeps_its_own_name_through_jit_inside_tree_map():
+    pair, same = [jaxmt.procedure(name, 10) for name in ("holm", "bonferroni")], jax.jit(lambda procedure: procedure)
+    structures = [jax.tree.structure(each) for each in pair]
+    mapped = jax.tree.map(same, pair, is_leaf=lambda node: isinstance(node, jaxmt.Procedure))
+    assert [each.name for each in mapped] == [same(each).name for each in pair] == ["holm", "bonferroni"]
+    assert jax.tree.map(lambda _: structures[0] == structures[1], 0) is False
+    assert [each.unflatten([P]).name for each in structures] == ["holm", "bonferroni"]
+    assert jax.tree.map(jnp.add, {"a": pair[0]}, {"a": pair[1]})["a"].name is None
+
+
+def test_stack():
+    holm, bonferroni = (jaxmt.procedure(name, 10) for name in ("holm", "bonferroni"))
+    stacked = jaxmt.Procedure.stack([holm, bonferroni])
+    np.testing.assert_array_equal(
+        jax.vmap(lambda each: each.adjust(P))(stacked), [holm.adjust(P), bonferroni.adjust(P)]
+    )
+    assert (stacked.name, jax.jit(jaxmt.Procedure.stack)([holm, holm]).name) == (None, "holm")
+    for others, cause in (([], "one or more"), ([holm, PROCEDURE], "rate"), ([holm, jaxmt.procedure("holm", 9)], "n,")):
+        with pytest.raises(ValueError, match=cause):
+            jaxmt.Procedure.stack(others)
+
+
+def test_an_unknown_compiler_option_is_dropped_alone():
+    lowered = jax.jit(jnp.sin).lower(1.0)
+    tried = []
+
+    class Watched:
+        def compile(self, options):
+            tried.append(options)
+            return lowered.compile(options)
+
+    compiled = compile_with(Watched(), {"xla_cpu_prefer_vector_width": 256, "xla_no_such_option": True})
+    assert compiled(1.0) == pytest.approx(np.sin(1))
+    assert tried[-1] == {"xla_cpu_prefer_vector_width": 256}
 
 
 def test_without_jit():

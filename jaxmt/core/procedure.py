@@ -1,6 +1,7 @@
 """`Procedure`: critical constants, the direction of stepping, and the error rate that they control."""
 
 import os
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ from jaxmt import _checks
 from jaxmt.core import stepwise, storage
 from jaxmt.core.arrays import Array
 from jaxmt.core.criterion import as_floats
-from jaxmt.core.pytree import pytree
+from jaxmt.core.pytree import pytree, replace_unchecked
 from jaxmt.core.rates import Rate, Step, check_criterion
 from jaxmt.core.scales import SCALES
 from jaxmt.core.sharding import over_families
@@ -80,6 +81,25 @@ class Procedure:
 
     def __repr__(self) -> str:
         return f"Procedure({self.name!r}, shape={np.shape(self.constants)}, rate={self.rate}, step={self.step!r})"
+
+    @staticmethod
+    def stack(procedures: "Iterable[Procedure]") -> "Procedure":
+        """One procedure whose constants have a leading axis, for `jax.vmap`. It keeps a name that all share."""
+        procedures = list(procedures)
+        if not procedures or not all(isinstance(each, Procedure) for each in procedures):
+            raise ValueError(f"stack needs one or more Procedures, got {procedures!r}")
+        first = procedures[0]
+        for other in procedures[1:]:
+            for field in ("n", "rate", "step", "assumes"):
+                if getattr(other, field) != getattr(first, field):
+                    raise ValueError(
+                        f"procedures stack only if they share their {field}, but {first.label} has "
+                        f"{getattr(first, field)!r} and {other.label} has {getattr(other, field)!r}"
+                    )
+        constants = [each.constants for each in procedures]
+        stacked = (jnp if _checks.is_traced(constants) else np).stack(constants)
+        name = first.name if all(each.name == first.name for each in procedures) else None
+        return replace_unchecked(first, constants=stacked, name=name)
 
     def check_p(self, p: Any, axis: int) -> Array:
         """`p` as an array with n values along `axis`. Values are checked only where they are on the host."""

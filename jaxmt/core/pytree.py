@@ -1,14 +1,13 @@
 """Frozen dataclasses as pytrees, without their checks running on gradients or placeholders."""
 
 import dataclasses
-import sys
-import traceback
 from collections.abc import Callable, Iterable
-from itertools import islice
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+
+from jaxmt._jax_versions import Label
 
 T = TypeVar("T")
 
@@ -23,32 +22,6 @@ def replace_unchecked(instance: T, **changes: Any) -> T:
     return _assemble(type(instance), (vars(instance) | changes).items())
 
 
-class _Label:
-    """Static data that tells two trees apart for jit, whose cache must hand back the right one, but not for tree.map.
-
-    Both ask the same `==`, so only the caller shows which it is. Trees with different labels map to one without.
-    """
-
-    def __init__(self, text: str | None) -> None:
-        self.text = text
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Label):
-            return False
-        if self.text != other.text:
-            callers = (frame.f_code for frame, _ in islice(traceback.walk_stack(sys._getframe(1)), 2))
-            if jax.tree_util.tree_map.__code__ not in callers:
-                return False
-            self.text = other.text = None
-        return True
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __repr__(self) -> str:
-        return repr(self.text)
-
-
 def pytree(*leaves: str, label: str | None = None) -> Callable[[type[T]], type[T]]:
     """Register a dataclass with the named fields as its leaves, and the others as static data."""
 
@@ -56,11 +29,11 @@ def pytree(*leaves: str, label: str | None = None) -> Callable[[type[T]], type[T
         static = tuple(field.name for field in dataclasses.fields(cls) if field.name not in leaves)
 
         def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
-            data = (_Label(getattr(self, name)) if name == label else getattr(self, name) for name in static)
+            data = (Label(getattr(self, name)) if name == label else getattr(self, name) for name in static)
             return [getattr(self, name) for name in leaves], tuple(data)
 
         def unflatten(data: tuple[Any, ...], children: Any) -> Any:
-            values = (value.text if isinstance(value, _Label) else value for value in data)
+            values = (value.text if isinstance(value, Label) else value for value in data)
             return _assemble(cls, zip((*leaves, *static), (*children, *values), strict=True))
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)
