@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmt import _checks
+from jaxmt import _checks, _labels
 from jaxmt.core.scales import SCALES
-from jaxmt.correction import containers, correct
+from jaxmt.correction import correct
 from jaxmt.correction.families import adjust_families
 from jaxmt.methods import find_method
 from jaxmt.methods.record import monotone
@@ -77,7 +77,7 @@ def multipletests(
 
     `is_sorted` is accepted and never relied on.
     """
-    p, alpha = containers.to_floats(pvals), _checks.level(alpha)
+    p, alpha = _labels.to_floats(pvals), _checks.level(alpha)
     if p.ndim != 1:
         raise ValueError(f"pvals must be one-dimensional, got shape {p.shape}; jaxmt.correct takes an axis")
     SCALES["p"].check(p)
@@ -95,7 +95,7 @@ def false_discovery_control(
     ps: Any, *, axis: int | None = 0, method: str = "bh", gamma: float = 0.05, k: int = 1
 ) -> Any:
     """SciPy's call: adjusted p-values along `axis`. With None, of the flattened array."""
-    p = containers.to_floats(ps)
+    p = _labels.to_floats(ps)
     return correct(p.ravel() if axis is None else p, method, axis=axis, gamma=gamma, k=k).adjusted[()]
 
 

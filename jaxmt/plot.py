@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmt import _checks
+from jaxmt._labels import aligned_with, to_floats
 from jaxmt._runtime import optional_import
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.scales import SCALES
 from jaxmt.core.staircase import staircase
-from jaxmt.correction.containers import aligned_with, to_floats
 from jaxmt.correction.result import confidence, percent
 from jaxmt.envelopes import Bound
 

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxmt import _checks
+from jaxmt import _checks, _labels
 from jaxmt.core.rates import Rate
 from jaxmt.core.scales import Scale, find_scale
 from jaxmt.core.validity import valid_constants
-from jaxmt.correction import containers
 from jaxmt.correction import weights as weighting
 from jaxmt.correction.families import adjust_families
 from jaxmt.correction.partition import AlongAxes, ByLabel
@@ -143,8 +142,8 @@ def correct(
         plan = _plan_method(method, n, gamma, k, on_scale, weights is not None)
     else:
         plan = _plan_procedure(method, n, on_scale, weights is not None)
-    p = containers.computed(p)
-    values = containers.to_floats(p)
+    p = _labels.computed(p)
+    values = _labels.to_floats(p)
     parts = AlongAxes(p, values.shape, axis) if groups is None else ByLabel(p, values, groups)
     values = on_scale.check(values)
     weighed = repeat(None) if weights is None else parts.split(weighting.checked(p, values, weights))
@@ -154,14 +153,14 @@ def correct(
     ]
     blocks = _Outcome(*zip(*outcomes, strict=True))
     return Result(
-        reject=containers.like(p, parts.join(blocks.reject, False)),
-        adjusted=containers.like(p, parts.join(blocks.adjusted, np.nan)),
+        reject=_labels.like(p, parts.join(blocks.reject, False)),
+        adjusted=_labels.like(p, parts.join(blocks.adjusted, np.nan)),
         count=parts.summary(blocks.rejections),
         threshold=parts.summary(blocks.threshold),
         n=parts.summary(blocks.n),
         missing=parts.summary(blocks.missing),
-        weights=None if weights is None else containers.like(p, parts.join(blocks.weights, 0.0)),
-        p=containers.like(p, values),
+        weights=None if weights is None else _labels.like(p, parts.join(blocks.weights, 0.0)),
+        p=_labels.like(p, values),
         method=plan.name,
         rate=plan.rate,
         alpha=alpha,

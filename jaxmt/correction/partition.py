@@ -1,51 +1,17 @@
 """How the values divide into families: along axes, or by labels. Families of one length are worked on together."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxmt.correction import containers
-
-
-class Labels(NamedTuple):
-    """A label for each value, as its place among the distinct ones."""
-
-    names: list[Any]
-    codes: np.ndarray
-
-    @staticmethod
-    def of(labels: Any, size: int, what: str, per: str) -> "Labels":
-        """The names come in the order of their first appearance."""
-        if isinstance(labels, Labels):
-            return labels
-        if isinstance(labels, str | bytes | dict | set) or not hasattr(labels, "__iter__"):
-            raise ValueError(f"{what} must have a label for each {per}, got {labels!r}")
-        if getattr(labels, "ndim", 1) != 1:
-            raise ValueError(f"{what} must be one-dimensional, got shape {np.shape(labels)}")
-        labels = containers.computed(labels)
-        items = labels.tolist() if hasattr(labels, "tolist") else list(getattr(labels, "data", labels))
-        if len(items) != size:
-            raise ValueError(f"{what} must have a label for each {per}: it has length {len(items):,}, not {size:,}")
-        try:
-            places = {name: place for place, name in enumerate(dict.fromkeys(items))}
-        except TypeError as error:
-            raise ValueError(f"{what} must hold labels such as text or numbers: {error}") from None
-        names = [name.item() if isinstance(name, np.generic) else name for name in places]
-        return Labels(names, np.fromiter(map(places.__getitem__, items), np.int64, size))
-
-    def without_missing(self, needed: Any, what: str) -> "Labels":
-        """Values that lack a label get the code −1, which is an error where one is `needed`."""
-        known = np.array([not containers.is_missing(name) for name in self.names], bool)
-        codes = np.where(known, np.cumsum(known) - 1, -1)[self.codes]
-        if (lacking := (codes < 0) & needed).any():
-            raise ValueError(f"{what} has no label at position {lacking.argmax()}")
-        return Labels([name for name, keep in zip(self.names, known, strict=True) if keep], codes)
+from jaxmt import _labels
+from jaxmt._labels import Labels  # pickled tables look for it here
 
 
 class AlongAxes:
     def __init__(self, p: Any, shape: tuple[int, ...], axis: Any) -> None:
-        self.p, self.shape, self.axis = p, shape, containers.family_axis(p, shape, axis)
+        self.p, self.shape, self.axis = p, shape, _labels.family_axis(p, shape, axis)
         axes = list(range(len(shape))) if self.axis is None else np.ravel(self.axis).tolist()
         self.order = [each for each in range(len(shape)) if each not in axes] + axes
         sizes = [shape[each] for each in self.order]
@@ -58,7 +24,7 @@ class AlongAxes:
         return blocks[0].reshape([self.shape[each] for each in self.order]).transpose(np.argsort(self.order))
 
     def summary(self, blocks: Any) -> Any:
-        return containers.per_family(self.p, blocks[0], self.shape, self.axis)
+        return _labels.per_family(self.p, blocks[0], self.shape, self.axis)
 
     def name(self, block: int, row: int) -> str:
         return "the family" if self.axis is None else f"family {row}"
@@ -68,7 +34,7 @@ class ByLabel:
     def __init__(self, p: Any, values: np.ndarray, groups: Any) -> None:
         if values.ndim != 1:
             raise ValueError(f"groups needs one-dimensional p-values, got shape {values.shape}; use axis instead")
-        labels = Labels.of(containers.aligned_with(p, groups, "groups"), values.size, "groups", "p-value")
+        labels = Labels.of(_labels.aligned_with(p, groups, "groups"), values.size, "groups", "p-value")
         (self.labels, codes), self.size = labels.without_missing(~np.isnan(values), "groups"), values.size
         sizes, order = np.bincount(codes + 1, minlength=1), np.argsort(codes, kind="stable")
         starts, sizes = np.cumsum(sizes)[:-1], sizes[1:]

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmt import _checks
-from jaxmt.correction import containers, correct
+from jaxmt import _checks, _labels
+from jaxmt.correction import correct
 
 _CUTS = 0.05 + 0.05 * np.arange(19)  # rounded as R's are, which decides for a p-value that lies on one
 _PENALTY = 0.01572004088355  # leaves a smoothing spline through the cuts three degrees of freedom
@@ -38,7 +38,7 @@ def qvalue(p: Any, *, pi0: str | float = "smoother") -> QValues:
     `pi0` is that share, or how to estimate it: "smoother" or "bootstrap". The result is an estimate, with no
     guarantee at finite n; the method "storey" has one. Missing values are treated as in `correct`.
     """
-    values = containers.one_family(p, "qvalue")
+    values = _labels.one_family(p, "qvalue")
     adjusted = correct(values, "bh").adjusted
     if isinstance(pi0, str):
         _checks.one_of(pi0, "pi0, unless it is a number,", ("smoother", "bootstrap"))
@@ -52,4 +52,4 @@ def qvalue(p: Any, *, pi0: str | float = "smoother") -> QValues:
             )
     elif not 0 < (share := _checks.number(pi0, "pi0")) <= 1:
         raise ValueError(f"pi0 must be above 0 and at most 1, got {pi0}")
-    return QValues(containers.like(p, share * adjusted), share)
+    return QValues(_labels.like(p, share * adjusted), share)

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxmt import _labels
 from jaxmt.core.scales import Scale
-from jaxmt.correction import containers
 
 
 def checked(p: Any, values: np.ndarray, weights: Any) -> np.ndarray:
     """In float64, with 0 beside each missing p-value."""
-    weights = containers.to_floats(containers.aligned_with(p, weights, "weights"), "weights")
+    weights = _labels.to_floats(_labels.aligned_with(p, weights, "weights"), "weights")
     if weights.shape != values.shape:
         raise ValueError(f"weights must have the shape of p, {values.shape}, got {weights.shape}")
     for bad, problem in (
@@ -19,7 +19,7 @@ def checked(p: Any, values: np.ndarray, weights: Any) -> np.ndarray:
     ):
         if bad.any():
             index = np.unravel_index(bad.argmax(), bad.shape)
-            raise ValueError(f"the weight at position {containers.position(index)} {problem.format(weights[index])}")
+            raise ValueError(f"the weight at position {_labels.position(index)} {problem.format(weights[index])}")
     return np.where(np.isnan(values), 0, weights)
 
 

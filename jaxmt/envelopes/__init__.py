@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmt import _checks
+from jaxmt import _checks, _labels
 from jaxmt.core.rates import FDP
 from jaxmt.core.scales import find_scale
-from jaxmt.correction import containers
 from jaxmt.correction.families import sort_families
 from jaxmt.envelopes import closure
 from jaxmt.envelopes.bound import Bound, bound_from
@@ -45,8 +44,8 @@ def posthoc(
     """
     alpha, on_scale, (name, record) = _checks.level(alpha), find_scale(scale), find_envelope(method)
     rate = FDP(gamma)
-    p = containers.computed(p)
-    values = on_scale.check(np.atleast_1d(containers.one_family(p, "posthoc")))
+    p = _labels.computed(p)
+    values = on_scale.check(np.atleast_1d(_labels.one_family(p, "posthoc")))
     present = int(np.count_nonzero(~np.isnan(values)))
     n = present if n is None else _checks.family_size(n)
     if n < present:
@@ -58,4 +57,4 @@ def posthoc(
         check_size(record, n)
         envelope = closure.of_step_down(ordered, record, Family(n, rate), on_scale, alpha)
     facts = {"method": name, "alpha": alpha, "assumes": SIMES_TESTS.get(name), "scale": scale, "n": n}
-    return bound_from(containers.like(p, values), order, ordered, envelope, **facts)
+    return bound_from(_labels.like(p, values), order, ordered, envelope, **facts)

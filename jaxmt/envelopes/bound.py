@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmt import _labels
+from jaxmt._labels import Labels
 from jaxmt.core.rates import exact_gamma, floor_affine
-from jaxmt.correction import containers
-from jaxmt.correction.partition import Labels
 from jaxmt.correction.result import assumption, confidence, percent
 
 
@@ -28,9 +28,9 @@ class Envelope(NamedTuple):
 def _positions(p: Any, subset: Any, size: int) -> np.ndarray:
     if isinstance(subset, slice):
         return np.arange(size)[subset]
-    subset = containers.computed(list(subset) if isinstance(subset, Set) else subset)
+    subset = _labels.computed(list(subset) if isinstance(subset, Set) else subset)
     if getattr(getattr(subset, "dtype", None), "kind", None) == "b":
-        subset = containers.aligned_with(p, subset, "the flags of subset")
+        subset = _labels.aligned_with(p, subset, "the flags of subset")
         subset = subset.fillna(False).astype(bool) if hasattr(subset, "fillna") else np.ma.filled(subset, False)
     chosen = np.atleast_1d(subset)
     if chosen.dtype == bool:
@@ -103,7 +103,7 @@ class Bound:
 
     def by(self, labels: Any, subset: Any = None) -> dict[Any, tuple[int, int]]:
         """The size and the discoveries of each label's hypotheses, within `subset`. They need not all have a label."""
-        labels = containers.aligned_with(self.p, labels, "labels")
+        labels = _labels.aligned_with(self.p, labels, "labels")
         names, codes = Labels.of(labels, self.order.size + self.missing, "labels", "p-value").without_missing(False, "")
         chosen = self._by_rank(subset)
         codes, allowed = codes[self.order][chosen] + 1, self.allowed[chosen]
@@ -119,7 +119,7 @@ class Bound:
         """A mask: the largest set of smallest p-values whose `fdp` is at most γ, and that splits no tie."""
         share, sizes = exact_gamma(gamma), np.arange(1, self.allowed.size + 1)
         fits = self.untied & (sizes - self.curve() <= floor_affine(sizes, share.numerator, 0, share.denominator))
-        return containers.like(self.p, self.mask(self.order[: sizes.max(where=fits, initial=0)]))
+        return _labels.like(self.p, self.mask(self.order[: sizes.max(where=fits, initial=0)]))
 
     def statement(self, subset: Any = None) -> str:
         """The bound for a set, in plain words."""

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxmt import _checks
+from jaxmt import _checks, _labels
 from jaxmt._devices import Devices
 from jaxmt._seeds import seed_words
 from jaxmt._text import counted
 from jaxmt.core.rates import FWER
-from jaxmt.correction import Result, containers
+from jaxmt.correction import Result
 from jaxmt.envelopes.bound import Bound, Envelope, bound_from
 from jaxmt.resampling import statistics
 from jaxmt.resampling.arrangements import arrange, mirror_images
@@ -59,8 +59,8 @@ class Resampled:
         self._may_err(alpha)
         reject = self._adjusted <= alpha
         return Result(
-            reject=containers.like(self.p, reject),
-            adjusted=containers.like(self.p, self._adjusted.copy()),
+            reject=_labels.like(self.p, reject),
+            adjusted=_labels.like(self.p, self._adjusted.copy()),
             count=int(reject.sum()),
             threshold=float(np.asarray(self.p)[reject].max()) if reject.any() else np.nan,
             n=self.n,
@@ -148,8 +148,8 @@ def resample(
     missing = int(np.isnan(p).sum())
     sees_no_mirror = complete and not callable(statistic) and (sides == 2 or statistic == "f")
     return Resampled(
-        statistic=containers.per_family(x, observed, values.shape, 0),
-        p=containers.per_family(x, p, values.shape, 0),
+        statistic=_labels.per_family(x, observed, values.shape, 0),
+        p=_labels.per_family(x, p, values.shape, 0),
         resamples=len(table),
         complete=complete,
         name=statistic if isinstance(statistic, str) else getattr(statistic, "__name__", "the statistic"),

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmt.correction import containers
-from jaxmt.correction.partition import Labels
+from jaxmt import _labels
+from jaxmt._labels import Labels
 
 EXCHANGEABLE = "that the samples are exchangeable{} where there is no effect"
 SYMMETRIC = "that the samples are independent, and symmetric about 0 where there is no effect"
@@ -26,7 +26,7 @@ class Design(NamedTuple):
 
 
 def matrix(x: Any) -> np.ndarray:
-    values = containers.to_floats(x, "data")
+    values = _labels.to_floats(x, "data")
     if values.ndim != 2:
         hint = "; for one feature, pass x[:, None]" * (values.ndim == 1)
         raise ValueError(
@@ -37,14 +37,14 @@ def matrix(x: Any) -> np.ndarray:
     return values
 
 
-def _labels(x: Any, shape: tuple[int, ...], given: Any, what: str) -> Labels:
+def _sample_labels(x: Any, shape: tuple[int, ...], given: Any, what: str) -> Labels:
     if hasattr(given, "__len__") and not isinstance(given, str) and len(given) != shape[0]:
         hint = "; pass the transpose, x.T" if len(given) == shape[1] else ", and its transpose would not fit either"
         raise ValueError(
             f"{what} has length {len(given):,}, but x of shape {shape} has {shape[0]:,} samples in its rows{hint}"
         )
     if hasattr(x, "iloc") and shape[1]:
-        given = containers.aligned_with(x.iloc[:, 0], given, what)
+        given = _labels.aligned_with(x.iloc[:, 0], given, what)
     return Labels.of(given, shape[0], what, "sample").without_missing(True, what)
 
 
@@ -53,7 +53,7 @@ def design_of(x: Any, shape: tuple[int, ...], groups: Any, blocks: Any) -> Desig
         if blocks is not None:
             raise ValueError("blocks restricts permutations of groups; to flip signs, pass one difference per block")
         return Design(None, np.ones(shape[0], np.int8), [np.arange(shape[0])])
-    names, codes = _labels(x, shape, groups, "groups")
+    names, codes = _sample_labels(x, shape, groups, "groups")
     try:
         labels = sorted(names)
     except TypeError:
@@ -62,7 +62,7 @@ def design_of(x: Any, shape: tuple[int, ...], groups: Any, blocks: Any) -> Desig
         raise ValueError(f"there is only one group, {labels[0]!r}; to test for a mean of 0, leave the groups out")
     places = {label: place for place, label in enumerate(labels)}
     codes = np.array([places[name] for name in names], np.min_scalar_type(-len(labels)))[codes]
-    block_codes = np.zeros(shape[0], np.int64) if blocks is None else _labels(x, shape, blocks, "blocks").codes
+    block_codes = np.zeros(shape[0], np.int64) if blocks is None else _sample_labels(x, shape, blocks, "blocks").codes
     members = np.split(np.argsort(block_codes, kind="stable"), np.cumsum(np.bincount(block_codes))[:-1])
     if not any(np.ptp(codes[samples]) for samples in members):
         raise ValueError("each block holds only one group, so nothing can be permuted")

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxmt._labels import Labels
 from jaxmt._text import listing
-from jaxmt.correction.partition import Labels
 from jaxmt.tables import columns
 from jaxmt.tables.grid import Grid
 from jaxmt.tables.notation import read_number

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
+from jaxmt._labels import Labels
 from jaxmt.core.scales import Scale
-from jaxmt.correction.partition import Labels
 from jaxmt.tables import columns, tools
 from jaxmt.tables.conditions import labels_of
 from jaxmt.tables.files import SOURCE_COLUMN

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmt import _checks
+from jaxmt._labels import Labels
 from jaxmt.core.scales import SCALES, find_scale
 from jaxmt.correction import Result, correct
-from jaxmt.correction.partition import Labels
 from jaxmt.envelopes import Bound, posthoc
 from jaxmt.methods import DEFAULT_METHOD
 from jaxmt.tables import TableWarning, columns, conditions, numbers, terms, tools

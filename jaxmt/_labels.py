@@ -4,7 +4,7 @@ import numbers
 import sys
 from collections.abc import Iterator, Mapping, Set, ValuesView
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -146,3 +146,38 @@ def per_family(p: Any, values: np.ndarray, shape: tuple[int, ...], axis: Axis) -
         coords = {name: coord for name, coord in p.coords.items() if set(coord.dims) <= set(dims)}
         return sys.modules["xarray"].DataArray(values, coords, dims)
     return values
+
+
+class Labels(NamedTuple):
+    """A label for each value, as its place among the distinct ones."""
+
+    names: list[Any]
+    codes: np.ndarray
+
+    @staticmethod
+    def of(labels: Any, size: int, what: str, per: str) -> "Labels":
+        """The names come in the order of their first appearance."""
+        if isinstance(labels, Labels):
+            return labels
+        if isinstance(labels, str | bytes | dict | set) or not hasattr(labels, "__iter__"):
+            raise ValueError(f"{what} must have a label for each {per}, got {labels!r}")
+        if getattr(labels, "ndim", 1) != 1:
+            raise ValueError(f"{what} must be one-dimensional, got shape {np.shape(labels)}")
+        labels = computed(labels)
+        items = labels.tolist() if hasattr(labels, "tolist") else list(getattr(labels, "data", labels))
+        if len(items) != size:
+            raise ValueError(f"{what} must have a label for each {per}: it has length {len(items):,}, not {size:,}")
+        try:
+            places = {name: place for place, name in enumerate(dict.fromkeys(items))}
+        except TypeError as error:
+            raise ValueError(f"{what} must hold labels such as text or numbers: {error}") from None
+        names = [name.item() if isinstance(name, np.generic) else name for name in places]
+        return Labels(names, np.fromiter(map(places.__getitem__, items), np.int64, size))
+
+    def without_missing(self, needed: Any, what: str) -> "Labels":
+        """Values that lack a label get the code −1, which is an error where one is `needed`."""
+        known = np.array([not is_missing(name) for name in self.names], bool)
+        codes = np.where(known, np.cumsum(known) - 1, -1)[self.codes]
+        if (lacking := (codes < 0) & needed).any():
+            raise ValueError(f"{what} has no label at position {lacking.argmax()}")
+        return Labels([name for name, keep in zip(self.names, known, strict=True) if keep], codes)
