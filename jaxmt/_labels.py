@@ -1,16 +1,25 @@
-"""Users' arrays in as float64 with NaN for missing values, and results out in the same kind of container."""
+"""Labels, in one place: users' containers are unwrapped to float64, aligned with each other, and wrapped again.
 
+pandas, xarray, dask, AnnData and SciPy's sparse arrays are recognised only if the user has imported them.
+"""
+
+import math
 import numbers
 import sys
 from collections.abc import Iterator, Mapping, Set, ValuesView
 from decimal import Decimal
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmt import _checks
+from jaxmt._runtime import warn
+from jaxmt._text import listing
 
 Axis = int | tuple[int, ...] | None
+MAX_DENSE_VALUES = 2**28  # of a sparse matrix, which is spelled out in float64
+_MISSING_LABELS = "", "nan", "NaN", "<NA>"  # what a missing value turns into as text
 
 
 def _is(value: Any, package: str, *kinds: str) -> bool:
@@ -28,11 +37,17 @@ def is_missing(item: Any) -> bool:
     return any(item is marker for marker in markers) or (isinstance(item, float | np.floating) and item != item)
 
 
-def _from_objects(items: np.ndarray, what: str) -> np.ndarray:
+def is_missing_label(label: Any) -> bool:
+    return label.strip() in _MISSING_LABELS if isinstance(label, str) else is_missing(label)
+
+
+def _from_objects(items: np.ndarray, what: str, booleans: bool) -> np.ndarray:
     values = np.empty(items.shape)
     for index, item in np.ndenumerate(items):
         if is_missing(item):
             values[index] = np.nan
+        elif booleans and isinstance(item, bool | np.bool_):
+            values[index] = item
         elif isinstance(item, numbers.Real | Decimal) and not isinstance(item, bool):
             values[index] = float(Decimal(item) if isinstance(item, int) else item)  # a huge int must not overflow
         else:
@@ -45,7 +60,26 @@ def computed(p: Any) -> Any:
     return p.compute() if hasattr(p, "__dask_graph__") and not _is(p, "xarray", "DataArray") else p
 
 
-def to_floats(p: Any, what: str = "p-values") -> np.ndarray:
+def dense(x: Any) -> Any:
+    """Raw data: AnnData as a frame, a sparse matrix as an array, and anything else as `computed`."""
+    is_annotated = _is(x, "anndata", "AnnData")
+    if not (is_annotated or _is(x, "scipy.sparse", "sparray", "spmatrix")):
+        return computed(x)
+    if math.prod(x.shape) > MAX_DENSE_VALUES:
+        raise ValueError(
+            f"x of shape {x.shape} would take {math.prod(x.shape) / 2**27:,.1f} GiB once it is dense, above the limit "
+            f"of {MAX_DENSE_VALUES // 2**27} GiB of memory; keep fewer features, or sum the cells of each sample"
+        )
+    if not is_annotated:
+        return x.toarray()
+    if x.X is None:
+        raise ValueError("this AnnData has no X; pass one of its layers, as x.to_df(layer)")
+    values = dense(x.X.to_memory() if hasattr(x.X, "to_memory") else x.X)
+    return sys.modules["pandas"].DataFrame(np.asarray(dense(values)), x.obs_names, x.var_names, copy=False)
+
+
+def to_floats(p: Any, what: str = "p-values", *, booleans: bool = False) -> np.ndarray:
+    """With NaN for each missing value. True and False count as 1 and 0 only with `booleans`."""
     if isinstance(p, Mapping | Set) or p is None:
         raise ValueError(f"{what} must come as a list, an array, a Series or a DataFrame, got {type(p).__name__}")
     p = computed(p.data if _is(p, "xarray", "DataArray") else p)
@@ -54,36 +88,203 @@ def to_floats(p: Any, what: str = "p-values") -> np.ndarray:
     if _checks.is_traced(p):
         raise ValueError(f"this needs concrete {what}; under jit, vmap or grad use jaxmt.procedure(...).reject")
     if np.ma.isMaskedArray(p):
-        return np.where(np.ma.getmaskarray(p), np.nan, to_floats(p.filled(0), what))
+        return np.where(np.ma.getmaskarray(p), np.nan, to_floats(p.filled(0), what, booleans=booleans))
     if isinstance(p, list | tuple) and any(issubclass(kind, np.ma.MaskedArray | list) for kind in set(map(type, p))):
         p = [to_floats(item, what) if isinstance(item, np.ma.MaskedArray) else _unmask(item) for item in p]
     try:
         array = np.asarray(p)
     except ValueError:
         raise ValueError(f"the rows of {what} differ in length; fill the short ones with NaN") from None
-    if array.dtype.kind in "fiu" or array.dtype.name == "bfloat16":
+    if array.dtype.kind in "fiu" or array.dtype.name == "bfloat16" or (booleans and array.dtype == bool):
         return array.astype(np.float64, copy=False)
-    return _from_objects(np.asarray(p, dtype=object), what)
+    return _from_objects(np.asarray(p, dtype=object), what, booleans)
+
+
+class _AxisLabels(NamedTuple):
+    name: Any
+    index: Any  # a pandas Index, or None for a dimension without coordinates
+
+
+def _axes(x: Any) -> list[_AxisLabels] | None:
+    """None for a container without labels."""
+    if _is(x, "xarray", "DataArray"):
+        return [_AxisLabels(dim, x.indexes.get(dim)) for dim in x.dims]
+    if _is(x, "pandas", "Series", "DataFrame"):
+        return [_AxisLabels(index.name, index) for index in x.axes]
+    return None
+
+
+def _is_unnamed_range(index: Any) -> bool:
+    """The row numbers that pandas gives to data without labels."""
+    return _is(index, "pandas", "RangeIndex") and (index.name, index.start, index.step) == (None, 0, 1)
+
+
+def _holds_the_same(ours: Any, theirs: Any) -> bool:
+    if ours is None or theirs is None:
+        return False
+    return bool(ours.equals(theirs) or (theirs.is_unique and len(ours) == len(theirs) and ours.isin(theirs).all()))
+
+
+def _is_transposed(ours: list[_AxisLabels], theirs: list[_AxisLabels]) -> bool:
+    """Whether the names of two axes, or else their labels, match only crosswise."""
+    if len(ours) != 2:
+        return False
+    if ours[0].name != ours[1].name and [each.name for each in ours] == [each.name for each in theirs[::-1]]:
+        return True
+    straight, crosswise = (
+        all(_holds_the_same(a.index, b.index) for a, b in zip(ours, other, strict=True))
+        for other in (theirs, theirs[::-1])
+    )
+    return crosswise and not straight
+
+
+def _in_order(other: Any, axis: int, ours: Any, what: str, whose: str, both_pandas: bool) -> Any:
+    theirs = (_axes(other) or [])[axis].index
+    if ours is None or theirs is None or ours.equals(theirs):
+        return other
+    if _holds_the_same(ours, theirs):
+        order = theirs.get_indexer(ours)
+        return getattr(other, "iloc", other)[(*[slice(None)] * axis, order) if axis else order]
+    if not both_pandas and len(ours) == len(theirs) and (_is_unnamed_range(ours) or _is_unnamed_range(theirs)):
+        warn(
+            f"{what} were paired with {whose} by position, since one of them has only row numbers for labels; "
+            "give both the same labels, or pass a plain array",
+        )
+        return other
+    lacking = ours[~ours.isin(theirs)].tolist()
+    cause = f"they lack {listing(list(map(str, lacking)), 3)}" if lacking else "they repeat or add some"
+    raise ValueError(f"{what} have other labels than {whose}: {cause}; align them, or pass a plain array")
 
 
 def aligned_with(p: Any, other: Any, what: str) -> Any:
     """If both have labels, `other` in the order of those of `p`. Matching by position would then be a slip."""
+    other = computed(other)
+    ours, theirs = _axes(p), _axes(other)
+    if ours is None or theirs is None:
+        return other
     if _is(p, "xarray", "DataArray") and _is(other, "xarray", "DataArray"):
         if set(p.dims) != set(other.dims):
             raise ValueError(f"{what} have the dimensions {other.dims}, but p has {p.dims}")
         other = other.transpose(*p.dims)
-        pairs = {axis: (p.indexes.get(dim), other.indexes.get(dim)) for axis, dim in enumerate(p.dims)}
-    elif all(_is(each, "pandas", "Series", "DataFrame") for each in (p, other)) and p.ndim == other.ndim:
-        pairs = dict(enumerate(zip(p.axes, other.axes, strict=True)))
-    else:
+    elif len(ours) != len(theirs):
         return other
-    for axis, (ours, theirs) in pairs.items():
-        if ours is not None and theirs is not None and not ours.equals(theirs):
-            if not (theirs.is_unique and len(ours) == len(theirs) and ours.isin(theirs).all()):
-                raise ValueError(f"{what} have other labels than p; align them, or pass a plain array")
-            order = theirs.get_indexer(ours)
-            other = getattr(other, "iloc", other)[(*[slice(None)] * axis, order) if axis else order]
+    elif _is_transposed(ours, theirs):
+        other = other.T
+    both_pandas = hasattr(p, "iloc") and hasattr(other, "iloc")
+    for axis, labels in enumerate(ours):
+        other = _in_order(other, axis, labels.index, what, "p", both_pandas)
     return other
+
+
+def aligned_with_rows(x: Any, other: Any, what: str) -> Any:
+    """As `aligned_with`, for something with an entry or a row for each row of the matrix `x`."""
+    other = computed(other)
+    ours, theirs = _axes(x), _axes(other)
+    if not ours or not theirs:
+        return other
+    if _is(other, "xarray", "DataArray") and ours[0].name in other.dims:
+        other = other.transpose(ours[0].name, ...)
+    elif _is(other, "xarray", "DataArray") and ours[-1].name in other.dims:
+        raise ValueError(
+            f"{what} lie along {ours[-1].name!r}, but the samples must be the rows; pass the transpose, x.T"
+        )
+    return _in_order(other, 0, ours[0].index, what, "the rows of x", hasattr(x, "iloc") and hasattr(other, "iloc"))
+
+
+def names_at(x: Any, axis: int, positions: Any) -> list[Any]:
+    """For people: the labels at these positions along an axis, or else the positions."""
+    axes = _axes(x)
+    index = axes[axis].index if axes else None
+    return [int(at) for at in positions] if index is None else index[np.asarray(positions, int)].tolist()
+
+
+def entry_name(x: Any, flat_position: int) -> str:
+    if isinstance(x, dict):
+        return str(next(islice(x, flat_position, None)))
+    places = np.unravel_index(flat_position, np.shape(x))
+    return ", ".join(str(names_at(x, axis, [at])[0]) for axis, at in enumerate(places))
+
+
+def declared_order(labels: Any) -> list[Any] | None:
+    """The categories of an ordered Categorical."""
+    dtype = getattr(labels, "dtype", None)
+    return (
+        list(dtype.categories)
+        if _is(dtype, "pandas", "CategoricalDtype") and dtype is not None and dtype.ordered
+        else None
+    )
+
+
+def _members_by_label(p: Any, subset: Any, chosen: np.ndarray) -> np.ndarray | None:
+    """The positions that have these labels, if p has labels and all of the subset are among them."""
+    axes = _axes(p)
+    index = axes[0].index if axes else None
+    if index is None or chosen.ndim != 1:
+        return None
+    wanted = subset if _is(subset, "pandas", "Index") else sys.modules["pandas"].Index(chosen)
+    return np.flatnonzero(index.isin(wanted)) if wanted.isin(index).all() else None
+
+
+def _are_labels(subset: Any) -> bool:
+    """An Index or a coordinate holds labels, where a list of integers may hold positions."""
+    return _is(subset, "pandas", "Index") or (_is(subset, "xarray", "DataArray") and subset.dims == (subset.name,))
+
+
+def _as_positions(chosen: np.ndarray, size: int) -> np.ndarray:
+    if (outside := (chosen < -size) | (chosen >= size)).any():
+        raise ValueError(f"position {chosen[outside.argmax()]} does not exist among {size:,} p-values")
+    if chosen.size == size > 2 and (distinct := np.unique(chosen)).size < size:
+        if set(distinct.tolist()) <= {0, 1}:
+            raise ValueError("subset holds only 0 and 1, which would be read as positions; for a mask, pass booleans")
+        warn(
+            f"subset has an entry for each p-value but only {distinct.size:,} distinct ones, and they were read as "
+            "positions; for a mask pass booleans, and for the codes of groups use Bound.by",
+        )
+    return chosen.astype(np.int64) % size
+
+
+def subset_positions(p: Any, subset: Any, size: int) -> np.ndarray:
+    """The members of a subset of one family, which is given as a mask, a slice, positions or labels."""
+    if isinstance(subset, slice):
+        return np.arange(size)[subset]
+    subset = computed(list(subset) if isinstance(subset, Set) else subset)
+    if _is_mask(subset):
+        subset = aligned_with(p, subset, "the flags of subset")
+        flags = np.nan_to_num(np.atleast_1d(to_floats(subset, "the flags of subset", booleans=True)))
+        if flags.shape != (size,):
+            raise ValueError(f"a mask must have a flag for each of the {size:,} p-values, got shape {flags.shape}")
+        return np.flatnonzero(flags)
+    chosen = np.atleast_1d(subset)
+    if not chosen.size:
+        return np.zeros(0, np.int64)
+    are_integers, has_labels = chosen.dtype.kind in "iu" and chosen.ndim == 1, _has_own_labels(p)
+    by_label = _members_by_label(p, subset, chosen) if has_labels else None
+    if by_label is not None and (_are_labels(subset) or not are_integers or (chosen >= size).any()):
+        return by_label
+    if not are_integers or (has_labels and _are_labels(subset)):
+        choice = "a list of positions, or labels that p has" if has_labels else "a list of positions"
+        raise ValueError(f"subset must be a mask or {choice}, got {chosen.dtype} in shape {chosen.shape}")
+    positions = _as_positions(chosen, size)
+    if (by_label is not None and set(by_label) != set(positions)) or (_are_labels(subset) and _axes(p) is None):
+        warn(
+            "the integers of subset were read as positions, but they may be labels, which would pick other "
+            "hypotheses; to leave no doubt pass a mask, such as frame.index.isin(labels)",
+        )
+    return positions
+
+
+def _is_mask(subset: Any) -> bool:
+    dtype = getattr(subset, "dtype", None)
+    if getattr(dtype, "kind", "O") != "O":
+        return bool(getattr(dtype, "kind", None) == "b")
+    items = np.asarray(subset, object).ravel() if dtype is not None else np.atleast_1d(subset).ravel()
+    flags = [item for item in items[:1000] if not is_missing(item)]
+    return bool(flags) and all(isinstance(item, bool | np.bool_) for item in flags)
+
+
+def _has_own_labels(p: Any) -> bool:
+    axes = _axes(p)
+    return bool(axes and axes[0].index is not None)
 
 
 def one_family(p: Any, caller: str) -> np.ndarray:
@@ -148,6 +349,14 @@ def per_family(p: Any, values: np.ndarray, shape: tuple[int, ...], axis: Axis) -
     return values
 
 
+def _items(labels: Any) -> list[Any]:
+    labels = computed(labels.data if _is(labels, "xarray", "DataArray") else labels)
+    for method in ("tolist", "to_pylist", "to_list"):
+        if hasattr(labels, method):
+            return list(getattr(labels, method)())
+    return [item.as_py() if _is(item, "pyarrow", "Scalar") else item for item in labels]
+
+
 class Labels(NamedTuple):
     """A label for each value, as its place among the distinct ones."""
 
@@ -163,8 +372,7 @@ class Labels(NamedTuple):
             raise ValueError(f"{what} must have a label for each {per}, got {labels!r}")
         if getattr(labels, "ndim", 1) != 1:
             raise ValueError(f"{what} must be one-dimensional, got shape {np.shape(labels)}")
-        labels = computed(labels)
-        items = labels.tolist() if hasattr(labels, "tolist") else list(getattr(labels, "data", labels))
+        items = _items(labels)
         if len(items) != size:
             raise ValueError(f"{what} must have a label for each {per}: it has length {len(items):,}, not {size:,}")
         try:
@@ -176,7 +384,7 @@ class Labels(NamedTuple):
 
     def without_missing(self, needed: Any, what: str) -> "Labels":
         """Values that lack a label get the code −1, which is an error where one is `needed`."""
-        known = np.array([not is_missing(name) for name in self.names], bool)
+        known = np.array([not is_missing_label(name) for name in self.names], bool)
         codes = np.where(known, np.cumsum(known) - 1, -1)[self.codes]
         if (lacking := (codes < 0) & needed).any():
             raise ValueError(f"{what} has no label at position {lacking.argmax()}")

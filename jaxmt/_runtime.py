@@ -1,7 +1,8 @@
-"""What the front door needs around a long computation: float64, a progress bar, optional packages."""
+"""What the front door needs around a long computation: float64, a progress bar, warnings, optional packages."""
 
 import importlib
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import ModuleType
@@ -53,6 +54,14 @@ def progress_bar(total: int | None, label: str, unit: str, show: bool | None) ->
 
     with tqdm(total=total, desc=label, unit=unit, unit_scale=True, leave=False, delay=0 if show else 1) as bar:
         yield advance
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the first line outside jaxmt, which is the one that the user can change."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxmt":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def optional_import(module: str, extra: str) -> ModuleType:

@@ -38,6 +38,7 @@ def qvalue(p: Any, *, pi0: str | float = "smoother") -> QValues:
     `pi0` is that share, or how to estimate it: "smoother" or "bootstrap". The result is an estimate, with no
     guarantee at finite n; the method "storey" has one. Missing values are treated as in `correct`.
     """
+    p = _labels.computed(p)
     values = _labels.one_family(p, "qvalue")
     adjusted = correct(values, "bh").adjusted
     if isinstance(pi0, str):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmt import _labels
 from jaxmt.core.rates import FDP, FDR, Rate
 from jaxmt.core.scales import SCALES
 
@@ -39,15 +40,6 @@ def guarantee(rate: Rate, alpha: float, assumes: str | None) -> str:
 
 def _entries(values: Any) -> np.ndarray:
     return np.ravel(list(values.values()) if isinstance(values, dict) else np.asarray(values))
-
-
-def _labels(values: Any) -> list[Any]:
-    """Along each axis."""
-    if isinstance(values, dict):
-        return [list(values)]
-    if hasattr(values, "dims"):
-        return [values[dim].values for dim in values.dims]
-    return getattr(values, "axes", None) or [range(size) for size in np.shape(values)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,12 +88,9 @@ class Result:
             header, labelled = ("hypothesis", self.scale, "adjusted", "rejected"), self.p
             columns = [np.asarray(values).ravel() for values in (self.p, self.adjusted, self.reject)]
             shown = np.argsort(SCALES[self.scale].flip(columns[0]), kind="stable")[:_ROWS_SHOWN]
-        axes = _labels(labelled)
         rows: list[tuple[str, ...]] = [header]
         for i in shown:
-            label = ", ".join(
-                str(axis[j]) for axis, j in zip(axes, np.unravel_index(i, [*map(len, axes)]), strict=True)
-            )
+            label = _labels.entry_name(labelled, int(i))
             rows.append((label, *(f"{c[i]:.4g}" if c.dtype.kind == "f" else str(c[i]) for c in columns)))
         cells = "".join(
             "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"

@@ -1,7 +1,6 @@
 """From an envelope to a bound on the false members of any set."""
 
 import math
-from collections.abc import Set
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,32 +24,6 @@ class Envelope(NamedTuple):
         return np.repeat(np.append(np.arange(self.counts.size), self.most_true), steps)
 
 
-def _positions(p: Any, subset: Any, size: int) -> np.ndarray:
-    if isinstance(subset, slice):
-        return np.arange(size)[subset]
-    subset = _labels.computed(list(subset) if isinstance(subset, Set) else subset)
-    if getattr(getattr(subset, "dtype", None), "kind", None) == "b":
-        subset = _labels.aligned_with(p, subset, "the flags of subset")
-        subset = subset.fillna(False).astype(bool) if hasattr(subset, "fillna") else np.ma.filled(subset, False)
-    chosen = np.atleast_1d(subset)
-    if chosen.dtype == bool:
-        if chosen.shape != (size,):
-            raise ValueError(f"a mask must have a flag for each of the {size:,} p-values, got shape {chosen.shape}")
-        return np.flatnonzero(chosen)
-    if not chosen.size:
-        return np.zeros(0, np.int64)
-    if chosen.ndim != 1 or chosen.dtype.kind not in "iu":
-        hint = "; for labels, pass p.index.isin(labels)" * hasattr(p, "iloc")
-        raise ValueError(
-            f"subset must be a mask or a list of positions, got {chosen.dtype} in shape {chosen.shape}{hint}"
-        )
-    if (outside := (chosen < -size) | (chosen >= size)).any():
-        raise ValueError(f"position {chosen[outside.argmax()]} does not exist among {size:,} p-values")
-    if chosen.size == size > 2 and set(np.unique(chosen).tolist()) <= {0, 1}:
-        raise ValueError("subset holds only 0 and 1, which would be read as positions; for a mask, pass booleans")
-    return chosen.astype(np.int64)
-
-
 def _discoveries(allowed: np.ndarray) -> int:
     """Of a set, given the nondecreasing numbers of true hypotheses allowed up to each of its members."""
     return int((np.arange(1, allowed.size + 1) - allowed).max(initial=0))
@@ -60,7 +33,8 @@ def _discoveries(allowed: np.ndarray) -> int:
 class Bound:
     """With probability at least 1 − α, all that it says is right at once, about any sets, even those chosen later.
 
-    A `subset` is a mask or a list of positions, and None is everything. Missing p-values belong to no set.
+    A `subset` is a mask, a list of positions or an Index of labels, and None is everything.
+    Missing p-values belong to no set.
     """
 
     p: Any  # the input, as float64
@@ -84,7 +58,7 @@ class Bound:
         if subset is None:
             return slice(None)
         mask = np.zeros(self.order.size + self.missing, bool)
-        mask[_positions(self.p, subset, mask.size)] = True
+        mask[_labels.subset_positions(self.p, subset, mask.size)] = True
         return mask[self.order]
 
     def count(self, subset: Any = None) -> tuple[int, int]:
@@ -119,7 +93,9 @@ class Bound:
         """A mask: the largest set of smallest p-values whose `fdp` is at most γ, and that splits no tie."""
         share, sizes = exact_gamma(gamma), np.arange(1, self.allowed.size + 1)
         fits = self.untied & (sizes - self.curve() <= floor_affine(sizes, share.numerator, 0, share.denominator))
-        return _labels.like(self.p, self.mask(self.order[: sizes.max(where=fits, initial=0)]))
+        mask = np.zeros(self.order.size + self.missing, bool)
+        mask[self.order[: sizes.max(where=fits, initial=0)]] = True
+        return _labels.like(self.p, mask)
 
     def statement(self, subset: Any = None) -> str:
         """The bound for a set, in plain words."""

@@ -125,6 +125,7 @@ def resample(
     _checks.one_of(sides, "sides", (1, 2))
     resamples = _checks.whole_number(resamples, "resamples", 1)
     chunk = None if chunk is None else _checks.whole_number(chunk, "chunk", 1)
+    x = _labels.dense(x)
     values = matrix(x)
     design = design_of(x, values.shape, groups, blocks)
     statistic = statistics.choose(statistic, design)

@@ -26,7 +26,7 @@ class Design(NamedTuple):
 
 
 def matrix(x: Any) -> np.ndarray:
-    values = _labels.to_floats(x, "data")
+    values = _labels.to_floats(x, "data", booleans=True)
     if values.ndim != 2:
         hint = "; for one feature, pass x[:, None]" * (values.ndim == 1)
         raise ValueError(
@@ -38,13 +38,13 @@ def matrix(x: Any) -> np.ndarray:
 
 
 def _sample_labels(x: Any, shape: tuple[int, ...], given: Any, what: str) -> Labels:
+    given = _labels.computed(given)
     if hasattr(given, "__len__") and not isinstance(given, str) and len(given) != shape[0]:
         hint = "; pass the transpose, x.T" if len(given) == shape[1] else ", and its transpose would not fit either"
         raise ValueError(
             f"{what} has length {len(given):,}, but x of shape {shape} has {shape[0]:,} samples in its rows{hint}"
         )
-    if hasattr(x, "iloc") and shape[1]:
-        given = _labels.aligned_with(x.iloc[:, 0], given, what)
+    given = _labels.aligned_with_rows(x, given, what)
     return Labels.of(given, shape[0], what, "sample").without_missing(True, what)
 
 

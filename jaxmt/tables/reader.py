@@ -104,7 +104,7 @@ class Table:
 
 def _groups(grid: Grid, by: list[int], counted: np.ndarray, present: np.ndarray) -> Labels:
     labels = conditions.labels_of(grid, by, counted)
-    if None in labels.names and (lacking := present & (labels.codes == labels.names.index(None))).any():
+    if (lacking := present & (labels.without_missing(False, "").codes < 0)).any():
         raise ValueError(f"{grid.place(int(lacking.argmax()))} has a p-value, but its cell for --by is empty")
     return labels
 
