@@ -1,6 +1,7 @@
 """The commands and their options."""
 
 import argparse
+import shlex
 from fractions import Fraction
 from typing import Any, NoReturn
 
@@ -12,6 +13,11 @@ from jaxmt.methods import DEFAULT_METHOD
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message} (see `{self.prog} --help`)")
+
+
+def as_flag(name: str, value: object) -> str:
+    flag = f"--{name.replace('_', '-')}"
+    return flag if value is None else f"{flag} {shlex.quote(str(value))}"
 
 
 def fraction(text: str) -> float:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxmt import _checks
+from jaxmt._options import option
 from jaxmt.methods import find_method
 
 
@@ -28,14 +29,14 @@ def paper_level(method: str, arguments: Namespace) -> float:
 
 
 def warn_if_given(arguments: Namespace, options: Iterable[str], reason: str) -> None:
-    for option in options:
-        if getattr(arguments, option) is not None:
-            warnings.warn(f"--{option.replace('_', '-')} has no effect {reason}", stacklevel=1)
+    for name in options:
+        if getattr(arguments, name) is not None:
+            warnings.warn(f"{option(name)} has no effect {reason}", stacklevel=1)
 
 
 def warn_of_idle_rates(arguments: Namespace, names: Iterable[str], used: Iterable[str] = ()) -> None:
     """`used` are those of gamma and k that matter to the output in some other way."""
     methods = [find_method(name) for name in names]
-    used = {*used, *(option for method in methods for option in method.options)}
-    idle = [option for option in ("gamma", "k") if option not in used]
+    used = {*used, *(name for method in methods for name in method.options)}
+    idle = [name for name in ("gamma", "k") if name not in used]
     warn_if_given(arguments, idle, "on " + " or ".join(method.name for method in methods))

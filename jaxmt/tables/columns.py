@@ -5,6 +5,7 @@ import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 
+from jaxmt._options import option
 from jaxmt._text import listing
 from jaxmt.tables import tools
 from jaxmt.tables.notation import is_meant_as_p, is_value
@@ -87,14 +88,14 @@ def named(names: Sequence[str], wanted: str) -> list[int]:
     return exact or [index for index, name in enumerate(names) if loose and words(name).replace(" ", "") == loose]
 
 
-def find(names: Sequence[str], wanted: str | int, option: str = "--column") -> int:
+def find(names: Sequence[str], wanted: str | int, argument: str = "column") -> int:
     """By name, or by number from 1."""
     found = named(names, wanted) if isinstance(wanted, str) else []
     if not found and str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
         return int(wanted) - 1
     if len(found) != 1:
         problem = "there is no column" if not found else "several columns are called"
-        raise ValueError(f"{problem} {wanted!r}; give {option} a number from 1, or one of {listing(names)}")
+        raise ValueError(f"{problem} {wanted!r}; give {option(argument)} a number from 1, or one of {listing(names)}")
     return found[0]
 
 
@@ -121,15 +122,15 @@ def choose(names: Sequence[str], sample: list[list[str]], has_header: bool) -> i
     if len(found) == 1:
         return found[0]
     if not has_header:
-        raise ValueError(f"the file has {len(names)} columns and no header; give --column a number from 1")
+        raise ValueError(f"the file has {len(names)} columns and no header; give {option('column')} a number from 1")
     if found:
         several = listing([names[index] for index in found])
-        raise ValueError(f"several columns could hold the p-values: {several}; choose one with --column")
+        raise ValueError(f"several columns could hold the p-values: {several}; choose one with {option('column')}")
     adjusted = [name for name in names if kind_of(name) == "adjusted"]
     if len(names) == 1 and not adjusted:
         return 0
     hint = f" ({listing(adjusted)}: already adjusted)" if adjusted else ""
-    raise ValueError(f"no column of raw p-values among {listing(names)}{hint}; choose one with --column")
+    raise ValueError(f"no column of raw p-values among {listing(names)}{hint}; choose one with {option('column')}")
 
 
 def unused(name: str, names: Sequence[str]) -> str:

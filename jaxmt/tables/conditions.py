@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmt._labels import Labels
+from jaxmt._options import option
 from jaxmt._text import listing
 from jaxmt.tables import columns
 from jaxmt.tables.grid import Grid
@@ -30,25 +31,25 @@ def as_list(given: Any) -> list[Any]:
     return [] if given is None else list(given) if isinstance(given, list | tuple | set) else [given]
 
 
-def _parse(text: Any, names: Sequence[str], option: str) -> Condition:
+def _parse(text: Any, names: Sequence[str], argument: str) -> Condition:
     """A name may itself hold a sign, as R's Pr(>|t|) does."""
     signs = list(re.finditer(r"[<>!=]=|[<>=]", text)) if isinstance(text, str) else []
     if not signs:
-        raise ValueError(f"{option} takes COLUMN=VALUE, or the same with !=, <, <=, > or >=; got {text!r}")
+        raise ValueError(f"{option(argument)} takes COLUMN=VALUE, or the same with !=, <, <=, > or >=; got {text!r}")
     exact = {name.strip() for name in names}
     sign = next((sign for sign in reversed(signs) if text[: sign.start()].strip() in exact), signs[0])
     name = text[: sign.start()].strip()
     inner = None if name in exact else re.fullmatch(r"abs\((.*)\)|\|(.*)\|", name)
-    column = columns.find(names, name if inner is None else inner[1] or inner[2] or "", option)
+    column = columns.find(names, name if inner is None else inner[1] or inner[2] or "", argument)
     return Condition(column, sign[0].replace("==", "="), text[sign.end() :].strip(), inner is not None)
 
 
-def parse(given: Any, names: Sequence[str], option: str) -> list[Condition]:
+def parse(given: Any, names: Sequence[str], argument: str) -> list[Condition]:
     """From text, a list of texts, or a dict from columns to their values."""
     if not isinstance(given, Mapping):
-        return [_parse(text, names, option) for text in as_list(given)]
+        return [_parse(text, names, argument) for text in as_list(given)]
     return [
-        Condition(columns.find(names, name, option), "=", str(value))
+        Condition(columns.find(names, name, argument), "=", str(value))
         for name, values in given.items()
         for value in as_list(values)
     ]
@@ -65,30 +66,32 @@ def _equal(grid: Grid, condition: Condition) -> np.ndarray:
     return rows
 
 
-def _meets(grid: Grid, condition: Condition, option: str, na: Sequence[str]) -> np.ndarray:
+def _meets(grid: Grid, condition: Condition, argument: str, na: Sequence[str]) -> np.ndarray:
     name = grid.layout.names[condition.column].strip()
     if condition.relation in _ORDERINGS:
         number, cells = read_number(condition.value), read_cells(grid.columns[condition.column], na)
         if number is None or number.relation:
-            raise ValueError(f"{option} compares {name!r} with {condition.value!r}, which is not a number")
-        cells.refuse(cells.unreadable, lambda row: f"{grid.place(row)}, column {name!r}", f"is no number for {option}")
+            raise ValueError(f"{option(argument)} compares {name!r} with {condition.value!r}, which is not a number")
+        cells.refuse(
+            cells.unreadable, lambda row: f"{grid.place(row)}, column {name!r}", f"is no number for {option(argument)}"
+        )
         values = np.abs(cells.values) if condition.absolute else cells.values
         return np.asarray(_ORDERINGS[condition.relation](values, float(number.number)))
     if condition.absolute:
-        raise ValueError(f"{option} takes an absolute value only with <, <=, > or >=")
+        raise ValueError(f"{option(argument)} takes an absolute value only with <, <=, > or >=")
     rows = _equal(grid, condition)
     if condition.relation == "=" and grid.rows and not rows.any():
         found = listing(pc.unique(grid.stripped(condition.column))[:11].to_pylist(), 10)
-        raise ValueError(f"no row has {name}={condition.value}; give {option} one of {found}")
+        raise ValueError(f"no row has {name}={condition.value}; give {option(argument)} one of {found}")
     return rows if condition.relation == "=" else ~rows
 
 
-def rows_where(grid: Grid, conditions: list[Condition], option: str, na: Sequence[str] = ()) -> np.ndarray:
+def rows_where(grid: Grid, conditions: list[Condition], argument: str, na: Sequence[str] = ()) -> np.ndarray:
     """All conditions must hold, but several values for one column are alternatives."""
     parts: dict[Any, np.ndarray] = {}
     for condition in conditions:
         key = condition.column if condition.relation == "=" else condition
-        parts[key] = parts.get(key, False) | _meets(grid, condition, option, na)
+        parts[key] = parts.get(key, False) | _meets(grid, condition, argument, na)
     return np.logical_and.reduce([np.ones(grid.rows, bool), *parts.values()])
 
 

@@ -1,7 +1,6 @@
 """Signs that a table holds only a part of its family, or several families."""
 
 import math
-import shlex
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from jaxmt._labels import Labels
+from jaxmt._options import option
 from jaxmt.core.scales import Scale
 from jaxmt.tables import columns, tools
 from jaxmt.tables.conditions import labels_of
@@ -40,7 +40,7 @@ def _stop_short(p: np.ndarray) -> str | None:
         return None
     return (
         f"none of the {p.size:,} p-values is above {cutoff:g}, as if the rows had been filtered; "
-        "give the number of tests that were run with --n"
+        f"give the number of tests that were run with {option('n')}"
     )
 
 
@@ -88,7 +88,7 @@ class _Witness(NamedTuple):
         held = f"the file has {rows.size:,} rows" if group is None else f"group {group!r} has {rows.size:,} rows"
         return (
             f"column {self.name!r} was adjusted for {'about ' * (size.high - size.low > 1 + 1e-5 * size.n)}"
-            f"{size.n:,} tests, but {held}; if rows were filtered out, give --n {size.n}"
+            f"{size.n:,} tests, but {held}; if rows were filtered out, give {option('n', size.n)}"
             + " for each group"
             * (group is not None)
         )
@@ -115,7 +115,7 @@ def _testimony(witness: _Witness, grid: Grid, counted: np.ndarray, groups: Label
         if len(set(labels.names) - {None}) > 1 and (doubts := witness.within(labels)):
             return doubts._replace(
                 several=f"all rows were taken as one family, but column {witness.name!r} was adjusted within each "
-                f"{name!r}; for a family each, give --by {shlex.quote(name)}"
+                f"{name!r}; for a family each, give {option('by', name)}"
             )
     return pooled and Doubts(witness.shortfall(pooled, rows, None))
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from jaxmt._options import option
 from jaxmt._text import listing
 from jaxmt.tables import columns, source, vcf
 from jaxmt.tables.columnar import read_columnar
@@ -42,10 +43,10 @@ def _separator(given: str | None) -> str | None:
 def _parse(data: bytes, given: Format, notes: list[str]) -> Grid:
     separator = _separator(given.separator)
     if given.sheet is not None and not source.is_workbook(data):
-        raise ValueError("--sheet applies to workbooks, and this file is none")
+        raise ValueError(f"{option('sheet')} applies to workbooks, and this file is none")
     if source.is_workbook(data) or source.is_columnar(data):
         idle = [name for name in ("separator", "encoding") if getattr(given, name) is not None]
-        notes += [f"--{name} has no effect on a file that is not text" for name in idle]
+        notes += [f"{option(name)} has no effect on a file that is not text" for name in idle]
         return read_columnar(data) if source.is_columnar(data) else read_workbook(data, given.sheet, given.sought)
     text = source.to_utf8(data, given.encoding, notes)
     grid = read_delimited(text, separator or ("\t" if text.startswith(b"##fileformat=VCF") else None), given.sought)

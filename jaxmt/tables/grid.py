@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxmt._options import option
 from jaxmt.tables.layout import Layout, Record, describes_columns, is_blank, is_comment, repeats
 
 _ROWS_PER_CHUNK = 2**16
@@ -73,7 +74,7 @@ def data_rows(records: Iterator[Record], layout: Layout) -> Iterator[Record]:
                 continue
             raise ValueError(
                 f"line {line} has {len(cells)} field{'s' * (len(cells) != 1)} where the table has {width}: "
-                f"{' '.join(cells)[:60]!r}; mend the line, or name the separator with --separator"
+                f"{' '.join(cells)[:60]!r}; mend the line, or name the separator with {option('separator')}"
             )
         yield Record(line, cells[:width])
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmt._options import option
 from jaxmt._text import listing
 from jaxmt.tables import TableWarning, columns, numbers
 from jaxmt.tables.files import Format, read_grid
@@ -52,12 +53,12 @@ def _in_their_order(labels: list[str]) -> list[Any]:
 
 def _sheet(grid: Grid, known: list[str], group: str | None, block: str | None) -> Sheet:
     header = [name.strip() for name in grid.layout.names]
-    places = [0, 1 if group is None else columns.find(header, group, "--group")]
-    places += [] if block is None else [columns.find(header, block, "--blocks")]
+    places = [0, 1 if group is None else columns.find(header, group, "group")]
+    places += [] if block is None else [columns.find(header, block, "blocks")]
     if len(header) < 2 or (group is None and (len(header) != len(places) or len(set(places)) < len(places))):
         raise ValueError(
             f"the sample sheet must have two columns, a sample's name and its group, but it has {listing(header)}"
-            + "; name the group's with --group" * (len(header) > 2)
+            + f"; name the group's with {option('group')}" * (len(header) > 2)
         )
     rows = list(zip(*(grid.stripped(at).to_pylist() for at in places), strict=True))
     if header[0] in known[1:] or any(row[1] == header[places[1]] for row in rows):  # it has no header
@@ -117,7 +118,7 @@ def read_matrix(
     x = np.empty((len(sheet.samples), grid.rows))
     for values, at in zip(x, map(names.index, sheet.samples), strict=True):
         cells = numbers.read_cells(grid.columns[at], na)
-        problem = "is not a number; if it marks a missing value, give --na"
+        problem = f"is not a number; if it marks a missing value, give {option('na')}"
         cells.refuse(cells.unreadable | (cells.relation != 0), grid.place_in(at), problem)
         values[:] = cells.values
     measured = {*sheet.samples, *sheet.left_out}

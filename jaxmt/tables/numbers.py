@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxmt._options import option
 from jaxmt._text import counted
 from jaxmt.core.scales import SCALES, Scale
 from jaxmt.tables.notation import MISSING, NUMBER, SPACES, Written, read_number, tidy
@@ -107,7 +108,7 @@ def _bound_rounded_zeros(cells: Cells, values: np.ndarray, notes: list[str]) -> 
     values[zeros[rounded]] = 5 / 10.0 ** (decimals + 1)
     notes.append(
         f"{counted(len(text), 'p-value')} rounded to zero, such as {text[0].as_py()}, got the upper bound, "
-        f"{values[zeros[rounded][0]]:g}; if you know a better one, give --floor"
+        f"{values[zeros[rounded][0]]:g}; if you know a better one, give {option('floor')}"
     )
     return values
 
@@ -127,9 +128,9 @@ def p_values(
     kind = "a p-value" if scale.log is None else f"a p-value on the {scale.name} scale"
     outside = (
         f"is not {kind}: it lies outside [{low:g}, {high:g}]; "
-        "if it marks a failed test give --na, and else see --column and --scale"
+        f"if it marks a failed test give {option('na')}, and else see {option('column')} and {option('scale')}"
     )
-    cells.refuse(cells.unreadable, place, "is not a number; if it marks a missing value, give --na")
+    cells.refuse(cells.unreadable, place, f"is not a number; if it marks a missing value, give {option('na')}")
     cells.refuse(scale.outside(cells.values), place, outside)
     values = np.where(cells.relation == scale.sign, scale.one, cells.values.clip(low, high))
     if bounds := int(np.count_nonzero(cells.relation)):
@@ -148,6 +149,6 @@ def p_values(
     if zeros := int((scale.flip(numbers.values) == scale.zero).sum()):
         notes.append(
             f"{counted(zeros, 'p-value is', 'p-values are')} exactly 0, and so rejected at any n; if 0 only means "
-            "below some limit, as 0.001 after 1,000 permutations, give that limit with --floor"
+            f"below some limit, as 0.001 after 1,000 permutations, give that limit with {option('floor')}"
         )
     return numbers

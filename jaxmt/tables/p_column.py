@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from jaxmt._options import option
 from jaxmt.core.scales import SCALES
 from jaxmt.tables import columns
 from jaxmt.tables.grid import Grid
@@ -69,7 +70,7 @@ def _scale_of(names: Sequence[str], index: int, read: Callable[[int], Cells]) ->
         return scales[0]
     raise ValueError(
         f"column {names[index].strip()!r} holds logarithms, and its name does not give a known base and sign; "
-        "give --scale log (natural), log10, neglog10 or phred"
+        f"give {option('scale')} log (natural), log10, neglog10 or phred"
     )
 
 
@@ -108,7 +109,7 @@ def find_p_column(
             notes.append(f"line {line} stands above the header and was left out; if it is a test, move it below")
             break
     if columns.kind_of(names[index]) == "adjusted":
-        notes.append(f"{grid.label(index)} looks adjusted already; give --column the raw p-values")
+        notes.append(f"{grid.label(index)} looks adjusted already; give {option('column')} the raw p-values")
     if column is None and columns.is_plainly_p(names[index]):
         if scale is None and (finer := _finer_logarithm(names, read(index), read)):
             remarks.append(f"The logarithm was read, since {grid.label(index)} is rounded.")

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxmt import _checks
 from jaxmt._labels import Labels
+from jaxmt._options import option
 from jaxmt.core.scales import SCALES, find_scale
 from jaxmt.correction import Result, correct
 from jaxmt.envelopes import Bound, posthoc
@@ -60,11 +61,11 @@ class Table:
 
     def select(self, *wanted: str) -> np.ndarray:
         """A mask of the rows that meet conditions such as "logFC>1", "abs(logFC)>1" or "pathway=Wnt"."""
-        return conditions.rows_where(self.grid, conditions.parse(wanted, self.names, "--select"), "--select")
+        return conditions.rows_where(self.grid, conditions.parse(wanted, self.names, "select"), "select")
 
     def labels(self, *names: str | int) -> Labels:
         """Each row's label in these columns, for `Bound.by` or `groups=`. An empty cell has none."""
-        return conditions.labels_of(self.grid, [columns.find(self.names, name, "--by") for name in names])
+        return conditions.labels_of(self.grid, [columns.find(self.names, name, "by") for name in names])
 
     def correct(self, method: "str | Procedure" = DEFAULT_METHOD, **options: Any) -> Result:
         """`jaxmt.correct` on the values, at their scale, and with the table's groups and weights."""
@@ -105,7 +106,7 @@ class Table:
 def _groups(grid: Grid, by: list[int], counted: np.ndarray, present: np.ndarray) -> Labels:
     labels = conditions.labels_of(grid, by, counted)
     if (lacking := present & (labels.without_missing(False, "").codes < 0)).any():
-        raise ValueError(f"{grid.place(int(lacking.argmax()))} has a p-value, but its cell for --by is empty")
+        raise ValueError(f"{grid.place(int(lacking.argmax()))} has a p-value, but its cell for {option('by')} is empty")
     return labels
 
 
@@ -154,11 +155,11 @@ def read_table(
     grid = read_grid(files, Format(separator, encoding, sheet, sought), notes)
     names = grid.layout.names
 
-    wanted = conditions.parse(where, names, "--where")
-    grouping = [columns.find(names, each, "--by") for each in conditions.as_list(by)]
-    counted = conditions.rows_where(grid, wanted, "--where", codes)
+    wanted = conditions.parse(where, names, "where")
+    grouping = [columns.find(names, each, "by") for each in conditions.as_list(by)]
+    counted = conditions.rows_where(grid, wanted, "where", codes)
     if grid.rows and not counted.any():
-        raise ValueError("no row meets all of --where")
+        raise ValueError(f"no row meets all of {option('where')}")
     counted = terms.main_rows(grid, counted, [*grouping, *(each.column for each in wanted)], notes, remarks)
 
     @cache
@@ -169,18 +170,20 @@ def read_table(
     values, neglog10 = numbers.p_values(read(index), SCALES[scale], floor, grid.place_in(index), notes, remarks)
     present = ~np.isnan(values)
     if not present.any():
-        notes.append(f"{grid.label(index)} holds no p-value at all; if they are elsewhere, give --column")
+        notes.append(f"{grid.label(index)} holds no p-value at all; if they are elsewhere, give {option('column')}")
     elif present[-1] and (last := grid.columns[0][-1].as_py().strip()).lower() in _SUMMARY_ROWS:
-        notes.append(f"the last row, {last!r}, was read as a hypothesis; if it is a summary, leave it out with --where")
-    chosen_by = {"--where": [each.column for each in wanted], "--by": grouping}
+        notes.append(
+            f"the last row, {last!r}, was read as a hypothesis; if it is a summary, leave it out with {option('where')}"
+        )
+    chosen_by = {"where": [each.column for each in wanted], "by": grouping}
     weight_values = None
     if weights is not None:
-        chosen_by["--weights"] = [at := columns.find(names, weights, "--weights")]
+        chosen_by["weights"] = [at := columns.find(names, weights, "weights")]
         weight_values = _weights(numbers.read_cells(grid.columns[at]), present, grid.place_in(at))
     notes += [
-        f"{option} uses {grid.label(at)}, but the guarantee holds only if that choice ignores the results; "
-        "to choose after looking, use jaxmt posthoc --select"
-        for option, indices in chosen_by.items()
+        f"{option(argument)} uses {grid.label(at)}, but the guarantee holds only if that choice ignores the results; "
+        f"to choose after looking, use posthoc with {option('select')}"
+        for argument, indices in chosen_by.items()
         for at in indices
         if at == index
         or columns.kind_of(names[at]) == "adjusted"

@@ -14,6 +14,8 @@ from typing import IO, Any
 
 import pyarrow as pa
 
+from jaxmt._options import option
+
 MAX_BYTES = 4 * 2**30
 MAX_LINE_BYTES = 8 * 2**20
 MAX_RATIO, _RATIO_FROM = 200, 2**28  # real tables pack by a factor of 3 to 30
@@ -123,15 +125,19 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
             data = data.decode(encoding).encode()
         elif not _is_utf8(data):
             data = codecs.charmap_decode(data.removeprefix(codecs.BOM_UTF8), "strict", _WINDOWS_1252)[0].encode()
-            notes.append("the file is not UTF-8 and was read as Windows-1252; if names look wrong, give --encoding")
+            notes.append(
+                f"the file is not UTF-8 and was read as Windows-1252; if names look wrong, give {option('encoding')}"
+            )
     except LookupError:
         raise ValueError(f"unknown encoding {encoding!r}") from None
     except UnicodeError as error:
         raise ValueError(
-            f"the file is not valid {encoding} text ({error}); name its encoding with --encoding"
+            f"the file is not valid {encoding} text ({error}); name its encoding with {option('encoding')}"
         ) from None
     if b"\0" in data:
-        raise ValueError("the file holds binary data, not a text table; for an unusual encoding give --encoding")
+        raise ValueError(
+            f"the file holds binary data, not a text table; for an unusual encoding give {option('encoding')}"
+        )
     while data.startswith(codecs.BOM_UTF8):
         data = data[len(codecs.BOM_UTF8) :]
     return data.removesuffix(b"\x1a")

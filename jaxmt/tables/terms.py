@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from jaxmt._options import option
 from jaxmt._text import counted, listing
 from jaxmt.tables import columns, tools
 from jaxmt.tables.conditions import labels_of
@@ -13,9 +14,8 @@ from jaxmt.tables.grid import Grid
 
 def _advice(name: str, terms: list[str]) -> str:
     example = next((term for term in terms if term.lower() not in tools.INTERCEPTS), terms[0])
-    return (
-        f"column {name!r} has rows for several terms ({listing(terms, 6)}); pick with --where, as in {name}={example}"
-    )
+    where = option("where", f"{name}={example}")
+    return f"column {name!r} has rows for several terms ({listing(terms, 6)}); pick one, as with {where}"
 
 
 def _main_term(name: str, counts: dict[str, int], of_variants: bool, notes: list[str]) -> str | None:

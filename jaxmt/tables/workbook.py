@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import IO, Any
 
+from jaxmt._options import option
 from jaxmt._runtime import optional_import
 from jaxmt.tables.grid import Grid, data_rows, grid_from_records
 from jaxmt.tables.layout import SAMPLE_ROWS, Record, Sought, describes_columns, find_layout, is_blank
@@ -60,7 +61,7 @@ def read_workbook(data: bytes, sheet: str | None, sought: Sought) -> Grid:
     """The cells of the named sheet, or of the only one with p-values."""
     sheets = _sheets(data, computed=True)
     if sheet is not None and sheet not in sheets:
-        raise ValueError(f"there is no sheet {sheet!r}; give --sheet one of {', '.join(map(repr, sheets))}")
+        raise ValueError(f"there is no sheet {sheet!r}; give {option('sheet')} one of {', '.join(map(repr, sheets))}")
     layouts = {}
     for name in sheets if sheet is None else [sheet]:
         filled = (r for r in _records(sheets[name]) if not (is_blank(r.cells) or describes_columns(r.cells)))
@@ -71,7 +72,7 @@ def read_workbook(data: bytes, sheet: str | None, sought: Sought) -> Grid:
         raise ValueError("the workbook is empty")
     if len(likely) > 1:
         raise ValueError(
-            f"several sheets could hold the p-values: {', '.join(map(repr, likely))}; choose one with --sheet"
+            f"several sheets could hold the p-values: {', '.join(map(repr, likely))}; choose one with {option('sheet')}"
         )
     rows, layout = sheets[likely[0]], layouts[likely[0]]
     first, width = layout.body_line or len(rows) + 1, len(layout.names)

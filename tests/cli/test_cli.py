@@ -192,3 +192,10 @@ def test_importing_changes_no_setting_and_starts_no_back_end():
         "jax.config.update('jax_num_cpu_devices', 3); print(jax.device_count('cpu'))"
     )
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout == "3\n"
+
+
+def test_a_message_names_the_flag_here_and_the_argument_in_python(run, tmp_path):
+    (tmp_path / "in.csv").write_text("id,P_LINREG,P_BOLT_LMM\na,0.1,0.2\n")
+    with pytest.raises(ValueError, match=r"column=$") as error:
+        jaxmt.read_table(tmp_path / "in.csv")
+    assert str(error.value).replace("column=", "--column") in run("correct", tmp_path / "in.csv")[2]

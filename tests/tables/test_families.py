@@ -119,17 +119,17 @@ def test_typed_by_hand_in_the_first_row(cell, value, form):
 @pytest.mark.parametrize(
     ("content", "options", "warning"),
     [
-        ("p_val,p_val_adj\n1e-7,0.002\n2e-5,0.4\n0.004,1\n", {}, "20,000 tests.*--n 20000"),
-        ("p\n" + "".join(f"{p / 1000}\n" for p in range(1, 50, 2)), {}, "above 0.05.*--n"),
-        ("LOG10P\n" + "".join(f"{5 + p / 9}\n" for p in range(30)), {}, "above 1e-05.*--n"),
-        ("p\n0.0\n0\n" + "0.5\n" * 199, {}, "2 p-values are exactly 0.*--floor"),
-        ("p\n.000\n.300\n", {}, "0.0005.*--floor"),
+        ("p_val,p_val_adj\n1e-7,0.002\n2e-5,0.4\n0.004,1\n", {}, "20,000 tests.*n=20000"),
+        ("p\n" + "".join(f"{p / 1000}\n" for p in range(1, 50, 2)), {}, "above 0.05.*n="),
+        ("LOG10P\n" + "".join(f"{5 + p / 9}\n" for p in range(30)), {}, "above 1e-05.*n="),
+        ("p\n0.0\n0\n" + "0.5\n" * 199, {}, "2 p-values are exactly 0.*floor="),
+        ("p\n.000\n.300\n", {}, "0.0005.*floor="),
         ("gene,p\n", {}, "no p-value at all"),
-        (plink(("DOM", 0.1), ("GENO", 0.2)), {}, "--where"),
-        (plink(("SEX", 0.1), main="AGE"), {}, "--where"),
-        ("term,p.value\n(Intercept),1e-9\nx,0.2\n(Intercept),1e-8\nx,0.3\n", {}, "--where.*term=x"),
-        ("g,p\na,0.01\nb,0.3\n", {"where": "p<0.05"}, "--where.*ignores the results"),
-        ("log2FoldChange,p\n2,0.01\n0,0.3\n", {"where": "abs(log2FoldChange)>1"}, "posthoc --select"),
+        (plink(("DOM", 0.1), ("GENO", 0.2)), {}, "where="),
+        (plink(("SEX", 0.1), main="AGE"), {}, "where="),
+        ("term,p.value\n(Intercept),1e-9\nx,0.2\n(Intercept),1e-8\nx,0.3\n", {}, "where=.*term=x"),
+        ("g,p\na,0.01\nb,0.3\n", {"where": "p<0.05"}, "where=.*ignores the results"),
+        ("log2FoldChange,p\n2,0.01\n0,0.3\n", {"where": "abs(log2FoldChange)>1"}, "Table.select"),
         ("a,0.01\ngene,p\nb,0.3\n", {}, "line 1 stands above"),
     ],
     ids=lambda value: repr(value[:30]) if isinstance(value, str) else "",
@@ -143,21 +143,21 @@ def test_a_doubt_is_one_warning(content, options, warning):
 @pytest.mark.parametrize(
     ("content", "options", "cause"),
     [
-        (plink(("DOMDEV", 0.1), ("AGE", 1e-9)), {}, "'ADD', 'DOMDEV'.*--where"),
-        (plink(("AGE", 0.1)) + "\n1 rs9 Add. 0.1", {}, "'ADD', 'Add.'.*--where"),
+        (plink(("DOMDEV", 0.1), ("AGE", 1e-9)), {}, "'ADD', 'DOMDEV'.*where="),
+        (plink(("AGE", 0.1)) + "\n1 rs9 Add. 0.1", {}, "'ADD', 'Add.'.*where="),
         (plink(("AGE", 0.1)), {"where": "TEST=add2"}, "no row has.*'ADD', 'AGE'"),
         (plink(), {"where": "TEST"}, "COLUMN=VALUE"),
         (plink(), {"where": "SNP>1"}, "line 2.*'rs0'"),
-        (plink(), {"by": "cluster"}, "no column 'cluster'.*--by"),
-        ("g,p\na,0.1\n,0.2\n", {"by": "g"}, "line 3.*--by"),
+        (plink(), {"by": "cluster"}, "no column 'cluster'.*by="),
+        ("g,p\na,0.1\n,0.2\n", {"by": "g"}, "line 3.*by="),
         ("w,p\n1,0.1\n-2,0.2\n", {"weights": "w"}, "line 3, column 'w': '-2'"),
         ("w,p\n1,0.1\n,0.2\n", {"weights": "w"}, "line 3.*missing weight"),
-        ("id,log(P)\na,-8\n", {}, "--scale log .*log10"),
-        ("id,-ln(p)\na,8\n", {}, "--scale"),
-        ("id,-log2(p)\na,8\n", {}, "--scale"),
-        ("id,-100*log10(p)\na,8\n", {}, "--scale"),
-        ("p\n0.01\n-1\n0.4\n", {}, "line 3.*--na"),
-        ("LOG10P\n2\n-1\n", {}, "line 3.*--na"),
+        ("id,log(P)\na,-8\n", {}, "scale= log .*log10"),
+        ("id,-ln(p)\na,8\n", {}, "scale="),
+        ("id,-log2(p)\na,8\n", {}, "scale="),
+        ("id,-100*log10(p)\na,8\n", {}, "scale="),
+        ("p\n0.01\n-1\n0.4\n", {}, "line 3.*na="),
+        ("LOG10P\n2\n-1\n", {}, "line 3.*na="),
         ("p\n0.01\n1.001\n", {}, "line 3"),
         ("p\n0.01\n0.05²\n", {}, "line 3"),
         ("p\n0.01\n10-5\n", {}, "line 3"),
@@ -199,16 +199,16 @@ def test_the_adjusted_column_tells_a_filtered_table_from_a_whole_one(seed, size,
     assert read("p,padj\n" + "".join(rows[::-1])).notes == ()
     (note,) = read("p,padj\n" + "".join(rows[: size // 8])).notes
     if method != "fdr_by":
-        assert int(re.search(r"--n (\d+)", note)[1]) == pytest.approx(size, rel=0.02)
+        assert int(re.search(r"n=(\d+)", note)[1]) == pytest.approx(size, rel=0.02)
 
 
 def test_the_options_that_a_warning_names_silence_it(recwarn):
     whole = "tissue,p,fdr\n" + "".join(results(0, 400, "fdr_bh", 6, "a,") + results(1, 300, "fdr_bh", 6, "b,"))
-    assert "--by tissue" in read(whole).notes[0]
+    assert "by='tissue'" in read(whole).notes[0]
     cut = "cluster,p_val,p_val_adj\n" + "".join(
         r for at in range(9) for r in results(at, 500, "bonferroni", 3, f"{at},")[:80]
     )
-    assert [re.findall(r"--\w+ \w+", note) for note in read(cut).notes] == [["--n 500"], ["--by cluster"]]
+    assert [re.findall(r"\w+=\S+", note) for note in read(cut).notes] == [["n=500"], ["by='cluster'"]]
     read(whole, by="tissue").correct()
     read(whole, where="tissue=b").correct()
     read(cut, by="cluster").correct(n=500)
@@ -219,15 +219,15 @@ def test_the_options_that_a_warning_names_silence_it(recwarn):
     ("name", "options", "n", "count", "warnings"),
     [
         ("families/plink1_covariates.assoc.logistic", {}, None, 0, []),
-        ("families/gsea_report_pos.xls", {}, None, 700, ["429 .*--floor", "--n"]),
-        ("families/gsea_report_pos.xls", {"floor": 0.001}, 2695, 679, ["--n"]),
-        ("families/seurat_findallmarkers.csv", {}, None, 2023, [r"--n 58[89]\d\d", "--by cluster"]),
-        ("families/scanpy_rank_genes.csv", {}, None, 1718, ["--by group"]),
+        ("families/gsea_report_pos.xls", {}, None, 700, ["429 .*floor=", "n="]),
+        ("families/gsea_report_pos.xls", {"floor": 0.001}, 2695, 679, ["n="]),
+        ("families/seurat_findallmarkers.csv", {}, None, 2023, [r"n=58[89]\d\d", "by='cluster'"]),
+        ("families/scanpy_rank_genes.csv", {}, None, 1718, ["by='group'"]),
         ("families/scanpy_rank_genes.csv", {"by": "group"}, None, 1717, []),
-        ("families/david_chart.txt", {}, 3023, 49, ["--n 3023"]),
+        ("families/david_chart.txt", {}, 3023, 49, ["n=3023"]),
         ("families/perseus_welch.txt", {}, None, 269, []),
         ("families/homer_knownResults.txt", {}, None, 0, []),
-        ("files/edger_toptags.tsv", {}, 6858, 2000, ["53 .*--floor", "--n 6858"]),
+        ("files/edger_toptags.tsv", {}, 6858, 2000, ["53 .*floor=", "n=6858"]),
     ],
 )
 def test_real_tables(name, options, n, count, warnings):

@@ -99,7 +99,7 @@ def test_gwas_vcf(tmp_path):
 
 @pytest.mark.parametrize(
     ("studies", "row", "cause"),
-    [("a b", "LP 2 3", "'a:LP', 'b:LP'.*--column"), ("a", "LP 1,2", "line 4.*alleles"), ("a", "GT 0/1", "no LP")],
+    [("a b", "LP 2 3", "'a:LP', 'b:LP'.*column="), ("a", "LP 1,2", "line 4.*alleles"), ("a", "GT 0/1", "no LP")],
 )
 def test_vcf_refusals(studies, row, cause):
     with pytest.raises(ValueError, match=cause):
