@@ -12,6 +12,7 @@ import jax
 from jax import lax
 
 _UNKNOWN_OPTION = re.compile(r"No such compile option: '(\w+)'")
+_VMAP_OVER_A_MESH = re.compile(r"should be of type `Manual`|is not found in mesh: \(\)")
 
 
 def x64_enabled() -> bool:
@@ -126,3 +127,17 @@ def _labels_of_tree_maps_result(caller: FrameType) -> list[Label]:
         if isinstance(static, tuple):
             labels += [part for part in static if isinstance(part, Label)]
     return labels
+
+
+@contextmanager
+def explaining_old_limits() -> Iterator[None]:
+    """An old JAX cannot vmap a loop or a shard_map over an explicit mesh axis, and says so in its own terms."""
+    try:
+        yield
+    except ValueError as error:
+        if hasattr(lax, "pcast") or not _VMAP_OVER_A_MESH.search(str(error)):
+            raise
+        raise ValueError(
+            f"JAX {jax.__version__} cannot vmap this over an explicit mesh axis; pass the whole batch without vmap, "
+            "put the vmap inside jax.shard_map, use automatic axes, or upgrade JAX"
+        ) from error

@@ -31,6 +31,15 @@ def mesh_of(kind):
     return jax.make_mesh((2, 2), ("a", "b"), (kind, kind))
 
 
+def mapped_over_explicit_axis(function, x):
+    """The result, or none from a JAX so old that it must refuse in plain words."""
+    try:
+        return [function(x)]
+    except ValueError as error:
+        assert jax.__version_info__ < (0, 10) and "cannot vmap this over an explicit mesh axis" in str(error)
+        return []
+
+
 def assert_close(found, expected):
     np.testing.assert_allclose(np.asarray(found, float), np.asarray(expected, float), 1e-4, 1e-6)
 
@@ -41,7 +50,7 @@ def test_a_batch_keeps_its_sharding_without_a_gather(function, kind):
     p = jax.device_put(VALUES, NamedSharding(mesh_of(kind), P("a", "b")))
     with jax.set_mesh(p.sharding.mesh):
         compiled = jax.jit(function).lower(p).compile()
-        results = compiled(p), function(p), jax.vmap(function)(p)
+        results = compiled(p), function(p), *mapped_over_explicit_axis(jax.vmap(function), p)
     assert not re.search("all-gather|all-to-all", compiled.as_text())
     for result in (*results, *([] if function is FUNCTIONS["gradient"] else [function(p), jax.jit(function)(p)])):
         assert result.sharding.is_equivalent_to(p.sharding, 3)
@@ -78,7 +87,8 @@ def test_a_sharded_parameter(function):
     levels, mapped = np.array([0.01, 0.05, 0.2, 0.5], np.float32), jax.vmap(function)
     with jax.set_mesh(mesh_of(AxisType.Explicit)):
         split = jax.device_put(levels, P("a"))
-        results = jax.jit(mapped)(split), jax.jit(jax.shard_map(mapped, in_specs=P("a"), out_specs=P("a")))(split)
+        results = mapped_over_explicit_axis(jax.jit(mapped), split)
+        results.append(jax.jit(jax.shard_map(mapped, in_specs=P("a"), out_specs=P("a")))(split))
     for result in results:
         assert_close(result, jax.jit(mapped)(levels))
 

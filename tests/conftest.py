@@ -1,6 +1,7 @@
 import os
 
 import jax
+import jax.export  # an old JAX does not load it by itself
 import pytest
 from hypothesis import HealthCheck, settings
 

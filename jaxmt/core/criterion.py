@@ -9,7 +9,7 @@ import numpy as np
 from jaxmt import _checks
 from jaxmt.core.pytree import detached
 from jaxmt.core.rates import Rate, Step, check_criterion
-from jaxmt.core.sharding import over_families, own_transfers
+from jaxmt.core.sharding import in_callers_program, over_families
 from jaxmt.core.staircase import Staircase, staircase
 
 MAX_DENSE_BYTES = 4 * 2**30
@@ -17,7 +17,7 @@ MAX_DENSE_BYTES = 4 * 2**30
 
 def as_floats(values: Any) -> jax.Array:
     """A JAX array in the caller's precision, and at least float32."""
-    with own_transfers():
+    with in_callers_program():
         array = jnp.asarray(values)
     if not jnp.issubdtype(array.dtype, jnp.floating):
         return array.astype(float)
@@ -65,7 +65,7 @@ def matrix(n: int, rate: Rate, step: Step) -> jax.Array:
             f"the dense matrix for n = {n:,} would take {n * n * dtype.itemsize / 2**30:,.1f} GiB of memory, "
             f"above the limit of {MAX_DENSE_BYTES // 2**30} GiB; jaxmt.bounds computes A @ c without it"
         )
-    with own_transfers():
+    with in_callers_program():
         return _dense(_tables(n, rate, step, dtype)) if n else jnp.zeros((0, 0), dtype)
 
 

@@ -1,7 +1,7 @@
 """Running a function of families on whatever mesh the caller's arrays are on."""
 
-from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,16 +12,21 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmt import _checks
 from jaxmt._fork import require_jax
-from jaxmt._jax_versions import mark_varying, varying_axes
+from jaxmt._jax_versions import explaining_old_limits, mark_varying, varying_axes
 from jaxmt.core.pytree import detached
 
 T = TypeVar("T")
 
 
-def own_transfers() -> AbstractContextManager[None]:
-    """Constants and tables live on the host, so a caller's transfer guard must let them through."""
+@contextmanager
+def in_callers_program() -> Iterator[None]:
+    """Around JAX work in the caller's own trace, mesh and precision.
+
+    Constants and tables live on the host, so a caller's transfer guard must let them through.
+    """
     require_jax()
-    return jax.transfer_guard("allow")
+    with jax.transfer_guard("allow"), explaining_old_limits():
+        yield
 
 
 def varying_like(tree: T, like: Any) -> T:
@@ -77,5 +82,5 @@ def _known_sharding(x: Any, shared: Any) -> NamedSharding | None:
 
 def over_families(function: Callable[..., jax.Array], x: Any, shared: Any, axis: int, *static: Hashable) -> jax.Array:
     """The compiled `function(x, *shared, *static)`, which works along the last axis, in the shape and sharding of x."""
-    with own_transfers():
+    with in_callers_program():
         return _along(x, detached(shared), function, axis, _known_sharding(x, shared), static)

@@ -22,7 +22,7 @@ from jaxmt.core.criterion import as_floats
 from jaxmt.core.procedure import Procedure, check_alpha
 from jaxmt.core.pytree import detached, pytree, replace_unchecked
 from jaxmt.core.rates import FDR, Rate, check_criterion, fewest_errors
-from jaxmt.core.sharding import own_transfers, varying_like
+from jaxmt.core.sharding import in_callers_program, varying_like
 from jaxmt.power.models import Equicorrelated, Model
 from jaxmt.power.models.base import check_pair
 
@@ -60,7 +60,7 @@ def _loss(rate: Rate, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _expected(law: jax.Array, values: np.ndarray) -> jax.Array:
-    with own_transfers():
+    with in_callers_program():
         return jnp.sum(law * jnp.broadcast_to(jnp.asarray(values, law.dtype), law.shape), axis=(-2, -1))
 
 
@@ -170,5 +170,5 @@ def exact(procedure: Procedure, model: Equicorrelated, *, alpha: Any, nodes: int
     nodes = enough_nodes(model.n, rho) if nodes is None else _checks.whole_number(nodes, "nodes", 1)
     # Without its name, one compilation serves every procedure of a kind.
     arguments = detached((replace_unchecked(procedure, name=None, assumes=None), model, check_alpha(alpha)))
-    with own_transfers():
+    with in_callers_program():
         return _exact(*arguments, nodes)

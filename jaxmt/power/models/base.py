@@ -14,7 +14,7 @@ from jaxmt._seeds import key_words
 from jaxmt._user_functions import UserFunctionError, checked_result, trace
 from jaxmt.core.procedure import Procedure, check_own_reject
 from jaxmt.core.pytree import pytree
-from jaxmt.core.sharding import own_transfers
+from jaxmt.core.sharding import in_callers_program
 from jaxmt.power.random import Key, Stratum
 
 _GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
@@ -67,7 +67,7 @@ class Model(ABC):
 
     def sample(self, key: jax.Array) -> jax.Array:
         """One vector of p-values. It works under jit and vmap, and under grad in the model's parameters."""
-        with own_transfers():
+        with in_callers_program():
             noise = self.noise(key_words(key)).astype(float)
             return self.p_values(self.scores(noise, self.nulls, getattr(self, "effect", 0.0)))
 
@@ -85,7 +85,7 @@ class Custom(Model):
         self._check_counts(self.n)
         if not callable(self.function):
             raise ValueError(f"function must map a JAX key to p-values, got {self.function!r}")
-        with own_transfers():
+        with in_callers_program():
             trial, again = (self.function(jax.random.key(0)) for _ in range(2))
         if np.shape(trial) != (self.n,):
             raise ValueError(f"the function must return n = {self.n} p-values, got shape {np.shape(trial)}")
