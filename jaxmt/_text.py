@@ -22,5 +22,5 @@ def counted(number: int, one: str, several: str | None = None) -> str:
     return f"{number:,} {one if number == 1 else several or one + 's'}"
 
 
-def listing(names: Sequence[str], most: int = 30) -> str:
-    return ", ".join(repr(name[:40]) for name in names[:most]) + (", ..." if len(names) > most else "")
+def listing(names: Sequence[str], most: int = 30, longest: int = 40) -> str:
+    return ", ".join(repr(name[:longest]) for name in names[:most]) + (", ..." if len(names) > most else "")

@@ -140,9 +140,11 @@ def build_parser() -> argparse.ArgumentParser:
 
     resample = command("resample", "test raw data by permutation, which learns the dependence between features")
     resample.add_argument("matrix", metavar="MATRIX", help="a feature in each row, and a sample in each column")
-    design = resample.add_mutually_exclusive_group(required=True)
+    design = resample.add_mutually_exclusive_group()
     design.add_argument("--samples", metavar="SHEET", help="two columns: a sample's name, and its group")
     design.add_argument("--flip-signs", action="store_true", help="for one sample or paired differences")
+    resample.add_argument("--columns", metavar="NAME", nargs="+", action="extend", help="the samples, without a sheet")
+    resample.add_argument("--sample", metavar="COLUMN", help="the column of the samples' names, where there is doubt")
     resample.add_argument("--group", metavar="COLUMN", help="the group's column, in a sheet with more")
     resample.add_argument("--blocks", metavar="COLUMN", help="permute only within the labels of this column")
     resample.add_argument("--statistic", choices=("welch", "t", "f"), help="(welch for two groups, f for more)")
@@ -150,7 +152,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_sides_and_seed(resample)
     _add_level(resample)
     _add_share(resample)
-    _add_format(resample)
+    reading = _add_format(resample)
+    reading.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark, where 1,100 could be either")
     _add_output(resample, "TSV on standard output")
     _add_json(resample)
 
@@ -178,7 +181,7 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--max-se", type=float, metavar="S", help="run until every power has this standard error")
     simulate.add_argument("--reps", type=integer, help="replicates (20,000); with --max-se, only a cap")
     simulate.add_argument("--sampler", choices=("draws", "counts"), help="(draws; with --max-se, the cheaper one)")
-    simulate.add_argument("-o", "--output", metavar="OUT", help="write every estimate, as .xlsx or else as CSV")
+    _add_output(simulate, "none; any other suffix gives CSV")
     simulate.add_argument("--plot", metavar="PICTURE", help="draw the power curves, as .png, .svg or .pdf")
 
     plan = command("plan", "find the sample size at which t tests reach a power")

@@ -6,9 +6,9 @@ from typing import Any
 
 import jaxmt
 from jaxmt import _checks
-from jaxmt._text import aligned
-from jaxmt.cli.options import warn_if_given
-from jaxmt.cli.reading import checked_output, describe, held_warnings, read, to_json
+from jaxmt._text import aligned, counted, listing
+from jaxmt.cli.options import checked_output, warn_if_given
+from jaxmt.cli.reading import describe, held_warnings, read, to_json
 from jaxmt.core.rates import exact_gamma
 from jaxmt.correction.result import percent
 from jaxmt.envelopes import find_envelope
@@ -62,19 +62,22 @@ def posthoc(arguments: Namespace) -> None:
 def resample(arguments: Namespace) -> None:
     from jaxmt.tables.files import Format
     from jaxmt.tables.matrix import read_matrix
+    from jaxmt.tables.sample_sheet import SheetColumns
     from jaxmt.tables.writer import write_columns
 
+    if arguments.sample is not None and arguments.samples is None and not arguments.flip_signs:
+        arguments.samples, arguments.sample = arguments.sample, None  # it has always been short for --samples
+    if arguments.samples is None and not arguments.flip_signs:
+        raise ValueError("give a sheet with --samples, or --flip-signs (see `jaxmt resample --help`)")
     output, given = _checked(arguments), Format(arguments.separator, arguments.encoding, arguments.sheet)
     with held_warnings() as said:
-        warn_if_given(arguments, ("group", "blocks") * arguments.flip_signs, "without --samples")
-        x, sheet, annotation = read_matrix(
-            arguments.matrix,
-            arguments.samples,
-            given,
-            na=arguments.na or (),
-            group=arguments.group,
-            block=arguments.blocks,
-        )
+        if arguments.flip_signs:
+            warn_if_given(arguments, SheetColumns._fields, "without --samples")
+        else:
+            warn_if_given(arguments, ["columns"], "with --samples")
+        named = SheetColumns(*(getattr(arguments, name) for name in SheetColumns._fields))
+        reading = {"columns": arguments.columns, "na": arguments.na or (), "decimal": arguments.decimal}
+        x, names, sheet, annotation = read_matrix(arguments.matrix, arguments.samples, given, named=named, **reading)
         options = {name: getattr(arguments, name) for name in ("statistic", "resamples", "seed", "sides")}
         tests = jaxmt.resample(x, sheet.groups, blocks=sheet.blocks, **options)
         result, bound = tests.correct(arguments.alpha), tests.posthoc(arguments.alpha)
@@ -86,5 +89,6 @@ def resample(arguments: Namespace) -> None:
         fields = {name: getattr(tests, name) for name in ("n", "missing", "resamples", "complete", "assumes")}
         fields |= {"count": result.count, "largest": int(largest.sum()), "discoveries": bound.discoveries()}
         fields |= {"statistic": tests.name, "alpha": result.alpha, "gamma": arguments.gamma, "samples": len(x)}
-        print(to_json(fields | {"statement": str(result), "warnings": said}))
+        print(to_json(fields | {"columns": names, "statement": str(result), "warnings": said}))
+    print(f"Read {counted(len(names), 'sample')}: {listing(names, 12)}.", file=sys.stderr)
     print(tests, result, bound, _largest_set(largest.sum(), arguments.gamma), sep="\n", file=sys.stderr)

@@ -7,8 +7,8 @@ from typing import Any
 import jaxmt
 from jaxmt import _checks
 from jaxmt._text import aligned
-from jaxmt.cli.options import paper_level, rate_options, warn_of_idle_rates
-from jaxmt.cli.reading import Digits, checked_output, describe, held_warnings, read, to_json
+from jaxmt.cli.options import checked_output, paper_level, rate_options, warn_of_idle_rates
+from jaxmt.cli.reading import Digits, describe, held_warnings, read, to_json
 from jaxmt.core.scales import SCALES
 from jaxmt.methods import COMPARED_METHODS, find_method
 

@@ -1,6 +1,7 @@
 """What several commands do with their options."""
 
 import errno
+import os
 import warnings
 from argparse import Namespace
 from collections.abc import Iterable
@@ -9,6 +10,7 @@ from typing import Any
 
 from jaxmt import _checks
 from jaxmt._options import option
+from jaxmt._runtime import optional_import
 from jaxmt.methods import find_method
 
 
@@ -18,8 +20,30 @@ def rate_options(arguments: Namespace) -> dict[str, Any]:
 
 def check_destination(path: str | None) -> None:
     """Before the work, not after it."""
-    if path is not None and not Path(path).resolve().parent.is_dir():
+    if path is None:
+        return
+    place = Path(path).resolve()
+    if place.is_dir() or path.endswith(("/", os.sep)):
+        raise IsADirectoryError(errno.EISDIR, "it is a folder; give a file's name", path)
+    if not place.parent.is_dir():
         raise FileNotFoundError(errno.ENOENT, "its folder does not exist", path)
+    is_device = os.path.exists(path) and not os.path.isfile(path)
+    if not is_device and not os.access(place.parent, os.W_OK):
+        raise PermissionError(errno.EACCES, "its folder cannot be written to", path)
+
+
+def checked_output(arguments: Namespace, unknown: str = ".tsv") -> str | None:
+    """The path of `-o`, or None for standard output. `unknown` is the format under a suffix that names none."""
+    from jaxmt.tables.writer import NOT_WRITTEN, output_format
+
+    output = None if arguments.output == "-" else arguments.output
+    written, _ = output_format(output, unknown)
+    check_destination(output)
+    if written == ".xlsx":
+        optional_import("openpyxl", "excel")
+    if output and Path(output.lower()).suffix in NOT_WRITTEN:
+        warnings.warn(f"{output} is written as CSV, whatever its suffix says", stacklevel=1)
+    return output
 
 
 def paper_level(method: str, arguments: Namespace) -> float:

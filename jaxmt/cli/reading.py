@@ -11,7 +11,6 @@ from typing import Any
 
 import jaxmt
 from jaxmt._text import counted
-from jaxmt.cli.options import check_destination
 
 _SCALE_WORDS = {
     "p": "plain p-values",
@@ -44,15 +43,6 @@ def held_warnings() -> Iterator[list[str]]:
     sentences += dict.fromkeys(str(each.message) for each in caught)
     for sentence in sentences:
         warnings.warn(sentence, stacklevel=1)
-
-
-def checked_output(arguments: Namespace) -> str | None:
-    from jaxmt.tables.writer import output_format
-
-    output = None if arguments.output == "-" else arguments.output
-    output_format(output)
-    check_destination(output)
-    return output
 
 
 def read(arguments: Namespace, **more: Any) -> "jaxmt.Table":

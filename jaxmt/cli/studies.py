@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from argparse import Namespace
 from itertools import product
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import jaxmt
 from jaxmt._atomic import atomic_write
 from jaxmt._runtime import optional_import
-from jaxmt.cli.options import check_destination, paper_level, rate_options, warn_of_idle_rates
+from jaxmt.cli.options import check_destination, checked_output, paper_level, rate_options, warn_of_idle_rates
 from jaxmt.correction.result import guarantee
 from jaxmt.methods import PAPER_METHODS, find_method
 
@@ -53,28 +54,11 @@ def _draw(sweep: "jaxmt.Sweep", path: str) -> None:
         figure.savefig(stream, format=os.path.splitext(path)[1][1:] or "png")
 
 
-def _is_workbook(path: str | None) -> bool:
-    return (path or "").lower().endswith((".xlsx", ".xlsx.gz"))
-
-
-def _write(sweep: "jaxmt.Sweep", path: str) -> None:
-    if not _is_workbook(path):
-        sweep.to_csv(path)
-        return
-    from jaxmt.tables import workbook, writer
-
-    rows = sweep.rows()
-    with writer.output_stream(path) as stream:
-        workbook.write_workbook(stream, [rows[0].keys(), *(row.values() for row in rows)])
-
-
 def simulate(arguments: Namespace) -> None:
-    check_destination(arguments.output)
+    output = checked_output(arguments, unknown=".csv") if arguments.output else None
     check_destination(arguments.plot)
     if arguments.plot:
         optional_import("matplotlib", "plot")
-    if _is_workbook(arguments.output):
-        optional_import("openpyxl", "excel")
     names = arguments.method or PAPER_METHODS
     gamma_is_a_level = arguments.alpha is None and any(find_method(name).controls == "FDR" for name in names)
     warn_of_idle_rates(arguments, names, ("gamma", "k") if arguments.output else ("gamma",) * gamma_is_a_level)
@@ -92,8 +76,10 @@ def simulate(arguments: Namespace) -> None:
         **rate_options(arguments),
     )
     if arguments.output:
-        _write(sweep, arguments.output)
-    print(sweep)
+        from jaxmt.tables.writer import write_rows
+
+        write_rows(sweep.rows(), output)
+    print(sweep, file=sys.stderr if arguments.output == "-" else sys.stdout)
     if arguments.plot:
         _draw(sweep, arguments.plot)
 

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
+from jaxmt._text import counted
 from jaxmt.tables import tools
 from jaxmt.tables.grid import Grid, grid_from_records, holds_no_data
 from jaxmt.tables.layout import (
@@ -26,6 +27,7 @@ from jaxmt.tables.layout import (
 )
 from jaxmt.tables.notation import is_number, is_value
 from jaxmt.tables.source import MAX_LINE_BYTES
+from jaxmt.tables.vcf import is_vcf
 
 PADDED = "whitespace"
 _SEPARATORS = "\t", ";", ",", PADDED, " ", "|"  # among equally good ones, the first wins
@@ -88,7 +90,7 @@ def _head(data: bytes) -> bytes:
                 raise ValueError(f"no table starts within the limit of {_MOST_LINES_SAMPLED:,} lines")
             break
         size += len(line.encode())
-        counted += bool(line.strip(" \t\r\n,;")) and not line.startswith("##")
+        counted += bool(line.strip(" \t\r\n,;")) and not re.match(f"##|{tools.GEO_LINE}", line, re.IGNORECASE)
         if counted >= SAMPLE_ROWS or (size > _SAMPLE_BYTES and counted >= _SAMPLE_LINES):
             break
     return data[:size]
@@ -134,7 +136,7 @@ def _records(body: bytes, dialect: _Dialect, first_line: int) -> Iterator[Record
 def _only_data(table: pa.Table, layout: Layout) -> pa.Table:
     """Python judges only the rows whose cell under the first name is empty, or as in a header, a rule or a remark."""
     at, name = next(((at, name) for at, name in enumerate(layout.names) if name.strip()), (0, ""))
-    starts = "|".join(map(re.escape, ("#", *tools.DESCRIPTIONS)))
+    starts = "|".join(map(re.escape, ("#", "!", *tools.DESCRIPTIONS)))
     literal = "".join(f"\\x{{{ord(letter):x}}}" for letter in name.strip()[:100])
     odd = pc.match_substring_regex(
         table.column(at), f'^[\\s"\ufeff]*(?:{starts}|{literal}[\\s"]*$|{RULE_CHARACTERS}*$)'
@@ -187,7 +189,7 @@ def _without_frame(grid: Grid) -> Grid:
     return grid._replace(layout=layout._replace(names=names, sample=sample, above=()), columns=cells)
 
 
-def read_delimited(data: bytes, separator: str | None, sought: Sought) -> Grid:
+def read_delimited(data: bytes, separator: str | None, sought: Sought, notes: list[str]) -> Grid:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
     if sought.p_values and sought.column is None and (items := _one_line_list(data)):
         return Grid(Layout(["p"], None, 1, [], (False, 1, False)), [pa.chunked_array([items])], lambda row: "line 1")
@@ -201,7 +203,9 @@ def read_delimited(data: bytes, separator: str | None, sought: Sought) -> Grid:
     body = _squeeze(body) if name == PADDED else body
     has_quotes = b'"' in body
     regular = not dialect.spaced and (not has_quotes or _is_well_quoted(body, dialect.separator))
-    if not regular and name == "\t":  # most programs write TSV without quoting, so a quote is just a character
+    # Most programs write TSV without quoting, so a quote is just a character. In a VCF it always is.
+    is_plain_vcf = is_vcf(layout.names) and not body.startswith(b'"')
+    if name == "\t" and (is_plain_vcf or not regular):
         dialect, regular = dialect._replace(quoted=False), True
 
     def records() -> Iterator[Record]:
@@ -211,5 +215,11 @@ def read_delimited(data: bytes, separator: str | None, sought: Sought) -> Grid:
         columns = _parse_regular(body, dialect, layout, has_quotes and dialect.quoted) if regular else None
     except pa.ArrowInvalid:
         columns = None
-    grid = grid_from_records(layout, records, columns)._replace(separator=name)
+    short_lines: set[int] | None = None if sought.p_values else set()
+    grid = grid_from_records(layout, records, columns, short_lines=short_lines)._replace(separator=name)
+    if short_lines:
+        notes.append(
+            f"{counted(len(short_lines), 'row has', 'rows have')} fewer cells than the header, first at line "
+            f"{min(short_lines)}; their last cells were taken to be empty"
+        )
     return _without_frame(grid) if name == "|" else grid

@@ -11,6 +11,7 @@ from jaxmt._options import option
 from jaxmt._text import listing
 from jaxmt.tables import columns, source, vcf
 from jaxmt.tables.columnar import read_columnar
+from jaxmt.tables.columnar_metadata import parquet_parts
 from jaxmt.tables.delimited import PADDED, read_delimited
 from jaxmt.tables.grid import Grid
 from jaxmt.tables.layout import Sought
@@ -27,6 +28,7 @@ class Format(NamedTuple):
     encoding: str | None = None
     sheet: str | None = None
     sought: Sought = Sought()
+    fallback_encoding: str | None = None  # for a file that turns out not to be UTF-8
 
 
 def _separator(given: str | None) -> str | None:
@@ -47,9 +49,13 @@ def _parse(data: bytes, given: Format, notes: list[str]) -> Grid:
     if source.is_workbook(data) or source.is_columnar(data):
         idle = [name for name in ("separator", "encoding") if getattr(given, name) is not None]
         notes += [f"{option(name)} has no effect on a file that is not text" for name in idle]
-        return read_columnar(data) if source.is_columnar(data) else read_workbook(data, given.sheet, given.sought)
-    text = source.to_utf8(data, given.encoding, notes)
-    grid = read_delimited(text, separator or ("\t" if text.startswith(b"##fileformat=VCF") else None), given.sought)
+        if source.is_columnar(data):
+            return read_columnar(data, index_first=not given.sought.p_values)
+        return read_workbook(data, given.sheet, given.sought)
+    text = source.to_utf8(data, given.encoding, notes, given.fallback_encoding)
+    grid = read_delimited(
+        text, separator or ("\t" if text.startswith(b"##fileformat=VCF") else None), given.sought, notes
+    )
     return vcf.with_p_values(grid) if vcf.is_vcf(grid.layout.names) else grid
 
 
@@ -102,15 +108,31 @@ def _stack(grids: list[Grid], names: list[str]) -> Grid:
         at = int(np.searchsorted(starts, row, "right")) - 1
         return f"{names[at]}, {grids[at].place(row - starts[at])}"
 
-    origin = pa.chunked_array([pa.repeat(name, grid.rows) for grid, name in zip(grids, names, strict=True)])
-    whole = Grid(grids[lead].layout, cells, place, typed, grids[lead].sheet)
-    return whole.with_column(columns.unused(SOURCE_COLUMN, whole.layout.names), origin)
+    return Grid(grids[lead].layout, cells, place, typed, grids[lead].sheet)
+
+
+def _read_folder(folder: Any, given: Format, notes: list[str]) -> Grid:
+    parts, grids = parquet_parts(folder), []
+    source.check_size(sum(path.stat().st_size for path, _ in parts), what="the folder's parts together are")
+    for path, keys in parts:
+        grid = _parse(source.read_bytes(path), given, notes)
+        for key, value in keys.items():
+            if key not in grid.layout.names:
+                grid = grid.with_column(key, pa.chunked_array([pa.repeat(value, grid.rows)]))
+        grids.append(grid)
+    return _stack(grids, [path.name for path, _ in parts])
+
+
+def _is_folder(file: Any) -> bool:
+    return not hasattr(file, "read") and file != "-" and os.path.isdir(file)
 
 
 def read_grid(files: Sequence[Any], given: Format, notes: list[str]) -> Grid:
     """Several files get a last column that says which each row came from."""
     if not files:
         raise ValueError("no file was given")
+    if len(files) == 1 and _is_folder(files[0]):
+        return _read_folder(files[0], given, notes)
     if len(files) == 1:
         return _parse(source.read_bytes(files[0]), given, notes)
     names, grids, size = [_name(file, at) for at, file in enumerate(files)], [], 0
@@ -124,4 +146,6 @@ def read_grid(files: Sequence[Any], given: Format, notes: list[str]) -> Grid:
             raise ValueError(f"{name}: {error}") from None
         given = given._replace(sought=given.sought._replace(likely_separator=grids[-1].separator))
         source.check_size(size, what="the files together are")
-    return _stack(grids, names)
+    whole = _stack(grids, names)
+    origin = pa.chunked_array([pa.repeat(name, grid.rows) for grid, name in zip(grids, names, strict=True)])
+    return whole.with_column(columns.unused(SOURCE_COLUMN, whole.layout.names), origin)

@@ -63,14 +63,22 @@ def holds_no_data(cells: list[str], layout: Layout) -> bool:
     )
 
 
-def data_rows(records: Iterator[Record], layout: Layout) -> Iterator[Record]:
-    """The rows that hold data, at the table's width. A short row is refused: nothing says which cell it lacks."""
+def data_rows(records: Iterator[Record], layout: Layout, short_lines: set[int] | None = None) -> Iterator[Record]:
+    """The rows that hold data, at the table's width.
+
+    Nothing says which cell a short row lacks. So it is refused, unless `short_lines` collects such rows: then the
+    last cells are taken to be empty.
+    """
     width = len(layout.names)
     for line, cells in records:
         if holds_no_data(cells, layout):
             continue
         if len(cells) < width or not is_blank(cells[width:]):
-            if cells[0].startswith("#"):
+            if cells[0].startswith("#") or (cells[0].startswith("!") and is_blank(cells[1:])):
+                continue
+            if short_lines is not None and len(cells) < width:
+                short_lines.add(line)
+                yield Record(line, cells + [""] * (width - len(cells)))
                 continue
             raise ValueError(
                 f"line {line} has {len(cells)} field{'s' * (len(cells) != 1)} where the table has {width}: "
@@ -84,12 +92,13 @@ def grid_from_records(
     records: Callable[[], Iterator[Record]],
     columns: list[pa.ChunkedArray] | None = None,
     unit: str = "line",
+    short_lines: set[int] | None = None,
 ) -> Grid:
     """`columns`, if given, are these same records parsed by faster means."""
     width = len(layout.names)
 
     def rows() -> Iterator[Record]:
-        return data_rows(records(), layout)
+        return data_rows(records(), layout, short_lines)
 
     if columns is None:
         chunks, remaining = [], rows()

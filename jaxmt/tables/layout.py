@@ -24,6 +24,7 @@ class Sought(NamedTuple):
     column: str | None = None  # a name that the user gave
     p_values: bool = True  # without them, it is simply the first full row
     likely_separator: str | None = None  # that of the file before, which saves trying the others
+    may_lack_header: bool = False  # whether a first full row of fractions is data
 
 
 class Layout(NamedTuple):
@@ -47,7 +48,7 @@ def is_comment(cells: list[str]) -> bool:
 
 def describes_columns(cells: list[str]) -> bool:
     """A row of types or a fence, or a rule such as Markdown has under its header."""
-    if cells[0].lstrip().startswith(tools.DESCRIPTIONS):
+    if cells[0].lstrip().startswith(tools.DESCRIPTIONS) or re.match(tools.GEO_LINE, cells[0], re.IGNORECASE):
         return True
     if not all(re.fullmatch(f"{RULE_CHARACTERS}*", cell) for cell in cells):
         return False
@@ -140,19 +141,58 @@ def _by_shape(records: list[Record], wanted: str | None) -> Layout:
     return Layout(names, None, records[start].line if rows else None, sample, (False, share, False))
 
 
-def _by_first_full_row(records: list[Record]) -> Layout:
+def _by_gct_preamble(records: list[Record]) -> Layout | None:
+    """GCT states its version and its shape. In version 1.3, rows that describe the samples follow the header."""
+    if len(records) < 3 or _filled(records[0].cells) not in (["#1.2"], ["#1.3"]):
+        return None
+    shape = _filled(records[1].cells)
+    if len(shape) not in (2, 4) or not all(map(str.isdecimal, shape)):
+        return None
+    described = int(shape[3]) if len(shape) == 4 else 0
+    return _under_header([records[2], *records[3 + described :]], 0, None, known=False)._replace(
+        evidence=(True, 1, True)
+    )
+
+
+def _is_a_row_of_data(cells: list[str]) -> bool:
+    """Samples may be numbered, but not by fractions, negative numbers or the same number twice."""
+    filled = _filled(cells[1:])
+    if not filled or not all(map(is_value, filled)):
+        return False
+    return len(set(filled)) < len(filled) or not all(map(str.isdecimal, filled))
+
+
+def _by_first_full_row(records: list[Record], sought: Sought) -> Layout:
+    if layout := _by_gct_preamble(records):
+        return layout
     records = [record for record in records if not is_comment(record.cells)] or records
-    width = Counter(_width(record.cells) for record in reversed(records)).most_common(1)[0][0]
-    at = next((at for at, record in enumerate(records) if _width(record.cells) >= max(width - 1, 2)), 0)
-    layout = _under_header(records, at, None, known=False)
-    share = len(layout.sample) / max(min(len(records) - at - 1, _ROWS_AFTER_HEADER), 1)
-    return layout._replace(evidence=(False, share * (width > 1), width > 1))
+    widths = [_width(record.cells) for record in records]
+    width = Counter(reversed(widths)).most_common(1)[0][0]
+    at = next((at for at, own in enumerate(widths) if own >= max(width - 1, 2)), 0)
+    # R's header is one name short, but so may a title be. Only a title has more names right below it.
+    while at + 2 < len(records) and widths[at] < widths[at + 1] and _names_columns(records[at + 1], records[at + 2]):
+        at += 1
+    after = records[at + 1 : at + 1 + _ROWS_AFTER_HEADER]
+    if sought.may_lack_header and _is_a_row_of_data(records[at].cells):
+        names = [f"column{index + 1}" for index in range(max(widths[at:]))]
+        layout = Layout(names, None, records[at].line, [], (False, 0, False))
+    else:
+        layout = _under_header(records, at, None, known=False)
+    # Rows may lack their last, empty cells.
+    fitting = sum(len(layout.names) / 2 < len(row.cells) and _width(row.cells) <= len(layout.names) for row in after)
+    return layout._replace(evidence=(False, fitting / max(len(after), 1) * (width > 1), width > 1))
+
+
+def _names_columns(record: Record, below: Record) -> bool:
+    """Whether it has text wherever the row below has a number."""
+    above_numbers = [ours for ours, theirs in zip(record.cells, below.cells, strict=False) if is_number(theirs)]
+    return bool(above_numbers) and not any(cell.strip() and is_value(cell) for cell in above_numbers)
 
 
 def find_layout(records: list[Record], sought: Sought) -> Layout:
     """`records` are the first rows that are not blank and describe no columns, and there is at least one."""
     if not sought.p_values:
-        return _by_first_full_row(records)
+        return _by_first_full_row(records, sought)
     by_name, by_shape = _by_known_name(records, sought.column), _by_shape(records, sought.column)
     if by_name is None:
         return by_shape

@@ -1,99 +1,67 @@
 """Raw data in files: a matrix with a feature in each row, and a sheet that gives each sample its group."""
 
-import warnings
-from collections import Counter
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmt._options import option
-from jaxmt._text import listing
-from jaxmt.tables import TableWarning, columns, numbers
+from jaxmt._runtime import warn
+from jaxmt._text import counted, listing
+from jaxmt.tables import TableWarning, numbers, tools
+from jaxmt.tables.digit_groups import without_digit_groups
 from jaxmt.tables.files import Format, read_grid
 from jaxmt.tables.grid import Grid
 from jaxmt.tables.layout import Sought
-from jaxmt.tables.notation import MISSING, is_number, read_number, tidy
-
-_FIRST_ROW = Sought(p_values=False)
-
-
-class Sheet(NamedTuple):
-    """The samples that have a group. The others are `left_out`."""
-
-    samples: list[str]
-    groups: list[Any] | None
-    blocks: list[str] | None
-    left_out: list[str]
+from jaxmt.tables.sample_columns import holds_numbers, likely_samples, named_columns
+from jaxmt.tables.sample_sheet import Sheet, SheetColumns, read_sheet
 
 
 class Matrix(NamedTuple):
     x: np.ndarray  # (sample, feature)
+    names: list[str]  # of the samples
     sheet: Sheet
     annotation: Grid  # the columns that are no samples
 
 
-def _read(file: Any, given: Format, what: str) -> Grid:
-    notes: list[str] = []
+def _read(file: Any, given: Format, what: str, notes: list[str]) -> Grid:
+    own_notes: list[str] = []
     try:
-        grid = read_grid([file], given._replace(sought=_FIRST_ROW), notes)
+        grid = read_grid([file], given, own_notes)
     except ValueError as error:
         raise ValueError(f"{what}: {error}") from None
-    for note in notes:
-        warnings.warn(f"{what}: {note}", TableWarning, stacklevel=3)
+    notes += [f"{what}: {note}" for note in own_notes]
     return grid
 
 
-def _in_their_order(labels: list[str]) -> list[Any]:
-    """Numbers, if all are distinct ones, so that 10 comes after 2."""
-    read = {label: read_number(label) for label in labels}
-    values = {label: float(each.number) for label, each in read.items() if each and not each.relation}
-    return [values[label] for label in labels] if len(set(values.values())) == len(read) else list(labels)
-
-
-def _sheet(grid: Grid, known: list[str], group: str | None, block: str | None) -> Sheet:
-    header = [name.strip() for name in grid.layout.names]
-    places = [0, 1 if group is None else columns.find(header, group, "group")]
-    places += [] if block is None else [columns.find(header, block, "blocks")]
-    if len(header) < 2 or (group is None and (len(header) != len(places) or len(set(places)) < len(places))):
-        raise ValueError(
-            f"the sample sheet must have two columns, a sample's name and its group, but it has {listing(header)}"
-            + f"; name the group's with {option('group')}" * (len(header) > 2)
+def _note_unlisted(grid: Grid, sheet: Sheet, notes: list[str]) -> None:
+    listed, names = {*sheet.samples, *sheet.left_out}, grid.layout.names
+    if unlisted := [names[at].strip() for at in range(1, len(names)) if at not in listed and holds_numbers(grid, at)]:
+        notes.append(
+            f"the sample sheet lacks the matrix's columns {listing(unlisted, 5)}, so "
+            f"{counted(len(unlisted), 'column of numbers was', 'columns of numbers were')} taken as annotation; "
+            "if any is a sample add it to the sheet, and else the group NA leaves it out in silence"
         )
-    rows = list(zip(*(grid.stripped(at).to_pylist() for at in places), strict=True))
-    if header[0] in known[1:] or any(row[1] == header[places[1]] for row in rows):  # it has no header
-        rows.insert(0, tuple(header[at] for at in places))
-    if repeated := [name for name, count in Counter(row[0] for row in rows).items() if count > 1]:
-        raise ValueError(f"the sample sheet names {listing(repeated, 5)} more than once")
-    used = [row for row in rows if row[1] not in ("", "NA")]
-    if block is not None and (lacking := [row[0] for row in used if not row[2]]):
-        raise ValueError(f"the sample sheet gives no block for {listing(lacking, 5)}")
-    blocks, left_out = block and [row[2] for row in used], [row[0] for row in rows if row[1] in ("", "NA")]
-    return Sheet([row[0] for row in used], _in_their_order([row[1] for row in used]), blocks or None, left_out)
 
 
-def _measured_columns(grid: Grid) -> list[str]:
-    """Those after the first that hold numbers."""
-    filled = (
-        [row[at] for row in grid.layout.sample if tidy(row[at]) not in MISSING] for at in range(len(grid.columns))
+def _note_summary_rows(grid: Grid, samples: Sequence[int], notes: list[str]) -> None:
+    if 0 not in samples:
+        ends = {cell.strip() for cell in (*grid.columns[0][:1].to_pylist(), *grid.columns[0][-5:].to_pylist())}
+        if summaries := sorted(name for name in ends if name.lower() in tools.SUMMARY_ROWS or name.startswith("__")):
+            notes.append(f"the rows {listing(summaries)} were tested as features; if they are summaries, remove them")
+
+
+def _values(grid: Grid, samples: list[int], na: Sequence[str], decimal: str | None, notes: list[str]) -> np.ndarray:
+    texts = without_digit_groups(
+        [grid.columns[at] for at in samples], decimal, lambda column, row: grid.place_in(samples[column])(row), notes
     )
-    numeric = [bool(cells) and 2 * sum(map(is_number, cells[:10])) > len(cells[:10]) for cells in filled]
-    return [name.strip() for name, is_numeric in zip(grid.layout.names[1:], numeric[1:], strict=True) if is_numeric]
-
-
-def _check_match(grid: Grid, names: list[str], sheet: Sheet) -> None:
-    if absent := [sample for sample in sheet.samples if sample not in names]:
-        hint = f"its columns are {listing(names, 8)}"
-        if set(absent) <= set(grid.stripped(0).to_pylist()):
-            hint = "it has them in its rows, so give its transpose"
-        raise ValueError(f"the matrix has no column for the samples {listing(absent, 5)} of the sheet; {hint}")
-    listed = {*sheet.samples, *sheet.left_out}
-    if unlisted := [name for name in _measured_columns(grid) if name not in listed]:
-        raise ValueError(
-            f"the sample sheet lacks the matrix's columns {listing(unlisted, 5)}; the group NA leaves one out"
-        )
-    if repeated := [name for name, count in Counter(names).items() if count > 1 and name in sheet.samples]:
-        raise ValueError(f"the matrix has more than one column called {listing(repeated, 5)}")
+    x = np.empty((len(samples), grid.rows))
+    for values, text, at in zip(x, texts, samples, strict=True):
+        cells = numbers.read_cells(text, na)
+        problem = f"is not a number; if it marks a missing value, give {option('na')}"
+        cells.refuse(cells.unreadable | (cells.relation != 0), grid.place_in(at), problem)
+        values[:] = cells.values
+    return x
 
 
 def read_matrix(
@@ -101,25 +69,29 @@ def read_matrix(
     samples: Any,
     given: Format,
     *,
+    named: SheetColumns,
+    columns: Sequence[str] | None = None,
     na: Sequence[str] = (),
-    group: str | None = None,
-    block: str | None = None,
+    decimal: str | None = None,
 ) -> Matrix:
-    """Without a sheet of `samples`, every column of numbers after the first is a sample."""
-    grid = _read(file, given, "the matrix")
+    """The samples are those of the sheet `samples`, or else the `columns`, or else those that hold numbers."""
+    notes: list[str] = []
+    sought = Sought(p_values=False, may_lack_header=samples is None)
+    grid = _read(file, given._replace(sought=sought), "the matrix", notes)
     if not grid.rows:
         raise ValueError("the matrix has no rows below its header")
-    names = [name.strip() for name in grid.layout.names]
-    if samples is None:
-        sheet = Sheet(_measured_columns(grid), None, None, [])
+    if samples is not None:
+        own_format = Format(sought=Sought(p_values=False), fallback_encoding=given.encoding)
+        sheet = read_sheet(_read(samples, own_format, "the sample sheet", notes), grid, named)
+        _note_unlisted(grid, sheet, notes)
     else:
-        sheet = _sheet(_read(samples, Format(), "the sample sheet"), names, group, block)
-    _check_match(grid, names, sheet)
-    x = np.empty((len(sheet.samples), grid.rows))
-    for values, at in zip(x, map(names.index, sheet.samples), strict=True):
-        cells = numbers.read_cells(grid.columns[at], na)
-        problem = f"is not a number; if it marks a missing value, give {option('na')}"
-        cells.refuse(cells.unreadable | (cells.relation != 0), grid.place_in(at), problem)
-        values[:] = cells.values
-    measured = {*sheet.samples, *sheet.left_out}
-    return Matrix(x, sheet, grid.only([at for at, name in enumerate(names) if name not in measured]))
+        sheet = Sheet(named_columns(grid, columns) if columns else likely_samples(grid, notes))
+        if not grid.has_header and not columns:
+            notes.append("the matrix's first row holds numbers, so it was read as a feature and not as a header")
+    _note_summary_rows(grid, sheet.samples, notes)
+    x = _values(grid, sheet.samples, na, decimal, notes)
+    for note in notes:
+        warn(note, TableWarning)
+    names, measured = [name.strip() for name in grid.layout.names], {*sheet.samples, *sheet.left_out}
+    annotation = grid.only([at for at in range(len(names)) if at not in measured])
+    return Matrix(x, [names[at] for at in sheet.samples], sheet, annotation)

@@ -29,8 +29,6 @@ from jaxmt.tables.writer import write_table
 if TYPE_CHECKING:
     from jaxmt.core.procedure import Procedure
 
-_SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
-
 
 @dataclass(frozen=True, eq=False)
 class Table:
@@ -171,7 +169,7 @@ def read_table(
     present = ~np.isnan(values)
     if not present.any():
         notes.append(f"{grid.label(index)} holds no p-value at all; if they are elsewhere, give {option('column')}")
-    elif present[-1] and (last := grid.columns[0][-1].as_py().strip()).lower() in _SUMMARY_ROWS:
+    elif present[-1] and (last := grid.columns[0][-1].as_py().strip()).lower() in tools.SUMMARY_ROWS:
         notes.append(
             f"the last row, {last!r}, was read as a hypothesis; if it is a summary, leave it out with {option('where')}"
         )

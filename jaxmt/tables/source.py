@@ -118,8 +118,8 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    encoding = encoding or _marked_encoding(data)
+def to_utf8(data: bytes, encoding: str | None, notes: list[str], fallback: str | None = None) -> bytes:
+    encoding = encoding or _marked_encoding(data) or (fallback if fallback and not _is_utf8(data) else None)
     try:
         if encoding is not None:
             data = data.decode(encoding).encode()

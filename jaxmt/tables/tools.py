@@ -56,3 +56,6 @@ GROUP_COLUMNS = frozenset({"cluster", "cluster id", "group", "contrast", "compar
 
 # GWAS-VCF keeps -log10 p under this key, in a column for each study.
 VCF_KEY = "LP"
+
+GEO_LINE = r'"?!(?:series|sample|platform|dataset|subset|database)_'  # in any case, above and below the table
+SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")

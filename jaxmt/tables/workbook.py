@@ -71,9 +71,9 @@ def read_workbook(data: bytes, sheet: str | None, sought: Sought) -> Grid:
     if not likely:
         raise ValueError("the workbook is empty")
     if len(likely) > 1:
-        raise ValueError(
-            f"several sheets could hold the p-values: {', '.join(map(repr, likely))}; choose one with {option('sheet')}"
-        )
+        content = "p-values" if sought.p_values else "table"
+        names = ", ".join(map(repr, likely))
+        raise ValueError(f"several sheets could hold the {content}: {names}; choose one with {option('sheet')}")
     rows, layout = sheets[likely[0]], layouts[likely[0]]
     first, width = layout.body_line or len(rows) + 1, len(layout.names)
     if any(None in row for row in rows[first - 1 :]):

@@ -3,7 +3,7 @@
 import gzip
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from itertools import chain
 from pathlib import Path
@@ -26,19 +26,26 @@ from jaxmt.tables.typed import for_arrow, for_workbook
 
 _LOG_DIGITS = 13  # what survives the trip through a logarithm
 _ROWS_PER_BATCH = 2**16
-_FORMATS = {".csv": ".csv", ".xlsx": ".xlsx", ".parquet": ".parquet", ".pq": ".parquet", ".feather": ".feather"}
-_NOT_WRITTEN = {".xls", ".xlsm", ".ods", ".json", ".zip", ".bz2", ".xz", ".zst", ".html", ".pdf"}
+_FORMATS = {
+    ".tsv": ".tsv",
+    ".csv": ".csv",
+    ".xlsx": ".xlsx",
+    ".parquet": ".parquet",
+    ".pq": ".parquet",
+    ".feather": ".feather",
+}
+NOT_WRITTEN = {".xls", ".xlsm", ".ods", ".json", ".zip", ".bz2", ".xz", ".zst", ".html", ".pdf"}
 
 
-def output_format(path: str | os.PathLike[str] | None) -> tuple[str, bool]:
-    """The format's extension, and whether to gzip it."""
+def output_format(path: str | os.PathLike[str] | None, unknown: str = ".tsv") -> tuple[str, bool]:
+    """The format's extension, and whether to gzip it. Standard output gets TSV."""
     name = Path(path or "").name.lower()
     suffix = Path(name.removesuffix(".gz")).suffix
-    if suffix in _NOT_WRITTEN:
+    if suffix in NOT_WRITTEN and unknown == ".tsv":
         raise ValueError(
             f"cannot write {suffix} files; use .tsv, .csv, .xlsx, .parquet or .feather, with .gz if you like"
         )
-    return _FORMATS.get(suffix, ".tsv"), name.endswith(".gz")
+    return _FORMATS.get(suffix, unknown) if path else ".tsv", name.endswith(".gz")
 
 
 def _without_rounding_noise(p: np.ndarray, result: Result) -> np.ndarray:
@@ -113,11 +120,11 @@ def _write_columnar(stream: IO[bytes], table: pa.Table, typed: list[Any], suffix
 
 
 @contextmanager
-def output_stream(path: str | os.PathLike[str] | None) -> Iterator[IO[bytes]]:
+def _output_stream(path: str | os.PathLike[str] | None) -> Iterator[IO[bytes]]:
     """Standard output, or a file that appears only when it is whole, packed if its name says so."""
     with ExitStack() as stack:
         stream: Any = sys.stdout.buffer if path is None else stack.enter_context(atomic_write(path))
-        if output_format(path)[1]:
+        if output_format(path, ".csv")[1]:
             stream = stack.enter_context(gzip.GzipFile("", "wb", 4, stream, mtime=0))
         yield stream
         stream.flush()
@@ -140,14 +147,25 @@ def write_columns(grid: Grid, new: Mapping[str, Any], path: str | os.PathLike[st
         cells.append(pc.fill_null(pc.cast(array, pa.string()), "NA"))
         flags = suffix == ".xlsx" and array.type == pa.bool_()
         typed.append(values.tolist() if flags else array if isinstance(values, np.ndarray) else None)
-    table = pa.table(cells, _making_room(grid.layout.names, list(new)))
-    with output_stream(path) as stream:
+    _write(pa.table(cells, _making_room(grid.layout.names, list(new))), typed, path, suffix)
+
+
+def _write(table: pa.Table, typed: list[Any], path: str | os.PathLike[str] | None, suffix: str) -> None:
+    """`table` holds the text, and `typed` each column in its own type, where that is known."""
+    with _output_stream(path) as stream:
         if suffix == ".xlsx":
             _write_workbook(stream, table, typed)
         elif suffix in (".parquet", ".feather"):
             _write_columnar(stream, table, typed, suffix)
         else:
             _write_delimited(stream, table, "," if suffix == ".csv" else "\t")
+
+
+def write_rows(rows: Sequence[Mapping[str, Any]], path: str | os.PathLike[str] | None) -> None:
+    """A table of jaxmt's own, which is CSV under an unknown suffix."""
+    suffix, own = output_format(path, ".csv")[0], {name: [row[name] for row in rows] for name in rows[0]}
+    table = pa.table({name: list(map(str, values)) for name, values in own.items()})
+    _write(table, list(own.values()) if suffix == ".xlsx" else pa.table(own).columns, path, suffix)
 
 
 def write_table(grid: Grid, result: Result, path: str | os.PathLike[str] | None) -> None:

@@ -61,7 +61,6 @@ def test_sign_flips_blocks_and_samples_left_out(run, tmp_path, matrix):
     ("sheet", "cause"),
     [
         (SHEET + "s9,2\n", "no column for the samples 's9'"),
-        (SHEET.replace("s8,2\n", ""), "lacks the matrix's columns 's8'"),
         (SHEET + "s1,2\n", "'s1' more than once"),
         (SHEET.replace("\n", ",x\n"), "--group"),
         (SHEET.replace("10", "2"), "only one group"),
