@@ -45,12 +45,13 @@ def _plan_method(name: str, n: int | None, gamma: Any, k: Any, scale: Scale, wei
     return _Plan(method.name, rate, (weighted and method.assumes_with_weights) or method.assumes, n, rule)
 
 
-def _plan_procedure(procedure: Any, n: int | None, scale: Scale, weighted: bool) -> _Plan:
-    from jaxmt.core.procedure import Procedure, check_own_reject
+def _plan_procedure(procedure: Any, n: int | None, gamma: Any, k: Any, scale: Scale, weighted: bool) -> _Plan:
+    from jaxmt.core.procedure import Procedure, check_own_reject, warn_of_idle_rate
 
     if not isinstance(procedure, Procedure):
         raise ValueError(f"method must be a method's name or a jaxmt.Procedure, got {procedure!r}")
     check_own_reject(procedure)
+    warn_of_idle_rate(procedure, gamma, k)
     if weighted:
         raise ValueError("a Procedure's constants were fixed without weights; give a method's name with weights")
     if n not in (None, procedure.n):
@@ -141,10 +142,10 @@ def correct(
     if isinstance(method, str):
         plan = _plan_method(method, n, gamma, k, on_scale, weights is not None)
     else:
-        plan = _plan_procedure(method, n, on_scale, weights is not None)
+        plan = _plan_procedure(method, n, gamma, k, on_scale, weights is not None)
     p = _labels.computed(p)
     values = _labels.to_floats(p)
-    parts = AlongAxes(p, values.shape, axis) if groups is None else ByLabel(p, values, groups)
+    parts = AlongAxes(p, values.shape, axis) if groups is None else ByLabel(p, values, groups, axis)
     values = on_scale.check(values)
     weighed = repeat(None) if weights is None else parts.split(weighting.checked(p, values, weights))
     outcomes = [

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmt import _labels
 from jaxmt._labels import Labels  # pickled tables look for it here
+from jaxmt._runtime import warn
 
 
 class AlongAxes:
@@ -31,9 +32,12 @@ class AlongAxes:
 
 
 class ByLabel:
-    def __init__(self, p: Any, values: np.ndarray, groups: Any) -> None:
+    def __init__(self, p: Any, values: np.ndarray, groups: Any, axis: Any) -> None:
         if values.ndim != 1:
             raise ValueError(f"groups needs one-dimensional p-values, got shape {values.shape}; use axis instead")
+        if axis is not ...:
+            _labels.family_axis(p, values.shape, axis)
+            warn("axis has no effect with groups, which say what the families are")
         labels = Labels.of(_labels.aligned_with(p, groups, "groups"), values.size, "groups", "p-value")
         (self.labels, codes), self.size = labels.without_missing(~np.isnan(values), "groups"), values.size
         sizes, order = np.bincount(codes + 1, minlength=1), np.argsort(codes, kind="stable")

@@ -57,4 +57,5 @@ def posthoc(
         check_size(record, n)
         envelope = closure.of_step_down(ordered, record, Family(n, rate), on_scale, alpha)
     facts = {"method": name, "alpha": alpha, "assumes": SIMES_TESTS.get(name), "scale": scale, "n": n}
+    facts["gamma"] = None if record is None else float(rate.gamma)
     return bound_from(_labels.like(p, values), order, ordered, envelope, **facts)

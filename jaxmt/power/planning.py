@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from jaxmt import _checks
 from jaxmt._runtime import own_jax_context, progress_bar
 from jaxmt._seeds import seed_words
-from jaxmt.core.procedure import Procedure
+from jaxmt.core.procedure import Procedure, warn_of_idle_rate
 from jaxmt.methods import find_method, procedure
 from jaxmt.power.contenders import Candidate, Contender, Job, contenders
 from jaxmt.power.engine import Study
@@ -55,6 +55,8 @@ def _goal(item: Any, model: Any, alpha: Any, power: Any, reps: Any, seed: Any, g
         raise ValueError("planning needs a model with an effect and at least one false hypothesis")
     power, reps, seed = _checks.level(power, "power"), check_reps(reps), seed_words(seed)
     (contender,) = contenders([item], model, _checks.level(alpha), gamma, k)
+    if isinstance(item, Procedure):
+        warn_of_idle_rate(item, gamma, k)
     if isinstance(item, str) and find_method(item).has_constants:
         item = procedure(item, model.n, gamma=gamma, k=k)
     return _Goal(contender, item if isinstance(item, Procedure) else None, power, reps, seed)

@@ -15,8 +15,9 @@ from jaxmt.power.engine import SAMPLERS, Study
 from jaxmt.power.models import Equicorrelated, Model, Shifted
 from jaxmt.power.models.base import check_model
 from jaxmt.power.precision import MAX_REPS
+from jaxmt.power.rare_events import least_errors
 from jaxmt.power.results import Simulation, Sweep, mean_effect
-from jaxmt.power.tally import MEASURES, UNSEEN
+from jaxmt.power.tally import MEASURES, Estimates
 
 DEFAULT_REPS = 20_000
 
@@ -36,17 +37,24 @@ def cheaper_sampler(field: list[Contender], points: Sequence[Model]) -> str:
     return "counts" if points[0].n > crossing and not _why_not_counts(field, points) else "draws"
 
 
-def _errors(study: Study, variance: np.ndarray, mean: np.ndarray, to_precision: bool) -> np.ndarray:
-    if to_precision:
-        return precision.cautious_errors(study, variance)
-    may_err = np.array([point.nulls > 0 for point in study.points])[:, None, None]
-    is_error_rate = np.isin(MEASURES, ("power", "rejections"), invert=True)[:, None]
-    return np.where(may_err & is_error_rate & (mean == 0) & (variance == 0), UNSEEN / study.reps, np.sqrt(variance))
+def _errors(study: Study, estimates: Estimates, to_precision: bool) -> np.ndarray:
+    errors = precision.cautious_errors(study, estimates.variance) if to_precision else np.sqrt(estimates.variance)
+    methods = study.job.contenders[: study.size]
+    least = np.stack(
+        [
+            least_errors(methods, point, tally, Estimates(*own), study.reps)
+            for point, tally, *own in zip(study.points, study.tallies, *estimates, strict=True)
+        ]
+    )
+    if to_precision:  # these already allow for any event that was not seen, as they lie between 0 and 1
+        least[:, np.not_equal(MEASURES, "rejections")] = 0
+    return np.maximum(errors, least)
 
 
 def _fields(study: Study, shape: tuple[int, ...], to_precision: bool) -> dict[str, Any]:
     """The fields of a result, with estimates of shape (*shape, procedure)."""
-    field, (mean, variance, between) = study.job.contenders[: study.size], study.estimates()
+    field, estimates = study.job.contenders[: study.size], study.estimates()
+    mean, _, between = estimates
     between = precision.cautious_errors(study, between) if to_precision else np.sqrt(between)
     fields = {
         "names": tuple(each.name for each in field),
@@ -57,7 +65,7 @@ def _fields(study: Study, shape: tuple[int, ...], to_precision: bool) -> dict[st
         "sampler": study.sampler,
         "difference_se": (between * (1 - np.eye(study.size))).reshape(*shape, study.size, study.size),
     }
-    for suffix, values in (("", mean), ("_se", _errors(study, variance, mean, to_precision))):
+    for suffix, values in (("", mean), ("_se", _errors(study, estimates, to_precision))):
         fields |= {name + suffix: values[:, i].reshape(*shape, -1) for i, name in enumerate(MEASURES)}
     if study.kept is not None:
         false, rejections = np.stack([np.concatenate(batches, axis=-1) for batches in study.kept], axis=1)
@@ -169,6 +177,11 @@ def sweep(
         raise ValueError(f"a sweep needs a model with an effect, such as Equicorrelated, got {model!r}")
     if rhos is not None and not hasattr(model, "rho"):
         raise ValueError(f"rhos needs a model with a correlation rho, which {type(model).__name__} lacks")
+    if effects is not None and np.iterable(effects) and any(np.size(effect) > 1 for effect in effects):
+        raise ValueError(
+            "effects is a grid, with one number for each design point; for an effect per false hypothesis, "
+            "give the model that vector and leave effects out"
+        )
     nulls, rhos = np.ravel(model.nulls if nulls is None else nulls), None if rhos is None else np.ravel(rhos)
     effects = [model.effect] if effects is None else list(np.ravel(effects))
     dependences = [model] if rhos is None else [model.at(rho=rho) for rho in rhos]

@@ -59,10 +59,15 @@ class Tally:
         self.sums, self.squares = np.zeros((2, len(MEASURES), self.size))
         self.unit_products, self.by_stratum = np.zeros((rows, rows)), np.zeros((rows, strata))
         self.with_controls = np.zeros((rows, controls.size))
+        self.extremes = np.multiply.outer([np.inf, -np.inf], np.ones((2, self.size)))  # (least or most, S or R, method)
 
     def add(self, false: np.ndarray, rejections: np.ndarray) -> None:
         """Whole units, as (contender or control, replicate)."""
         values, true = self.losses(false[: self.size], rejections[: self.size]), (rejections - false).astype(np.float64)
+        counts = values[[0, -1]]
+        self.extremes = np.stack(
+            [np.minimum(self.extremes[0], counts.min(axis=-1)), np.maximum(self.extremes[1], counts.max(axis=-1))]
+        )
         self.with_controls += true @ true[self.size :].T
         self.by_stratum += true.reshape(len(true), -1, self.strata).sum(axis=1)
         if self.strata > 1:

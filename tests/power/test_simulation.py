@@ -82,7 +82,7 @@ def test_a_grid_over_rho_equals_its_points(x64_off):
 
 
 def test_an_effect_for_each_false_hypothesis(x64_off):
-    effects = np.linspace(0, 5, 30)
+    effects = np.linspace(0.1, 5, 30)
     model, z = Equicorrelated(50, 20, effects), stats.norm.isf(0.05 / 100)
     result = jaxmt.simulate("bonferroni", model, alpha=0.05)
     assert_within_four_errors(result.power, result.power_se, stats.norm.sf([z - effects, z + effects]).sum() / 30)

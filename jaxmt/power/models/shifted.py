@@ -11,6 +11,8 @@ from jax.scipy.special import ndtr, ndtri
 from scipy import special
 
 from jaxmt import _checks
+from jaxmt._runtime import warn
+from jaxmt._text import listing
 from jaxmt.core.arrays import matmul
 from jaxmt.core.pytree import pytree, replace_unchecked
 from jaxmt.power import random
@@ -43,6 +45,11 @@ def _effect(effect: Any, false: int) -> Any:
         )
     if not _checks.is_traced(effect) and not np.isfinite(effect).all():
         raise ValueError(f"effect must be finite, got {effect}")
+    if not _checks.is_traced(effect) and np.ndim(effect) and (zeros := np.count_nonzero(effect == 0)):
+        warn(
+            f"{zeros:,} of the effects are 0 but count as false hypotheses, so rejecting them counts as power and not "
+            "as an error; leave them out of effect, and count them in nulls"
+        )
     return effect
 
 
@@ -56,6 +63,7 @@ class Shifted(Model):
     sides: int
 
     least_rho: ClassVar[float] = 0
+    fixed_fields: ClassVar[tuple[str, ...]] = ()  # those that `at` cannot change
 
     def _check(self, n: Any) -> None:
         self._check_counts(n)
@@ -70,9 +78,17 @@ class Shifted(Model):
 
     def at(self, **design: Any) -> Self:
         """The same model with another `nulls`, `effect` or `rho`."""
+        known = [name for name in vars(self) if name not in self.fixed_fields]
+        if unknown := [name for name in design if name not in known]:
+            raise ValueError(f"{type(self).__name__} has no {unknown[0]!r} to change; it has {listing(known)}")
         moved = replace_unchecked(self, **design)
-        moved._check(self.n)
+        moved._check(moved.n)
         return moved
+
+    def effect_law(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distinct effects, and the share of the false hypotheses that has each."""
+        values, counts = np.unique(self.effect if np.size(self.effect) else 0.0, return_counts=True)
+        return values, counts / counts.sum()
 
     def widened(self, width: int) -> Self:
         return replace_unchecked(self, n=width) if self.built_in else self
@@ -99,9 +115,11 @@ class Shifted(Model):
 
     def expected_within(self, thresholds: np.ndarray) -> np.ndarray:
         """The mean number of false p-values within each threshold."""
-        effects, counts = np.unique(np.broadcast_to(self.effect, self.n - self.nulls), return_counts=True)
+        effects, shares = self.effect_law()
         cutoffs = self.cutoffs(thresholds)[:, None]
-        return sum(self._below(cutoffs, sign * effects) for sign in (-1, 1)[: self.sides]) @ counts
+        return (
+            sum(self._below(cutoffs, sign * effects) for sign in (-1, 1)[: self.sides]) @ shares * (self.n - self.nulls)
+        )
 
 
 @pytree("effect", "rho")
@@ -184,6 +202,9 @@ class Blocks(Shifted):
 
     def __post_init__(self) -> None:
         self._check(self.n)
+
+    def _check(self, n: Any) -> None:
+        super()._check(n)
         self._settle(size=min(_checks.whole_number(self.size, "size", 1), self.n))
 
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
@@ -221,6 +242,8 @@ class Correlated(Shifted):
     sides: int
     factor: Any = field(repr=False)
 
+    fixed_fields = "n", "factor"
+
     def __init__(self, correlation: Any, nulls: int, effect: Any, sides: int = 2) -> None:
         self._settle(nulls=nulls, effect=effect, sides=sides, factor=_correlation_factor(correlation))
         self._check(len(self.factor))
@@ -246,7 +269,11 @@ class StudentT(Shifted):
 
     def __post_init__(self) -> None:
         self._check(self.n)
-        self._settle(df=_checks.positive(self.df, "df"))
+
+    def _check(self, n: Any) -> None:
+        super()._check(n)
+        if not _checks.is_traced(self.df):
+            self._settle(df=_checks.positive(self.df, "df"))
 
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
         numerator = _mix(self.rho, random.normal(key, _SHARED, 0, stratum), _normals(key, _OWN, self.n))
