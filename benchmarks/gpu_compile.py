@@ -5,7 +5,6 @@ It needs jax[cuda12] and JAX_PLATFORMS=cpu, which `make gpu-compile` sees to. No
 
 import re
 import sys
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -28,7 +27,7 @@ from jaxmt.lp.scaling import scale
 from jaxmt.methods import PAPER_METHODS
 from jaxmt.power import counts, draws
 from jaxmt.power.contenders import Job, contenders
-from jaxmt.resampling.passes import in_tiles
+from jaxmt.resampling.null_distribution import Runner
 
 TARGET = (Path(__file__).parent / "a100.txt").read_text()
 (GPU,) = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1").devices
@@ -139,17 +138,14 @@ def permutations():
         ("the user's statistic", data.x, data.groups, lambda x, codes: (x * codes[:, None]).sum(axis=0)),
         ("200,000 features", many, np.arange(100) % 2, "welch"),
     ):
-        scored = jaxmt.resample(x, groups, statistic=statistic, resamples=2)._scored
-        chain(f"resample, {name}", partial(both_passes, scored), x64=scored.passes.x64)
+        tests = jaxmt.resample(x, groups, statistic=statistic, resamples=2)
+        chain(f"resample, {name}", partial(both_passes, tests), x64=not callable(statistic))
 
 
-def both_passes(scored, devices):
-    passes, field = scored.passes, "places" if hasattr(scored.passes.statistic, "places") else "tiles"
-    by_feature = np.concatenate(getattr(passes.statistic, field))
-    tiles = in_tiles(by_feature, np.arange(passes.features), devices)
-    passes = passes._replace(statistic=replace(passes.statistic, **{field: tiles}), table=passes.table.repeat(5000, 0))
-    passes.plan_exceedances(devices, scored.limits)
-    passes.plan_top_scores(devices, passes.table, passes.features, passes.features // 20 + 1)
+def both_passes(tests, devices):
+    runner, observed = Runner(tests._runner.table.repeat(5000, 0)), tests._observed
+    runner.compile_exceedances(devices, observed.scorer, observed.limits)
+    runner.compile_top_scores(devices, observed.scorer, runner.table, tests.n, tests.n // 20 + 1)
 
 
 assert function("control", lambda x, i: x.at[i].add(x), np.zeros(999), np.zeros(999, int))[3], "scatters go unseen"

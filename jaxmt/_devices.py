@@ -20,7 +20,7 @@ from jaxmt._cpu.lapack import one_matrix_at_a_time
 from jaxmt._jax_versions import compile_with, x64_enabled
 from jaxmt._runtime import own_jax_context
 from jaxmt._user_functions import holds_users_code
-from jaxmt.core.arrays import padded_size
+from jaxmt.core.arrays import ceil_div, padded_size
 
 T = TypeVar("T")
 _AXIS = "items"
@@ -128,17 +128,20 @@ class Devices(NamedTuple):
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         return _kernel(self, function, tuple(static.items()), structure, shapes, gather)
 
-    def blocks(self, start: int, stop: int, *, in_cache: int, in_memory: int, chunk: int | None = None) -> "Blocks":
+    def schedule(self, start: int, stop: int, *, in_cache: int, in_memory: int, chunk: int | None = None) -> "Schedule":
         """Blocks of items on each device: what fits a core's cache, or on an accelerator as much of the job as fits."""
-        size, count = in_cache, -(-(stop - start) // self.mesh.size)
+        size, count = in_cache, ceil_div(stop - start, self.mesh.size)
         if not self.cpu:
-            size = min(padded_size(-(-count // -(-count // in_memory)), coarse=count < 256), max(in_memory, in_cache))
+            even_share = ceil_div(count, max(ceil_div(count, in_memory), 1))
+            size = min(padded_size(even_share, coarse=count < 256), max(in_memory, in_cache))
         if chunk is not None:
-            size = min(size, padded_size(-(-chunk // self.mesh.size), least=64))
-        return Blocks(self, start, stop, size)
+            size = min(size, padded_size(ceil_div(chunk, self.mesh.size), least=64))
+        return Schedule(self, start, stop, size)
 
 
-class Blocks(NamedTuple):
+class Schedule(NamedTuple):
+    """The items from `start` to `stop`, in blocks."""
+
     devices: Devices
     start: int
     stop: int
@@ -152,7 +155,7 @@ class Blocks(NamedTuple):
         devices, total = self.devices, self.numbers.size
         count = min(self.stop - first, total)
         # A last, short call is still shared evenly.
-        share = -(-count // devices.mesh.size)
+        share = ceil_div(count, devices.mesh.size)
         places = share * np.arange(devices.mesh.size)[:, None] + np.arange(self.size)
         is_item = (places < count) & (np.arange(self.size) < share)
         numbers: Any = np.where(is_item, first + places, self.stop).astype(np.uint32).ravel()

@@ -158,3 +158,8 @@ def four_procedures(suffix, n=50):
 
 def assert_within_four_errors(estimate, error, truth, rounding=0.0):
     assert np.all(np.abs(estimate - np.asarray(truth)) <= 4 * error + rounding), (estimate, error, truth)
+
+
+def signed_sum(x, signs):
+    """A user's statistic. tests/data/released-resampled.pickle.gz refers to it by name."""
+    return signs @ x

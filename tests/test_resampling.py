@@ -1,5 +1,7 @@
+import gzip
 import itertools
 import pickle
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,11 +9,11 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import r_values
+from oracles import DATA, r_values
 from scipy import stats
 
 import jaxmt
-from jaxmt.resampling import kernels
+from jaxmt._devices import Devices
 
 GOLUB = jaxmt.datasets.golub()
 TWO = np.repeat(["b", "a"], [5, 4])
@@ -130,14 +132,22 @@ def test_the_seed_alone_fixes_the_result():
     assert first.posthoc().curve().tolist() == pickle.loads(pickle.dumps(second)).posthoc().curve().tolist()
 
 
-def test_the_accelerators_kernels_agree():
-    scored = jaxmt.resample(noise(3, 300, effects=9), TWO)._scored
-    work = kernels.Work(*scored.passes.devices().place((scored.passes.statistic, scored.passes.table)), 126, 300)
-    limits, numbers = jnp.pad(scored.limits, (0, 84)).reshape(3, -1), jnp.arange(128)
-    on_cpu, elsewhere = (kernels.exceedances((work, limits), numbers, by_rows=by_rows) for by_rows in (True, False))
-    np.testing.assert_array_equal(on_cpu, elsewhere)
-    everything = kernels.top_scores(work, numbers[:126], count=None)
-    np.testing.assert_array_equal(kernels.top_scores(work, numbers[:126], count=5), -np.sort(-everything)[:, :5])
+def test_the_accelerators_kernels_agree(monkeypatch):
+    def results():
+        tests = jaxmt.resample(noise(3, 300, effects=9), TWO)
+        return tests.p, tests.correct().adjusted, tests.posthoc().curve()
+
+    on_cpu = results()
+    monkeypatch.setattr(Devices, "cpu", False)
+    np.testing.assert_array_equal(results(), on_cpu)
+
+
+def test_pickles_of_version_0_1_0_open_and_new_ones_hold_plain_data():
+    for tests, expected in pickle.loads(gzip.decompress((DATA / "released-resampled.pickle.gz").read_bytes())):
+        stored = pickle.dumps(tests)
+        assert re.findall(rb"jaxmt[\w.]*", stored) == [b"jaxmt.resampling.result"]
+        for each in (tests, pickle.loads(stored)):
+            assert [*each.correct(0.3).adjusted, *each.posthoc(0.3).curve()] == expected
 
 
 def test_labels_offsets_and_features_that_cannot_be_tested():

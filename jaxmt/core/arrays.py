@@ -61,8 +61,17 @@ def running_min_from_right(x: np.ndarray) -> np.ndarray:
     return np.minimum.accumulate(x[..., ::-1], axis=-1)[..., ::-1]
 
 
+def ceil_div(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)
+
+
+def power_of_two_below(size: int) -> int:
+    """The largest that is at most `size`, and at least 1."""
+    return 1 << (max(size, 1).bit_length() - 1)
+
+
 def padded_size(size: int, *, least: int = 1, coarse: bool = True) -> int:
     """One of the few sizes that get compiled: a power of two, or else a multiple of an eighth of one."""
     power = max(least, 1 << (size - 1).bit_length())
     grain = power if coarse else max(least, power // 8)
-    return -(-size // grain) * grain
+    return ceil_div(size, grain) * grain

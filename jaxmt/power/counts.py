@@ -150,7 +150,7 @@ class Walks:
 
     def __init__(self, job: Job, points: Sequence[Any], devices: Devices, start: int, stop: int) -> None:
         self.devices, self.trail_length = devices, FIRST_TRAIL_LENGTH
-        self.blocks = devices.blocks(start, stop, in_cache=_BLOCK, in_memory=_MOST_AT_ONCE, chunk=job.chunk)
+        self.schedule = devices.schedule(start, stop, in_cache=_BLOCK, in_memory=_MOST_AT_ONCE, chunk=job.chunk)
         common = devices.place((_procedures(job, points[0].n), job.seed, np.uint32(job.strata)))
         # The sizes travel as data, so the model's own are left blank.
         designs = [(Equicorrelated(1, 0, point.effect, point.rho, point.sides), point.nulls) for point in points]
@@ -159,7 +159,7 @@ class Walks:
 
     def _kernel(self, trail_length: int) -> Any:
         static = {"trail_length": trail_length, "cpu": self.devices.cpu}
-        return self.devices.kernel(_rejections, self.points[0], self.blocks.numbers, gather=True, **static)
+        return self.devices.kernel(_rejections, self.points[0], self.schedule.numbers, gather=True, **static)
 
     def _at(self, point: Any, numbers: Any) -> jax.Array:
         length = self.trail_length
@@ -174,5 +174,5 @@ class Walks:
 def sample(job: Job, points: Sequence[Any], start: int, stop: int) -> Iterator[np.ndarray]:
     """V and R of these replicates, block by block, as (point, 2, contender, replicate)."""
     walks = Walks(job, points, Devices.all(x64=True), start, stop)
-    for block in walks.blocks.map(walks):
+    for block in walks.schedule.map(walks):
         yield np.stack([found[:, : len(job.contenders)].T for found in block])

@@ -108,7 +108,7 @@ class Chain:
         model, self.devices = points[0], devices
         self.job, self.n, self.width = job, model.n, padded_width(model.n, (stop - start) * len(points))
         in_cache = 1 << (_VALUES_IN_CACHE // padded_size(self.width) or 1).bit_length() - 1
-        self.blocks = devices.blocks(
+        self.schedule = devices.schedule(
             start,
             stop,
             in_cache=min(4096, max(in_cache, 16 if self.width <= 2**17 else 1)),
@@ -119,7 +119,7 @@ class Chain:
         drawn = job.traced_model or _without_design(model.widened(self.width))
         self.model, self.points = devices.place((drawn, [_point(point, drawn.n) for point in points]))
         self.source = (self.model, *devices.place((job.seed, np.uint32(job.strata))))
-        self.noise = devices.kernel(_noise, self.source, self.blocks.numbers)
+        self.noise = devices.kernel(_noise, self.source, self.schedule.numbers)
 
         def having(field: str) -> list[int]:
             return [i for i, contender in enumerate(job.contenders) if getattr(contender, field) is not None]
@@ -193,7 +193,7 @@ def _on_host(contender: Contender, p: np.ndarray, point: Model) -> np.ndarray:
 def sample(job: Job, points: Sequence[Model], start: int, stop: int) -> Iterator[np.ndarray]:
     """V and R of these replicates, block by block, as (point, 2, contender, replicate)."""
     chain = Chain(job, points, Devices.all(), start, stop)
-    for block in chain.blocks.map(chain):
+    for block in chain.schedule.map(chain):
         found = np.empty((len(points), 2, len(job.contenders), len(block[0][0])), np.int32)
         for out, point, arrays in zip(found, points, block, strict=True):
             for columns, array in zip(chain.groups, arrays, strict=True):

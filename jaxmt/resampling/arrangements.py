@@ -22,7 +22,7 @@ def _orders(sizes: np.ndarray) -> int:
 
 
 def _count(design: Design) -> int:
-    if design.labels is None:
+    if design.flips_signs:
         return int(2**design.codes.size)
     return math.prod(_orders(np.bincount(design.codes[samples])) for samples in design.blocks)
 
@@ -44,8 +44,8 @@ def _all_orders(codes: np.ndarray) -> np.ndarray:
 
 def _enumerated(design: Design, count: int) -> np.ndarray:
     table, rest = np.empty((count, design.codes.size), design.codes.dtype), np.arange(count)
-    for samples in design.blocks if design.labels else np.arange(design.codes.size)[:, None]:
-        orders = _all_orders(design.codes[samples]) if design.labels else np.array([[1], [-1]], np.int8)
+    for samples in np.arange(design.codes.size)[:, None] if design.flips_signs else design.blocks:
+        orders = np.array([[1], [-1]], np.int8) if design.flips_signs else _all_orders(design.codes[samples])
         rest, digit = np.divmod(rest, len(orders))
         table[:, samples] = orders[digit]
     observed = (table == design.codes).all(axis=1).argmax()
@@ -55,7 +55,7 @@ def _enumerated(design: Design, count: int) -> np.ndarray:
 
 def shuffled(rows: np.ndarray, design: Design, generator: np.random.Generator) -> np.ndarray:
     """Each row, which has an entry for each sample, under a random arrangement of its own."""
-    if design.labels is None:
+    if design.flips_signs:
         return rows * (1 - 2 * generator.integers(0, 2, rows.shape, np.int8))
     out = np.empty(rows.shape, rows.dtype)
     for samples in design.blocks:
@@ -76,7 +76,7 @@ def arrange(design: Design, resamples: int, generator: np.random.Generator) -> A
 
 def mirror_images(design: Design) -> int:
     """How many arrangements only swap whole groups, or all signs, which a two-sided statistic cannot see."""
-    if design.labels is None:
+    if design.flips_signs:
         return 2
-    sizes = np.stack([np.bincount(design.codes[samples], minlength=len(design.labels)) for samples in design.blocks])
+    sizes = np.stack([np.bincount(design.codes[samples], minlength=design.sizes.size) for samples in design.blocks])
     return math.prod(map(math.factorial, Counter(map(tuple, sizes.T.tolist())).values()))

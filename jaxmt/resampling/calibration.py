@@ -6,7 +6,8 @@ import numpy as np
 
 from jaxmt.envelopes.bound import Envelope
 from jaxmt.methods.record import ranks
-from jaxmt.resampling.statistics import Scored
+from jaxmt.resampling.null_distribution import Runner
+from jaxmt.resampling.observed import Observed
 
 _ROUNDING = 1e-11
 
@@ -28,25 +29,29 @@ def _through(knots: np.ndarray, heights: np.ndarray) -> Callable[[np.ndarray], n
     return line
 
 
-def calibrate(scored: Scored, may_err: int) -> Envelope:
-    """`may_err` is the number of arrangements that may cross the envelope."""
-    passes, log_p = scored.passes, _through(*scored.tail())
-    template, total = log_template(passes.features), len(passes.table)
+def calibrate(observed: Observed, runner: Runner, tolerated: int) -> Envelope:
+    """`tolerated` is the number of arrangements that may cross the envelope."""
+    features, total, log_p = observed.limits.size, len(runner.table), _through(*observed.tail())
+    template = log_template(features)
     # Rounding must not let a tie with the envelope pass for a crossing.
-    observed = np.maximum.accumulate(log_p(scored.limits[::-1].astype(np.float64))) + _ROUNDING
+    own_log_p = np.maximum.accumulate(log_p(observed.limits[::-1].astype(np.float64))) + _ROUNDING
 
-    def pivots_of(rows: np.ndarray, kept: int) -> np.ndarray:
-        return passes.of_top_scores(lambda top: (log_p(top) - template).min(axis=1), rows, kept, template.size)
+    def pivot(top_scores: np.ndarray) -> np.ndarray:
+        return np.asarray((log_p(top_scores) - template).min(axis=1))
 
-    kept = passes.features
-    pivots = pivots_of(np.arange(total), kept)
+    def height() -> float:
+        return float(np.partition(pivots, tolerated)[tolerated])
+
+    kept = features
+    pivots = runner.pivots(observed.scorer, pivot, runner.table, kept, template.size)
     while True:
-        counts = np.searchsorted(observed, np.partition(pivots, may_err)[may_err] + template)
-        if not 0 < passes.features - counts[0] < kept:
-            return Envelope(counts, passes.features)
+        counts = np.searchsorted(own_log_p, height() + template)
+        if not 0 < features - counts[0] < kept:
+            return Envelope(counts, features)
         # Without the sure discoveries a pivot can only rise. So only those that may still be lowest are redone.
-        kept, stale = passes.features - counts[0], np.ones(total, bool)
-        while (stale & (pivots <= np.partition(pivots, may_err)[may_err])).any():
+        kept, stale = features - counts[0], np.ones(total, bool)
+        while (stale & (pivots <= height())).any():
             rows = np.flatnonzero(stale)
-            rows = rows[np.argsort(pivots[rows], kind="stable")[: 2 * may_err + 256]]
-            pivots[rows], stale[rows] = pivots_of(rows, kept), False
+            rows = rows[np.argsort(pivots[rows], kind="stable")[: 2 * tolerated + 256]]
+            pivots[rows] = runner.pivots(observed.scorer, pivot, runner.table[rows], kept, template.size)
+            stale[rows] = False

@@ -1,4 +1,4 @@
-"""Users' data and labels, checked."""
+"""What is known of the samples, checked: their groups and blocks."""
 
 from typing import Any, NamedTuple
 
@@ -17,24 +17,20 @@ class Design(NamedTuple):
     blocks: list[np.ndarray]  # the samples in each
 
     @property
+    def flips_signs(self) -> bool:
+        return self.labels is None
+
+    @property
+    def groups(self) -> np.ndarray:
+        return self.codes
+
+    @property
     def sizes(self) -> np.ndarray:
-        return np.bincount(self.codes)
+        return np.bincount(self.groups)
 
     @property
     def assumes(self) -> str:
         return SYMMETRIC if self.labels is None else EXCHANGEABLE.format(" within blocks" * (len(self.blocks) > 1))
-
-
-def matrix(x: Any) -> np.ndarray:
-    values = _labels.to_floats(x, "data", booleans=True)
-    if values.ndim != 2:
-        hint = "; for one feature, pass x[:, None]" * (values.ndim == 1)
-        raise ValueError(
-            f"x must have a row for each sample and a column for each feature, got shape {values.shape}{hint}"
-        )
-    if len(values) < 2:
-        raise ValueError(f"x must have a row for each of at least 2 samples, got shape {values.shape}")
-    return values
 
 
 def _sample_labels(x: Any, shape: tuple[int, ...], given: Any, what: str) -> Labels:
@@ -67,9 +63,3 @@ def design_of(x: Any, shape: tuple[int, ...], groups: Any, blocks: Any) -> Desig
     if not any(np.ptp(codes[samples]) for samples in members):
         raise ValueError("each block holds only one group, so nothing can be permuted")
     return Design(labels, codes, members)
-
-
-def require_replicates(design: Design) -> None:
-    if design.labels is not None and design.sizes.min() < 2:
-        label = design.labels[int(design.sizes.argmin())]
-        raise ValueError(f"group {label!r} is too small: it has 1 sample, and a variance needs at least 2")

@@ -1,0 +1,113 @@
+"""`resample`, which goes one way: check, design, statistic, arrangements, kernel, result."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxmt import _checks, _labels
+from jaxmt._jax_versions import x64_enabled
+from jaxmt._seeds import seed_words
+from jaxmt.resampling import linear_model, users_statistic
+from jaxmt.resampling.arrangements import arrange, mirror_images
+from jaxmt.resampling.data import as_matrix, usable_features
+from jaxmt.resampling.design import Design, design_of
+from jaxmt.resampling.null_distribution import Runner
+from jaxmt.resampling.observed import Observed
+from jaxmt.resampling.result import Resampled
+
+NAMED_STATISTICS = "welch", "t", "f"
+
+
+def _statistic_name(statistic: Any, design: Design) -> str:
+    groups = 1 if design.labels is None else len(design.labels)
+    name = {1: "t", 2: "welch"}.get(groups, "f") if statistic is None else str(statistic).lower()
+    if name not in NAMED_STATISTICS:
+        raise ValueError(f"statistic must be 'welch', 't', 'f' or a JAX function of (x, codes), got {statistic!r}")
+    if groups == 1 and name != "t":
+        raise ValueError(f"{name!r} compares groups; without them the statistic is 't'")
+    if groups > 2 and name != "f":
+        raise ValueError(f"{name!r} compares two groups, but there are {groups}; use 'f', or leave samples out")
+    if design.labels is not None and design.sizes.min() < 2:
+        label = design.labels[int(design.sizes.argmin())]
+        raise ValueError(f"group {label!r} is too small: it has 1 sample, and a variance needs at least 2")
+    return name
+
+
+def _max_t(observed: Observed | None, runner: Runner, usable: np.ndarray, features: int) -> tuple[np.ndarray, ...]:
+    """Each feature's statistic, own p-value and step-down adjusted p-value, and the features by significance."""
+    statistic, p, adjusted = np.full((3, features), np.nan)
+    if observed is None:
+        return statistic, p, adjusted, usable
+    alone, together = runner.exceedances(observed.scorer, observed.limits)[:, ::-1] / len(runner.table)
+    ranking, statistic[usable] = usable[observed.order[::-1]], observed.statistic
+    p[ranking], adjusted[ranking] = alone, np.maximum.accumulate(together)
+    p[np.isnan(statistic)] = adjusted[np.isnan(statistic)] = np.nan
+    return statistic, p, adjusted, ranking
+
+
+def resample(
+    x: Any,
+    groups: Any = None,
+    *,
+    statistic: Any = None,
+    resamples: int = 10_000,
+    seed: Any = 0,
+    sides: int = 2,
+    blocks: Any = None,
+    chunk: int | None = None,
+    progress: bool | None = None,
+) -> Resampled:
+    """Test every feature by permutation. The result's `correct` and `posthoc` give the guarantees.
+
+    Args:
+        x: (sample, feature). A feature that is constant, or has a missing or infinite value, is reported as missing.
+        groups: a label for each sample. None flips signs, for one sample or for paired differences.
+        statistic: "welch" (the default for two groups), "t" (for none), "f" (for more), or a JAX function
+            `(x, codes)` with one value for each feature. `codes` has each sample's place among the sorted labels, or
+            without groups its sign, 1 or -1. t is the later label minus the earlier.
+        resamples: the number of arrangements, the observed one included. If no more exist, all are used.
+        seed: a whole number or a JAX key. It fixes the result, whatever the devices and `chunk`.
+        sides: 2 takes the statistic's absolute value, and 1 counts only large values as significant.
+        blocks: a label for each sample; permutations stay within each block.
+        chunk: the most arrangements to work on at once, if memory is short.
+    """
+    _checks.one_of(sides, "sides", (1, 2))
+    resamples = _checks.whole_number(resamples, "resamples", 1)
+    chunk = None if chunk is None else _checks.whole_number(chunk, "chunk", 1)
+    x = _labels.dense(x)
+    values = as_matrix(x)
+    design = design_of(x, values.shape, groups, blocks)
+    function = statistic if callable(statistic) else None
+    name = _statistic_name(statistic, design) if function is None else getattr(function, "__name__", "the statistic")
+    for_table, for_tail = np.random.SeedSequence(seed_words(seed).tolist()).spawn(2)
+    table, complete = arrange(design, resamples, np.random.default_rng(for_table))
+    runner, usable, observed = Runner(table, chunk, progress), usable_features(values), None
+
+    if function is None and usable.size:
+        residuals = linear_model.residuals_of(values, usable, design)
+        observed = linear_model.observe(residuals, design, linear_model.linear_model(design), name, sides)
+    elif function is not None and usable.size:
+        data = users_statistic.in_precision(values[:, usable], x64_enabled())
+        scorer = users_statistic.traced_scores(function, data, bool(sides == 1))
+        observed = users_statistic.observe(scorer, runner, design, for_tail)
+
+    statistics, p, adjusted, ranking = _max_t(observed, runner, usable, values.shape[1])
+    missing = int(np.isnan(p).sum())
+    sees_no_mirror = complete and function is None and (sides == 2 or name == "f")
+    return Resampled(
+        statistic=_labels.per_family(x, statistics, values.shape, 0),
+        p=_labels.per_family(x, p, values.shape, 0),
+        resamples=len(table),
+        complete=complete,
+        name=name,
+        labels=design.labels,
+        assumes=design.assumes,
+        n=p.size - missing,
+        missing=missing,
+        _adjusted=adjusted,
+        _ranking=ranking,
+        _least_count=mirror_images(design) if sees_no_mirror else 1,
+        _observed=observed,
+        _runner=runner if observed else None,
+        _function=function,
+    )

@@ -1,0 +1,120 @@
+"""What `resample` returns."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxmt import _checks, _labels
+from jaxmt._runtime import warn
+from jaxmt._text import counted
+from jaxmt.core.rates import FWER
+from jaxmt.correction import Result
+from jaxmt.envelopes.bound import Bound, Envelope, bound_from
+from jaxmt.resampling.calibration import calibrate
+from jaxmt.resampling.null_distribution import Runner
+from jaxmt.resampling.observed import Observed
+from jaxmt.resampling.scores import LinearScores
+from jaxmt.resampling.users_statistic import Statistic, traced_scores
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Resampled:
+    """`statistic` and `p` have an entry for each feature, with its label. They are NaN where it is missing."""
+
+    statistic: Any
+    p: Any  # each feature's own permutation p-value
+    resamples: int  # the number of arrangements, with the observed one
+    complete: bool  # whether these are all that exist
+    name: str  # of the statistic
+    labels: list[Any] | None  # of the groups, in the order of their codes
+    assumes: str
+    n: int
+    missing: int
+    _adjusted: np.ndarray  # by step-down maxT
+    _ranking: np.ndarray  # the positions of the scored features, from the most significant
+    _least_count: int  # of the arrangements that tie with the observed one, whatever the data
+    _observed: Observed | None  # None if no feature could be tested
+    _runner: Runner | None
+    _function: Statistic | None  # the user's own, to trace again after pickling
+
+    def _tolerated_count(self, alpha: float) -> int:
+        """⌊αB⌋, by the arithmetic of the adjusted p-values."""
+        count = int(alpha * self.resamples) + 1
+        while count / self.resamples > alpha:
+            count -= 1
+        if count < self._least_count:
+            remedy = "more samples are needed" if self.complete else "ask for more resamples"
+            warn(
+                f"with only {counted(self.resamples, 'arrangement')}, no p-value can be below "
+                f"{self._least_count / self.resamples:.3g}, so nothing can be rejected at alpha = {alpha:g}; {remedy}"
+            )
+        return count
+
+    def correct(self, alpha: float = 0.05) -> Result:
+        """Control the familywise error rate by Westfall and Young's step-down maxT."""
+        alpha = _checks.level(alpha)
+        self._tolerated_count(alpha)
+        method, rate, adjusted, assumes = "maxT", FWER(), self._adjusted.copy(), self.assumes
+        reject = adjusted <= alpha
+        return Result(
+            reject=_labels.like(self.p, reject),
+            adjusted=_labels.like(self.p, adjusted),
+            count=int(reject.sum()),
+            threshold=float(np.asarray(self.p)[reject].max()) if reject.any() else np.nan,
+            n=self.n,
+            missing=self.missing,
+            p=self.p,
+            method=method,
+            rate=rate,
+            alpha=alpha,
+            assumes=assumes,
+            scale="p",
+        )
+
+    def posthoc(self, alpha: float = 0.05) -> Bound:
+        """A bound for every set of features, calibrated by the arrangements. It ranks them by their statistics."""
+        alpha = _checks.level(alpha)
+        tolerated, observed = self._tolerated_count(alpha), self._observed
+        envelope, tie_numbers = Envelope(np.zeros(0, np.int64), 0), np.zeros(0)
+        if observed is not None and self._runner is not None:
+            counts, most_nulls = calibrate(observed, self._runner, tolerated)
+            envelope = Envelope(np.minimum(counts, self.n), most_nulls)
+            tie_numbers = np.cumsum(np.append(False, observed.limits[:0:-1] > observed.scores[-2::-1]))
+        present = ~np.isnan(self._adjusted[self._ranking])
+        facts = {"method": "permutations", "alpha": alpha, "assumes": self.assumes, "scale": "p", "n": self.n}
+        return bound_from(self.p, self._ranking[present], tie_numbers[present], envelope, **facts)
+
+    def __repr__(self) -> str:
+        kind = "sign flips" if self.labels is None else "permutations"
+        missing = f" ({self.missing:,} more missing or constant)" if self.missing else ""
+        versus = f", {self.labels[1]!r} against {self.labels[0]!r}" if self.labels and len(self.labels) == 2 else ""
+        arrangements = f"{'all ' if self.complete else ''}{self.resamples:,} {kind}"
+        return (
+            f"{self.name} for {counted(self.n, 'feature')}{missing}{versus}, under {arrangements}, "
+            f"assuming {self.assumes}."
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain data, so that a pickle names no private class."""
+        state = dict(vars(self))
+        if self._observed is not None and self._runner is not None:
+            scorer = {name: value for name, value in vars(self._observed.scorer).items() if name != "function"}
+            state["_observed"] = self._observed._asdict() | {"scorer": scorer, "tail": self._observed.tail()}
+            state["_runner"] = self._runner._asdict()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_scored" in state:
+            from jaxmt.resampling.released_pickles import migrated
+
+            state = migrated(state)
+        vars(self).update(state)
+        if (observed := state["_observed"]) is not None:
+            fields, tail = observed["scorer"], observed["tail"]
+            if self._function is None:
+                scorer: Any = LinearScores(**fields)
+            else:
+                scorer = replace(traced_scores(self._function, fields["x"], fields["signed"]), **fields)
+            observed = Observed(**observed | {"scorer": scorer, "tail": lambda: tail})
+            vars(self).update(_observed=observed, _runner=Runner(**state["_runner"]))

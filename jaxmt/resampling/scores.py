@@ -1,0 +1,80 @@
+"""A score for each feature under any arrangement. A larger score is more significant.
+
+Both kinds are pytrees. `by_feature` has an entry for each feature, from the least significant observed score up, and
+`under(codes)` gives the function from some of those entries to their scores, with a column for each arrangement.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+
+from jaxmt._user_functions import TracedFunction
+from jaxmt.core.arrays import Array, matmul, namespace
+
+_STATIC = {"static": True}
+_FEW_COLUMNS = 8
+
+
+def _sum_of_columns(products: Array, columns: range, lanes: int) -> Array:
+    if len(columns) > _FEW_COLUMNS:
+        chosen = products[..., columns.start * lanes : columns.stop * lanes]
+        return chosen.reshape(*products.shape[:-1], -1, lanes).sum(axis=-2)
+    first, *others = (products[..., column * lanes : (column + 1) * lanes] for column in columns)
+    return sum(others, first)  # XLA fuses slices with what follows, but not a reduction
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LinearScores:
+    """The share of a feature's sum of squares that the tested columns explain. It rises with |t| and with F.
+
+    Welch's t is a function of such a share too, of a sum of squares in which the groups weigh differently.
+    No score subtracts nearly equal numbers, as a variance would.
+    """
+
+    by_feature: Array  # (feature, sample): residuals of length 1
+    basis: Array  # (column, code): the orthonormal design's value for each code
+    spread: Array | None  # for Welch's t, the weight of each code's squares
+    signed: bool = field(metadata=_STATIC)  # whether a negative contrast counts as the least significant
+
+    def under(self, codes: Array) -> Callable[[Array], Array]:
+        """`codes` is (..., sample, arrangement), in NumPy or in JAX."""
+        xp, lanes, columns = namespace(codes), codes.shape[-1], range(len(self.basis))
+        design = xp.swapaxes(self.basis.T[codes], -1, -2).reshape(*codes.shape[:-1], -1)
+        spread = None if self.spread is None else self.spread[codes]
+
+        def scores(residuals: Array) -> Array:
+            products = matmul(residuals, design)
+            squares = products * (xp.abs(products) if self.signed else products)
+            explained = _sum_of_columns(squares, columns, lanes)
+            return explained if spread is None else explained / matmul(residuals * residuals, spread)
+
+        return scores
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class UsersScores:
+    """A user's statistic sees all features at once, in the user's order."""
+
+    by_feature: Array  # each feature's column in x
+    function: TracedFunction
+    x: Array
+    signed: bool = field(metadata=_STATIC)
+
+    def statistics(self, codes: jax.Array) -> jax.Array:
+        return jax.vmap(lambda each: self.function(self.x, each), in_axes=1, out_axes=1)(codes)
+
+    def under(self, codes: jax.Array) -> Callable[[Array], Array]:
+        scores = as_scores(self.statistics(codes), self.signed)
+        return lambda columns: scores[columns]
+
+
+def as_scores(statistics: Array, signed: bool) -> Array:
+    xp = namespace(statistics)
+    return xp.where(xp.isnan(statistics), -jnp.inf, statistics if signed else xp.abs(statistics))
+
+
+Scores = LinearScores | UsersScores
