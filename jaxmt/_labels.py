@@ -191,8 +191,20 @@ def aligned_with_rows(x: Any, other: Any, what: str) -> Any:
     return _in_order(other, 0, ours[0].index, what, "the rows of x", hasattr(x, "iloc") and hasattr(other, "iloc"))
 
 
+class NamedRows:
+    """A matrix whose rows have names for messages, without pandas. Results are plain arrays."""
+
+    def __init__(self, values: np.ndarray, names: list[str]) -> None:
+        self.values, self.names = values, names
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return self.values
+
+
 def names_at(x: Any, axis: int, positions: Any) -> list[Any]:
     """For people: the labels at these positions along an axis, or else the positions."""
+    if isinstance(x, NamedRows):
+        return [x.names[at] for at in positions]
     axes = _axes(x)
     index = axes[axis].index if axes else None
     return [int(at) for at in positions] if index is None else index[np.asarray(positions, int)].tolist()

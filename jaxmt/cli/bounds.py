@@ -5,7 +5,7 @@ from argparse import Namespace
 from typing import Any
 
 import jaxmt
-from jaxmt import _checks
+from jaxmt import _checks, _labels
 from jaxmt._text import aligned, counted, listing
 from jaxmt.cli.options import checked_output, warn_if_given
 from jaxmt.cli.reading import describe, held_warnings, read, to_json
@@ -79,7 +79,7 @@ def resample(arguments: Namespace) -> None:
         reading = {"columns": arguments.columns, "na": arguments.na or (), "decimal": arguments.decimal}
         x, names, sheet, annotation = read_matrix(arguments.matrix, arguments.samples, given, named=named, **reading)
         options = {name: getattr(arguments, name) for name in ("statistic", "resamples", "seed", "sides")}
-        tests = jaxmt.resample(x, sheet.groups, blocks=sheet.blocks, **options)
+        tests = jaxmt.resample(_labels.NamedRows(x, names), sheet.groups, blocks=sheet.blocks, **options)
         result, bound = tests.correct(arguments.alpha), tests.posthoc(arguments.alpha)
         largest = bound.largest(arguments.gamma)
         if output or not arguments.json:

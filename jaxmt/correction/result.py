@@ -63,6 +63,7 @@ class Result:
     scale: str
     on_log_scale: "Result | None" = None  # the same again, for a table with p-values past float64's range
     weights: Any = None  # scaled to a mean of 1 in each family
+    direction: str | None = None  # what a one-sided permutation test looked for
 
     def total(self, field: str) -> int:
         """`count`, `n` or `missing`, over all families."""
@@ -70,7 +71,9 @@ class Result:
 
     def __repr__(self) -> str:
         families, scope = _entries(self.count).size, ": "
-        if isinstance(self.count, dict):
+        if self.direction is not None:
+            scope = f", for {self.direction}: "
+        elif isinstance(self.count, dict):
             scope = f" in {families:,} group{'s' * (families != 1)}; for each group alone, not for all together, "
         elif np.ndim(self.count) > 0:
             scope = f" in {families:,} families; in each family, "

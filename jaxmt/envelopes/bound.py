@@ -48,6 +48,7 @@ class Bound:
     allowed: np.ndarray  # how many may be true up to each rank
     untied: np.ndarray  # whether a rank is the last with its value
     gamma: float | None = None  # that of the step-down method which it closes
+    direction: str | None = None  # what a one-sided permutation test looked for
 
     def mask(self, subset: Any = None) -> np.ndarray:
         """The members of a set whose p-values are present."""
@@ -104,6 +105,7 @@ class Bound:
         share = percent(math.ceil(1000 * (size - real) / max(size, 1)) / 1000)
         which = f"the {size:,} hypotheses" if subset is None else f"the {size:,} selected hypotheses"
         method = self.method if self.gamma is None else f"{self.method} (built for gamma = {self.gamma:g})"
+        method += "" if self.direction is None else f", for {self.direction}"
         return (
             f"{method}: with probability at least {confidence(self.alpha)}, at least {real:,} of {which} "
             f"are real effects (at most {share} are false), {assumption(self.assumes)}."

@@ -57,8 +57,12 @@ def shuffled(rows: np.ndarray, design: Design, generator: np.random.Generator) -
     """Each row, which has an entry for each sample, under a random arrangement of its own."""
     if design.flips_signs:
         return rows * (1 - 2 * generator.integers(0, 2, rows.shape, np.int8))
+    return permuted_within(rows, design.blocks, generator)
+
+
+def permuted_within(rows: np.ndarray, blocks: list[np.ndarray], generator: np.random.Generator) -> np.ndarray:
     out = np.empty(rows.shape, rows.dtype)
-    for samples in design.blocks:
+    for samples in blocks:
         out[:, samples] = generator.permuted(rows[:, samples], axis=1)
     return out
 

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxmt import _labels
+from jaxmt._runtime import warn
+from jaxmt._text import listing
 
 
 def as_matrix(x: Any) -> np.ndarray:
@@ -19,7 +21,26 @@ def as_matrix(x: Any) -> np.ndarray:
     return values
 
 
-def usable_features(values: np.ndarray) -> np.ndarray:
-    """Those that are complete, finite and not constant."""
+def _warn_of_gaps(x: Any, absent: np.ndarray) -> None:
+    features, incomplete, by_sample = absent.shape[1], int(absent.any(axis=0).sum()), absent.sum(axis=1)
+    blank = np.flatnonzero(by_sample == features)
+    if 0 < blank.size < len(absent):
+        warn(
+            f"the samples {listing(list(map(str, _labels.names_at(x, 0, blank))), 8)} have no values, which makes "
+            "every feature missing; leave them out"
+        )
+    else:
+        (worst,) = _labels.names_at(x, 0, [by_sample.argmax()])
+        warn(
+            f"{incomplete:,} of {features:,} features have a missing or infinite value, and cannot be tested; "
+            f"sample {str(worst)!r} lacks the most, {by_sample.max():,}. Leave such samples out, or fill the gaps"
+        )
+
+
+def usable_features(x: Any, values: np.ndarray, *, about_zero: bool) -> np.ndarray:
+    """Those that are complete, finite and not constant. In a test `about_zero`, only 0 is a useless constant."""
     low, high = values.min(axis=0), values.max(axis=0)
-    return np.flatnonzero(np.isfinite(low) & np.isfinite(high) & (low < high))
+    complete = np.isfinite(low) & np.isfinite(high)
+    if 2 * complete.sum() < complete.size:
+        _warn_of_gaps(x, ~np.isfinite(values))
+    return np.flatnonzero(complete & ((low != 0) | (high != 0) if about_zero else low < high))

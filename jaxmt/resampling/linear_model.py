@@ -90,6 +90,11 @@ def residuals_of(x: np.ndarray, features: np.ndarray, design: Design) -> np.ndar
     return residuals
 
 
+def left_by(model: LinearModel, residuals: np.ndarray) -> np.ndarray:
+    """The residuals of the full model."""
+    return residuals - residuals @ model.tested.T @ model.tested
+
+
 def observe(residuals: np.ndarray, design: Design, model: LinearModel, name: str, sides: int) -> Observed:
     parts = np.split(residuals, range(_FEATURES_AT_ONCE, len(residuals), _FEATURES_AT_ONCE))
     statistic = [_welch(part, design) if name == "welch" else _student_or_f(part, model, name) for part in parts]

@@ -7,15 +7,17 @@ import numpy as np
 from jaxmt import _checks, _labels
 from jaxmt._jax_versions import x64_enabled
 from jaxmt._seeds import seed_words
-from jaxmt.resampling import linear_model, users_statistic
+from jaxmt.resampling import diagnostics, linear_model, users_statistic
 from jaxmt.resampling.arrangements import arrange, mirror_images
 from jaxmt.resampling.data import as_matrix, usable_features
-from jaxmt.resampling.design import Design, design_of
+from jaxmt.resampling.design import Design, design_of, warn_of_declared_order
 from jaxmt.resampling.null_distribution import Runner
 from jaxmt.resampling.observed import Observed
 from jaxmt.resampling.result import Resampled
+from jaxmt.resampling.users_statistic import Statistic
 
 NAMED_STATISTICS = "welch", "t", "f"
+_NO_POOLING = ", and no pooling of features in the statistic, although this one pools them"
 
 
 def _statistic_name(statistic: Any, design: Design) -> str:
@@ -31,6 +33,27 @@ def _statistic_name(statistic: Any, design: Design) -> str:
         label = design.labels[int(design.sizes.argmin())]
         raise ValueError(f"group {label!r} is too small: it has 1 sample, and a variance needs at least 2")
     return name
+
+
+def _observe_named(name: str, values: np.ndarray, usable: np.ndarray, design: Design, sides: int) -> Observed:
+    model, residuals = linear_model.linear_model(design), linear_model.residuals_of(values, usable, design)
+    some = diagnostics.sample_of_features(residuals)
+    diagnostics.warn_of_unequal_spread(some, design)
+    diagnostics.warn_of_dominant_blocks(linear_model.left_by(model, some), design)
+    return linear_model.observe(residuals, design, model, name, sides)
+
+
+def _observe_users(
+    function: Statistic, values: np.ndarray, design: Design, sides: int, runner: Runner, seed: np.random.SeedSequence
+) -> tuple[Observed, bool]:
+    """And whether the statistic pools features."""
+    scorer = users_statistic.traced_scores(function, users_statistic.in_precision(values, x64_enabled()), sides == 1)
+    if design.labels is not None:
+        some = diagnostics.sample_of_features(values.T).T
+        diagnostics.warn_of_unequal_spread(linear_model.unit_rows(some, centred=True), design)
+    if sides == 2:
+        diagnostics.warn_if_off_centre(scorer, runner, design)
+    return users_statistic.observe(scorer, runner, design, seed), diagnostics.pools_features(scorer, runner, design)
 
 
 def _max_t(observed: Observed | None, runner: Runner, usable: np.ndarray, features: int) -> tuple[np.ndarray, ...]:
@@ -72,7 +95,7 @@ def resample(
         chunk: the most arrangements to work on at once, if memory is short.
     """
     _checks.one_of(sides, "sides", (1, 2))
-    resamples = _checks.whole_number(resamples, "resamples", 1)
+    sides, resamples = int(sides), _checks.whole_number(resamples, "resamples", 1)
     chunk = None if chunk is None else _checks.whole_number(chunk, "chunk", 1)
     x = _labels.dense(x)
     values = as_matrix(x)
@@ -81,15 +104,17 @@ def resample(
     name = _statistic_name(statistic, design) if function is None else getattr(function, "__name__", "the statistic")
     for_table, for_tail = np.random.SeedSequence(seed_words(seed).tolist()).spawn(2)
     table, complete = arrange(design, resamples, np.random.default_rng(for_table))
-    runner, usable, observed = Runner(table, chunk, progress), usable_features(values), None
+    runner, usable = Runner(table, chunk, progress), usable_features(x, values, about_zero=design.flips_signs)
+    is_directional = sides == 1 and function is None and name != "f"
+    if is_directional:
+        warn_of_declared_order(groups, design)
 
+    observed, assumes = None, design.assumes
     if function is None and usable.size:
-        residuals = linear_model.residuals_of(values, usable, design)
-        observed = linear_model.observe(residuals, design, linear_model.linear_model(design), name, sides)
+        observed = _observe_named(name, values, usable, design, sides)
     elif function is not None and usable.size:
-        data = users_statistic.in_precision(values[:, usable], x64_enabled())
-        scorer = users_statistic.traced_scores(function, data, bool(sides == 1))
-        observed = users_statistic.observe(scorer, runner, design, for_tail)
+        observed, pools = _observe_users(function, values[:, usable], design, sides, runner, for_tail)
+        assumes += _NO_POOLING if pools else ""
 
     statistics, p, adjusted, ranking = _max_t(observed, runner, usable, values.shape[1])
     missing = int(np.isnan(p).sum())
@@ -101,7 +126,7 @@ def resample(
         complete=complete,
         name=name,
         labels=design.labels,
-        assumes=design.assumes,
+        assumes=assumes,
         n=p.size - missing,
         missing=missing,
         _adjusted=adjusted,
@@ -110,4 +135,5 @@ def resample(
         _observed=observed,
         _runner=runner if observed else None,
         _function=function,
+        direction=design.direction if is_directional else None,
     )

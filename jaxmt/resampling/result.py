@@ -37,6 +37,7 @@ class Resampled:
     _observed: Observed | None  # None if no feature could be tested
     _runner: Runner | None
     _function: Statistic | None  # the user's own, to trace again after pickling
+    direction: str | None = None  # of a one-sided t test
 
     def _tolerated_count(self, alpha: float) -> int:
         """⌊αB⌋, by the arithmetic of the adjusted p-values."""
@@ -52,7 +53,11 @@ class Resampled:
         return count
 
     def correct(self, alpha: float = 0.05) -> Result:
-        """Control the familywise error rate by Westfall and Young's step-down maxT."""
+        """Control the familywise error rate by Westfall and Young's step-down maxT.
+
+        Features are ranked by their statistics, not by `p`. So the result's `threshold`, the largest p-value among
+        the rejected, is no cutoff: features with smaller ones may stand.
+        """
         alpha = _checks.level(alpha)
         self._tolerated_count(alpha)
         method, rate, adjusted, assumes = "maxT", FWER(), self._adjusted.copy(), self.assumes
@@ -70,6 +75,7 @@ class Resampled:
             alpha=alpha,
             assumes=assumes,
             scale="p",
+            direction=self.direction,
         )
 
     def posthoc(self, alpha: float = 0.05) -> Bound:
@@ -83,12 +89,15 @@ class Resampled:
             tie_numbers = np.cumsum(np.append(False, observed.limits[:0:-1] > observed.scores[-2::-1]))
         present = ~np.isnan(self._adjusted[self._ranking])
         facts = {"method": "permutations", "alpha": alpha, "assumes": self.assumes, "scale": "p", "n": self.n}
-        return bound_from(self.p, self._ranking[present], tie_numbers[present], envelope, **facts)
+        return bound_from(
+            self.p, self._ranking[present], tie_numbers[present], envelope, direction=self.direction, **facts
+        )
 
     def __repr__(self) -> str:
         kind = "sign flips" if self.labels is None else "permutations"
         missing = f" ({self.missing:,} more missing or constant)" if self.missing else ""
         versus = f", {self.labels[1]!r} against {self.labels[0]!r}" if self.labels and len(self.labels) == 2 else ""
+        versus = versus if self.direction is None else f", for {self.direction}"
         arrangements = f"{'all ' if self.complete else ''}{self.resamples:,} {kind}"
         return (
             f"{self.name} for {counted(self.n, 'feature')}{missing}{versus}, under {arrangements}, "

@@ -1,0 +1,132 @@
+"""Warnings where the data or a user's statistic cast doubt on what a result will claim.
+
+Each check of the data looks at a sample of the features. It warns only if what it sees is both large and rare among
+its own permutations, at the level of 1%, which holds however skewed or correlated the features are.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmt._runtime import warn
+from jaxmt.resampling.arrangements import permuted_within, shuffled
+from jaxmt.resampling.design import Design
+from jaxmt.resampling.null_distribution import Runner
+from jaxmt.resampling.scores import UsersScores
+
+_FEATURES, _VALUES = 512, 2**16  # the most that a check looks at
+_PERMUTATIONS, _MOST_AS_EXTREME = 499, 4
+_UNEQUAL_VARIANCES = 1.5
+_PROBES = 32  # arrangements under which a user's statistic is tried
+_ROUNDING = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 2.0**-12}
+
+
+def sample_of_features(residuals: np.ndarray) -> np.ndarray:
+    wanted = min(_FEATURES, max(_VALUES // residuals.shape[1], 8), len(residuals))
+    return residuals[np.linspace(0, len(residuals) - 1, wanted).astype(int)]
+
+
+def _squares_within(residuals: np.ndarray, labellings: np.ndarray) -> np.ndarray:
+    """The sum of squares about each label's mean, over all features, as (label, labelling)."""
+    squares, found = np.einsum("fs,fs->s", residuals, residuals), []
+    if len(labellings) > 1 and len(residuals) > residuals.shape[1]:
+        residuals = np.asarray(np.linalg.qr(residuals, mode="r"))  # the same Gram matrix, from fewer rows
+    for label, size in enumerate(np.bincount(labellings[0])):
+        members = (labellings == label).astype(np.float64)
+        found.append(members @ squares - ((members @ residuals.T) ** 2).sum(axis=1) / size)
+    return np.maximum(found, 1e-12)
+
+
+def _is_rare(measure: Callable[[np.ndarray], np.ndarray], labels: np.ndarray, strata: list[np.ndarray]) -> bool:
+    """Whether `measure` is seldom as large once the labels are permuted within the strata."""
+    others = permuted_within(np.tile(labels, (_PERMUTATIONS, 1)), strata, np.random.default_rng(0))
+    return bool(np.count_nonzero(measure(others) >= measure(labels[None]) * (1 - 1e-9)) <= _MOST_AS_EXTREME)
+
+
+def warn_of_unequal_spread(residuals: np.ndarray, design: Design) -> None:
+    """Permutations test whether groups are alike in every way, so a difference in spread counts as an effect."""
+    if design.labels is None or design.sizes.min() < 2:
+        return
+
+    def variances(labellings: np.ndarray) -> np.ndarray:
+        return _squares_within(residuals, labellings) / (design.sizes[:, None] - 1)
+
+    def ratio(labellings: np.ndarray) -> np.ndarray:
+        each = variances(labellings)
+        return np.asarray(each.max(axis=0) / each.min(axis=0))
+
+    own = variances(design.groups[None])[:, 0]
+    if own.max() > _UNEQUAL_VARIANCES * own.min() and _is_rare(ratio, design.groups, design.blocks):
+        wide, narrow = design.labels[own.argmax()], design.labels[own.argmin()]
+        times = f"about {np.sqrt(own.max() / own.min()):.2g} times" if own.max() < 1e4 * own.min() else "many times"
+        warn(
+            f"the spread in group {wide!r} is {times} that in {narrow!r}. A permutation test counts such differences "
+            "as effects, with Welch's t too; to compare means alone, use jaxmt.correct on Welch p-values"
+        )
+
+
+def warn_of_dominant_blocks(residuals: np.ndarray, design: Design) -> None:
+    """`residuals` are those of the full model. The statistic takes whatever the blocks explain for noise."""
+    samples, blocks = residuals.shape[1], np.zeros(residuals.shape[1], np.int64)
+    if not 1 < len(design.blocks) < samples or len(design.blocks) * residuals.size > 2**22:
+        return
+    for number, members in enumerate(design.blocks):
+        blocks[members] = number
+
+    def explained(labellings: np.ndarray) -> np.ndarray:
+        within = _squares_within(residuals, labellings).sum(axis=0) / (samples - len(design.blocks))
+        return np.asarray(1 - within / max((residuals**2).sum() / (samples - 1), 1e-12))
+
+    share = explained(blocks[None])[0]
+    groups = [np.flatnonzero(design.groups == group) for group in range(design.sizes.size)]
+    if share > 0.5 and _is_rare(explained, blocks, groups):
+        warn(
+            f"the blocks explain about {min(share, 0.99):.0%} of the variance, which the statistic takes for noise, so "
+            "little will be found; give them as covariates too, or for pairs pass the differences and no groups"
+        )
+
+
+def _probes(design: Design) -> np.ndarray:
+    return shuffled(np.tile(design.codes, (_PROBES, 1)), design, np.random.default_rng(0))
+
+
+def pools_features(scorer: UsersScores, runner: Runner, design: Design) -> bool:
+    """Whether a feature's statistic moves when other columns are changed. If so, it warns."""
+    generator, probes, features = np.random.default_rng(0), _probes(design), scorer.x.shape[1]
+    if features < 2:
+        return False
+    plain = runner.statistics(scorer, probes)
+    rounding = _ROUNDING[scorer.x.dtype] * np.abs(plain).max(axis=0, where=np.isfinite(plain), initial=0)
+    # Shrunk values keep their sign, and stay within the range of a logarithm or a logit.
+    changed = 0.37 * generator.permuted(scorer.x, axis=0)
+    half = generator.permutation(features) % 2 == 0
+    for kept in (half, ~half):
+        moved = runner.statistics(replace(scorer, x=np.where(kept, scorer.x, changed)), probes)
+        if not np.isclose(moved, plain, 0, rounding, equal_nan=True)[:, kept].all():
+            warn(
+                "the statistic pools features: its value for one changes with the other columns. Real effects then "
+                "shift the statistics of features without one, and the guarantees can fail by far; fix any shared "
+                "constant, such as a prior variance, beforehand"
+            )
+            return True
+    return False
+
+
+def warn_if_off_centre(scorer: UsersScores, runner: Runner, design: Design) -> None:
+    """A statistic such as F is large at both ends, and needs no centre. A directional one turns over with the data."""
+    probes, x = _probes(design), scorer.x
+    plain = np.nan_to_num(runner.statistics(scorer, probes), posinf=0, neginf=0)
+    off_centre = np.abs(plain.mean(axis=0)) > 1.5 * plain.std(axis=0)
+    if off_centre.mean() <= 0.5:
+        return
+    mirrored = -x if design.flips_signs else x.min(axis=0) + x.max(axis=0) - x
+    turned = np.nan_to_num(runner.statistics(replace(scorer, x=mirrored), probes), posinf=0, neginf=0)
+    is_directional = ((plain - plain.mean(axis=0)) * turned).mean(axis=0) < -0.5 * plain.std(axis=0) * turned.std(
+        axis=0
+    )
+    if (off_centre & is_directional).mean() > 0.5:
+        warn(
+            "the statistic is not centred at 0 where there is no effect, so its absolute value makes the test "
+            "one-sided; subtract its mean under no effect, or pass sides=1"
+        )
