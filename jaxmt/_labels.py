@@ -217,6 +217,30 @@ def entry_name(x: Any, flat_position: int) -> str:
     return ", ".join(str(names_at(x, axis, [at])[0]) for axis, at in enumerate(places))
 
 
+def named_columns(table: Any, rows: int, what: str) -> list[tuple[str, Any]]:
+    """The columns of a frame, a dict, an array or one vector, in their own types. Those without names are numbered."""
+    if isinstance(table, Mapping):
+        return [(str(name), column) for name, column in table.items()]
+    if _is(table, "pandas", "DataFrame"):
+        return [(str(name), table.iloc[:, at].array) for at, name in enumerate(table.columns)]
+    if _is(table, "pandas", "Series"):
+        return [(str(table.name or 0), table.array)]
+    if _is(table, "polars", "DataFrame") or _is(table, "pyarrow", "Table"):
+        return [(name, table[name]) for name in getattr(table, "column_names", None) or table.columns]
+    array = np.asarray(table, object) if isinstance(table, list | tuple) else np.asanyarray(table)
+    if array.ndim not in (1, 2) or len(array) != rows:
+        hint = "; pass the transpose" if array.shape[1:] == (rows,) else ""
+        raise ValueError(f"{what} must have a row for each of the {rows:,} samples, got shape {array.shape}{hint}")
+    if array.ndim == 1:
+        return [(str(getattr(table, "name", None) or 0), array)]
+    return list(zip(map(str, names_at(table, 1, range(array.shape[1]))), array.T, strict=True))
+
+
+def is_categorical(column: Any) -> bool:
+    kind = str(getattr(column, "dtype", None) if hasattr(column, "dtype") else getattr(column, "type", None))
+    return kind.lower().startswith(("categor", "enum", "dictionary"))
+
+
 def declared_order(labels: Any) -> list[Any] | None:
     """The categories of an ordered Categorical."""
     dtype = getattr(labels, "dtype", None)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import sparse
 from scipy.optimize import linprog
@@ -28,6 +29,12 @@ def real_file(name):
     if not path.exists():
         pytest.skip(f"no copy of {name}")
     return path
+
+
+def real_study(name):
+    """The matrix as (sample, feature), and its sheet."""
+    x, sheet = (pd.read_csv(real_file(f"studies/{name}{end}"), index_col=0) for end in (".csv.gz", "_samples.csv"))
+    return x.T, sheet.set_axis(x.columns)
 
 
 def r_values(name):

@@ -79,14 +79,17 @@ def resample(arguments: Namespace) -> None:
         reading = {"columns": arguments.columns, "na": arguments.na or (), "decimal": arguments.decimal}
         x, names, sheet, annotation = read_matrix(arguments.matrix, arguments.samples, given, named=named, **reading)
         options = {name: getattr(arguments, name) for name in ("statistic", "resamples", "seed", "sides")}
-        tests = jaxmt.resample(_labels.NamedRows(x, names), sheet.groups, blocks=sheet.blocks, **options)
+        options |= {name: getattr(sheet, name) for name in ("blocks", "predictor", "covariates")}
+        tests = jaxmt.resample(_labels.NamedRows(x, names), sheet.groups, **options)
         result, bound = tests.correct(arguments.alpha), tests.posthoc(arguments.alpha)
         largest = bound.largest(arguments.gamma)
         if output or not arguments.json:
             new = {"statistic": tests.statistic, "p": tests.p, "p_adjusted": result.adjusted, "rejected": result.reject}
             write_columns(annotation, {**new, "in_largest_set": largest}, output)
     if arguments.json:
-        fields = {name: getattr(tests, name) for name in ("n", "missing", "resamples", "complete", "assumes")}
+        fields = {
+            name: getattr(tests, name) for name in ("n", "missing", "resamples", "complete", "assumes", "covariates")
+        }
         fields |= {"count": result.count, "largest": int(largest.sum()), "discoveries": bound.discoveries()}
         fields |= {"statistic": tests.name, "alpha": result.alpha, "gamma": arguments.gamma, "samples": len(x)}
         print(to_json(fields | {"columns": names, "statement": str(result), "warnings": said}))

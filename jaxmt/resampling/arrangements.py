@@ -82,5 +82,17 @@ def mirror_images(design: Design) -> int:
     """How many arrangements only swap whole groups, or all signs, which a two-sided statistic cannot see."""
     if design.flips_signs:
         return 2
+    if design.group_of_row is not None:
+        return 1
     sizes = np.stack([np.bincount(design.codes[samples], minlength=design.sizes.size) for samples in design.blocks])
     return math.prod(map(math.factorial, Counter(map(tuple, sizes.T.tolist())).values()))
+
+
+def repeats_of_observed(design: Design) -> int:
+    """How many arrangements only swap rows that are alike in their group or predictor, and in every covariate."""
+    if design.group_of_row is None:
+        return 1
+    variables = (*design.covariates, *([design.predictor] if design.predictor else []))
+    rows = np.column_stack([design.groups, *(variable.columns for variable in variables)])
+    alike = (np.unique(rows[samples], axis=0, return_counts=True)[1] for samples in design.blocks)
+    return math.prod(math.factorial(count) for counts in alike for count in counts)

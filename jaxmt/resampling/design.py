@@ -1,4 +1,4 @@
-"""What is known of the samples, checked: their groups and blocks."""
+"""What is known of the samples, checked: their groups or predictor, their covariates and their blocks."""
 
 import re
 import unicodedata
@@ -9,23 +9,31 @@ import numpy as np
 from jaxmt import _labels
 from jaxmt._labels import Labels
 from jaxmt._runtime import warn
-
-EXCHANGEABLE = "that the samples are exchangeable{}, jointly over the features with no effect"
-SYMMETRIC = "that the samples are independent, and symmetric about 0 jointly over the features with no effect"
+from jaxmt.resampling.covariates import Variable, read_covariates, read_predictor
 
 
 class Design(NamedTuple):
-    labels: list[Any] | None  # in sorted order; None for sign flips
-    codes: np.ndarray  # each sample's place among the labels, or its sign
+    """An arrangement permutes the `codes` within the `blocks`, or flips their signs.
+
+    A sample's code is its sign, or its group. With a predictor or covariates it is its row, which says where all of
+    those go.
+    """
+
+    labels: list[Any] | None  # of the groups, in sorted order
+    codes: np.ndarray
     blocks: list[np.ndarray]  # the samples in each
+    group_of_row: np.ndarray | None = None  # where the codes are rows
+    predictor: Variable | None = None
+    covariates: tuple[Variable, ...] = ()
 
     @property
     def flips_signs(self) -> bool:
-        return self.labels is None
+        return self.labels is None and self.predictor is None
 
     @property
     def groups(self) -> np.ndarray:
-        return self.codes
+        """Each sample's place among the labels. With a predictor, all are in one group."""
+        return self.codes if self.group_of_row is None else self.group_of_row
 
     @property
     def sizes(self) -> np.ndarray:
@@ -34,11 +42,19 @@ class Design(NamedTuple):
     @property
     def direction(self) -> str:
         """What a large t stands for."""
+        if self.predictor is not None:
+            return f"a rise with {self.predictor.name}"
         return "a mean above 0" if self.labels is None else f"{self.labels[-1]!r} above {self.labels[0]!r}"
 
     @property
     def assumes(self) -> str:
-        return SYMMETRIC if self.labels is None else EXCHANGEABLE.format(" within blocks" * (len(self.blocks) > 1))
+        jointly, within = "jointly over the features with no effect", " within blocks" if len(self.blocks) > 1 else ""
+        if self.flips_signs:
+            return f"that the samples are independent, and symmetric about 0 {jointly}"
+        if self.covariates:
+            caveat = "with covariates the test is approximate"
+            return f"that the linear model's errors are exchangeable{within}, {jointly} ({caveat})"
+        return f"that the samples are exchangeable{within}, {jointly}"
 
 
 def _warn_of_spellings(names: list[Any], what: str) -> None:
@@ -78,11 +94,7 @@ def _sample_labels(x: Any, shape: tuple[int, ...], given: Any, what: str) -> Lab
     return labels
 
 
-def design_of(x: Any, shape: tuple[int, ...], groups: Any, blocks: Any) -> Design:
-    if groups is None:
-        if blocks is not None:
-            raise ValueError("blocks restricts permutations of groups; to flip signs, pass one difference per block")
-        return Design(None, np.ones(shape[0], np.int8), [np.arange(shape[0])])
+def _groups(x: Any, shape: tuple[int, ...], groups: Any) -> tuple[list[Any], np.ndarray]:
     names, codes = _sample_labels(x, shape, groups, "groups")
     try:
         labels = sorted(names)
@@ -91,12 +103,37 @@ def design_of(x: Any, shape: tuple[int, ...], groups: Any, blocks: Any) -> Desig
     if len(labels) < 2:
         raise ValueError(f"there is only one group, {labels[0]!r}; to test for a mean of 0, leave the groups out")
     places = {label: place for place, label in enumerate(labels)}
-    codes = np.array([places[name] for name in names], np.min_scalar_type(-len(labels)))[codes]
-    block_codes = np.zeros(shape[0], np.int64) if blocks is None else _sample_labels(x, shape, blocks, "blocks").codes
-    members = np.split(np.argsort(block_codes, kind="stable"), np.cumsum(np.bincount(block_codes))[:-1])
-    if not any(np.ptp(codes[samples]) for samples in members):
+    return labels, np.array([places[name] for name in names], np.min_scalar_type(-len(labels)))[codes]
+
+
+def _blocks(x: Any, shape: tuple[int, ...], blocks: Any, tested: np.ndarray, one: str) -> list[np.ndarray]:
+    codes = np.zeros(shape[0], np.int64) if blocks is None else _sample_labels(x, shape, blocks, "blocks").codes
+    members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    if not any(np.ptp(tested[samples]) for samples in members):
         raise ValueError(
-            "each block holds only one group, so nothing can be permuted; for subjects that were measured several "
+            f"each block holds only one {one}, so nothing can be permuted; for subjects that were measured several "
             "times, pass one mean for each subject, and no blocks"
         )
-    return Design(labels, codes, members)
+    return members
+
+
+def design_of(x: Any, shape: tuple[int, ...], groups: Any, blocks: Any, predictor: Any, covariates: Any) -> Design:
+    samples = shape[0]
+    if groups is not None and predictor is not None:
+        raise ValueError("give groups or a predictor, not both; the one that is not tested belongs in covariates")
+    if groups is None and predictor is None:
+        if covariates is not None:
+            raise ValueError("covariates need groups or a predictor to test; flipping signs takes none")
+        if blocks is not None:
+            raise ValueError("blocks restricts permutations of groups; to flip signs, pass one difference per block")
+        return Design(None, np.ones(samples, np.int8), [np.arange(samples)])
+    variables = () if covariates is None else tuple(read_covariates(covariates, x, samples))
+    varying = tuple(variable for variable in variables if np.ptp(variable.columns, axis=0).any())
+    rows = np.arange(samples, dtype=np.min_scalar_type(-samples))
+    if predictor is not None:
+        tested = read_predictor(predictor, x, samples)
+        members = _blocks(x, shape, blocks, tested.columns, "value of the predictor")
+        return Design(None, rows, members, np.zeros(samples, np.int8), tested, varying)
+    labels, codes = _groups(x, shape, groups)
+    members = _blocks(x, shape, blocks, codes, "group")
+    return Design(labels, rows, members, codes, None, varying) if varying else Design(labels, codes, members)

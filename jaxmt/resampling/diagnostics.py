@@ -1,11 +1,12 @@
 """Warnings where the data or a user's statistic cast doubt on what a result will claim.
 
 Each check of the data looks at a sample of the features. It warns only if what it sees is both large and rare among
-its own permutations, at the level of 1%, which holds however skewed or correlated the features are.
+its own permutations, at the level of 0.6%, which holds however skewed or correlated the features are.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -16,8 +17,9 @@ from jaxmt.resampling.null_distribution import Runner
 from jaxmt.resampling.scores import UsersScores
 
 _FEATURES, _VALUES = 512, 2**16  # the most that a check looks at
-_PERMUTATIONS, _MOST_AS_EXTREME = 499, 4
+_PERMUTATIONS, _MOST_AS_EXTREME = 499, 2
 _UNEQUAL_VARIANCES = 1.5
+_SMALL_GROUP, _SKEWED = 10, 0.4
 _PROBES = 32  # arrangements under which a user's statistic is tried
 _ROUNDING = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 2.0**-12}
 
@@ -49,15 +51,20 @@ def warn_of_unequal_spread(residuals: np.ndarray, design: Design) -> None:
     if design.labels is None or design.sizes.min() < 2:
         return
 
-    def variances(labellings: np.ndarray) -> np.ndarray:
-        return _squares_within(residuals, labellings) / (design.sizes[:, None] - 1)
+    def variances(rows: np.ndarray, labellings: np.ndarray) -> np.ndarray:
+        return _squares_within(rows, labellings) / (design.sizes[:, None] - 1)
 
-    def ratio(labellings: np.ndarray) -> np.ndarray:
-        each = variances(labellings)
+    def ratio(rows: np.ndarray, labellings: np.ndarray) -> np.ndarray:
+        each = variances(rows, labellings)
         return np.asarray(each.max(axis=0) / each.min(axis=0))
 
-    own = variances(design.groups[None])[:, 0]
-    if own.max() > _UNEQUAL_VARIANCES * own.min() and _is_rare(ratio, design.groups, design.blocks):
+    own = variances(residuals, design.groups[None])[:, 0]
+    if own.max() <= _UNEQUAL_VARIANCES * own.min():
+        return
+    # The test is exact on the data as they are, unless means differ. Centred in each group, they allow for that.
+    members = design.groups == np.arange(design.sizes.size)[:, None]
+    centred = residuals - (residuals @ members.T / design.sizes) @ members
+    if all(_is_rare(partial(ratio, rows), design.groups, design.blocks) for rows in (residuals, centred)):
         wide, narrow = design.labels[own.argmax()], design.labels[own.argmin()]
         times = f"about {np.sqrt(own.max() / own.min()):.2g} times" if own.max() < 1e4 * own.min() else "many times"
         warn(
@@ -84,6 +91,25 @@ def warn_of_dominant_blocks(residuals: np.ndarray, design: Design) -> None:
         warn(
             f"the blocks explain about {min(share, 0.99):.0%} of the variance, which the statistic takes for noise, so "
             "little will be found; give them as covariates too, or for pairs pass the differences and no groups"
+        )
+
+
+def warn_of_small_skewed_group(errors: np.ndarray, design: Design) -> None:
+    """`errors` are the residuals of the full model. The test is exact if the covariates are only the blocks."""
+    values = design.groups if design.predictor is None else np.unique(design.predictor.columns, return_inverse=True)[1]
+    sizes, samples = np.bincount(values.ravel()), errors.shape[1]
+    has_small_group = sizes.min() < _SMALL_GROUP and sizes.min() <= 0.7 * samples / sizes.size
+    is_exact = not any(
+        np.ptp(each.columns[block], axis=0).any() for each in design.covariates for block in design.blocks
+    )
+    if is_exact or not has_small_group or (design.predictor is not None and sizes.size > 2):
+        return
+    cubes = ((errors / np.maximum(errors.std(axis=1, keepdims=True), 1e-12)) ** 3).mean(axis=0)  # for each sample
+    # The features may be correlated, so the samples are the units that say whether the skew is real.
+    if abs(cubes.mean()) > _SKEWED and abs(cubes.sum()) > 2.6 * np.sqrt((cubes**2).sum()):
+        warn(
+            f"the data are skewed and a group has only {sizes.min()} samples; with covariates the test may then err "
+            "twice as often as it claims. Take logarithms, or give a categorical covariate as blocks="
         )
 
 

@@ -8,9 +8,10 @@ from jaxmt import _checks, _labels
 from jaxmt._jax_versions import x64_enabled
 from jaxmt._seeds import seed_words
 from jaxmt.resampling import diagnostics, linear_model, users_statistic
-from jaxmt.resampling.arrangements import arrange, mirror_images
+from jaxmt.resampling.arrangements import arrange, mirror_images, repeats_of_observed
 from jaxmt.resampling.data import as_matrix, usable_features
 from jaxmt.resampling.design import Design, design_of, warn_of_declared_order
+from jaxmt.resampling.linear_model import LinearModel
 from jaxmt.resampling.null_distribution import Runner
 from jaxmt.resampling.observed import Observed
 from jaxmt.resampling.result import Resampled
@@ -20,12 +21,18 @@ NAMED_STATISTICS = "welch", "t", "f"
 _NO_POOLING = ", and no pooling of features in the statistic, although this one pools them"
 
 
-def _statistic_name(statistic: Any, design: Design) -> str:
+def _statistic_name(statistic: Any, design: Design, in_linear_model: bool) -> str:
     groups = 1 if design.labels is None else len(design.labels)
-    name = {1: "t", 2: "welch"}.get(groups, "f") if statistic is None else str(statistic).lower()
+    default = "f" if groups > 2 else "welch" if groups == 2 and not in_linear_model else "t"
+    name = default if statistic is None else str(statistic).lower()
+    if in_linear_model and (callable(statistic) or name == "welch"):
+        own = "your own statistic" if callable(statistic) else "'welch'"
+        raise ValueError(f"with a predictor or covariates the statistic is the linear model's t or F, not {own}")
+    if callable(statistic):
+        return str(getattr(statistic, "__name__", "the statistic"))
     if name not in NAMED_STATISTICS:
         raise ValueError(f"statistic must be 'welch', 't', 'f' or a JAX function of (x, codes), got {statistic!r}")
-    if groups == 1 and name != "t":
+    if design.flips_signs and name != "t":
         raise ValueError(f"{name!r} compares groups; without them the statistic is 't'")
     if groups > 2 and name != "f":
         raise ValueError(f"{name!r} compares two groups, but there are {groups}; use 'f', or leave samples out")
@@ -35,11 +42,12 @@ def _statistic_name(statistic: Any, design: Design) -> str:
     return name
 
 
-def _observe_named(name: str, values: np.ndarray, usable: np.ndarray, design: Design, sides: int) -> Observed:
-    model, residuals = linear_model.linear_model(design), linear_model.residuals_of(values, usable, design)
+def _observe_named(name: str, residuals: np.ndarray, design: Design, model: LinearModel, sides: int) -> Observed:
     some = diagnostics.sample_of_features(residuals)
+    errors = linear_model.left_by(model, some)
     diagnostics.warn_of_unequal_spread(some, design)
-    diagnostics.warn_of_dominant_blocks(linear_model.left_by(model, some), design)
+    diagnostics.warn_of_dominant_blocks(errors, design)
+    diagnostics.warn_of_small_skewed_group(errors, design)
     return linear_model.observe(residuals, design, model, name, sides)
 
 
@@ -72,6 +80,8 @@ def resample(
     x: Any,
     groups: Any = None,
     *,
+    predictor: Any = None,
+    covariates: Any = None,
     statistic: Any = None,
     resamples: int = 10_000,
     seed: Any = 0,
@@ -99,9 +109,10 @@ def resample(
     chunk = None if chunk is None else _checks.whole_number(chunk, "chunk", 1)
     x = _labels.dense(x)
     values = as_matrix(x)
-    design = design_of(x, values.shape, groups, blocks)
+    design = design_of(x, values.shape, groups, blocks, predictor, covariates)
     function = statistic if callable(statistic) else None
-    name = _statistic_name(statistic, design) if function is None else getattr(function, "__name__", "the statistic")
+    name = _statistic_name(statistic, design, in_linear_model=predictor is not None or covariates is not None)
+    model = linear_model.linear_model(design) if function is None else None
     for_table, for_tail = np.random.SeedSequence(seed_words(seed).tolist()).spawn(2)
     table, complete = arrange(design, resamples, np.random.default_rng(for_table))
     runner, usable = Runner(table, chunk, progress), usable_features(x, values, about_zero=design.flips_signs)
@@ -110,8 +121,10 @@ def resample(
         warn_of_declared_order(groups, design)
 
     observed, assumes = None, design.assumes
-    if function is None and usable.size:
-        observed = _observe_named(name, values, usable, design, sides)
+    if model is not None:
+        usable, residuals = linear_model.residuals_of(values, usable, design, model)
+        observed = _observe_named(name, residuals, design, model, sides) if usable.size else None
+        del residuals  # the kernels need the room
     elif function is not None and usable.size:
         observed, pools = _observe_users(function, values[:, usable], design, sides, runner, for_tail)
         assumes += _NO_POOLING if pools else ""
@@ -131,9 +144,12 @@ def resample(
         missing=missing,
         _adjusted=adjusted,
         _ranking=ranking,
-        _least_count=mirror_images(design) if sees_no_mirror else 1,
+        _least_count=(mirror_images(design) if sees_no_mirror else 1)
+        * (repeats_of_observed(design) if complete else 1),
         _observed=observed,
         _runner=runner if observed else None,
         _function=function,
+        predictor=design.predictor.name if design.predictor else None,
+        covariates=model.readings if model else (),
         direction=design.direction if is_directional else None,
     )

@@ -38,6 +38,8 @@ class Resampled:
     _runner: Runner | None
     _function: Statistic | None  # the user's own, to trace again after pickling
     direction: str | None = None  # of a one-sided t test
+    predictor: str | None = None
+    covariates: tuple[str, ...] = ()  # how each was read
 
     def _tolerated_count(self, alpha: float) -> int:
         """⌊αB⌋, by the arithmetic of the adjusted p-values."""
@@ -94,10 +96,12 @@ class Resampled:
         )
 
     def __repr__(self) -> str:
-        kind = "sign flips" if self.labels is None else "permutations"
+        kind = "sign flips" if self.labels is None and self.predictor is None else "permutations"
         missing = f" ({self.missing:,} more missing or constant)" if self.missing else ""
         versus = f", {self.labels[1]!r} against {self.labels[0]!r}" if self.labels and len(self.labels) == 2 else ""
+        versus = versus if self.predictor is None else f", on {self.predictor}"
         versus = versus if self.direction is None else f", for {self.direction}"
+        versus += f", given {', '.join(self.covariates)}" if self.covariates else ""
         arrangements = f"{'all ' if self.complete else ''}{self.resamples:,} {kind}"
         return (
             f"{self.name} for {counted(self.n, 'feature')}{missing}{versus}, under {arrangements}, "

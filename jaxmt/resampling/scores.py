@@ -15,6 +15,7 @@ from jaxmt.core.arrays import Array, matmul, namespace
 
 _STATIC = {"static": True}
 _FEW_COLUMNS = 8
+_LEAST_LEFT = 1e-12  # under some arrangements the covariates explain all of a feature, and 0 / 0 is then 0
 
 
 def _sum_of_columns(products: Array, columns: range, lanes: int) -> Array:
@@ -30,25 +31,29 @@ def _sum_of_columns(products: Array, columns: range, lanes: int) -> Array:
 class LinearScores:
     """The share of a feature's sum of squares that the tested columns explain. It rises with |t| and with F.
 
-    Welch's t is a function of such a share too, of a sum of squares in which the groups weigh differently.
-    No score subtracts nearly equal numbers, as a variance would.
+    With covariates, it is the share of what they leave. Welch's t is a function of such a share too, of a sum of
+    squares in which the groups weigh differently. No score subtracts nearly equal numbers, as a variance would.
     """
 
     by_feature: Array  # (feature, sample): residuals of length 1
     basis: Array  # (column, code): the orthonormal design's value for each code
     spread: Array | None  # for Welch's t, the weight of each code's squares
     signed: bool = field(metadata=_STATIC)  # whether a negative contrast counts as the least significant
+    covariates: int = field(default=0, metadata=_STATIC)  # how many of the columns, which come last
 
     def under(self, codes: Array) -> Callable[[Array], Array]:
         """`codes` is (..., sample, arrangement), in NumPy or in JAX."""
-        xp, lanes, columns = namespace(codes), codes.shape[-1], range(len(self.basis))
+        xp, lanes, tested = namespace(codes), codes.shape[-1], len(self.basis) - self.covariates
         design = xp.swapaxes(self.basis.T[codes], -1, -2).reshape(*codes.shape[:-1], -1)
         spread = None if self.spread is None else self.spread[codes]
 
         def scores(residuals: Array) -> Array:
             products = matmul(residuals, design)
             squares = products * (xp.abs(products) if self.signed else products)
-            explained = _sum_of_columns(squares, columns, lanes)
+            explained = _sum_of_columns(squares, range(tested), lanes)
+            if self.covariates:
+                left = 1 - _sum_of_columns(products * products, range(tested, len(self.basis)), lanes)
+                return explained / xp.maximum(left, _LEAST_LEFT)
             return explained if spread is None else explained / matmul(residuals * residuals, spread)
 
         return scores

@@ -10,7 +10,7 @@ from jaxmt._options import option
 from jaxmt._text import listing
 from jaxmt.tables import columns
 from jaxmt.tables.grid import Grid
-from jaxmt.tables.notation import MISSING, read_number, tidy
+from jaxmt.tables.notation import MISSING, Written, read_number, tidy
 
 _NO_ENTRY = frozenset(MISSING) - {"none", "null"}  # those two may name a group
 _REMARKS = re.compile(r"(?:remark|comment|note|description|annotation|info|memo|bemerkung|kommentar)(?:s|en|e)?")
@@ -22,6 +22,8 @@ class SheetColumns(NamedTuple):
     sample: str | None = None
     group: str | None = None
     blocks: str | None = None
+    predictor: str | None = None
+    covariates: Sequence[str] | None = None
 
 
 class Sheet(NamedTuple):
@@ -31,6 +33,8 @@ class Sheet(NamedTuple):
     groups: list[Any] | None = None
     blocks: list[str] | None = None
     left_out: Sequence[int] = ()
+    predictor: dict[str, list[Any]] | None = None  # by the column's name
+    covariates: dict[str, list[Any]] | None = None
 
 
 def _folded(name: str) -> str:
@@ -57,6 +61,17 @@ def _as_numbers(labels: list[str]) -> list[Any]:
     read = {label: read_number(label) for label in labels}
     values = {label: float(each.number) for label, each in read.items() if each and not each.relation}
     return [values[label] for label in labels] if len(set(values.values())) == len(read) else list(labels)
+
+
+def _as_variable(cells: list[str]) -> list[Any]:
+    """None for a missing value. Among numbers, stray text stays as it is, to be refused by name."""
+    read = [None if _is_absent(cell) else read_number(cell) or cell for cell in cells]
+    are_numbers = [isinstance(each, Written) and not each.relation for each in read]
+    mostly_numbers = 2 * sum(are_numbers) > sum(each is not None for each in read)
+    return [
+        float(each.number) if isinstance(each, Written) and is_number and mostly_numbers else each and cell
+        for each, cell, is_number in zip(read, cells, are_numbers, strict=True)
+    ]
 
 
 def _sample_column(table: list[list[str]], find: Callable[[str], list[int]], wanted: str | None) -> int:
@@ -128,8 +143,11 @@ def read_sheet(grid: Grid, matrix: Grid, named: SheetColumns) -> Sheet:
     table = [[name, *grid.stripped(at).to_pylist()] for at, name in enumerate(header)]
     sample = _sample_column(table, find, named.sample)
     block = None if named.blocks is None else columns.find(header, named.blocks, "blocks")
-    if named.group is None:
-        group = _group_column(table, sample, [] if block is None else [block])
+    covariates = [columns.find(header, name, "covariates") for name in named.covariates or ()]
+    if named.predictor is not None:
+        group = columns.find(header, named.predictor, "predictor")
+    elif named.group is None:
+        group = _group_column(table, sample, [*covariates, *([] if block is None else [block])])
     else:
         group = columns.find(header, named.group, "group")
 
@@ -138,11 +156,17 @@ def read_sheet(grid: Grid, matrix: Grid, named: SheetColumns) -> Sheet:
     if repeated := {name for row in rows if counts[tuple(find(name := table[sample][row])) or name] > 1 and name}:
         raise ValueError(f"the sample sheet names {listing(sorted(repeated), 5)} more than once")
     used = [row for row in rows if not _is_absent(table[group][row])]
+
+    def variables(places: list[int]) -> dict[str, list[Any]] | None:
+        return {header[at]: _as_variable([table[at][row] for row in used]) for at in places} or None
+
     if block is not None and (lacking := [table[sample][row] for row in used if _is_absent(table[block][row])]):
         raise ValueError(f"the sample sheet gives no block for {listing(lacking, 5)}")
     return Sheet(
         _places_in_matrix([table[sample][row] for row in used], find, matrix),
-        _as_numbers([table[group][row] for row in used]),
+        _as_numbers([table[group][row] for row in used]) if named.predictor is None else None,
         None if block is None else [table[block][row] for row in used],
         [at for row in rows if _is_absent(table[group][row]) for at in find(table[sample][row])],
+        variables([] if named.predictor is None else [group]),
+        variables(covariates),
     )

@@ -1,0 +1,59 @@
+"""A user's covariates and predictor as columns of numbers. Text and categories become indicators."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmt import _labels
+from jaxmt._labels import Labels
+from jaxmt._text import listing
+
+
+class Variable(NamedTuple):
+    name: str
+    columns: np.ndarray  # (sample, column)
+    categories: list[Any] | None = None  # None for a number
+
+
+def _refuse_missing(absent: np.ndarray, what: str, x: Any) -> None:
+    if absent.any():
+        samples = listing(list(map(str, _labels.names_at(x, 0, np.flatnonzero(absent)))), 8)
+        raise ValueError(f"{what} is missing or infinite for the samples {samples}; leave them out, or fill it in")
+
+
+def _variable(name: str, column: Any, what: str, x: Any, samples: int) -> Variable:
+    labels = Labels.of(_labels.aligned_with_rows(x, column, f"the values of {what}"), samples, what, "sample")
+    names, codes = labels.without_missing(False, what)
+    _refuse_missing(codes < 0, what, x)
+    are_numbers = [isinstance(each, numbers.Real) for each in names]
+    if all(are_numbers) and not _labels.is_categorical(column):
+        values = np.array(names, np.float64)[codes]
+        _refuse_missing(~np.isfinite(values), what, x)
+        return Variable(name, values[:, None])
+    if any(are_numbers) and not all(are_numbers):
+        text = names[are_numbers.index(False)]
+        raise ValueError(f"{what} mixes numbers with {text!r}; make it all numbers, or all text for categories")
+    return Variable(name, (codes[:, None] == np.arange(len(names))).astype(np.float64), names)
+
+
+def read_covariates(covariates: Any, x: Any, samples: int) -> list[Variable]:
+    """From a vector, a (sample, covariate) array, a frame, or a dict of columns."""
+    columns = _labels.named_columns(_labels.aligned_with_rows(x, covariates, "covariates"), samples, "covariates")
+    return [_variable(name, column, f"the covariate {name!r}", x, samples) for name, column in columns]
+
+
+def read_predictor(predictor: Any, x: Any, samples: int) -> Variable:
+    columns = _labels.named_columns(
+        _labels.aligned_with_rows(x, predictor, "the predictor's values"), samples, "predictor"
+    )
+    if len(columns) != 1:
+        raise ValueError(f"predictor must have one number for each sample, got {len(columns)} columns")
+    name, column = columns[0]
+    name = "the predictor" if name.isdecimal() else f"the predictor {name!r}"
+    variable = _variable(name, column, name, x, samples)
+    if variable.categories is not None:
+        raise ValueError(f"{name} holds labels such as {variable.categories[0]!r}, not numbers; give it as the groups")
+    if not np.ptp(variable.columns):
+        raise ValueError(f"{name} is constant, so there is nothing to test")
+    return variable
