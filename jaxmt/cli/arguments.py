@@ -55,7 +55,7 @@ def _add_design(parser: argparse.ArgumentParser, **nulls: Any) -> None:
 
 
 def _add_share(parser: argparse.ArgumentParser) -> None:
-    share = "the share of false discoveries that the largest set may hold (%(default)s)"
+    share = "the share of false discoveries that a list may hold (%(default)s)"
     parser.add_argument("--gamma", type=fraction, metavar="G", default=0.05, help=share)
 
 

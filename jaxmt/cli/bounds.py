@@ -82,16 +82,18 @@ def resample(arguments: Namespace) -> None:
         options |= {name: getattr(sheet, name) for name in ("blocks", "predictor", "covariates")}
         tests = jaxmt.resample(_labels.NamedRows(x, names), sheet.groups, **options)
         result, bound = tests.correct(arguments.alpha), tests.posthoc(arguments.alpha)
-        largest = bound.largest(arguments.gamma)
+        by_fdp, largest = tests.correct(arguments.alpha, arguments.gamma), bound.largest(arguments.gamma)
         if output or not arguments.json:
             new = {"statistic": tests.statistic, "p": tests.p, "p_adjusted": result.adjusted, "rejected": result.reject}
-            write_columns(annotation, {**new, "in_largest_set": largest}, output)
+            new |= {"in_largest_set": largest, "p_adjusted_fdp": by_fdp.adjusted, "rejected_fdp": by_fdp.reject}
+            write_columns(annotation, new, output)
     if arguments.json:
         fields = {
             name: getattr(tests, name) for name in ("n", "missing", "resamples", "complete", "assumes", "covariates")
         }
         fields |= {"count": result.count, "largest": int(largest.sum()), "discoveries": bound.discoveries()}
         fields |= {"statistic": tests.name, "alpha": result.alpha, "gamma": arguments.gamma, "samples": len(x)}
+        fields |= {"count_fdp": by_fdp.count, "statement_fdp": str(by_fdp)}
         print(to_json(fields | {"columns": names, "statement": str(result), "warnings": said}))
     print(f"Read {counted(len(names), 'sample')}: {listing(names, 12)}.", file=sys.stderr)
-    print(tests, result, bound, _largest_set(largest.sum(), arguments.gamma), sep="\n", file=sys.stderr)
+    print(tests, result, by_fdp, bound, _largest_set(largest.sum(), arguments.gamma), sep="\n", file=sys.stderr)

@@ -62,8 +62,8 @@ def warn_of_unequal_spread(residuals: np.ndarray, design: Design) -> None:
     if own.max() <= _UNEQUAL_VARIANCES * own.min():
         return
     # The test is exact on the data as they are, unless means differ. Centred in each group, they allow for that.
-    members = design.groups == np.arange(design.sizes.size)[:, None]
-    centred = residuals - (residuals @ members.T / design.sizes) @ members
+    medians = [np.median(residuals[:, design.groups == group], axis=1) for group in range(design.sizes.size)]
+    centred = residuals - np.transpose(medians)[:, design.groups]
     if all(_is_rare(partial(ratio, rows), design.groups, design.blocks) for rows in (residuals, centred)):
         wide, narrow = design.labels[own.argmax()], design.labels[own.argmin()]
         times = f"about {np.sqrt(own.max() / own.min()):.2g} times" if own.max() < 1e4 * own.min() else "many times"

@@ -1,6 +1,7 @@
 """What `resample` returns."""
 
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -8,9 +9,10 @@ import numpy as np
 from jaxmt import _checks, _labels
 from jaxmt._runtime import warn
 from jaxmt._text import counted
-from jaxmt.core.rates import FWER
+from jaxmt.core.rates import FDP, FWER, exact_gamma
 from jaxmt.correction import Result
 from jaxmt.envelopes.bound import Bound, Envelope, bound_from
+from jaxmt.resampling import fdp_threshold
 from jaxmt.resampling.calibration import calibrate
 from jaxmt.resampling.null_distribution import Runner
 from jaxmt.resampling.observed import Observed
@@ -54,15 +56,26 @@ class Resampled:
             )
         return count
 
-    def correct(self, alpha: float = 0.05) -> Result:
-        """Control the familywise error rate by Westfall and Young's step-down maxT.
+    def _adjusted_for_fdp(self, gamma: Fraction) -> np.ndarray:
+        adjusted = np.full(self._adjusted.size, np.nan)
+        if self._observed is not None and self._runner is not None:
+            adjusted[self._ranking[::-1]] = fdp_threshold.adjusted_p_values(self._observed, self._runner, gamma)
+        return np.where(np.isnan(self._adjusted), np.nan, adjusted)
+
+    def correct(self, alpha: float = 0.05, gamma: float | None = None) -> Result:
+        """Control the familywise error rate by Westfall and Young's step-down maxT, or with `gamma` the FDP.
 
         Features are ranked by their statistics, not by `p`. So the result's `threshold`, the largest p-value among
         the rejected, is no cutoff: features with smaller ones may stand.
         """
         alpha = _checks.level(alpha)
         self._tolerated_count(alpha)
-        method, rate, adjusted, assumes = "maxT", FWER(), self._adjusted.copy(), self.assumes
+        rate = FWER() if gamma is None else FDP(gamma)
+        if gamma is None:
+            method, adjusted, assumes = "maxT", self._adjusted.copy(), self.assumes
+        else:
+            method, adjusted = "the permutation FDP threshold", self._adjusted_for_fdp(exact_gamma(gamma))
+            assumes = f"{self.assumes}, and {fdp_threshold.ASSUMES}"
         reject = adjusted <= alpha
         return Result(
             reject=_labels.like(self.p, reject),

@@ -42,6 +42,7 @@ def test_resample(run, tmp_path, matrix, sheet):
     command = "resample", tmp_path / "x.tsv", "--samples", tmp_path / "sheet"
     tests, summary = jaxmt.resample(matrix.T, np.arange(9) < 5), json.loads(run(*command, "--json")[1])
     expected = {"n": 39, "resamples": 126, "count": tests.correct().count, "largest": tests.posthoc().largest().sum()}
+    expected["count_fdp"] = tests.correct(gamma=0.05).count
     assert expected.items() < summary.items()
     out = pd.read_csv(io.StringIO(run(*command)[1]), sep="\t", index_col=0)
     assert (out.index[0], out.columns[0], summary["count"]) == ("P", "note", 6)
