@@ -2,6 +2,7 @@ import gzip
 import itertools
 import pickle
 import re
+from fractions import Fraction
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from scipy import stats
 
 import jaxmt
 from jaxmt._devices import Devices
+from jaxmt.resampling import null_distribution
 
 GOLUB = jaxmt.datasets.golub()
 TWO = np.repeat(["b", "a"], [5, 4])
@@ -95,10 +97,27 @@ def test_the_bound_equals_its_definition(seed, effects, alpha):
     assert jaxmt.resample(x, TWO, statistic="t").posthoc(alpha).curve().tolist() == (np.arange(1, 121) - false).tolist()
 
 
+@pytest.mark.parametrize("gamma", ["0", "1/10", "29/100", "9/10"])
+@pytest.mark.parametrize(("labels", "name", "sides"), [(TWO, "t", 2), (TWO, mean_difference, 1), (None, "t", 2)])
+def test_the_fdp_threshold_equals_its_definition(labels, name, sides, gamma):
+    x, gamma = noise(1, effects=20).round(1), Fraction(gamma)
+    values = literal(x, labels, name, np.zeros(9))
+    scores = (np.abs(values) if sides == 2 else values).round(9)
+
+    def pivot(row):
+        return next(s for j, s in enumerate(np.sort(row)[::-1], 1) if j > gamma * int((scores[0] > s).sum()))
+
+    pivots = np.array([pivot(row) for row in scores])
+    result = jaxmt.resample(x, labels, statistic=name, sides=sides).correct(0.1, gamma=float(gamma))
+    np.testing.assert_array_equal(result.adjusted, (pivots[:, None] >= scores[0]).mean(axis=0))
+    assert result.rate == jaxmt.FDP(float(gamma)) and "independent of those with one" in str(result)
+
+
 def test_golub():
     tests = jaxmt.resample(GOLUB.x, GOLUB.groups, statistic="t")
     assert (GOLUB.x.shape, GOLUB.genes.size, tests.labels) == ((38, 3051), 3051, ["ALL", "AML"])
     assert tests.posthoc().largest().sum() >= 290
+    assert 400 <= tests.correct(gamma=0.05).count <= 460
     assert "exchangeable" in repr(tests.posthoc())
 
 
@@ -130,6 +149,28 @@ def test_the_seed_alone_fixes_the_result():
     )
     assert first.p.tolist() == second.p.tolist() != other.p.tolist()
     assert first.posthoc().curve().tolist() == pickle.loads(pickle.dumps(second)).posthoc().curve().tolist()
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        {"groups": GOLUB.groups},
+        {"groups": GOLUB.groups, "statistic": "t", "sides": 1},
+        {"groups": np.arange(38) % 3},
+        {"predictor": np.sin(np.arange(38)), "covariates": GOLUB.groups},
+        {"groups": GOLUB.groups, "covariates": np.arange(38) < 1},
+    ],
+    ids=["welch", "one side", "f", "covariates", "a sample with full leverage"],
+)
+def test_float32_with_a_second_look_changes_no_count(design, monkeypatch):
+    spiked = np.c_[GOLUB.x[:, :2000], np.eye(38)[:, 1:4]]
+    for x in (spiked, spiked.round()):  # the second has so many ties that float64 takes over
+        found = []
+        for least_work in (0, np.inf):
+            monkeypatch.setattr(null_distribution, "_WORTH_SCREENING", least_work)
+            tests = jaxmt.resample(x, **design, resamples=3000)
+            found.append([tests.p, tests.correct().adjusted])
+        np.testing.assert_array_equal(*found)
 
 
 def test_the_accelerators_kernels_agree(monkeypatch):

@@ -1,11 +1,16 @@
 """The scores under all arrangements, reduced block by block on all devices. They are never all held at once."""
 
+import threading
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxmt._cpu import screening
 from jaxmt._devices import Devices, Schedule
 from jaxmt._runtime import progress_bar
 from jaxmt.core.arrays import padded_size, power_of_two_below
@@ -13,7 +18,8 @@ from jaxmt.resampling import tiled_kernels
 from jaxmt.resampling.scores import LinearScores, Scores, UsersScores
 from jaxmt.resampling.tiled_kernels import KernelInput
 
-_CPU_TILE, _ACCELERATOR_TILE, _CPU_LANES = 128, 2048, 512
+_CPU_TILE, _ACCELERATOR_TILE, _CPU_LANES = 128, 2048, screening.MAX_LANES
+_WORTH_SCREENING = 2**28  # multiplications; below this, one compiled kernel for all small jobs is worth more
 _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**22, 2**24  # in a block's largest array
 _FEWEST_ROWS, _SMALL_TABLE = 2**14, 2**24
 Launch = Callable[[Any], Any]  # from the numbers of a block's arrangements to a kernel's result
@@ -38,6 +44,13 @@ def _floats_per_arrangement(scorer: Scores, devices: Devices) -> int:
     if isinstance(scorer, UsersScores):
         return max(scorer.x.size // 2, _tile(devices))
     return len(scorer.basis) * max(scorer.by_feature.shape[1], _tile(devices))
+
+
+def _is_worth_screening(devices: Devices, scorer: LinearScores, arrangements: int) -> bool:
+    work = scorer.by_feature.size * len(scorer.basis) * arrangements
+    return (
+        devices.cpu and devices.mesh.size == 1 and len(scorer.by_feature) >= 8 * _CPU_TILE and work >= _WORTH_SCREENING
+    )
 
 
 class Runner(NamedTuple):
@@ -77,10 +90,40 @@ class Runner(NamedTuple):
         kernel = devices.kernel(tiled_kernels.exceedances, shared, schedule.numbers, gather=True, by_rows=devices.cpu)
         return schedule, lambda numbers: kernel(shared, numbers)
 
+    def _compile_screening(self, devices: Devices, scorer: LinearScores, limits: np.ndarray) -> tuple[Schedule, Launch]:
+        """The same counts as `compile_exceedances` gives, which takes over if the data have many ties."""
+        single = jax.tree.map(lambda array: array.astype(np.float32), scorer)
+        given, schedule = self._prepare(devices, single, self.table, start=1)
+        edges = screening.brackets(limits, *scorer.float32_error())
+        shared = devices.place((given, screening.Brackets(*(in_tiles(edge, devices) for edge in edges))))
+        kernel = devices.kernel(tiled_kernels.screened, shared, schedule.numbers, gather=True)
+        in_float64, lock = cache(lambda: self.compile_exceedances(devices, scorer, limits)[1]), threading.Lock()
+        outcomes: Counter[bool] = Counter()
+
+        def launch(numbers: np.ndarray) -> Any:
+            if outcomes[False] <= outcomes[True]:
+                rows = self.table[numbers[numbers < len(self.table)]]
+
+                def rescore(features: Any, lanes: np.ndarray) -> np.ndarray:
+                    return scorer.under(np.swapaxes(rows[lanes], -1, -2))(scorer.by_feature[features])
+
+                counts = screening.second_look(kernel(shared, numbers), len(rows), limits, edges, rescore)
+                outcomes[counts is not None] += 1
+                if counts is not None:
+                    return counts[None]
+            with lock:
+                exact = in_float64()
+            return exact(numbers)
+
+        return schedule, launch
+
     def exceedances(self, scorer: Scores, limits: np.ndarray) -> np.ndarray:
         """`tiled_kernels.exceedances` over all arrangements. The observed one counts without being asked."""
-        schedule, launch = self.compile_exceedances(_devices_for(scorer), scorer, limits)
-        counts = np.ones((2, limits.size), np.int64)
+        devices, counts = _devices_for(scorer), np.ones((2, limits.size), np.int64)
+        if isinstance(scorer, LinearScores) and _is_worth_screening(devices, scorer, len(self.table)):
+            schedule, launch = self._compile_screening(devices, scorer, limits)
+        else:
+            schedule, launch = self.compile_exceedances(devices, scorer, limits)
         for part in self._with_progress(schedule, schedule.map(launch, summed=True), "resample"):
             counts += part[:, : limits.size]
         return counts

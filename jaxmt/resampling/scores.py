@@ -4,6 +4,7 @@ Both kinds are pytrees. `by_feature` has an entry for each feature, from the lea
 `under(codes)` gives the function from some of those entries to their scores, with a column for each arrangement.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -15,13 +16,14 @@ from jaxmt.core.arrays import Array, matmul, namespace
 
 _STATIC = {"static": True}
 _FEW_COLUMNS = 8
+_SAFELY_LEFT = 0.3
 _LEAST_LEFT = 1e-12  # under some arrangements the covariates explain all of a feature, and 0 / 0 is then 0
 
 
 def _sum_of_columns(products: Array, columns: range, lanes: int) -> Array:
     if len(columns) > _FEW_COLUMNS:
         chosen = products[..., columns.start * lanes : columns.stop * lanes]
-        return chosen.reshape(*products.shape[:-1], -1, lanes).sum(axis=-2)
+        return chosen.reshape(*products.shape[:-1], len(columns), lanes).sum(axis=-2)
     first, *others = (products[..., column * lanes : (column + 1) * lanes] for column in columns)
     return sum(others, first)  # XLA fuses slices with what follows, but not a reduction
 
@@ -41,20 +43,33 @@ class LinearScores:
     signed: bool = field(metadata=_STATIC)  # whether a negative contrast counts as the least significant
     covariates: int = field(default=0, metadata=_STATIC)  # how many of the columns, which come last
 
+    def float32_error(self) -> tuple[float, float]:
+        """A bound on the absolute and on the relative error of a score's root, where the covariates leave enough."""
+        product = (self.by_feature.shape[-1] + 4) * 2.0**-24  # of two vectors of length 1
+        least = _SAFELY_LEFT if self.covariates else 1 if self.spread is None else float(self.spread.min())
+        absolute = product * math.sqrt((len(self.basis) - self.covariates) / least)
+        relative = product * (1 + math.sqrt(self.covariates) / _SAFELY_LEFT) + len(self.basis) * 2.0**-22
+        return 1.01 * absolute, 1.01 * relative
+
     def under(self, codes: Array) -> Callable[[Array], Array]:
-        """`codes` is (..., sample, arrangement), in NumPy or in JAX."""
+        """`codes` is (..., sample, arrangement), in NumPy or in JAX. In float32 an unsafe score is infinite."""
         xp, lanes, tested = namespace(codes), codes.shape[-1], len(self.basis) - self.covariates
-        design = xp.swapaxes(self.basis.T[codes], -1, -2).reshape(*codes.shape[:-1], -1)
+        design = xp.swapaxes(self.basis.T[codes], -1, -2).reshape(*codes.shape[:-1], len(self.basis) * lanes)
         spread = None if self.spread is None else self.spread[codes]
 
         def scores(residuals: Array) -> Array:
-            products = matmul(residuals, design)
+            if spread is None:
+                products = matmul(residuals, design)
+            else:  # XLA runs one batched product a third faster than two
+                products, variance = matmul(xp.stack([residuals, residuals * residuals]), xp.stack([design, spread]))
             squares = products * (xp.abs(products) if self.signed else products)
             explained = _sum_of_columns(squares, range(tested), lanes)
-            if self.covariates:
-                left = 1 - _sum_of_columns(products * products, range(tested, len(self.basis)), lanes)
-                return explained / xp.maximum(left, _LEAST_LEFT)
-            return explained if spread is None else explained / matmul(residuals * residuals, spread)
+            if not self.covariates:
+                return explained if spread is None else explained / variance
+            left = 1 - _sum_of_columns(products * products, range(tested, len(self.basis)), lanes)
+            if left.dtype == jnp.float32:
+                return xp.where(left > _SAFELY_LEFT, explained / left, xp.inf)
+            return explained / xp.maximum(left, _LEAST_LEFT)
 
         return scores
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxmt._cpu import screening
 from jaxmt.core.arrays import Array
 from jaxmt.resampling.scores import Scores, UsersScores
 
@@ -66,6 +67,13 @@ def exceedances(shared: tuple[KernelInput, jax.Array], numbers: jax.Array, *, by
     start = jnp.full(numbers.size, -jnp.inf, limits.dtype)
     both = lax.scan(tile, start, (given.scorer.by_feature, limits))[1].reshape(-1)
     return jnp.stack([both & (2**HALF_WORD - 1), both >> HALF_WORD])[None]
+
+
+def screened(shared: tuple[KernelInput, screening.Brackets], numbers: jax.Array) -> tuple[jax.Array, ...]:
+    """The first look of `screening`, for a scorer in float32."""
+    given, edges = shared
+    scores_of = given.scorer.under(given.codes(numbers))
+    return screening.screen(scores_of, given.scorer.by_feature, edges, numbers < given.arrangements)
 
 
 def top_scores(given: KernelInput, numbers: jax.Array, *, count: int | None) -> jax.Array:
