@@ -1,61 +1,6 @@
-"""`posthoc`: a bound on the false members of every set at once. Nothing here imports JAX."""
+"""`posthoc` and its result."""
 
-from typing import Any
+from jaxmt.envelopes.bound import Bound
+from jaxmt.envelopes.post_hoc import SIMES_TESTS, STEP_DOWN, find_envelope, posthoc
 
-import numpy as np
-
-from jaxmt import _checks, _labels
-from jaxmt.core.rates import FDP
-from jaxmt.core.scales import find_scale
-from jaxmt.correction.families import sort_families
-from jaxmt.envelopes import closure
-from jaxmt.envelopes.bound import Bound, bound_from
-from jaxmt.methods import METHODS, Method, check_size
-from jaxmt.methods.record import SIMES, Family
-
-__all__ = ["Bound", "posthoc"]
-
-SIMES_TESTS = {"robust": None, "simes": SIMES}  # and what they assume
-STEP_DOWN = {
-    name: method
-    for name, method in METHODS.items()
-    if (method.controls, method.step, method.assumes) == ("FDP", "down", None) and method.has_constants
-}
-
-
-def find_envelope(method: Any) -> tuple[str, Method | None]:
-    """Its name, and its record if it is a step-down method."""
-    name = str(method).lower().replace("_", "-")
-    if name not in SIMES_TESTS and name not in STEP_DOWN:
-        raise ValueError(f"a post hoc bound needs one of {', '.join([*SIMES_TESTS, *STEP_DOWN])}; got {method!r}")
-    return name, STEP_DOWN.get(name)
-
-
-def posthoc(
-    p: Any, method: str = "robust", *, alpha: float = 0.05, gamma: float = 0.05, scale: str = "p", n: int | None = None
-) -> Bound:
-    """Bound the false discoveries in all sets of hypotheses at once, so that you may choose sets after looking.
-
-    Args:
-        p: one family, in any form that `correct` takes. `scale` and `n` are as there, too.
-        method: "robust" holds under any dependence, and "simes" finds more under positive dependence. The name of an
-            `fdp-*-sd` method holds under any dependence too, keeps that method's rejections at `gamma`, and suits
-            the top of the list better than "robust" does.
-    """
-    alpha, on_scale, (name, record) = _checks.level(alpha), find_scale(scale), find_envelope(method)
-    rate = FDP(gamma)
-    p = _labels.computed(p)
-    values = on_scale.check(np.atleast_1d(_labels.one_family(p, "posthoc")))
-    present = int(np.count_nonzero(~np.isnan(values)))
-    n = present if n is None else _checks.family_size(n)
-    if n < present:
-        raise ValueError(f"n = {n} is less than the {present:,} p-values that are given")
-    order, ordered = (each[0, :present] for each in sort_families(np.array(on_scale.flip(values))[None], on_scale))
-    if record is None:
-        envelope = closure.of_simes_tests(ordered, n, on_scale, alpha, robust=SIMES_TESTS[name] is None)
-    else:
-        check_size(record, n)
-        envelope = closure.of_step_down(ordered, record, Family(n, rate), on_scale, alpha)
-    facts = {"method": name, "alpha": alpha, "assumes": SIMES_TESTS.get(name), "scale": scale, "n": n}
-    facts["gamma"] = None if record is None else float(rate.gamma)
-    return bound_from(_labels.like(p, values), order, ordered, envelope, **facts)
+__all__ = ["SIMES_TESTS", "STEP_DOWN", "Bound", "find_envelope", "posthoc"]

@@ -1,18 +1,5 @@
 """The linear program that improves critical constants. Everything here is float64."""
 
-from typing import Any
+from jaxmt.lp.budget import MAX_N, ConvergenceWarning, check_budget
 
-from jaxmt import _checks
-
-MAX_N = 2_000_000
-
-
-class ConvergenceWarning(UserWarning):
-    """The LP stopped short of its tolerance. The constants are valid all the same."""
-
-
-def check_budget(max_iterations: Any, max_seconds: Any) -> tuple[int | None, float | None]:
-    return (
-        None if max_iterations is None else min(_checks.whole_number(max_iterations, "max_iterations", 0), 2**30),
-        None if max_seconds is None else _checks.positive(max_seconds, "max_seconds"),
-    )
+__all__ = ["MAX_N", "ConvergenceWarning", "check_budget"]

@@ -1,5 +1,5 @@
-"""Tables of p-values, in and out. Nothing here imports JAX."""
+"""Tables of p-values and of raw data, in and out. Nothing here imports JAX."""
 
+from jaxmt.tables.warning import TableWarning
 
-class TableWarning(UserWarning):
-    """A file gives grounds for doubt. The message names the option that settles it."""
+__all__ = ["TableWarning"]

@@ -1,0 +1,77 @@
+"""The table of all named methods, and `procedure`, which builds one."""
+
+import difflib
+import time
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmt import _checks, lp
+from jaxmt.methods import criterion, fdp, fdr, fwer
+from jaxmt.methods.criterion import check_size, memoised
+from jaxmt.methods.record import Budget, Family, Method
+
+if TYPE_CHECKING:
+    from jaxmt.core.procedure import Procedure
+
+METHODS = {method.name: method for family in (criterion, fdp, fwer, fdr) for method in family.METHODS}
+DEFAULT_METHOD = "fdp-bh-sd-mod"
+PAPER_METHODS = (
+    *("fdp-bh-su", "fdp-bh-su-mod", "fdp-rs-su", "fdp-rs-su-mod", "fdr-by-su"),
+    *("fdp-bh-sd", "fdp-bh-sd-mod", "fdp-rs-sd", "fdp-rs-sd-mod", "fdr-gr-sd"),
+)
+COMPARED_METHODS = (*PAPER_METHODS, "holm", "fdp-free-sd", "fdp-blend-sd")
+_ONLY_IN_COMPAT = "fdr-ts", "fdr-2s", "fdr-twostage", "fdr-gbs", "lfdr"
+
+
+def _spelled(name: Any) -> str:
+    return str(name).lower().replace("_", "-")
+
+
+_BY_ANY_NAME = METHODS | {_spelled(alias): method for method in METHODS.values() for alias in method.aliases}
+
+
+def find_method(name: Any, other_names: tuple[str, ...] = ()) -> Method:
+    """The method of that name or alias, in any case. `other_names` only widens the suggestion for an unknown one."""
+    spelled = _spelled(name)
+    if spelled in _BY_ANY_NAME:
+        return _BY_ANY_NAME[spelled]
+    if spelled.startswith(_ONLY_IN_COMPAT):
+        raise ValueError(f"statsmodels' {name!r} is offered by jaxmt.compat.multipletests only")
+    nearest = difflib.get_close_matches(spelled, [*METHODS, *other_names], n=1, cutoff=0.4)
+    hint = f"did you mean {nearest[0]!r}? " if nearest else ""
+    raise ValueError(f"unknown method {name!r}; {hint}`jaxmt methods` lists them all")
+
+
+@memoised
+def _procedure(method: Method, family: Family) -> "Procedure":
+    from jaxmt.core.procedure import Procedure
+
+    assert method.constants is not None
+    constants = method.constants(family, family.n) if family.n else np.zeros(0)
+    return Procedure(constants, family.rate, method.step, name=method.name, assumes=method.assumes)
+
+
+def procedure(
+    method: str,
+    n: int,
+    *,
+    gamma: float = 0.05,
+    k: int = 1,
+    max_iterations: int | None = None,
+    max_seconds: float | None = None,
+    progress: bool | None = None,
+) -> "Procedure":
+    """The named procedure for n hypotheses, with float64 constants. Results are memoised.
+
+    `gamma` applies to the `fdp-*` methods, and `k` to those and the `kfwer-*` ones. The budgets and `progress`
+    go to `jaxmt.improve`; a call with a budget is solved afresh.
+    """
+    found = find_method(method)
+    n, rate = _checks.whole_number(n, "n", 0), found.rate(gamma, k)
+    if not found.has_constants:
+        raise ValueError(f"{found.name} has no thresholds of the form alpha * c; give its name to jaxmt.correct")
+    check_size(found, n)
+    max_iterations, max_seconds = lp.check_budget(max_iterations, max_seconds)
+    deadline = None if max_seconds is None else time.monotonic() + max_seconds
+    return _procedure(found, Family(n, rate, Budget(max_iterations, deadline, progress)))
