@@ -22,11 +22,11 @@ from jaxmt.core.rates import FDP
 from jaxmt.core.staircase import staircase
 from jaxmt.lp import pdlp
 from jaxmt.lp.presolve import presolve
-from jaxmt.lp.problem import Problem, measure_room
+from jaxmt.lp.problem import Problem, measure_slack
 from jaxmt.lp.scaling import scale
 from jaxmt.methods import PAPER_METHODS
 from jaxmt.power import counts, draws
-from jaxmt.power.contenders import Job, contenders
+from jaxmt.power.compared import Job, compared_methods
 from jaxmt.resampling.null_distribution import Runner
 
 TARGET = (Path(__file__).parent / "a100.txt").read_text()
@@ -76,9 +76,9 @@ def chain(name, build, x64=False):
     record(name, *(kernel.compiled for kernel in Absent.kernels))
 
 
-def study(name, model, methods=PAPER_METHODS, sampler=draws.Chain):
-    job = Job(contenders(methods, model, 0.5), np.zeros(2, np.uint32), 64, None)
-    chain(name, lambda devices: sampler(job, [model], devices, 0, 10**6), x64=sampler is counts.Walks)
+def study(name, model, methods=PAPER_METHODS, sampler=draws.DrawSampler):
+    job = Job(compared_methods(methods, model, 0.5), np.zeros(2, np.uint32), 64, None)
+    chain(name, lambda devices: sampler(job, [model], devices, 0, 10**6), x64=sampler is counts.CountSampler)
 
 
 def sort_and_compare(p, thresholds):
@@ -103,7 +103,7 @@ def decisions():
 def solver():
     for n in (3170, 100_000):
         a, start = staircase(n, FDP(0.05), "up"), jaxmt.procedure("fdp-bh-su", n).constants
-        problem = Problem(a, FDP(0.05), "up", np.ones(n), measure_room(a, start / 2 if n > 5000 else start))
+        problem = Problem(a, FDP(0.05), "up", np.ones(n), measure_slack(a, start / 2 if n > 5000 else start))
         program = scale(problem, presolve(problem)).program
         with enable_x64(True):
             function(f"PDLP, {program.cap.size:,} variables", pdlp.solve, program, pdlp.init(program), 1e-8, 1000)
@@ -125,7 +125,7 @@ def simulations():
     study("simulate, hommel, storey and a Rule", models.Equicorrelated(*design), ["hommel", "storey", rule])
     for n in (10, 10**6):
         study(f"simulate, n = {n:,}", models.Equicorrelated(n, n // 2, 3), ["holm", "bh"])
-    study("simulate, counts", models.Equicorrelated(*design), sampler=counts.Walks)
+    study("simulate, counts", models.Equicorrelated(*design), sampler=counts.CountSampler)
 
 
 def permutations():

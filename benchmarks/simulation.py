@@ -13,10 +13,10 @@ from timing import answer, device, in_fresh_process, once, race, show, timed
 
 import jaxmt
 from jaxmt.methods import METHODS, PAPER_METHODS
-from jaxmt.power.contenders import contenders
-from jaxmt.power.controls import controls
+from jaxmt.power.accumulator import Accumulator, Losses
+from jaxmt.power.compared import compared_methods
+from jaxmt.power.control_variates import control_variates
 from jaxmt.power.models import Equicorrelated, StudentT
-from jaxmt.power.tally import Losses, Tally
 
 RELEASE = "d5af3b0"  # 0.1.0
 FIRST_CALL = """
@@ -35,12 +35,12 @@ def procedures(n, count=10):
     return [jaxmt.procedure(method, n) for method in PAPER_METHODS[:count]]
 
 
-def numpy_counts(field, model, reps, strata=1):
+def numpy_counts(methods, model, reps, strata=1):
     """V and R. float32, cache-sized chunks, one sort for all procedures, and thresholds on the z scale."""
     rng, n, nulls = np.random.default_rng(0), model.n, model.nulls
-    cutoffs = [ndtri(np.append(0, np.minimum(each.thresholds, 1) / 2)).astype(np.float32) for each in field]
+    cutoffs = [ndtri(np.append(0, np.minimum(each.thresholds, 1) / 2)).astype(np.float32) for each in methods]
     shared = (model.rho**0.5 * ndtri((np.arange(reps) % strata + rng.random(reps)) / strata)).astype(np.float32)
-    found, chunk = np.empty((2, len(field), reps), np.int32), 2**18 // n
+    found, chunk = np.empty((2, len(methods), reps), np.int32), 2**18 // n
     for start in range(0, reps, chunk):
         z = rng.standard_normal((min(chunk, reps - start), n), np.float32)
         z *= (1 - model.rho) ** 0.5
@@ -48,7 +48,7 @@ def numpy_counts(field, model, reps, strata=1):
         z[:, nulls:] += model.effect
         scores = np.negative(np.abs(z, out=z), out=z)
         ordered, rows = np.sort(scores, axis=1), np.arange(len(z))
-        for j, (each, cutoff) in enumerate(zip(field, cutoffs, strict=True)):
+        for j, (each, cutoff) in enumerate(zip(methods, cutoffs, strict=True)):
             marks = (ordered <= cutoff[1:])[:, ::-1] if each.step_up else ordered > cutoff[1:]
             first = marks.argmax(axis=1)
             first[~marks[rows, first]] = n
@@ -60,15 +60,17 @@ def numpy_counts(field, model, reps, strata=1):
 
 def with_numpy(rules, model, reduced=False):
     """The powers, and the largest variance of one replicate. `reduced` borrows jaxmt's strata and controls."""
-    field = contenders(rules, model, 0.5)
+    methods = compared_methods(rules, model, 0.5)
     if not reduced:
-        false, rejections = numpy_counts(field, model, PILOT)
+        false, rejections = numpy_counts(methods, model, PILOT)
         shares = (rejections - false) / (model.n - model.nulls)
         return shares.mean(axis=1), shares.var(axis=1).max()
-    hidden, means = controls(field, [model])
-    tally = Tally(Losses([each.rate for each in field], model.n, None, None), model.n - model.nulls, 64, means[0])
-    tally.add(*numpy_counts(field + hidden, model, PILOT, 64))
-    return tally.estimates().mean[0], tally.estimates().variance[0].max() * PILOT
+    hidden, means = control_variates(methods, [model])
+    accumulator = Accumulator(
+        Losses([each.rate for each in methods], model.n, None, None), model.n - model.nulls, 64, means[0]
+    )
+    accumulator.add(*numpy_counts(methods + hidden, model, PILOT, 64))
+    return accumulator.estimates().mean[0], accumulator.estimates().variance[0].max() * PILOT
 
 
 def precision(se=2e-4):

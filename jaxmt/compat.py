@@ -25,7 +25,7 @@ _R_NAMES = {name: name.lower() for name in ("holm", "hochberg", "hommel", "bonfe
 
 def _two_stage(p: np.ndarray, alpha: float, maxiter: Any, *, inflated: bool) -> np.ndarray:
     """BH, scaled by the share of hypotheses that an earlier pass did not reject."""
-    first_pass, n = correct(p, "bh").adjusted * (1 + alpha * inflated), np.count_nonzero(~np.isnan(p))
+    first_pass, n = correct(p, "bh").adjusted * (1 + alpha if inflated else 1), np.count_nonzero(~np.isnan(p))
     share = 1.0
     maxiter = int(maxiter) if isinstance(maxiter, bool | np.bool_) else maxiter
     for _ in range(n if maxiter in (None, -1) else _checks.whole_number(maxiter, "maxiter", 0)):

@@ -133,7 +133,8 @@ def power(
     What the sweep does not vary need not be given. With `baselines`, one per method, the curves are gains in power,
     with their paired errors.
     """
-    grids = {name: np.atleast_1d(getattr(sweep, name)) for name in ("rho", "nulls", "effect")[sweep.rho is None :]}
+    axes = ("nulls", "effect") if sweep.rho is None else ("rho", "nulls", "effect")
+    grids = {name: np.atleast_1d(getattr(sweep, name)) for name in axes}
     over, fixed = _curves_over(grids, {"rho": rho, "nulls": nulls, "effect": effect})
     order, ax = np.argsort(grids[over]), _axes(ax)
     place = tuple(order if name == over else grid.tolist().index(fixed[name]) for name, grid in grids.items())
@@ -146,7 +147,8 @@ def power(
         curve, label = (sweep.power[..., column], sweep.power_se[..., column]), labels[index]
         if baselines is not None:
             curve = astuple(sweep.difference(column, baselines[index]))
-            label += f" over {labels[len(columns) + index]}" * (label != sweep.names[column])
+            if label != sweep.names[column]:
+                label += f" over {labels[len(columns) + index]}"
         mean, error = (np.reshape(values, [*map(len, grids.values())])[place] for values in curve)
         x, style = grids[over][order], _style(index)
         ax.plot(x, mean, marker=_MARKERS[index % len(_MARKERS)], markersize=3.5, label=label, **style)
@@ -178,7 +180,7 @@ def curve(
         first = max(20, int(1.25 * max((values.argmax() for values in curves if values.size), default=0)))
     for index, ((name, bound), values) in enumerate(zip(named, curves, strict=True)):
         shown, size, style = np.append(0, values[:first]), int(np.sum(bound.largest(gamma))), _style(index)
-        level = f" at {confidence(bound.alpha)}" * (len(levels) > 1)
+        level = f" at {confidence(bound.alpha)}" if len(levels) > 1 else ""
         ax.plot(shown, label=f"{name}{level}: {size:,}", **style)
         if 0 < size < shown.size:
             ax.plot(size, shown[size], "o", color=style["color"])

@@ -61,7 +61,7 @@ def simulate(arguments: Namespace) -> None:
         optional_import("matplotlib", "plot")
     names = arguments.method or PAPER_METHODS
     gamma_is_a_level = arguments.alpha is None and any(find_method(name).controls == "FDR" for name in names)
-    warn_of_idle_rates(arguments, names, ("gamma", "k") if arguments.output else ("gamma",) * gamma_is_a_level)
+    warn_of_idle_rates(arguments, names, ("gamma", "k") if arguments.output else ("gamma",) if gamma_is_a_level else ())
     sweep = jaxmt.sweep(
         names,
         _model(arguments),

@@ -132,7 +132,7 @@ class Procedure:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the procedure atomically, in the format of docs/saved-procedures.md."""
-        storage.write(path, storage.Record(self.constants, self.rate, self.step, self.name, self.assumes))
+        storage.write(path, storage.SavedProcedure(self.constants, self.rate, self.step, self.name, self.assumes))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Procedure":

@@ -76,30 +76,30 @@ def levels(n: int, rate: Rate) -> np.ndarray:
 def first_error(m: np.ndarray, rate: FWER | FDP) -> np.ndarray:
     """N(1), ..., N(n): with i true hypotheses, a step-down procedure first errs at one of their N(i) smallest."""
     n, (a, b) = m.size, rate.gamma.as_integer_ratio()
-    true = np.arange(1, n + 1)
-    reachable = np.minimum(floor_affine(n - true, a, a * (b - a) // b, b - a), n).astype(np.int64) + 1
-    return np.minimum(np.minimum(m[-1], true), np.maximum(min(rate.k, n), reachable))
+    n_null = np.arange(1, n + 1)
+    reachable = np.minimum(floor_affine(n - n_null, a, a * (b - a) // b, b - a), n).astype(np.int64) + 1
+    return np.minimum(np.minimum(m[-1], n_null), np.maximum(min(rate.k, n), reachable))
 
 
 def _exceedance(n: int, rate: FWER | FDP, step: Step) -> Staircase:
-    true = np.arange(1, n + 1)
-    false, m = n - true, levels(n, rate)
+    n_null = np.arange(1, n + 1)
+    n_alt, m = n - n_null, levels(n, rate)
     if step == "up":
-        end = np.searchsorted(m, true, side="right")
-        turn = np.minimum(end, np.searchsorted(true - m, false, side="right"))
+        end = np.searchsorted(m, n_null, side="right")
+        turn = np.minimum(end, np.searchsorted(n_null - m, n_alt, side="right"))
     else:
         errors = first_error(m, rate)
-        end = turn = np.minimum(false + errors, np.searchsorted(m, errors, side="right"))
+        end = turn = np.minimum(n_alt + errors, np.searchsorted(m, errors, side="right"))
     has_tail, pivot = turn < end, np.maximum(turn - 1, 0)
-    scale = np.where(end > 0, true, 0.0)
+    scale = np.where(end > 0, n_null, 0.0)
     return Staircase(
         pivot=pivot,
         scale=scale,
         diagonal=scale / np.where(has_tail, m[pivot] * (m[pivot] + 1.0), m[pivot]),
-        far=np.where(has_tail, true / (true + 1), 0.0),  # brings the last column's entry up to 1
+        far=np.where(has_tail, n_null / (n_null + 1), 0.0),  # brings the last column's entry up to 1
         distance=np.where(has_tail, m[pivot], 0),
         chain=np.diff(m, append=m[-1]) / (m * (m + 1.0)),
-        suffix=(true == n).astype(np.float64),
+        suffix=(n_null == n).astype(np.float64),
     )
 
 
@@ -108,12 +108,12 @@ def _false_discovery_rate(n: int, step: Step) -> Staircase:
     chain, no_tail = 1 / (rank * (rank + 1)), np.zeros(n, np.int64)
     if step == "up" or n == 1:
         return Staircase(np.full(n, n - 1), rank, rank / n, none, no_tail, chain, none)
-    false = n - rank
-    diagonal = 2 * rank / ((false + 1) * (false + 2))
+    n_alt = n - rank
+    diagonal = 2 * rank / ((n_alt + 1) * (n_alt + 2))
     diagonal[0] = 1 / n
     suffix = 2 * chain / np.maximum(rank - 1, 1)
     suffix[-1] = 1 / (n * (n - 1))
-    return Staircase(false.astype(np.int64), rank, diagonal, rank * false, no_tail, chain, suffix)
+    return Staircase(n_alt.astype(np.int64), rank, diagonal, rank * n_alt, no_tail, chain, suffix)
 
 
 def _build(n: int, rate: Rate, step: Step) -> Staircase:

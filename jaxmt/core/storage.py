@@ -20,7 +20,7 @@ MAX_BYTES = 2**30
 _OPENING = re.compile(rb'\{\s*"format":\s*"jaxmt-procedure",\s*"version":\s*(\d{1,9})')
 
 
-class Record(NamedTuple):
+class SavedProcedure(NamedTuple):
     constants: Array
     rate: Rate
     step: Step
@@ -32,7 +32,7 @@ def _closing(body: bytes) -> bytes:
     return b'"sha256": "%s"\n}\n' % hashlib.sha256(body).hexdigest().encode()
 
 
-def _check_guarantee(record: Record) -> None:
+def _check_guarantee(record: SavedProcedure) -> None:
     check_criterion(record.rate, record.step)
     if record.assumes is None:
         valid_constants(record.constants, record.rate, record.step)
@@ -54,7 +54,7 @@ def _decode_rate(fields: dict[str, Any]) -> Rate:
     return FWER(fields["k"]) if fields["kind"] == "FWER" else FDR()
 
 
-def write(path: str | os.PathLike[str], record: Record) -> None:
+def write(path: str | os.PathLike[str], record: SavedProcedure) -> None:
     _check_guarantee(record)  # or the file would not open
     constants = np.asarray(record.constants)
     fields = {
@@ -74,7 +74,7 @@ def write(path: str | os.PathLike[str], record: Record) -> None:
         stream.write(_closing(body))
 
 
-def _decode(content: bytes) -> Record:
+def _decode(content: bytes) -> SavedProcedure:
     opening = _OPENING.match(content)
     if opening is None:
         raise ValueError("it is not a saved jaxmt procedure, or its start is damaged")
@@ -91,12 +91,12 @@ def _decode(content: bytes) -> Record:
     constants = np.array(fields["constants"], fields["dtype"])
     if constants.shape != (fields["n"],):
         raise ValueError(f"it declares n = {fields['n']} but holds {constants.size} constants")
-    record = Record(constants, _decode_rate(fields["rate"]), fields["step"], fields["name"], fields["assumes"])
+    record = SavedProcedure(constants, _decode_rate(fields["rate"]), fields["step"], fields["name"], fields["assumes"])
     _check_guarantee(record)
     return record
 
 
-def read(path: str | os.PathLike[str]) -> Record:
+def read(path: str | os.PathLike[str]) -> SavedProcedure:
     try:
         if os.path.getsize(path) > MAX_BYTES:
             raise ValueError(f"it is larger than the limit of {MAX_BYTES // 2**30} GiB")

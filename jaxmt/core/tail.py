@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmt.core.arrays import Array, matmul, namespace, scatter_add
+from jaxmt.core.arrays import Array, ceil_div, matmul, namespace, scatter_add
 
 _BLOCK = 32
 _LOG_STEP = 0.25
@@ -58,7 +58,7 @@ class Tail(NamedTuple):
     @staticmethod
     def build(pivot: np.ndarray, distance: np.ndarray, scale: np.ndarray, columns: int, longest: int) -> "Tail":
         """`distance` is h at the pivot, or 0 for a row without a tail; no h exceeds `longest`."""
-        blocks = -(-columns // _BLOCK)
+        blocks = ceil_div(columns, _BLOCK)
         rows = np.flatnonzero(distance)
         block, inside = np.divmod(pivot[rows], _BLOCK)
         at_block_start = distance[rows] - inside

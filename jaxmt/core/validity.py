@@ -23,7 +23,7 @@ def _rounding(values: Any, constants: np.ndarray) -> float:
     """How far from 1 the precision of `values` alone can put their largest bound."""
     # Lists and float64 copies of float32 results have lost their dtype, but not its rounding.
     was_float32 = np.array_equal(constants, np.minimum(constants, 1e38).astype(np.float32))
-    return {"float16": 2.0**-9, "bfloat16": 2.0**-6}.get(np.asarray(values).dtype.name, 2.0**-19 * was_float32)
+    return {"float16": 2.0**-9, "bfloat16": 2.0**-6}.get(np.asarray(values).dtype.name, 2.0**-19 if was_float32 else 0)
 
 
 def valid_constants(values: Any, rate: Rate, step: Step, *, tighten: bool = False) -> np.ndarray:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from jaxmt.core.procedure import Procedure
 
 
-class _Plan(NamedTuple):
+class _Correction(NamedTuple):
     name: str
     rate: Rate
     assumes: str | None
@@ -30,7 +30,7 @@ class _Plan(NamedTuple):
     rule: Callable[..., np.ndarray]
 
 
-def _plan_method(name: str, n: int | None, gamma: Any, k: Any, scale: Scale, weighted: bool) -> _Plan:
+def _by_name(name: str, n: int | None, gamma: Any, k: Any, scale: Scale, weighted: bool) -> _Correction:
     method = find_method(name)
     rate = method.rate(gamma, k)
     if weighted and method.weighted is None:
@@ -40,10 +40,10 @@ def _plan_method(name: str, n: int | None, gamma: Any, k: Any, scale: Scale, wei
     def rule(ordered: np.ndarray, weights: Any = None) -> np.ndarray:
         return method.adjust(ordered, Family(n or ordered.shape[-1], rate), scale, weights)
 
-    return _Plan(method.name, rate, (weighted and method.assumes_with_weights) or method.assumes, n, rule)
+    return _Correction(method.name, rate, (weighted and method.assumes_with_weights) or method.assumes, n, rule)
 
 
-def _plan_procedure(procedure: Any, n: int | None, gamma: Any, k: Any, scale: Scale, weighted: bool) -> _Plan:
+def _by_procedure(procedure: Any, n: int | None, gamma: Any, k: Any, scale: Scale, weighted: bool) -> _Correction:
     from jaxmt.core.procedure import Procedure, check_own_reject, warn_of_idle_rate
 
     if not isinstance(procedure, Procedure):
@@ -62,11 +62,11 @@ def _plan_procedure(procedure: Any, n: int | None, gamma: Any, k: Any, scale: Sc
     def rule(ordered: np.ndarray) -> np.ndarray:
         return monotone(scale.over(ordered, constants[: ordered.shape[-1]]), procedure.step, scale)
 
-    return _Plan(procedure.name or "the procedure", procedure.rate, procedure.assumes, procedure.n, rule)
+    return _Correction(procedure.name or "the procedure", procedure.rate, procedure.assumes, procedure.n, rule)
 
 
 class _Outcome(NamedTuple):
-    """Of families in rows."""
+    """The result for a block of families of one length, each in a row."""
 
     adjusted: np.ndarray
     reject: np.ndarray
@@ -78,30 +78,30 @@ class _Outcome(NamedTuple):
 
 
 def _correct_rows(
-    families: np.ndarray, weights: Any, plan: _Plan, scale: Scale, alpha: float, name: Callable[[int], str]
+    families: np.ndarray, weights: Any, chosen: _Correction, scale: Scale, alpha: float, name: Callable[[int], str]
 ) -> _Outcome:
     missing = np.isnan(families).sum(axis=1)
     present = families.shape[1] - missing
-    if plan.n is not None and present.max(initial=0) > plan.n:
+    if chosen.n is not None and present.max(initial=0) > chosen.n:
         longest = int(present.argmax())
         raise ValueError(
-            f"{plan.name} is set up for n = {plan.n}, but the length of {name(longest)} is {present[longest]}"
+            f"{chosen.name} is set up for n = {chosen.n}, but the length of {name(longest)} is {present[longest]}"
         )
     if weights is not None:
-        if plan.n is not None and (short := (present < plan.n) & (present > 0)).any():
+        if chosen.n is not None and (short := (present < chosen.n) & (present > 0)).any():
             raise ValueError(
                 f"weights must cover the whole family, but {name(int(short.argmax()))} has only "
-                f"{present[short.argmax()]:,} of n = {plan.n:,} p-values; give them all, or no weights"
+                f"{present[short.argmax()]:,} of n = {chosen.n:,} p-values; give them all, or no weights"
             )
-        if (void := ~weights.any(axis=1) & (present > 0)).any():
-            raise ValueError(f"the weights of {name(int(void.argmax()))} are all zero")
+        if (all_zero := ~weights.any(axis=1) & (present > 0)).any():
+            raise ValueError(f"the weights of {name(int(all_zero.argmax()))} are all zero")
         weights = weighting.to_mean_one(weights, present)
         families = weighting.divided(families, weights, scale)
-    adjusted = adjust_families(families, present, scale, plan.rule, weights)
+    adjusted = adjust_families(families, present, scale, chosen.rule, weights)
     reject = adjusted <= scale.of(alpha)
     count = reject.sum(axis=1)
     threshold = np.where(count > 0, families.max(axis=1, where=reject, initial=-np.inf), np.nan)
-    n = present if plan.n is None else np.full(present.size, plan.n)
+    n = present if chosen.n is None else np.full(present.size, chosen.n)
     return _Outcome(scale.flip(adjusted), reject, weights, count, scale.flip(threshold), n, missing)
 
 
@@ -138,17 +138,17 @@ def correct(
     alpha, on_scale = _checks.level(alpha), find_scale(scale)
     n = None if n is None else _checks.family_size(n)
     if isinstance(method, str):
-        plan = _plan_method(method, n, gamma, k, on_scale, weights is not None)
+        chosen = _by_name(method, n, gamma, k, on_scale, weights is not None)
     else:
-        plan = _plan_procedure(method, n, gamma, k, on_scale, weights is not None)
+        chosen = _by_procedure(method, n, gamma, k, on_scale, weights is not None)
     p = _labels.computed(p)
     values = _labels.to_floats(p)
     parts = AlongAxes(p, values.shape, axis) if groups is None else ByLabel(p, values, groups, axis)
     values = on_scale.check(values)
-    weighed = repeat(None) if weights is None else parts.split(weighting.checked(p, values, weights))
+    weights_by_block = repeat(None) if weights is None else parts.split(weighting.checked(p, values, weights))
     outcomes = [
-        _correct_rows(rows, of_rows, plan, on_scale, alpha, partial(parts.name, block))
-        for block, (rows, of_rows) in enumerate(zip(parts.split(on_scale.flip(values)), weighed, strict=False))
+        _correct_rows(rows, of_rows, chosen, on_scale, alpha, partial(parts.name, block))
+        for block, (rows, of_rows) in enumerate(zip(parts.split(on_scale.flip(values)), weights_by_block, strict=False))
     ]
     blocks = _Outcome(*zip(*outcomes, strict=True))
     return Result(
@@ -160,9 +160,9 @@ def correct(
         missing=parts.summary(blocks.missing),
         weights=None if weights is None else _labels.like(p, parts.join(blocks.weights, 0.0)),
         p=_labels.like(p, values),
-        method=plan.name,
-        rate=plan.rate,
+        method=chosen.name,
+        rate=chosen.rate,
         alpha=alpha,
-        assumes=plan.assumes,
+        assumes=chosen.assumes,
         scale=scale,
     )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmt import _labels
+from jaxmt._text import counted
 from jaxmt.core.rates import FDP, FDR, Rate
 from jaxmt.core.scales import SCALES
 
@@ -74,11 +75,12 @@ class Result:
         if self.direction is not None:
             scope = f", for {self.direction}: "
         elif isinstance(self.count, dict):
-            scope = f" in {families:,} group{'s' * (families != 1)}; for each group alone, not for all together, "
+            scope = f" in {counted(families, 'group')}; for each group alone, not for all together, "
         elif np.ndim(self.count) > 0:
             scope = f" in {families:,} families; in each family, "
+        method = self.method if self.weights is None else f"{self.method} with weights"
         return (
-            f"{self.method}{' with weights' * (self.weights is not None)} rejects {self.total('count'):,} of "
+            f"{method} rejects {self.total('count'):,} of "
             f"{self.total('n'):,} hypotheses{scope}{guarantee(self.rate, self.alpha, self.assumes)}."
         )
 

@@ -16,16 +16,16 @@ class Envelope(NamedTuple):
     """With probability 1 − α, for every j at once, fewer than j of the `counts[j − 1]` smallest p-values are true."""
 
     counts: np.ndarray
-    most_true: int  # in the whole family
+    most_nulls: int  # in the whole family
 
     def allowed(self, size: int) -> np.ndarray:
         """For each rank, the most true hypotheses that there may be up to it."""
         steps = np.diff(self.counts, prepend=0, append=size)
-        return np.repeat(np.append(np.arange(self.counts.size), self.most_true), steps)
+        return np.repeat(np.append(np.arange(self.counts.size), self.most_nulls), steps)
 
 
 def _discoveries(allowed: np.ndarray) -> int:
-    """Of a set, given the nondecreasing numbers of true hypotheses allowed up to each of its members."""
+    """The fewest true discoveries in a set, given how many nulls are allowed up to each of its members."""
     return int((np.arange(1, allowed.size + 1) - allowed).max(initial=0))
 
 
@@ -74,8 +74,8 @@ class Bound:
 
     def fdp(self, subset: Any = None) -> float:
         """At most this share of the set is false."""
-        size, real = self.count(subset)
-        return (size - real) / max(size, 1)
+        size, true_discoveries = self.count(subset)
+        return (size - true_discoveries) / max(size, 1)
 
     def by(self, labels: Any, subset: Any = None) -> dict[Any, tuple[int, int]]:
         """The size and the discoveries of each label's hypotheses, within `subset`. They need not all have a label."""
@@ -101,13 +101,13 @@ class Bound:
 
     def statement(self, subset: Any = None) -> str:
         """The bound for a set, in plain words."""
-        size, real = self.count(subset)
-        share = percent(math.ceil(1000 * (size - real) / max(size, 1)) / 1000)
+        size, true_discoveries = self.count(subset)
+        share = percent(math.ceil(1000 * (size - true_discoveries) / max(size, 1)) / 1000)
         which = f"the {size:,} hypotheses" if subset is None else f"the {size:,} selected hypotheses"
         method = self.method if self.gamma is None else f"{self.method} (built for gamma = {self.gamma:g})"
         method += "" if self.direction is None else f", for {self.direction}"
         return (
-            f"{method}: with probability at least {confidence(self.alpha)}, at least {real:,} of {which} "
+            f"{method}: with probability at least {confidence(self.alpha)}, at least {true_discoveries:,} of {which} "
             f"are real effects (at most {share} are false), {assumption(self.assumes)}."
         )
 

@@ -46,7 +46,7 @@ def of_simes_tests(ordered: np.ndarray, n: int, scale: Scale, alpha: float, *, r
 
 
 class _LocalTests(NamedTuple):
-    """Those of a step-down method. Entry s is about the n − s largest values."""
+    """The local tests of a step-down method. Entry s is about the n − s largest values."""
 
     constants: np.ndarray
     bounds: np.ndarray  # (Aξ) at n − s

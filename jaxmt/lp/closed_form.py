@@ -29,12 +29,12 @@ def _q(problem: Problem, constants: np.ndarray) -> np.ndarray:
 
 
 def nothing_settled(problem: Problem) -> ClosedForm:
-    n, width = problem.weights.size, problem.room.width
+    n, width = problem.weights.size, problem.slack.width
     return ClosedForm(width, np.zeros(width), np.zeros(n, bool), np.zeros(n, bool), np.zeros(n))
 
 
 def closed_form(problem: Problem) -> ClosedForm:
-    a, room, width = problem.a, problem.room, problem.room.width
+    a, slack, width = problem.a, problem.slack, problem.slack.width
     n = a.pivot.size
     if a.far.any():  # entries right of a pivot: the rows are not values of Q
         return nothing_settled(problem)
@@ -43,9 +43,9 @@ def closed_form(problem: Problem) -> ClosedForm:
     binding = np.maximum.accumulate(binding[::-1])[::-1]
     ceiling, m = 1 / a.scale[binding], problem.levels[:width]
 
-    highest = np.minimum(ceiling, _q(problem, room.start + room.cap)[:width])
+    highest = np.minimum(ceiling, _q(problem, slack.start + slack.cap)[:width])
     lowest_constant = m * ceiling * (1 + _ROUNDING) - sum_before(np.diff(m, append=m[-1]) * highest)
-    unsafe = np.flatnonzero((lowest_constant < room.start[:width]) | (highest < ceiling * (1 - _ROUNDING)))
+    unsafe = np.flatnonzero((lowest_constant < slack.start[:width]) | (highest < ceiling * (1 - _ROUNDING)))
     cut = int(a.pivot[binding[unsafe[-1]]]) + 1 if unsafe.size else 0
 
     settled, bound_by = a.pivot >= cut, binding[a.pivot]

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from jaxmt.core.staircase import Staircase
-from jaxmt.lp.program import Point
+from jaxmt.lp.program import PrimalDual
 from jaxmt.lp.scaling import Scaled
 
 MAX_ENTRIES = 15_000_000
@@ -53,7 +53,7 @@ def _interruptibly(call: Callable[[], Any]) -> Any:
     return outcome.result()
 
 
-def solve(scaled: Scaled, seconds: float) -> Point | None:
+def solve(scaled: Scaled, seconds: float) -> PrimalDual | None:
     """The optimal point, or None if HiGHS fails or runs out of time."""
     program, constraints = scaled.program, scaled.constraints
     size = program.cap.size
@@ -76,4 +76,4 @@ def solve(scaled: Scaled, seconds: float) -> Point | None:
         },
     )
     result = _interruptibly(call)
-    return Point(result.x, -result.ineqlin.marginals) if result.success else None
+    return PrimalDual(result.x, -result.ineqlin.marginals) if result.success else None

@@ -13,7 +13,7 @@ from jaxmt.core.staircase import Staircase, staircase
 from jaxmt.core.validity import valid_constants
 from jaxmt.lp import MAX_N, ConvergenceWarning, check_budget
 from jaxmt.lp.certificate import verified_objective
-from jaxmt.lp.problem import Problem, measure_room
+from jaxmt.lp.problem import Problem, measure_slack
 from jaxmt.lp.repair import raise_constants
 from jaxmt.lp.solvers import Settings, Solution
 
@@ -42,8 +42,8 @@ def default_tolerance(n: int) -> float:
 def _break_ties(problem: Problem, constants: np.ndarray, settings: Settings) -> tuple[np.ndarray, int]:
     """Keep the constants that the weights care about, and maximise the unweighted objective over the rest."""
     weighted = problem.a.rmatvec(np.where(problem.weights > _NO_WEIGHT, problem.weights, 0)) > 0
-    floor = np.maximum.accumulate(np.where(weighted, constants, problem.room.start))
-    second = replace(problem, weights=np.ones(floor.size), room=measure_room(problem.a, floor))
+    floor = np.maximum.accumulate(np.where(weighted, constants, problem.slack.start))
+    second = replace(problem, weights=np.ones(floor.size), slack=measure_slack(problem.a, floor))
     solution = Solution(second, settings)
     return solution.best.constants, solution.iterations
 
@@ -99,7 +99,7 @@ def improve_on(
 ) -> Improvement:
     """`improve` for checked arguments, on a matrix whose rows may be scaled."""
     unit, tol, max_iterations = float(weights.max()), settings.tol, settings.max_iterations
-    problem = Problem(a, rate, step, weights / unit, measure_room(a, start))
+    problem = Problem(a, rate, step, weights / unit, measure_slack(a, start))
     solution = Solution(problem, settings)
     best, iterations = solution.best, solution.iterations
     constants = best.constants

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxmt.lp.normal import NormalEquations
-from jaxmt.lp.program import Point
+from jaxmt.lp.program import PrimalDual
 from jaxmt.lp.scaling import Scaled
 
 MAX_SIZE = 2**18  # it holds about 4 KB for each variable
@@ -82,7 +82,7 @@ def _step(g: _Inequalities, objective: np.ndarray, x: np.ndarray, slack: np.ndar
     return x + primal * dx, slack + primal * ds, y + dual * dy
 
 
-def iterates(scaled: Scaled) -> Iterator[tuple[Point, float]]:
+def iterates(scaled: Scaled) -> Iterator[tuple[PrimalDual, float]]:
     """Ever better points, each with its relative gap, until rounding puts an end to it."""
     g, cap = _Inequalities(scaled), scaled.program.cap
     objective, x = scaled.program.objective * g.free, cap / 2
@@ -95,6 +95,6 @@ def iterates(scaled: Scaled) -> Iterator[tuple[Point, float]]:
         except (np.linalg.LinAlgError, FloatingPointError):
             return
         gap = float(slack @ y / (g.limit @ y))
-        yield Point(x, g.spread(y)[:2].ravel()), gap
+        yield PrimalDual(x, g.spread(y)[:2].ravel()), gap
         if gap < 1e-15:
             return

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxmt.core.arrays import Array
-from jaxmt.lp.program import Dense, Operator, Point, Program
+from jaxmt.lp.program import Dense, Operator, PrimalDual, Program
 
-__all__ = ["STEPS_PER_CHECK", "Dense", "Operator", "Point", "Program", "State", "init", "solve"]
+__all__ = ["STEPS_PER_CHECK", "Dense", "Operator", "PrimalDual", "Program", "State", "init", "solve"]
 
 STEPS_PER_CHECK = 40
 _STEP = 0.998
@@ -23,9 +23,9 @@ _SUFFICIENT_DECAY, _NECESSARY_DECAY, _LONGEST_SHARE = 0.2, 0.8, 0.36
 
 
 class State(NamedTuple):
-    solution: Point  # the last projected point: inside the box, with y ≥ 0
-    iterate: Point
-    anchor: Point
+    solution: PrimalDual  # the last projected point: inside the box, with y ≥ 0
+    iterate: PrimalDual
+    anchor: PrimalDual
     weight: Array  # the ratio of the dual step to the primal one is its square
     anchor_residual: Array
     last_residual: Array
@@ -44,21 +44,21 @@ def _ratio(top: Array, bottom: Array, otherwise: Array) -> Array:
 
 @jax.jit
 def init(program: Program) -> State:
-    origin = Point(jnp.zeros_like(program.objective), jnp.zeros_like(program.limit))
+    origin = PrimalDual(jnp.zeros_like(program.objective), jnp.zeros_like(program.limit))
     unknown, zero = jnp.full((), jnp.inf, program.limit.dtype), jnp.zeros((), jnp.int32)
     weight = _ratio(_norm(program.objective), _norm(program.limit), 1)
     return State(origin, origin, origin, weight, unknown, unknown, zero, zero, unknown)
 
 
-def _project(program: Program, point: Point, weight: Array) -> Point:
+def _project(program: Program, point: PrimalDual, weight: Array) -> PrimalDual:
     """One primal-dual hybrid gradient step."""
     ascent = program.objective - program.operator.rmatvec(point.y)
     x = jnp.clip(point.x + _STEP / weight * ascent, 0, program.cap)
     excess = program.operator.matvec(2 * x - point.x) - program.limit
-    return Point(x, jnp.maximum(point.y + _STEP * weight * excess, 0))
+    return PrimalDual(x, jnp.maximum(point.y + _STEP * weight * excess, 0))
 
 
-def _error(program: Program, point: Point) -> Array:
+def _error(program: Program, point: PrimalDual) -> Array:
     reduced = jnp.maximum(program.objective - program.operator.rmatvec(point.y), 0)
     primal = jnp.sum(program.objective * point.x)
     dual = jnp.sum(program.limit * point.y) + jnp.sum(program.cap * reduced)
@@ -70,7 +70,7 @@ def _error(program: Program, point: Point) -> Array:
 def _advance(program: Program, state: State, steps: Array) -> State:
     """A block of steps, then the choice whether to restart."""
 
-    def step(index: Array, point: Point) -> Point:
+    def step(index: Array, point: PrimalDual) -> PrimalDual:
         pull = 1 / (state.since_restart + index + 2).astype(point.x.dtype)
         return jax.tree.map(
             lambda new, old, anchor: (1 - pull) * (2 * new - old) + pull * anchor,
@@ -79,7 +79,7 @@ def _advance(program: Program, state: State, steps: Array) -> State:
             state.anchor,
         )
 
-    def distances(a: Point, b: Point) -> tuple[Array, Array]:
+    def distances(a: PrimalDual, b: PrimalDual) -> tuple[Array, Array]:
         return _norm(a.x - b.x), _norm(a.y - b.y)
 
     iterate = jax.lax.fori_loop(0 * steps, steps, step, state.iterate)

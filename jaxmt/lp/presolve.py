@@ -22,15 +22,15 @@ class Reduction:
 
 
 def presolve(problem: Problem, *, use_closed_form: bool = True) -> Reduction:
-    a, room = problem.a, problem.room
+    a, slack = problem.a, problem.slack
     form = closed_form(problem) if use_closed_form else nothing_settled(problem)
     objective = a.rmatvec(np.where(form.settled_rows, 0, problem.weights))
-    live = (a.matvec(room.cap) > room.slack * (1 + 1e-13) + 1e-16) & ~form.settled_rows & ~form.implied_rows
+    live = (a.matvec(slack.cap) > slack.by_row * (1 + 1e-13) + 1e-16) & ~form.settled_rows & ~form.implied_rows
     rows = np.flatnonzero(live)
-    contested = np.flatnonzero((max_over_rows_of_column(a, live.astype(np.float64)) > 0) & (room.cap > 0))
+    contested = np.flatnonzero((max_over_rows_of_column(a, live.astype(np.float64)) > 0) & (slack.cap > 0))
     if contested.size == 0:
         return Reduction(form, objective, rows[:0], slice(0, 0), rows[:0])
-    can_bind = room.cap[:-1] > np.diff(room.start)
+    can_bind = slack.cap[:-1] > np.diff(slack.start)
     breaks = np.flatnonzero(~can_bind[: min(contested[0], a.pivot[rows].min())])
     first, stop = int(breaks[-1]) + 1 if breaks.size else 0, int(contested[-1]) + 1
     return Reduction(form, objective, rows, slice(first, stop), first + np.flatnonzero(can_bind[first : stop - 1]))

@@ -13,12 +13,12 @@ TIGHT = 1e-14  # less slack than this is rounding
 
 
 @dataclass(frozen=True)
-class Room:
+class Slack:
     """How far constants can rise. Every feasible ξ ≥ start has ξ ≤ start + cap, but for trailing zero columns."""
 
     start: np.ndarray
     bounds: np.ndarray  # A @ start
-    slack: np.ndarray
+    by_row: np.ndarray  # 1 − bounds
     cap: np.ndarray
     capping_column: np.ndarray  # the column, here or to the right, whose own cap this one inherits
     capping_row: np.ndarray  # the row behind each column's own cap
@@ -32,20 +32,20 @@ class Room:
 
 @dataclass(frozen=True)
 class Problem:
-    """Maximise weights · Aξ subject to Aξ ≤ 1, ξ nondecreasing and ξ ≥ room.start."""
+    """Maximise weights · Aξ subject to Aξ ≤ 1, ξ nondecreasing and ξ ≥ slack.start."""
 
     a: Staircase
     rate: Rate
     step: Step
     weights: np.ndarray
-    room: Room
+    slack: Slack
 
     @property
     def levels(self) -> np.ndarray:
         return levels(self.weights.size, self.rate)
 
 
-def measure_room(a: Staircase, start: np.ndarray) -> Room:
+def measure_slack(a: Staircase, start: np.ndarray) -> Slack:
     bounds = a.matvec(start)
     slack = np.where(1 - bounds < TIGHT, 0, 1 - bounds)
     nonzero = max_over_rows_of_column(a, np.ones(slack.size)) > 0
@@ -56,4 +56,4 @@ def measure_room(a: Staircase, start: np.ndarray) -> Room:
     top = running_min_from_right(start + own)
     source = running_min_from_right(np.where(start + own == top, columns, start.size))
     cap = np.where(np.isfinite(top), top - start, 0)
-    return Room(start, bounds, slack, cap, source, row, nonzero)
+    return Slack(start, bounds, slack, cap, source, row, nonzero)

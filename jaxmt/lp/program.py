@@ -30,6 +30,6 @@ class Program(NamedTuple):
     cap: Array
 
 
-class Point(NamedTuple):
+class PrimalDual(NamedTuple):
     x: Array
     y: Array

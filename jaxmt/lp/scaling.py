@@ -10,7 +10,7 @@ from jaxmt.core.staircase import Staircase
 from jaxmt.lp.extremes import column_maxima, row_maxima
 from jaxmt.lp.presolve import Reduction, restrict
 from jaxmt.lp.problem import Problem
-from jaxmt.lp.program import Dense, Operator, Point, Program
+from jaxmt.lp.program import Dense, Operator, PrimalDual, Program
 
 _RUIZ_PASSES = 10
 _LARGEST_DENSE = 256  # up to this size, the explicit rows multiply faster than the structure
@@ -81,7 +81,7 @@ def _equilibrate(a: Staircase, ordered: np.ndarray, cap: np.ndarray) -> tuple[np
 
 
 def scale(problem: Problem, reduction: Reduction) -> Scaled:
-    window, room = reduction.window, problem.room
+    window, slack = reduction.window, problem.slack
     width = window.stop - window.start
     size = _padded_size(max(reduction.rows.size, width + 1))
 
@@ -92,7 +92,7 @@ def scale(problem: Problem, reduction: Reduction) -> Scaled:
     a = a.with_tail(_padded_size(int(a.distance.max()) + size))
     ordered = np.zeros(size, bool)
     ordered[reduction.ordered - window.start] = True
-    cap = pad(room.cap[window])
+    cap = pad(slack.cap[window])
     row, order, column = _equilibrate(a, ordered, cap)
 
     # Bring the caps and the objective near 1, for the sake of absolute tolerances such as HiGHS's.
@@ -104,7 +104,7 @@ def scale(problem: Problem, reduction: Reduction) -> Scaled:
     index = np.arange(size)
     rows = Dense(a.entries(index[:, None], index[None, :])) if size <= _LARGEST_DENSE else a
     constraints = Constraints(rows, row, order, column)
-    limit = np.concatenate([row * pad(room.slack[reduction.rows]), order * pad(np.diff(room.start[window]))])
+    limit = np.concatenate([row * pad(slack.by_row[reduction.rows]), order * pad(np.diff(slack.start[window]))])
     scaled_cap = np.divide(cap, column, out=np.zeros(size), where=column > 0)
     return Scaled(Program(constraints, objective / objective_scale, limit, scaled_cap), constraints, a, objective_scale)
 
@@ -112,10 +112,10 @@ def scale(problem: Problem, reduction: Reduction) -> Scaled:
 def at_caps(problem: Problem) -> Candidate:
     """The answer where presolve leaves no row."""
     n = problem.weights.size
-    return Candidate(problem.room.cap.copy(), np.zeros(n), np.zeros(n))
+    return Candidate(problem.slack.cap.copy(), np.zeros(n), np.zeros(n))
 
 
-def unscale(problem: Problem, reduction: Reduction, scaled: Scaled, point: Point) -> Candidate:
+def unscale(problem: Problem, reduction: Reduction, scaled: Scaled, point: PrimalDual) -> Candidate:
     candidate, constraints, window = at_caps(problem), scaled.constraints, reduction.window
     width = window.stop - window.start
     rows, orders = np.split(np.asarray(point.y) * scaled.objective_scale, 2)

@@ -14,7 +14,7 @@ from jaxmt.lp import toeplitz
 from jaxmt.lp.certificate import Certificate, certify
 from jaxmt.lp.presolve import presolve
 from jaxmt.lp.problem import Problem
-from jaxmt.lp.program import Point
+from jaxmt.lp.program import PrimalDual
 from jaxmt.lp.scaling import Candidate, Scaled, at_caps, scale, unscale
 
 _WORK_PER_CALL = 2**20  # variables × iterations between two chances for Ctrl-C and the clock
@@ -33,7 +33,7 @@ class Settings:
 
 class _Report(NamedTuple):
     iterations: int  # since the last one
-    point: Point | None  # if it is worth a certificate
+    point: PrimalDual | None  # if it is worth a certificate
 
 
 def _pdlp(scaled: Scaled, settings: Settings, budget: int | None) -> Iterator[_Report]:
@@ -117,7 +117,7 @@ class Solution:
         if self.settings.solver == "highs":
             return ("highs",)
         # PDLP is quick on the few rows that a tight start leaves, and stalls on many.
-        if self.reduction.rows.size <= _FEW_ROWS and not self.problem.room.slack.all():
+        if self.reduction.rows.size <= _FEW_ROWS and not self.problem.slack.by_row.all():
             return "pdlp", "interior point", "highs"
         return "interior point", "pdlp", "highs"
 

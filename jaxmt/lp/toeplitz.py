@@ -33,9 +33,9 @@ def _reciprocal(series: np.ndarray) -> np.ndarray:
 
 def guess(problem: Problem) -> Candidate | None:
     """None for an LP of another kind."""
-    a, room, n = problem.a, problem.room, problem.weights.size
-    free = np.flatnonzero(room.nonzero & (room.cap > 0))
-    if problem.step == "down" or isinstance(problem.rate, FDR) or problem.rate.gamma or not free.size or room.cap[-1]:
+    a, slack, n = problem.a, problem.slack, problem.weights.size
+    free = np.flatnonzero(slack.nonzero & (slack.cap > 0))
+    if problem.step == "down" or isinstance(problem.rate, FDR) or problem.rate.gamma or not free.size or slack.cap[-1]:
         return None
     k = int(problem.levels[0])
     columns = np.arange(k - 1, free[-1] + 1)
@@ -49,6 +49,6 @@ def guess(problem: Problem) -> Candidate | None:
             found[place] += _product(inverse, residual(found), place.size) / unit
         return found
 
-    x = solve(columns[::-1], lambda x: ((room.slack - a.matvec(x))[rows] / scale)[::-1], 1)
+    x = solve(columns[::-1], lambda x: ((slack.by_row - a.matvec(x))[rows] / scale)[::-1], 1)
     y = solve(rows, lambda y: a.rmatvec(problem.weights - y)[columns], scale)
     return Candidate(x, y, np.zeros(n))

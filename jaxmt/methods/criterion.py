@@ -12,7 +12,7 @@ from jaxmt.core.rates import Step
 from jaxmt.core.staircase import staircase
 from jaxmt.methods.fdp import lehmann_romano
 from jaxmt.methods.fdr import benjamini_hochberg, benjamini_yekutieli
-from jaxmt.methods.record import Family, Method, by_heaviest
+from jaxmt.methods.record import Family, Method, by_largest_weights
 
 MAX_N = 20_000_000
 T = TypeVar("T")
@@ -61,8 +61,8 @@ def _all_constants(recipe: _Recipe, family: Family) -> np.ndarray:
     method, budget = _BY_NAME[recipe.name], family.budget
     constants = recipe.start(family, family.n)
     a = staircase(family.n, family.rate, method.step)
-    if family.heaviest is not None:  # with i true hypotheses, their weights add up to at most this many times i
-        a = a.with_rows_times(family.heaviest.means)
+    if family.largest_weights is not None:  # with i true hypotheses, their weights add up to at most this many times i
+        a = a.with_rows_times(family.largest_weights.means)
     if recipe.rescaled:
         constants /= a.matvec(constants).max()
     if method.without_lp:
@@ -80,7 +80,7 @@ def _method(
     name: str, controls: str, step: Step, summary: str, start: Any, *, rescaled: bool, without_lp: str | None = None
 ) -> Method:
     recipe = _Recipe(name, start, rescaled)
-    weighted = None if controls == "FDR" else by_heaviest(recipe)
+    weighted = None if controls == "FDR" else by_largest_weights(recipe)
     return Method(name, controls, step, summary, constants=recipe, weighted=weighted, without_lp=without_lp)
 
 
@@ -89,10 +89,10 @@ def _rescaled_and_improved() -> list[Method]:
     bases = {"bh": ("Benjamini-Hochberg", benjamini_hochberg), "rs": ("Lehmann-Romano", lehmann_romano)}
     return [
         _method(
-            f"{prefix}-{base}-{suffix}{'-mod' * improved}",
+            f"{prefix}-{base}-{suffix}" + ("-mod" if improved else ""),
             controls,
             step,
-            f"{authors} constants, rescaled" + " and improved by the LP" * improved,
+            f"{authors} constants, rescaled" + (" and improved by the LP" if improved else ""),
             start,
             rescaled=True,
             without_lp=f"{prefix}-{base}-{suffix}" if improved else None,

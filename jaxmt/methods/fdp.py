@@ -4,12 +4,12 @@ import numpy as np
 
 from jaxmt.core.rates import FDR, fewest_errors
 from jaxmt.core.scales import Scale
-from jaxmt.methods.record import INDEPENDENCE, PRDS, SIMES, Family, Method, by_heaviest, monotone, ranks
+from jaxmt.methods.record import INDEPENDENCE, PRDS, SIMES, Family, Method, by_largest_weights, monotone, ranks
 
 _SMALLEST_TAIL = 1e-250  # below this, a binomial tail is summed in logarithms
 
 
-def _errors_and_true(family: Family, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _errors_and_nulls(family: Family, count: int) -> tuple[np.ndarray, np.ndarray]:
     """At each rank: the false rejections that make an error, and the most true hypotheses there can then be."""
     n, rate = family.n, family.rate
     assert not isinstance(rate, FDR)
@@ -18,13 +18,17 @@ def _errors_and_true(family: Family, count: int) -> tuple[np.ndarray, np.ndarray
 
 
 def lehmann_romano(family: Family, count: int) -> np.ndarray:
-    errors, true = _errors_and_true(family, count)
-    return errors / true
+    errors, n_null = _errors_and_nulls(family, count)
+    return errors / n_null
 
 
 def _weighted_lehmann_romano(family: Family, count: int) -> np.ndarray:
-    errors, true = _errors_and_true(family, count)
-    return errors / true / (1 if family.heaviest is None else family.heaviest.means[true.astype(np.int64) - 1])
+    errors, n_null = _errors_and_nulls(family, count)
+    return (
+        errors
+        / n_null
+        / (1 if family.largest_weights is None else family.largest_weights.means[n_null.astype(np.int64) - 1])
+    )
 
 
 def _log_binomial_tail(least: np.ndarray, trials: np.ndarray, log_p: np.ndarray) -> np.ndarray:
@@ -43,18 +47,18 @@ def _log_binomial_tail(least: np.ndarray, trials: np.ndarray, log_p: np.ndarray)
 def _adjust_guo_romano(ordered: np.ndarray, family: Family, scale: Scale) -> np.ndarray:
     from scipy.special import betainc
 
-    errors, true = (np.broadcast_to(v, ordered.shape) for v in _errors_and_true(family, ordered.shape[-1]))
-    tail = betainc(errors, true - errors + 1, scale.to_p(ordered))
+    errors, n_null = (np.broadcast_to(v, ordered.shape) for v in _errors_and_nulls(family, ordered.shape[-1]))
+    tail = betainc(errors, n_null - errors + 1, scale.to_p(ordered))
     tiny, adjusted = np.maximum.accumulate(tail, axis=-1) < _SMALLEST_TAIL, scale.of(tail)
-    adjusted[tiny] = scale.from_log(_log_binomial_tail(errors[tiny], true[tiny], scale.to_log(ordered[tiny])))
+    adjusted[tiny] = scale.from_log(_log_binomial_tail(errors[tiny], n_null[tiny], scale.to_log(ordered[tiny])))
     return monotone(adjusted, "down", scale)
 
 
 def _guo_romano_thresholds(family: Family, alpha: float) -> np.ndarray:
     from scipy.special import betaincinv
 
-    errors, true = _errors_and_true(family, family.n)
-    return np.maximum.accumulate(betaincinv(errors, true - errors + 1, alpha))
+    errors, n_null = _errors_and_nulls(family, family.n)
+    return np.maximum.accumulate(betaincinv(errors, n_null - errors + 1, alpha))
 
 
 METHODS = [
@@ -64,7 +68,7 @@ METHODS = [
         "down",
         "Lehmann-Romano, not rescaled",
         constants=lehmann_romano,
-        weighted=by_heaviest(_weighted_lehmann_romano),
+        weighted=by_largest_weights(_weighted_lehmann_romano),
         assumes=SIMES,
         assumes_with_weights=PRDS,
         ignores_k=True,

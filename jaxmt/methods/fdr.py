@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmt.core.arrays import Array, cumsum, namespace
 from jaxmt.core.scales import Scale
-from jaxmt.methods.record import INDEPENDENCE, PRDS, Family, Method, monotone, ranks, whatever_the_weights
+from jaxmt.methods.record import INDEPENDENCE, PRDS, Family, Method, monotone, ranks, weight_independent
 
 _SMALL_HARMONICS = np.append(0, cumsum(1 / ranks(999)))
 
@@ -31,15 +31,15 @@ def benjamini_yekutieli(family: Family, count: int) -> np.ndarray:
 def _adjust_storey(ordered: np.ndarray, family: Family, scale: Scale) -> np.ndarray:
     """BH with n replaced by Storey, Taylor and Siegmund's (2004) estimate of the number of true hypotheses."""
     small = ordered <= scale.of(0.5)
-    true = 2.0 * (1 + family.n - small.sum(axis=-1, keepdims=True))
-    return monotone(np.where(small, scale.over(ordered, ranks(ordered.shape[-1]) / true), scale.one), "up", scale)
+    n_null = 2.0 * (1 + family.n - small.sum(axis=-1, keepdims=True))
+    return monotone(np.where(small, scale.over(ordered, ranks(ordered.shape[-1]) / n_null), scale.one), "up", scale)
 
 
 def _storey_cutoff(ordered: Array, n: Array, alpha: Array) -> Array:
     xp, small = namespace(ordered), ordered <= 0.5
-    true = (2 * (1 + n - small.sum(axis=0, dtype=np.int32))).astype(ordered.dtype)
+    n_null = (2 * (1 + n - small.sum(axis=0, dtype=np.int32))).astype(ordered.dtype)
     rank = xp.arange(1, len(ordered) + 1, dtype=ordered.dtype)[:, None]
-    return xp.where(small & (ordered * true[None] <= alpha * rank), ordered, -1).max(axis=0)
+    return xp.where(small & (ordered * n_null[None] <= alpha * rank), ordered, -1).max(axis=0)
 
 
 METHODS = [
@@ -49,7 +49,7 @@ METHODS = [
         "up",
         "Benjamini-Hochberg",
         constants=benjamini_hochberg,
-        weighted=whatever_the_weights(benjamini_hochberg),
+        weighted=weight_independent(benjamini_hochberg),
         assumes=PRDS,
         aliases=("fdr_bh", "fdr_i", "fdr_p", "fdri", "fdrp"),
     ),
@@ -59,7 +59,7 @@ METHODS = [
         "up",
         "Benjamini-Yekutieli",
         constants=benjamini_yekutieli,
-        weighted=whatever_the_weights(benjamini_yekutieli),
+        weighted=weight_independent(benjamini_yekutieli),
         aliases=("fdr_by", "fdr_n", "fdr_c", "fdrn", "fdrcorr"),
     ),
     Method(

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmt.core.scales import Scale
 from jaxmt.methods import hommel
-from jaxmt.methods.record import SIMES, Family, Method, ranks, whatever_the_weights
+from jaxmt.methods.record import SIMES, Family, Method, ranks, weight_independent
 
 _SIDAK = "independent or positively orthant dependent p-values (Šidák's inequality)"
 
@@ -59,7 +59,7 @@ METHODS = [
         "down",
         "Bonferroni",
         constants=_bonferroni,
-        weighted=whatever_the_weights(_bonferroni),
+        weighted=weight_independent(_bonferroni),
         aliases=("b", "bonf"),
     ),
     Method("holm", "FWER", "down", "Holm", constants=_holm, weighted=_weighted_holm, aliases=("h",)),

@@ -22,7 +22,7 @@ class Budget(NamedTuple):
     progress: bool | None = None
 
 
-class Heaviest:
+class LargestWeightMeans:
     """The sum of the i largest weights over i, for each i. It can be a key, so that constants are remembered."""
 
     def __init__(self, weights: np.ndarray) -> None:
@@ -30,7 +30,7 @@ class Heaviest:
         self._digest = hashlib.sha256(self.means.tobytes()).digest()
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Heaviest) and self._digest == other._digest
+        return isinstance(other, LargestWeightMeans) and self._digest == other._digest
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -42,21 +42,24 @@ class Family(NamedTuple):
     n: int
     rate: Rate
     budget: Budget = Budget()
-    heaviest: Heaviest | None = None  # if the hypotheses have unequal weights
+    largest_weights: LargestWeightMeans | None = None  # if the hypotheses have unequal weights
 
 
 def ranks(count: int) -> np.ndarray:
     return np.arange(1.0, count + 1)
 
 
-def whatever_the_weights(constants: Callable[[Family, int], np.ndarray]) -> Callable[[Family, np.ndarray], np.ndarray]:
+def weight_independent(constants: Callable[[Family, int], np.ndarray]) -> Callable[[Family, np.ndarray], np.ndarray]:
     return lambda family, weights: constants(family, family.n)
 
 
-def by_heaviest(constants: Callable[[Family, int], np.ndarray]) -> Callable[[Family, np.ndarray], np.ndarray]:
+def by_largest_weights(constants: Callable[[Family, int], np.ndarray]) -> Callable[[Family, np.ndarray], np.ndarray]:
     """For constants that guard against the true hypotheses being the heaviest ones."""
     return lambda family, weights: np.stack(
-        [constants(family._replace(heaviest=Heaviest(row) if np.ptp(row) else None), family.n) for row in weights]
+        [
+            constants(family._replace(largest_weights=LargestWeightMeans(row) if np.ptp(row) else None), family.n)
+            for row in weights
+        ]
     )
 
 

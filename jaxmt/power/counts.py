@@ -18,7 +18,7 @@ from jaxmt._devices import Devices
 from jaxmt.core import lanes
 from jaxmt.core.arrays import padded_size
 from jaxmt.power import random
-from jaxmt.power.contenders import Job
+from jaxmt.power.compared import Job
 from jaxmt.power.models import Equicorrelated
 
 _BLOCK, _GROUP = 1024, 64
@@ -36,24 +36,24 @@ class Procedures(NamedTuple):
     step_down: Any  # a procedure that is padding steps neither way
 
 
-class _Point(NamedTuple):
+class _ThresholdCounts(NamedTuple):
     threshold: jax.Array  # (replicate,)
     cdf: jax.Array  # (2, replicate): of a true and of a false p-value
     within: jax.Array  # (2, replicate): how many of each lie within the threshold
 
 
-class _Walk(NamedTuple):
-    point: _Point
+class _Search(NamedTuple):
+    point: _ThresholdCounts
     found: jax.Array  # (procedure, 2, replicate): V, and the bound on R so far
-    walking: jax.Array  # (procedure, replicate)
+    searching: jax.Array  # (procedure, replicate)
     steps: jax.Array
 
 
-def _choose(condition: jax.Array, a: _Point, b: _Point) -> _Point:
+def _select(condition: jax.Array, a: _ThresholdCounts, b: _ThresholdCounts) -> _ThresholdCounts:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
-def _walk(
+def _search(
     model: Equicorrelated,
     key: random.Key,
     shared: jax.Array,
@@ -64,34 +64,38 @@ def _walk(
     (thresholds, n, step_up, step_down), size, group = procedures, shared.size, jnp.arange(2)[:, None]
     first = jnp.where(step_up | step_down, n * jnp.arange(step_up.size), 0)[:, None]
     zeros = jnp.zeros((2, size)) + 0 * shared  # XLA would fold a trail of constants, very slowly
-    bottom = _Point(zeros[0] - 1, zeros, zeros)
-    top = _Point(zeros[0] + jnp.inf, zeros + 1, zeros + jnp.stack([nulls, n - nulls])[:, None])
+    bottom = _ThresholdCounts(zeros[0] - 1, zeros, zeros)
+    top = _ThresholdCounts(zeros[0] + jnp.inf, zeros + 1, zeros + jnp.stack([nulls, n - nulls])[:, None])
 
-    def between(low: _Point, high: _Point, threshold: jax.Array, stream: jax.Array) -> _Point:
+    def between(
+        low: _ThresholdCounts, high: _ThresholdCounts, threshold: jax.Array, stream: jax.Array
+    ) -> _ThresholdCounts:
         cdf = jnp.clip(model.conditional_cdf(threshold, shared, group * model.effect), low.cdf, high.cdf)
         share = jnp.where(high.cdf > low.cdf, (cdf - low.cdf) / (high.cdf - low.cdf), 1)
-        return _Point(threshold, cdf, low.within + random.binomial(key, stream, group, high.within - low.within, share))
+        return _ThresholdCounts(
+            threshold, cdf, low.within + random.binomial(key, stream, group, high.within - low.within, share)
+        )
 
     def threshold_at(rank: jax.Array) -> jax.Array:
         return lanes.take(thresholds, first + jnp.clip(rank - 1, 0, n - 1))
 
-    def tally(point: _Point) -> jax.Array:
+    def v_and_r(point: _ThresholdCounts) -> jax.Array:
         return jnp.stack([point.within[0], point.within.sum(axis=0)]).astype(jnp.int32)
 
-    def step_down_the_thresholds(state: tuple[_Walk, _Point]) -> tuple[_Walk, _Point]:
-        (point, found, walking, steps), trail = state
-        wanted = jnp.where(walking, threshold_at(found[:, 1]), -1)
-        point = between(bottom, point, jnp.where(walking.any(axis=0), wanted.max(axis=0), point.threshold), 1 + steps)
-        now = tally(point)
-        settled = walking & (wanted == point.threshold) & (now[1] >= found[:, 1])
-        found = jnp.where((walking & (now[1] <= found[:, 1]))[:, None], now, found)
+    def step_down_the_thresholds(state: tuple[_Search, _ThresholdCounts]) -> tuple[_Search, _ThresholdCounts]:
+        (point, found, searching, steps), trail = state
+        wanted = jnp.where(searching, threshold_at(found[:, 1]), -1)
+        point = between(bottom, point, jnp.where(searching.any(axis=0), wanted.max(axis=0), point.threshold), 1 + steps)
+        now = v_and_r(point)
+        settled = searching & (wanted == point.threshold) & (now[1] >= found[:, 1])
+        found = jnp.where((searching & (now[1] <= found[:, 1]))[:, None], now, found)
         trail = jax.tree.map(lambda line, value: line.at[steps + 1].set(value), trail, point)
-        return _Walk(point, found, walking & ~settled & (now[1] > 0), steps + 1), trail
+        return _Search(point, found, searching & ~settled & (now[1] > 0), steps + 1), trail
 
-    def step_up_the_thresholds(state: _Walk) -> _Walk:
-        point, found, walking, steps = state
-        wanted = jnp.where(walking, threshold_at(found[:, 1] + 1), jnp.inf)
-        threshold = jnp.where(walking.any(axis=0), wanted.min(axis=0), point.threshold)
+    def step_up_the_thresholds(state: _Search) -> _Search:
+        point, found, searching, steps = state
+        wanted = jnp.where(searching, threshold_at(found[:, 1] + 1), jnp.inf)
+        threshold = jnp.where(searching.any(axis=0), wanted.min(axis=0), point.threshold)
         below = jax.vmap(jnp.searchsorted)(descents, -threshold)
         low, high = (
             jax.tree.map(
@@ -100,24 +104,24 @@ def _walk(
             )
             for i in (below, below - 1)
         )
-        point = between(_choose(point.threshold > low.threshold, point, low), high, threshold, _UPWARD_STREAMS + steps)
-        now = tally(point)
+        point = between(_select(point.threshold > low.threshold, point, low), high, threshold, _UPWARD_STREAMS + steps)
+        now = v_and_r(point)
         settled = (wanted == threshold) & (now[1] <= found[:, 1])
-        return _Walk(point, jnp.where(walking[:, None], now, found), walking & ~settled & (now[1] < n), steps + 1)
+        return _Search(point, jnp.where(searching[:, None], now, found), searching & ~settled & (now[1] < n), steps + 1)
 
-    def start(point: _Point, walking: jax.Array) -> _Walk:
-        found = jnp.broadcast_to(tally(point), (step_up.size, 2, size))
-        return _Walk(point, found, jnp.broadcast_to(walking[:, None], (step_up.size, size)), jnp.int32(0))
+    def start(point: _ThresholdCounts, searching: jax.Array) -> _Search:
+        found = jnp.broadcast_to(v_and_r(point), (step_up.size, 2, size))
+        return _Search(point, found, jnp.broadcast_to(searching[:, None], (step_up.size, size)), jnp.int32(0))
 
     trail = jax.tree.map(lambda a, b: jnp.broadcast_to(b, (trail_length, *b.shape)).at[0].set(a), top, bottom)
     down, trail = lax.while_loop(
-        lambda state: state[0].walking.any() & (state[0].steps < trail_length - 2),
+        lambda state: state[0].searching.any() & (state[0].steps < trail_length - 2),
         step_down_the_thresholds,
         (start(top, step_up), trail),
     )
     descents = -trail.threshold.T
-    up = lax.while_loop(lambda state: state.walking.any(), step_up_the_thresholds, start(bottom, step_down))
-    return jnp.where(step_up[:, None, None], down.found, up.found), down.walking.any()
+    up = lax.while_loop(lambda state: state.searching.any(), step_up_the_thresholds, start(bottom, step_down))
+    return jnp.where(step_up[:, None, None], down.found, up.found), down.searching.any()
 
 
 def _rejections(shared: Any, numbers: jax.Array, *, trail_length: int, cpu: bool) -> jax.Array:
@@ -126,26 +130,26 @@ def _rejections(shared: Any, numbers: jax.Array, *, trail_length: int, cpu: bool
     key = random.threefry((seed[0], seed[1]), 0, numbers)
     factor = random.normal(key, 0, 0, random.Stratum(numbers % strata, strata)).astype(jnp.float64)
 
-    def walk(rows: jax.Array) -> jax.Array:
-        found, void = _walk(model, (key[0][rows], key[1][rows]), factor[rows], procedures, nulls, trail_length)
-        return jnp.moveaxis(jnp.where(void, -1, found), 2, 0)
+    def search(rows: jax.Array) -> jax.Array:
+        found, overran = _search(model, (key[0][rows], key[1][rows]), factor[rows], procedures, nulls, trail_length)
+        return jnp.moveaxis(jnp.where(overran, -1, found), 2, 0)
 
     if not cpu:
-        return walk(jnp.arange(numbers.size))
+        return search(jnp.arange(numbers.size))
     # A group walks until its slowest member is done, and the shared factor decides who is slow.
     order = jnp.argsort(factor)
-    return lax.map(walk, order.reshape(-1, _GROUP)).reshape(numbers.size, -1, 2)[jnp.argsort(order)]
+    return lax.map(search, order.reshape(-1, _GROUP)).reshape(numbers.size, -1, 2)[jnp.argsort(order)]
 
 
 def _procedures(job: Job, n: int) -> Procedures:
-    thresholds = np.concatenate([contender.thresholds for contender in job.contenders])
-    step_up = np.array([contender.step_up for contender in job.contenders])
+    thresholds = np.concatenate([method.thresholds for method in job.methods])
+    step_up = np.array([method.step_up for method in job.methods])
     spare = padded_size(thresholds.size, least=2**18) - thresholds.size
     idle = padded_size(step_up.size, least=16) - step_up.size
     return Procedures(np.pad(thresholds, (0, spare)), np.int64(n), *(np.pad(s, (0, idle)) for s in (step_up, ~step_up)))
 
 
-class Walks:
+class CountSampler:
     """The kernel of one study, with its data on the devices."""
 
     def __init__(self, job: Job, points: Sequence[Any], devices: Devices, start: int, stop: int) -> None:
@@ -172,7 +176,7 @@ class Walks:
 
 
 def sample(job: Job, points: Sequence[Any], start: int, stop: int) -> Iterator[np.ndarray]:
-    """V and R of these replicates, block by block, as (point, 2, contender, replicate)."""
-    walks = Walks(job, points, Devices.all(x64=True), start, stop)
-    for block in walks.schedule.map(walks):
-        yield np.stack([found[:, : len(job.contenders)].T for found in block])
+    """V and R of these replicates, block by block, as (point, 2, method, replicate)."""
+    sampler = CountSampler(job, points, Devices.all(x64=True), start, stop)
+    for block in sampler.schedule.map(sampler):
+        yield np.stack([found[:, : len(job.methods)].T for found in block])

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmt.core import lanes
+from jaxmt.core.arrays import ceil_div, power_of_two_below
 
 _SCREENING_PASSES = 3
 _WORD = 30
@@ -36,27 +37,27 @@ def _cutoff_keys(cutoffs: jax.Array, like: jax.Array) -> jax.Array:
     return _keys(cutoffs.astype(f"float{8 * like.dtype.itemsize}")) | 1
 
 
-def _is_true(rows: jax.Array, nulls: jax.Array) -> jax.Array:
+def _is_null(rows: jax.Array, nulls: jax.Array) -> jax.Array:
     return lax.broadcasted_iota(jnp.int32, rows.shape, 1) < nulls
 
 
 def marked_keys(scores: jax.Array, nulls: jax.Array) -> jax.Array:
     """Keys to sort by. Each gives up its last bit to say whether its hypothesis is true."""
-    return (_keys(scores) & ~1) + _is_true(scores, nulls)
+    return (_keys(scores) & ~1) + _is_null(scores, nulls)
 
 
-def worth_sorting(keys: jax.Array, generous: jax.Array) -> jax.Array:
+def worth_sorting(keys: jax.Array, loosest: jax.Array) -> jax.Array:
     """The rows where anything may be rejected, and then `len(keys)` for the others.
 
     The sort is most of the cost on a CPU, and in many replicates nobody rejects anything. A few counting passes
-    against the most `generous` cutoff at each rank prove that.
+    against the most `loosest` cutoff at each rank prove that.
     """
     size, width = keys.shape
-    generous = jnp.pad(_cutoff_keys(generous, keys), (1, 0), constant_values=jnp.iinfo(keys.dtype).min)
+    loosest = jnp.pad(_cutoff_keys(loosest, keys), (1, 0), constant_values=jnp.iinfo(keys.dtype).min)
     most = lax.fori_loop(
         0,
         _SCREENING_PASSES,
-        lambda _, count: lanes.count_at_most(keys, lanes.take(generous, count)),
+        lambda _, count: lanes.count_at_most(keys, lanes.take(loosest, count)),
         jnp.full(size, width, jnp.int32),
     )
     place = jnp.where(most > 0, lax.cumsum((most > 0).astype(jnp.int32)) - 1, size)
@@ -66,7 +67,7 @@ def worth_sorting(keys: jax.Array, generous: jax.Array) -> jax.Array:
 def _packed_marks(ordered: jax.Array) -> jax.Array:
     """The last bits down each lane, in words, so that each procedure counts its false rejections cheaply."""
     n = len(ordered)
-    first = _WORD * lax.iota(jnp.uint32, -(-n // _WORD))
+    first = _WORD * lax.iota(jnp.uint32, ceil_div(n, _WORD))
 
     def add_bit(bit: jax.Array, words: jax.Array) -> jax.Array:
         odd = lanes.take(ordered, jnp.minimum(first + bit.astype(jnp.uint32), n - 1)) & 1
@@ -77,7 +78,7 @@ def _packed_marks(ordered: jax.Array) -> jax.Array:
 
 def _lanes_at_once(rows: jax.Array) -> int:
     size, width = rows.shape
-    return min(size, max(16, 1 << (_VALUES_AT_ONCE // width or 1).bit_length() - 1))
+    return min(size, max(16, power_of_two_below(_VALUES_AT_ONCE // width)))
 
 
 def stepwise_on_cpu(steps: Steps, block: tuple[jax.Array, jax.Array]) -> jax.Array:
@@ -95,8 +96,8 @@ def stepwise_on_cpu(steps: Steps, block: tuple[jax.Array, jax.Array]) -> jax.Arr
             passes = ordered <= lanes.take(cutoffs, procedure)[:, None]
             rejections = lanes.count_rejections(passes, lanes.take(steps.step_up, procedure))
             wanted = jnp.clip(rejections - _WORD * lax.broadcasted_iota(jnp.int32, words.shape, 0), 0, _WORD)
-            false = lax.population_count(words & ((1 << wanted) - 1)).sum(axis=0, dtype=jnp.int32)
-            return lax.dynamic_update_index_in_dim(found, jnp.stack([false, rejections]), procedure, 0)
+            false_rejections = lax.population_count(words & ((1 << wanted) - 1)).sum(axis=0, dtype=jnp.int32)
+            return lax.dynamic_update_index_in_dim(found, jnp.stack([false_rejections, rejections]), procedure, 0)
 
         found = lax.fori_loop(jnp.int32(0), steps.used, decide, jnp.zeros((capacity, 2, group), jnp.int32))
         return out.at[rows].set(jnp.moveaxis(found, 2, 0), mode="drop")
@@ -110,12 +111,12 @@ def stepwise(steps: Steps, keys: jax.Array) -> jax.Array:
     ordered = lax.sort(keys, is_stable=False).T
     rejections = lanes.count_rejections(ordered[None] <= _cutoff_keys(steps.cutoffs, keys)[:, :, None], steps.step_up)
     rejected = lax.iota(jnp.int32, len(ordered))[None, :, None] < rejections[:, None]
-    false = jnp.sum(rejected & (ordered & 1 == 1)[None], axis=1, dtype=jnp.int32)
-    return jnp.stack([false.T, rejections.T], axis=2)
+    false_rejections = jnp.sum(rejected & (ordered & 1 == 1)[None], axis=1, dtype=jnp.int32)
+    return jnp.stack([false_rejections.T, rejections.T], axis=2)
 
 
 def _count(rejected: jax.Array, nulls: jax.Array) -> jax.Array:
-    both = (rejected & _is_true(rejected, nulls), rejected)
+    both = (rejected & _is_null(rejected, nulls), rejected)
     return jnp.stack([marks.sum(axis=1, dtype=jnp.int32) for marks in both], axis=1)[:, None]
 
 

@@ -1,7 +1,7 @@
 """The sampler that draws every p-value.
 
-It runs as a chain of small kernels: noise, scores, decisions. They compile side by side, a sweep draws the noise
-once for all its points, and a new model or rule compiles only its own link.
+It runs as a sequence of small kernels: noise, scores, decisions. They compile side by side, a sweep draws the noise
+once for all its points, and a new model or rule compiles only its own stage.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 
 from jaxmt._devices import Devices, sort_on_host
-from jaxmt.core.arrays import padded_size
+from jaxmt.core.arrays import ceil_div, padded_size, power_of_two_below
 from jaxmt.core.pytree import replace_unchecked
 from jaxmt.power import decisions, random
-from jaxmt.power.contenders import Contender, Job
+from jaxmt.power.compared import ComparedMethod, Job
 from jaxmt.power.models import Model
 from jaxmt.power.models.traced import in_float32
 
@@ -26,7 +26,7 @@ _CAPACITY = 16  # procedures to a sort
 _WORTH_A_COMPILATION = 2**26  # padded values, which take about half a second
 
 
-class _Point(NamedTuple):
+class _Design(NamedTuple):
     n: Any
     nulls: Any
     effect: Any
@@ -40,19 +40,19 @@ def _noise(shared: Any, numbers: jax.Array) -> jax.Array:
     return jax.vmap(lambda key, number: model.noise(key, random.Stratum(number % strata, strata)))(keys, numbers)
 
 
-def _padded(values: jax.Array, point: _Point, width: int, filler: float) -> jax.Array:
+def _padded(values: jax.Array, point: _Design, width: int, filler: float) -> jax.Array:
     values = jnp.pad(values, ((0, 0), (0, width - values.shape[1])))
     return jnp.where(lax.broadcasted_iota(jnp.int32, values.shape, 1) < point.n, values, filler)
 
 
-def _scores(model: Model, point: _Point, noise: jax.Array) -> jax.Array:
+def _scores(model: Model, point: _Design, noise: jax.Array) -> jax.Array:
     return jax.vmap(model.scores, (0, None, None))(noise, point.nulls, point.effect)
 
 
 def _keys(shared: Any, noise: jax.Array, *, width: int, cpu: bool) -> Any:
-    model, point, generous = shared
+    model, point, loosest = shared
     keys = decisions.marked_keys(_padded(_scores(model, point, noise), point, width, jnp.nan), point.nulls)
-    return (keys, decisions.worth_sorting(keys, generous)) if cpu else keys
+    return (keys, decisions.worth_sorting(keys, loosest)) if cpu else keys
 
 
 def _p_values(shared: Any, noise: jax.Array, *, width: int, dtype: Any) -> jax.Array:
@@ -79,21 +79,21 @@ def _without_design(model: Model) -> Model:
     return jax.tree.map(in_float32, replace_unchecked(model, **blank))
 
 
-def _point(point: Model, drawn: int) -> _Point:
+def _design(point: Model, drawn: int) -> _Design:
     effect = in_float32(getattr(point, "effect", 0.0))
     if effect.ndim:  # one shape, whatever the number of false hypotheses
         effect = np.pad(effect, (point.nulls, drawn - point.n))
-    return _Point(np.int32(point.n), np.int32(point.nulls), effect)
+    return _Design(np.int32(point.n), np.int32(point.nulls), effect)
 
 
-def _steps(model: Model, stepping: list[Contender], width: int) -> tuple[list[decisions.Steps], np.ndarray]:
+def _steps(model: Model, stepping: list[ComparedMethod], width: int) -> tuple[list[decisions.Steps], np.ndarray]:
     """The procedures in batches, and the most generous cutoff up to each rank."""
     capacity = _CAPACITY if width <= 2**16 else len(stepping)
-    rows = -(-len(stepping) // capacity) * capacity
+    rows = ceil_div(len(stepping), capacity) * capacity
     cutoffs, step_up = np.full((rows, width), -np.inf), np.zeros(rows, bool)
-    for row, contender in enumerate(stepping):
-        assert contender.thresholds is not None
-        cutoffs[row, : model.n], step_up[row] = model.cutoffs(contender.thresholds), contender.step_up
+    for row, method in enumerate(stepping):
+        assert method.thresholds is not None
+        cutoffs[row, : model.n], step_up[row] = model.cutoffs(method.thresholds), method.step_up
     batches = [
         decisions.Steps(cutoffs[i : i + capacity], step_up[i : i + capacity], np.int32(len(stepping[i : i + capacity])))
         for i in range(0, rows, capacity)
@@ -101,13 +101,13 @@ def _steps(model: Model, stepping: list[Contender], width: int) -> tuple[list[de
     return batches, np.maximum.accumulate(np.where(step_up[:, None], cutoffs, cutoffs[:, :1]).max(axis=0))
 
 
-class Chain:
+class DrawSampler:
     """The kernels of one study, with their data on the devices."""
 
     def __init__(self, job: Job, points: Sequence[Model], devices: Devices, start: int, stop: int) -> None:
         model, self.devices = points[0], devices
         self.job, self.n, self.width = job, model.n, padded_width(model.n, (stop - start) * len(points))
-        in_cache = 1 << (_VALUES_IN_CACHE // padded_size(self.width) or 1).bit_length() - 1
+        in_cache = power_of_two_below(_VALUES_IN_CACHE // padded_size(self.width))
         self.schedule = devices.schedule(
             start,
             stop,
@@ -117,62 +117,62 @@ class Chain:
         )
         # The design points travel as data, so that changing them compiles nothing.
         drawn = job.traced_model or _without_design(model.widened(self.width))
-        self.model, self.points = devices.place((drawn, [_point(point, drawn.n) for point in points]))
+        self.model, self.points = devices.place((drawn, [_design(point, drawn.n) for point in points]))
         self.source = (self.model, *devices.place((job.seed, np.uint32(job.strata))))
         self.noise = devices.kernel(_noise, self.source, self.schedule.numbers)
 
         def having(field: str) -> list[int]:
-            return [i for i, contender in enumerate(job.contenders) if getattr(contender, field) is not None]
+            return [i for i, method in enumerate(job.methods) if getattr(method, field) is not None]
 
-        # Each link gives, for a point and the noise, an array for each of its groups of contenders.
+        # Each stage gives, for a point and the noise, an array for each of its groups of methods.
         self.groups: list[list[int]] = []
-        self.links: list[Callable[[_Point, jax.Array], list[jax.Array]]] = []
+        self.stages: list[Callable[[_Design, jax.Array], list[jax.Array]]] = []
         if having("thresholds"):
-            self._link_steps(model, having("thresholds"))
+            self._add_stepwise_stage(model, having("thresholds"))
         if having("cutoff"):
-            self._link_on_p_values(having("cutoff"), jax.tree.leaves(self.noise.out)[0].dtype)
+            self._add_stage_on_p_values(having("cutoff"), jax.tree.leaves(self.noise.out)[0].dtype)
         if having("rule"):
-            self._link_on_p_values(having("rule"), np.dtype(np.float64 if devices.x64 else np.float32))
+            self._add_stage_on_p_values(having("rule"), np.dtype(np.float64 if devices.x64 else np.float32))
 
-    def _link_steps(self, model: Model, columns: list[int]) -> None:
+    def _add_stepwise_stage(self, model: Model, columns: list[int]) -> None:
         devices = self.devices
-        batches, generous = devices.place(_steps(model, [self.job.contenders[i] for i in columns], self.width))
-        shared = self.model, self.points[0], generous
+        batches, loosest = devices.place(_steps(model, [self.job.methods[i] for i in columns], self.width))
+        shared = self.model, self.points[0], loosest
         keys = devices.kernel(_keys, shared, self.noise.out, width=self.width, cpu=devices.cpu)
         stepwise = decisions.stepwise_on_cpu if devices.cpu else decisions.stepwise
         decide = devices.kernel(stepwise, batches[0], keys.out, gather=True)
 
-        def link(point: _Point, noise: jax.Array) -> list[jax.Array]:
-            block = keys((self.model, point, generous), noise)
+        def stage(point: _Design, noise: jax.Array) -> list[jax.Array]:
+            block = keys((self.model, point, loosest), noise)
             if devices.cpu:
                 block = sort_on_host(*block), block[1]
             return [decide(steps, block) for steps in batches]
 
         capacity = batches[0].step_up.size
         self.groups += [columns[i : i + capacity] for i in range(0, len(columns), capacity)]
-        self.links.append(link)
+        self.stages.append(stage)
 
-    def _link_on_p_values(self, columns: list[int], dtype: np.dtype) -> None:
+    def _add_stage_on_p_values(self, columns: list[int], dtype: np.dtype) -> None:
         shared = self.model, self.points[0]
         p_values = self.devices.kernel(_p_values, shared, self.noise.out, width=self.width, dtype=dtype)
-        with_sorted = self.devices.cpu and self.job.contenders[columns[0]].cutoff is not None
+        with_sorted = self.devices.cpu and self.job.methods[columns[0]].cutoff is not None
         given = p_values.out, p_values.out if with_sorted else None
-        deciders = [self._decider(self.job.contenders[i], given) for i in columns]
+        deciders = [self._decider(self.job.methods[i], given) for i in columns]
 
-        def link(point: _Point, noise: jax.Array) -> list[jax.Array]:
+        def stage(point: _Design, noise: jax.Array) -> list[jax.Array]:
             p = p_values((self.model, point), noise)
             block = p, sort_on_host(p) if with_sorted else None
             return [decide(point, block) for decide in deciders]
 
         self.groups += [[column] for column in columns]
-        self.links.append(link)
+        self.stages.append(stage)
 
-    def _decider(self, contender: Contender, p: Any) -> Callable[[_Point, Any], jax.Array]:
-        devices, rule = self.devices, contender.rule
-        alpha, traced_rule = devices.place((contender.alpha, contender.traced_rule))
+    def _decider(self, method: ComparedMethod, p: Any) -> Callable[[_Design, Any], jax.Array]:
+        devices, rule = self.devices, method.rule
+        alpha, traced_rule = devices.place((method.alpha, method.traced_rule))
         shared = (self.points[0].n, self.points[0].nulls, alpha, traced_rule)
         if rule is None:
-            kernel = devices.kernel(decisions.adaptive, shared, p, gather=True, cutoff=contender.cutoff)
+            kernel = devices.kernel(decisions.adaptive, shared, p, gather=True, cutoff=method.cutoff)
         elif rule.jit:
             kernel = devices.kernel(decisions.by_rule, shared, p, gather=True, n=self.n)
         else:
@@ -181,24 +181,24 @@ class Chain:
 
     def __call__(self, numbers: Any) -> list[list[jax.Array]]:
         noise = self.noise(self.source, numbers)
-        return [[found for link in self.links for found in link(point, noise)] for point in self.points]
+        return [[found for stage in self.stages for found in stage(point, noise)] for point in self.points]
 
 
-def _on_host(contender: Contender, p: np.ndarray, point: Model) -> np.ndarray:
-    assert contender.rule is not None
-    rejected = np.array([contender.rule.decide(row[: point.n].astype(np.float64), contender.alpha) for row in p])
+def _on_host(method: ComparedMethod, p: np.ndarray, point: Model) -> np.ndarray:
+    assert method.rule is not None
+    rejected = np.array([method.rule.decide(row[: point.n].astype(np.float64), method.alpha) for row in p])
     return np.stack([rejected[:, : point.nulls].sum(axis=1), rejected.sum(axis=1)], axis=1)[:, None]
 
 
 def sample(job: Job, points: Sequence[Model], start: int, stop: int) -> Iterator[np.ndarray]:
-    """V and R of these replicates, block by block, as (point, 2, contender, replicate)."""
-    chain = Chain(job, points, Devices.all(), start, stop)
-    for block in chain.schedule.map(chain):
-        found = np.empty((len(points), 2, len(job.contenders), len(block[0][0])), np.int32)
+    """V and R of these replicates, block by block, as (point, 2, method, replicate)."""
+    sampler = DrawSampler(job, points, Devices.all(), start, stop)
+    for block in sampler.schedule.map(sampler):
+        found = np.empty((len(points), 2, len(job.methods), len(block[0][0])), np.int32)
         for out, point, arrays in zip(found, points, block, strict=True):
-            for columns, array in zip(chain.groups, arrays, strict=True):
-                contender = job.contenders[columns[0]]
-                if contender.rule is not None and not contender.rule.jit:
-                    array = _on_host(contender, array, point)
+            for columns, array in zip(sampler.groups, arrays, strict=True):
+                method = job.methods[columns[0]]
+                if method.rule is not None and not method.rule.jit:
+                    array = _on_host(method, array, point)
                 out[:, columns] = array[:, : len(columns)].T
         yield found

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxmt import _checks
 from jaxmt.power import counts, draws
-from jaxmt.power.contenders import NEEDS_CONCRETE, Job
-from jaxmt.power.controls import controls
+from jaxmt.power.accumulator import Accumulator, Estimates, Losses
+from jaxmt.power.compared import NEEDS_CONCRETE, Job
+from jaxmt.power.control_variates import control_variates
 from jaxmt.power.models import Model
 from jaxmt.power.models.traced import trace_model
-from jaxmt.power.tally import Estimates, Losses, Tally
 
 SAMPLERS = {"draws": draws.sample, "counts": counts.sample}
 _BATCH = 4096  # sums are rounded batch by batch, so its size is fixed
@@ -43,12 +43,13 @@ def _traced(model: Model) -> Model:
 
 class Study:
     def __init__(self, job: Job, points: Sequence[Model], sampler: str, gamma: Any, k: Any, keep: bool = False) -> None:
-        losses = Losses([each.rate for each in job.contenders], points[0].n, gamma, k)
-        self.points, self.sampler, self.size, self.reps = points, sampler, len(job.contenders), 0
-        hidden, means = controls(job.contenders, points) if job.strata > 1 else ([], np.zeros((len(points), 0)))
-        self.job = job._replace(contenders=[*job.contenders, *hidden])
-        self.tallies = [
-            Tally(losses, point.n - point.nulls, job.strata, known) for point, known in zip(points, means, strict=True)
+        losses = Losses([each.rate for each in job.methods], points[0].n, gamma, k)
+        self.points, self.sampler, self.size, self.reps = points, sampler, len(job.methods), 0
+        hidden, means = control_variates(job.methods, points) if job.strata > 1 else ([], np.zeros((len(points), 0)))
+        self.job = job._replace(methods=[*job.methods, *hidden])
+        self.accumulators = [
+            Accumulator(losses, point.n - point.nulls, job.strata, known)
+            for point, known in zip(points, means, strict=True)
         ]
         self.traced_models = [None if point.built_in else _traced(point) for point in points]
         self.kept: list[list[np.ndarray]] | None = [[] for _ in points] if keep else None
@@ -74,7 +75,7 @@ class Study:
             blocks = SAMPLERS[self.sampler](job, [self.points[i] for i in places], self.reps, reps)
             for batch in _in_batches(self._counted(blocks, advance)):
                 for place, found in zip(places, batch, strict=True):
-                    self.tallies[place].add(*found)
+                    self.accumulators[place].add(*found)
                     if self.kept is not None:
                         self.kept[place].append(found[:, : self.size])
         self.reps = reps
@@ -86,4 +87,6 @@ class Study:
 
     def estimates(self) -> Estimates:
         """With the design points along the first axis."""
-        return Estimates(*map(np.stack, zip(*(tally.estimates() for tally in self.tallies), strict=True)))
+        return Estimates(
+            *map(np.stack, zip(*(accumulator.estimates() for accumulator in self.accumulators), strict=True))
+        )

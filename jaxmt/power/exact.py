@@ -17,7 +17,7 @@ from jax import lax
 from scipy.special import gammaln
 
 from jaxmt import _checks
-from jaxmt.core.arrays import matmul
+from jaxmt.core.arrays import ceil_div, matmul
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.procedure import Procedure, check_alpha
 from jaxmt.core.pytree import detached, pytree, replace_unchecked
@@ -53,10 +53,10 @@ class Exact:
 
 
 def _loss(rate: Rate, shape: tuple[int, ...]) -> np.ndarray:
-    false, true = np.indices(shape)
+    false_rejections, true_rejections = np.indices(shape)
     if isinstance(rate, FDR):
-        return false / np.maximum(false + true, 1)
-    return false >= fewest_errors(rate, false + true, sum(shape))
+        return false_rejections / np.maximum(false_rejections + true_rejections, 1)
+    return false_rejections >= fewest_errors(rate, false_rejections + true_rejections, sum(shape))
 
 
 def _expected(law: jax.Array, values: np.ndarray) -> jax.Array:
@@ -124,9 +124,9 @@ def _exact(procedure: Procedure, model: Equicorrelated, alpha: Any, nodes: int) 
         return law[::-1, ::-1] if procedure.step == "up" else law
 
     # Nodes come in equal batches, which may add a few.
-    batches = -(-nodes * model.n * (max(sizes) + 1) ** 2 // _BATCH_ENTRIES)
+    batches = ceil_div(nodes * model.n * (max(sizes) + 1) ** 2, _BATCH_ENTRIES)
     batches = min(batches, nodes)
-    count = -(-nodes // batches) * batches
+    count = ceil_div(nodes, batches) * batches
     reach = min(_REACH, 1.05 * math.sqrt(count - 1))  # few nodes do better on a shorter range
     shared = np.linspace(-reach, reach, count).reshape(batches, -1)
     weights = np.exp(-(shared**2) / 2)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmt._cpu.lapack import one_matrix_at_a_time
 from jaxmt._user_functions import TracedFunction, trace
+from jaxmt.core.arrays import ceil_div
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.pytree import pytree
 from jaxmt.core.relaxation import safe_log, soft_reject_sorted
@@ -27,7 +28,7 @@ class ExactPower:
 
     def __call__(self, procedure: Procedure, alpha: float, step: jax.Array, done: jax.Array) -> jax.Array:
         # A gradient needs far less accuracy than a reported power does.
-        nodes = -(-enough_nodes(self.model.n, self.model.rho) // 5)
+        nodes = ceil_div(enough_nodes(self.model.n, self.model.rho), 5)
         rounded = jax.tree.map(lambda constants: constants.astype(jnp.float32), procedure)
         return exact(rounded, self.model, alpha=alpha, nodes=nodes).power
 
@@ -42,19 +43,19 @@ class RelaxedPower(NamedTuple):
     """Replicates are drawn and sorted once, and visited in batches as the temperature falls."""
 
     log_p: jax.Array  # (batch, replicate, rank)
-    is_false: jax.Array
+    is_alternative: jax.Array
 
     @staticmethod
     def draw(model: Model, key: jax.Array) -> "RelaxedPower":
         size = max(_BATCH_VALUES // model.n, _FEWEST_REPLICATES)
         sample = trace(model.sample, key, what=type(model).__name__, remedy=DRAW_WITH_JAX)
-        log_p, is_false = [], []
+        log_p, is_alternative = [], []
         for batch_key in jax.random.split(key, max(_POOL_VALUES // (size * model.n), 1)):
             p = np.asarray(_for_each_key(sample, jax.random.split(batch_key, size)))
             order = np.argsort(p, axis=-1)
             log_p.append(np.log(np.take_along_axis(p, order, -1).astype(np.float64).clip(1e-300)).astype(np.float32))
-            is_false.append(order >= model.nulls)
-        return RelaxedPower(jnp.asarray(np.stack(log_p)), jnp.asarray(np.stack(is_false)))
+            is_alternative.append(order >= model.nulls)
+        return RelaxedPower(jnp.asarray(np.stack(log_p)), jnp.asarray(np.stack(is_alternative)))
 
     def __call__(self, procedure: Procedure, alpha: float, step: jax.Array, done: jax.Array) -> jax.Array:
         batch, (first, last) = step % len(self.log_p), _TEMPERATURES
@@ -62,4 +63,4 @@ class RelaxedPower(NamedTuple):
             x.astype(jnp.float32) for x in (safe_log(alpha * procedure.constants), first * (last / first) ** done)
         )
         soft = soft_reject_sorted(self.log_p[batch], log_thresholds, procedure.step, temperature)
-        return jnp.sum(soft * self.is_false[batch]) / self.is_false[batch].sum()
+        return jnp.sum(soft * self.is_alternative[batch]) / self.is_alternative[batch].sum()

@@ -12,6 +12,7 @@ import optax
 from jaxmt import _checks
 from jaxmt._runtime import own_jax_context, progress_bar
 from jaxmt._seeds import seed_words
+from jaxmt.core.arrays import ceil_div
 from jaxmt.core.criterion import bounds
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.pytree import detached, replace_unchecked
@@ -20,7 +21,7 @@ from jaxmt.core.staircase import Staircase, staircase
 from jaxmt.core.stepwise import running_max
 from jaxmt.core.validity import TOLERANCE, largest_bound, valid_constants
 from jaxmt.lp.improve import improve
-from jaxmt.lp.problem import Room, measure_room
+from jaxmt.lp.problem import Slack, measure_slack
 from jaxmt.lp.repair import raise_constants, repair
 from jaxmt.power.exact import exact, is_quick
 from jaxmt.power.models import Model
@@ -116,9 +117,8 @@ def _weighted_models(procedure: Procedure, models: Any, weights: Any) -> tuple[l
         if model.nulls == model.n:
             raise ValueError("a model has no false hypotheses (nulls = n), so its power is NaN: not a finite loss")
     weights = np.ones(len(models)) if weights is None else _checks.weights(weights, len(models), "model")
-    return [model for model, weight in zip(models, weights, strict=True) if weight], weights[
-        weights > 0
-    ] / weights.sum()
+    used = [model for model, weight in zip(models, weights, strict=True) if weight]
+    return used, weights[weights > 0] / weights.sum()
 
 
 def _powers(procedures: list[Procedure], model: Any, alpha: float, seed: Any) -> np.ndarray:
@@ -129,12 +129,12 @@ def _powers(procedures: list[Procedure], model: Any, alpha: float, seed: Any) ->
     return simulate(procedures, model, alpha=alpha, reps=reps, seed=seed).power
 
 
-def _first_parameters(start: Procedure, room: Room) -> list[np.ndarray]:
+def _first_parameters(start: Procedure, slack: Slack) -> list[np.ndarray]:
     """Power has local optima, so there are several: the start, and constants that are flat or shaped like Holm's."""
     rank = np.arange(1.0, start.n + 1)
     # Neighbours get a real step between them, since a step of 0 would have no gradient.
     least = 0.1 / largest_bound(rank, start.rate, start.step)
-    if room.start.any():
+    if slack.start.any():
         return [np.log(np.full(start.n, least))]
     others = [c / largest_bound(c, start.rate, start.step) for c in (np.ones(start.n), 1 / rank[::-1])]
     return [np.log(np.diff(c, prepend=0) + least) for c in (start.constants, *others)]
@@ -156,7 +156,7 @@ def _search(firsts: list[np.ndarray], setting: Any, optimizer: Any, steps: int, 
             advance(1)
         return _Run(log_steps, state, history)
 
-    race = -(-steps // 3)
+    race = ceil_div(steps, 3)
     with progress_bar(steps + race * (len(firsts) - 1), "optimize", "step", progress) as advance:
         runs = [onward(_first_run(jnp.asarray(first), optimizer), race) for first in firsts]
         return onward(max(runs, key=lambda run: run.history[-1]), steps)
@@ -169,8 +169,8 @@ def _lp_solution(start: Procedure) -> np.ndarray:
     return improve(start.constants, start.rate, start.step, tol=1e-6).constants
 
 
-def _certified(a: Staircase, room: Room, constants: np.ndarray) -> np.ndarray:
-    feasible = raise_constants(a, repair(a, room, constants - room.start))
+def _certified(a: Staircase, slack: Slack, constants: np.ndarray) -> np.ndarray:
+    feasible = raise_constants(a, repair(a, slack, constants - slack.start))
     if not a.matvec(feasible).max() <= 1 + TOLERANCE:
         raise RuntimeError("the optimised constants failed their certificate; this is a bug in jaxmt")
     return feasible
@@ -214,7 +214,7 @@ def optimize(
         assumes=None,
     )
     a = staircase(start.n, start.rate, start.step)
-    room = measure_room(a, start.constants if keep_discoveries else np.zeros(start.n))
+    slack = measure_slack(a, start.constants if keep_discoveries else np.zeros(start.n))
     optimizer = _default_optimizer(steps) if optimizer is None else optimizer
 
     with own_jax_context():  # a model may be the user's code, so it keeps their precision
@@ -227,14 +227,14 @@ def optimize(
             for model, key in zip(models, keys, strict=True)
         ]
     with own_jax_context(x64=True):
-        ceiling = room.start + room.cap if room.start.any() else np.full(start.n, np.inf)
-        region = _Region(*map(jnp.asarray, (room.start, ceiling, room.slack)))
+        ceiling = slack.start + slack.cap if slack.start.any() else np.full(start.n, np.inf)
+        region = _Region(*map(jnp.asarray, (slack.start, ceiling, slack.by_row)))
         setting = jax.device_put(detached((start, region, objectives, weights, alpha)))
-        log_steps, _, history = _search(_first_parameters(start, room), setting, optimizer, steps, progress)
+        log_steps, _, history = _search(_first_parameters(start, slack), setting, optimizer, steps, progress)
         found = np.asarray(jax.jit(_constants)(getattr(log_steps, "slow", log_steps), region, start, 1e-9))
 
     name = f"{procedure.name or 'procedure'}-opt"
-    rivals = [replace(start, constants=_certified(a, room, c), name=name) for c in (_lp_solution(start), found)]
+    rivals = [replace(start, constants=_certified(a, slack, c), name=name) for c in (_lp_solution(start), found)]
     power = weights @ np.array([_powers([start, *rivals], model, alpha, judging_key) for model in models])
     best = int(power[2] > power[1])
     return Optimum(rivals[best], np.array(history), float(power[1 + best]), float(power[0]))

@@ -13,7 +13,7 @@ from jaxmt._runtime import own_jax_context, progress_bar
 from jaxmt._seeds import seed_words
 from jaxmt.core.procedure import Procedure, warn_of_idle_rate
 from jaxmt.methods import find_method, procedure
-from jaxmt.power.contenders import Candidate, Contender, Job, contenders
+from jaxmt.power.compared import ComparedMethod, Job, MethodLike, compared_methods
 from jaxmt.power.engine import Study
 from jaxmt.power.exact import exact, is_quick
 from jaxmt.power.models import Equicorrelated, Shifted, StudentT
@@ -28,7 +28,7 @@ _MOST_FULL_RUNS = 6
 
 
 class _Goal(NamedTuple):
-    contender: Contender
+    method: ComparedMethod
     procedure: Procedure | None  # if it is one, or has the form of one
     power: float
     reps: int
@@ -37,15 +37,15 @@ class _Goal(NamedTuple):
     def surplus(self, model: Shifted, *, rough: bool = False) -> float:
         if self.procedure is not None and isinstance(model, Equicorrelated) and is_quick(model):
             with own_jax_context(x64=True):
-                return float(exact(self.procedure, model, alpha=self.contender.alpha).power) - self.power
-        large = type(model) is Equicorrelated and model.n > _LARGEST_DRAWN and self.contender.thresholds is not None
-        job = Job([self.contender], self.seed, STRATA if rough else 1, None)
+                return float(exact(self.procedure, model, alpha=self.method.alpha).power) - self.power
+        large = type(model) is Equicorrelated and model.n > _LARGEST_DRAWN and self.method.thresholds is not None
+        job = Job([self.method], self.seed, STRATA if rough else 1, None)
         study = Study(job, [model], "counts" if large else "draws", None, None)
         study.extend(max(self.reps // (_ROUGH_SHARE * STRATA), 1) * STRATA if rough else self.reps)
         return float(study.estimates().mean[0, 0, 0]) - self.power
 
     def out_of_reach(self, surplus: float) -> ValueError:
-        name, most = self.contender.name, surplus + self.power
+        name, most = self.method.name, surplus + self.power
         return ValueError(f"no effect gives {name} a power of {self.power}; it levels off at {most:.3g}")
 
 
@@ -54,12 +54,12 @@ def _goal(item: Any, model: Any, alpha: Any, power: Any, reps: Any, seed: Any, g
     if not isinstance(model, Shifted) or model.nulls == model.n:
         raise ValueError("planning needs a model with an effect and at least one false hypothesis")
     power, reps, seed = _checks.level(power, "power"), check_reps(reps), seed_words(seed)
-    (contender,) = contenders([item], model, _checks.level(alpha), gamma, k)
+    (method,) = compared_methods([item], model, _checks.level(alpha), gamma, k)
     if isinstance(item, Procedure):
         warn_of_idle_rate(item, gamma, k)
     if isinstance(item, str) and find_method(item).has_constants:
         item = procedure(item, model.n, gamma=gamma, k=k)
-    return _Goal(contender, item if isinstance(item, Procedure) else None, power, reps, seed)
+    return _Goal(method, item if isinstance(item, Procedure) else None, power, reps, seed)
 
 
 def _least_effect(goal: _Goal, model: Shifted) -> float:
@@ -77,7 +77,7 @@ def _least_effect(goal: _Goal, model: Shifted) -> float:
 
 
 def detectable_effect(
-    procedure: Candidate,
+    procedure: MethodLike,
     model: Shifted,
     *,
     alpha: float,
@@ -132,7 +132,7 @@ def _least_sample_for_t(goal: _Goal, design: Callable[[int], Shifted], guess: in
 
 
 def sample_size(
-    procedure: Candidate,
+    procedure: MethodLike,
     model: Shifted,
     *,
     alpha: float,

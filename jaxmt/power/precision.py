@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxmt import _checks
+from jaxmt.power.accumulator import MEASURES, UNSEEN
 from jaxmt.power.engine import Study
-from jaxmt.power.tally import MEASURES, UNSEEN
 
 MAX_REPS = 4_000_000_000  # replicates are numbered in 32 bits
 STRATA = 64
@@ -36,8 +36,8 @@ def _inflation(study: Study) -> float:
 
 def _worst_variance(study: Study) -> float:
     variance = study.estimates().variance
-    nothing_false = np.array([point.nulls == point.n for point in study.points])
-    return float(np.where(nothing_false[:, None], variance[:, _ERROR], variance[:, _POWER]).max())
+    all_null = np.array([point.nulls == point.n for point in study.points])
+    return float(np.where(all_null[:, None], variance[:, _ERROR], variance[:, _POWER]).max())
 
 
 def _needed(study: Study, variance: float, se: float) -> float:

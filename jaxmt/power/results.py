@@ -14,7 +14,7 @@ from jaxmt._atomic import atomic_write
 from jaxmt._runtime import optional_import
 from jaxmt._text import aligned, spreadsheet_safe
 from jaxmt.core.rates import Rate
-from jaxmt.power.tally import MEASURES
+from jaxmt.power.accumulator import MEASURES
 
 _ESTIMATES = tuple(name for measure in MEASURES for name in (measure, f"{measure}_se"))
 

@@ -10,40 +10,40 @@ from jaxmt import _checks
 from jaxmt._runtime import progress_bar
 from jaxmt._seeds import seed_words
 from jaxmt.power import precision
-from jaxmt.power.contenders import NEEDS_CONCRETE, Candidate, Contender, Job, contenders
+from jaxmt.power.accumulator import MEASURES, Estimates
+from jaxmt.power.compared import NEEDS_CONCRETE, ComparedMethod, Job, MethodLike, compared_methods
 from jaxmt.power.engine import SAMPLERS, Study
 from jaxmt.power.models import Equicorrelated, Model, Shifted
 from jaxmt.power.models.base import check_model
 from jaxmt.power.precision import MAX_REPS
 from jaxmt.power.rare_events import least_errors
 from jaxmt.power.results import Simulation, Sweep, mean_effect
-from jaxmt.power.tally import MEASURES, Estimates
 
 DEFAULT_REPS = 20_000
 
 
-def _why_not_counts(field: list[Contender], points: Sequence[Any]) -> str | None:
+def _why_not_counts(methods: list[ComparedMethod], points: Sequence[Any]) -> str | None:
     if type(points[0]) is not Equicorrelated:
         return f"the Equicorrelated model, got {type(points[0]).__name__}"
     if any(np.ndim(point.effect) for point in points):
         return "one effect for all false hypotheses"
-    name = next((each.name for each in field if each.thresholds is None), None)
+    name = next((each.name for each in methods if each.thresholds is None), None)
     return name and f'fixed thresholds, but {name} looks at the p-values; use sampler="draws"'
 
 
-def cheaper_sampler(field: list[Contender], points: Sequence[Model]) -> str:
+def cheaper_sampler(methods: list[ComparedMethod], points: Sequence[Model]) -> str:
     """By the sizes alone, so that the choice is the same on every machine. benchmarks/simulation.py times both."""
-    crossing = 1_500 + 150 * len(field)
-    return "counts" if points[0].n > crossing and not _why_not_counts(field, points) else "draws"
+    crossing = 1_500 + 150 * len(methods)
+    return "counts" if points[0].n > crossing and not _why_not_counts(methods, points) else "draws"
 
 
 def _errors(study: Study, estimates: Estimates, to_precision: bool) -> np.ndarray:
     errors = precision.cautious_errors(study, estimates.variance) if to_precision else np.sqrt(estimates.variance)
-    methods = study.job.contenders[: study.size]
+    methods = study.job.methods[: study.size]
     least = np.stack(
         [
-            least_errors(methods, point, tally, Estimates(*own), study.reps)
-            for point, tally, *own in zip(study.points, study.tallies, *estimates, strict=True)
+            least_errors(methods, point, accumulator, Estimates(*own), study.reps)
+            for point, accumulator, *own in zip(study.points, study.accumulators, *estimates, strict=True)
         ]
     )
     if to_precision:  # these already allow for any event that was not seen, as they lie between 0 and 1
@@ -53,13 +53,13 @@ def _errors(study: Study, estimates: Estimates, to_precision: bool) -> np.ndarra
 
 def _fields(study: Study, shape: tuple[int, ...], to_precision: bool) -> dict[str, Any]:
     """The fields of a result, with estimates of shape (*shape, procedure)."""
-    field, estimates = study.job.contenders[: study.size], study.estimates()
+    methods, estimates = study.job.methods[: study.size], study.estimates()
     mean, _, between = estimates
     between = precision.cautious_errors(study, between) if to_precision else np.sqrt(between)
     fields = {
-        "names": tuple(each.name for each in field),
-        "alpha": np.array([each.alpha for each in field]),
-        "rates": tuple(each.rate for each in field),
+        "names": tuple(each.name for each in methods),
+        "alpha": np.array([each.alpha for each in methods]),
+        "rates": tuple(each.rate for each in methods),
         "n": study.points[0].n,
         "reps": study.reps,
         "sampler": study.sampler,
@@ -68,8 +68,8 @@ def _fields(study: Study, shape: tuple[int, ...], to_precision: bool) -> dict[st
     for suffix, values in (("", mean), ("_se", _errors(study, estimates, to_precision))):
         fields |= {name + suffix: values[:, i].reshape(*shape, -1) for i, name in enumerate(MEASURES)}
     if study.kept is not None:
-        false, rejections = np.stack([np.concatenate(batches, axis=-1) for batches in study.kept], axis=1)
-        for name, kept in (("false_rejections", false), ("true_rejections", rejections - false)):
+        false_rejections, rejections = np.stack([np.concatenate(batches, axis=-1) for batches in study.kept], axis=1)
+        for name, kept in (("false_rejections", false_rejections), ("true_rejections", rejections - false_rejections)):
             fields[name] = kept.reshape(*shape, study.size, study.reps)
     return fields
 
@@ -97,13 +97,13 @@ def _estimate(
         _checks.one_of(sampler, "sampler", tuple(SAMPLERS))
     if _checks.is_traced(jax.tree.leaves(points[0])):
         raise ValueError(NEEDS_CONCRETE)
-    seed, field = seed_words(seed), contenders(procedures, points[0], alpha, gamma, k)
-    sampler = sampler or ("draws" if se is None else cheaper_sampler(field, points))
-    if sampler == "counts" and (lacking := _why_not_counts(field, points)):
+    seed, methods = seed_words(seed), compared_methods(procedures, points[0], alpha, gamma, k)
+    sampler = sampler or ("draws" if se is None else cheaper_sampler(methods, points))
+    if sampler == "counts" and (lacking := _why_not_counts(methods, points)):
         raise ValueError(f'sampler="counts" needs {lacking}')
 
     stratified = se is not None and (reps or MAX_REPS) >= precision.FEWEST_REPS
-    study = Study(Job(field, seed, precision.STRATA if stratified else 1, chunk), points, sampler, gamma, k, keep)
+    study = Study(Job(methods, seed, precision.STRATA if stratified else 1, chunk), points, sampler, gamma, k, keep)
     with progress_bar(None, "simulate", "rep", progress) as advance:
         if se is None:
             study.extend(reps or DEFAULT_REPS, advance)
@@ -113,7 +113,7 @@ def _estimate(
 
 
 def simulate(
-    procedures: Candidate | Iterable[Candidate],
+    procedures: MethodLike | Iterable[MethodLike],
     model: Model,
     *,
     alpha: Any,
@@ -151,7 +151,7 @@ def simulate(
 
 
 def sweep(
-    procedures: Candidate | Iterable[Candidate],
+    procedures: MethodLike | Iterable[MethodLike],
     model: Shifted,
     *,
     alpha: Any,
@@ -185,7 +185,7 @@ def sweep(
     nulls, rhos = np.ravel(model.nulls if nulls is None else nulls), None if rhos is None else np.ravel(rhos)
     effects = [model.effect] if effects is None else list(np.ravel(effects))
     dependences = [model] if rhos is None else [model.at(rho=rho) for rho in rhos]
-    points = [each.at(nulls=true, effect=effect) for each in dependences for true in nulls for effect in effects]
+    points = [each.at(nulls=n_null, effect=effect) for each in dependences for n_null in nulls for effect in effects]
     if not points:
         raise ValueError("the grid is empty: give at least one value for each of nulls, effects and rhos")
     shape = (*np.shape(rhos), nulls.size, len(effects))

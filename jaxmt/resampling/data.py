@@ -12,7 +12,7 @@ from jaxmt._text import listing
 def as_matrix(x: Any) -> np.ndarray:
     values = _labels.to_floats(x, "data", booleans=True)
     if values.ndim != 2:
-        hint = "; for one feature, pass x[:, None]" * (values.ndim == 1)
+        hint = "; for one feature, pass x[:, None]" if values.ndim == 1 else ""
         raise ValueError(
             f"x must have a row for each sample and a column for each feature, got shape {values.shape}{hint}"
         )

@@ -18,9 +18,9 @@ from jaxmt.tables.grid import Grid, grid_from_records, holds_no_data
 from jaxmt.tables.layout import (
     RULE_CHARACTERS,
     SAMPLE_ROWS,
+    HeaderHint,
     Layout,
     Record,
-    Sought,
     describes_columns,
     find_layout,
     is_blank,
@@ -96,13 +96,15 @@ def _head(data: bytes) -> bytes:
     return data[:size]
 
 
-def _detect(data: bytes, separator: str | None, sought: Sought) -> tuple[str, _Dialect, Layout] | None:
+def _detect(data: bytes, separator: str | None, header_hint: HeaderHint) -> tuple[str, _Dialect, Layout] | None:
     head = _head(data)
     if declared := re.match(rb'"?sep=([^\w"\r\n])"?[\r\n]', head):  # Excel's way to name it
         separator, head = separator or declared[1].decode("latin-1"), head[declared.end() - 1 :]
     found = []
     for name in (
-        sorted(_SEPARATORS, key=lambda each: each != sought.likely_separator) if separator is None else (separator,)
+        sorted(_SEPARATORS, key=lambda each: each != header_hint.likely_separator)
+        if separator is None
+        else (separator,)
     ):
         mark = " " if name == PADDED else name
         spaced = mark in ",;" and mark.encode() + b' "' in head and mark.encode() + b'"' not in head
@@ -110,7 +112,7 @@ def _detect(data: bytes, separator: str | None, sought: Sought) -> tuple[str, _D
         records = _sample_records(list(_lines(_squeeze(head) if name == PADDED else head)), dialect)
         if not records:
             return None
-        found.append((name, dialect, find_layout(records, sought)))
+        found.append((name, dialect, find_layout(records, header_hint)))
         if found[-1][2].evidence == (True, 1, True):  # none can be better
             break
     return max(found, key=lambda option: option[2].evidence)
@@ -189,11 +191,11 @@ def _without_frame(grid: Grid) -> Grid:
     return grid._replace(layout=layout._replace(names=names, sample=sample, above=()), columns=cells)
 
 
-def read_delimited(data: bytes, separator: str | None, sought: Sought, notes: list[str]) -> Grid:
+def read_delimited(data: bytes, separator: str | None, header_hint: HeaderHint, notes: list[str]) -> Grid:
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
-    if sought.p_values and sought.column is None and (items := _one_line_list(data)):
+    if header_hint.p_values and header_hint.column is None and (items := _one_line_list(data)):
         return Grid(Layout(["p"], None, 1, [], (False, 1, False)), [pa.chunked_array([items])], lambda row: "line 1")
-    detected = _detect(data, separator, sought)
+    detected = _detect(data, separator, header_hint)
     if detected is None:
         raise ValueError("the file is empty")
     name, dialect, layout = detected
@@ -215,7 +217,7 @@ def read_delimited(data: bytes, separator: str | None, sought: Sought, notes: li
         columns = _parse_regular(body, dialect, layout, has_quotes and dialect.quoted) if regular else None
     except pa.ArrowInvalid:
         columns = None
-    short_lines: set[int] | None = None if sought.p_values else set()
+    short_lines: set[int] | None = None if header_hint.p_values else set()
     grid = grid_from_records(layout, records, columns, short_lines=short_lines)._replace(separator=name)
     if short_lines:
         notes.append(

@@ -14,7 +14,7 @@ from jaxmt.tables.columnar import read_columnar
 from jaxmt.tables.columnar_metadata import parquet_parts
 from jaxmt.tables.delimited import PADDED, read_delimited
 from jaxmt.tables.grid import Grid
-from jaxmt.tables.layout import Sought
+from jaxmt.tables.layout import HeaderHint
 from jaxmt.tables.workbook import read_workbook
 
 SOURCE_COLUMN = "source_file"
@@ -27,7 +27,7 @@ class Format(NamedTuple):
     separator: str | None = None
     encoding: str | None = None
     sheet: str | None = None
-    sought: Sought = Sought()
+    header_hint: HeaderHint = HeaderHint()
     fallback_encoding: str | None = None  # for a file that turns out not to be UTF-8
 
 
@@ -50,11 +50,11 @@ def _parse(data: bytes, given: Format, notes: list[str]) -> Grid:
         idle = [name for name in ("separator", "encoding") if getattr(given, name) is not None]
         notes += [f"{option(name)} has no effect on a file that is not text" for name in idle]
         if source.is_columnar(data):
-            return read_columnar(data, index_first=not given.sought.p_values)
-        return read_workbook(data, given.sheet, given.sought)
+            return read_columnar(data, index_first=not given.header_hint.p_values)
+        return read_workbook(data, given.sheet, given.header_hint)
     text = source.to_utf8(data, given.encoding, notes, given.fallback_encoding)
     grid = read_delimited(
-        text, separator or ("\t" if text.startswith(b"##fileformat=VCF") else None), given.sought, notes
+        text, separator or ("\t" if text.startswith(b"##fileformat=VCF") else None), given.header_hint, notes
     )
     return vcf.with_p_values(grid) if vcf.is_vcf(grid.layout.names) else grid
 
@@ -144,7 +144,7 @@ def read_grid(files: Sequence[Any], given: Format, notes: list[str]) -> Grid:
             grids.append(_parse(data, given, notes))
         except ValueError as error:
             raise ValueError(f"{name}: {error}") from None
-        given = given._replace(sought=given.sought._replace(likely_separator=grids[-1].separator))
+        given = given._replace(header_hint=given.header_hint._replace(likely_separator=grids[-1].separator))
         source.check_size(size, what="the files together are")
     whole = _stack(grids, names)
     origin = pa.chunked_array([pa.repeat(name, grid.rows) for grid, name in zip(grids, names, strict=True)])

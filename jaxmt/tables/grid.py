@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxmt._options import option
+from jaxmt._text import counted
 from jaxmt.tables.layout import Layout, Record, describes_columns, is_blank, is_comment, repeats
 
 _ROWS_PER_CHUNK = 2**16
@@ -81,7 +82,7 @@ def data_rows(records: Iterator[Record], layout: Layout, short_lines: set[int] |
                 yield Record(line, cells + [""] * (width - len(cells)))
                 continue
             raise ValueError(
-                f"line {line} has {len(cells)} field{'s' * (len(cells) != 1)} where the table has {width}: "
+                f"line {line} has {counted(len(cells), 'field')} where the table has {width}: "
                 f"{' '.join(cells)[:60]!r}; mend the line, or name the separator with {option('separator')}"
             )
         yield Record(line, cells[:width])

@@ -18,7 +18,7 @@ class Record(NamedTuple):
     cells: list[str]
 
 
-class Sought(NamedTuple):
+class HeaderHint(NamedTuple):
     """What marks the header."""
 
     column: str | None = None  # a name that the user gave
@@ -162,7 +162,7 @@ def _is_a_row_of_data(cells: list[str]) -> bool:
     return len(set(filled)) < len(filled) or not all(map(str.isdecimal, filled))
 
 
-def _by_first_full_row(records: list[Record], sought: Sought) -> Layout:
+def _by_first_full_row(records: list[Record], header_hint: HeaderHint) -> Layout:
     if layout := _by_gct_preamble(records):
         return layout
     records = [record for record in records if not is_comment(record.cells)] or records
@@ -173,7 +173,7 @@ def _by_first_full_row(records: list[Record], sought: Sought) -> Layout:
     while at + 2 < len(records) and widths[at] < widths[at + 1] and _names_columns(records[at + 1], records[at + 2]):
         at += 1
     after = records[at + 1 : at + 1 + _ROWS_AFTER_HEADER]
-    if sought.may_lack_header and _is_a_row_of_data(records[at].cells):
+    if header_hint.may_lack_header and _is_a_row_of_data(records[at].cells):
         names = [f"column{index + 1}" for index in range(max(widths[at:]))]
         layout = Layout(names, None, records[at].line, [], (False, 0, False))
     else:
@@ -189,11 +189,11 @@ def _names_columns(record: Record, below: Record) -> bool:
     return bool(above_numbers) and not any(cell.strip() and is_value(cell) for cell in above_numbers)
 
 
-def find_layout(records: list[Record], sought: Sought) -> Layout:
+def find_layout(records: list[Record], header_hint: HeaderHint) -> Layout:
     """`records` are the first rows that are not blank and describe no columns, and there is at least one."""
-    if not sought.p_values:
-        return _by_first_full_row(records, sought)
-    by_name, by_shape = _by_known_name(records, sought.column), _by_shape(records, sought.column)
+    if not header_hint.p_values:
+        return _by_first_full_row(records, header_hint)
+    by_name, by_shape = _by_known_name(records, header_hint.column), _by_shape(records, header_hint.column)
     if by_name is None:
         return by_shape
     # A comment above a bare list may well mention p-values.

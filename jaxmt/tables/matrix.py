@@ -12,7 +12,7 @@ from jaxmt.tables import TableWarning, numbers, tools
 from jaxmt.tables.digit_groups import without_digit_groups
 from jaxmt.tables.files import Format, read_grid
 from jaxmt.tables.grid import Grid
-from jaxmt.tables.layout import Sought
+from jaxmt.tables.layout import HeaderHint
 from jaxmt.tables.sample_columns import holds_numbers, likely_samples, named_columns
 from jaxmt.tables.sample_sheet import Sheet, SheetColumns, read_sheet
 
@@ -76,12 +76,12 @@ def read_matrix(
 ) -> Matrix:
     """The samples are those of the sheet `samples`, or else the `columns`, or else those that hold numbers."""
     notes: list[str] = []
-    sought = Sought(p_values=False, may_lack_header=samples is None)
-    grid = _read(file, given._replace(sought=sought), "the matrix", notes)
+    header_hint = HeaderHint(p_values=False, may_lack_header=samples is None)
+    grid = _read(file, given._replace(header_hint=header_hint), "the matrix", notes)
     if not grid.rows:
         raise ValueError("the matrix has no rows below its header")
     if samples is not None:
-        own_format = Format(sought=Sought(p_values=False), fallback_encoding=given.encoding)
+        own_format = Format(header_hint=HeaderHint(p_values=False), fallback_encoding=given.encoding)
         sheet = read_sheet(_read(samples, own_format, "the sample sheet", notes), grid, named)
         _note_unlisted(grid, sheet, notes)
     else:

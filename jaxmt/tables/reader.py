@@ -18,10 +18,10 @@ from jaxmt.correction import Result, correct
 from jaxmt.envelopes import Bound, posthoc
 from jaxmt.methods import DEFAULT_METHOD
 from jaxmt.tables import TableWarning, columns, conditions, numbers, terms, tools
-from jaxmt.tables.extent import Doubts, doubts_about
+from jaxmt.tables.family_checks import FamilyWarnings, family_warnings
 from jaxmt.tables.files import Format, read_grid
 from jaxmt.tables.grid import Grid, row_number
-from jaxmt.tables.layout import Sought
+from jaxmt.tables.layout import HeaderHint
 from jaxmt.tables.numbers import Cells
 from jaxmt.tables.p_column import find_p_column
 from jaxmt.tables.writer import write_table
@@ -43,7 +43,9 @@ class Table:
     left_out: int = 0  # the number of rows outside the family
     groups: Labels | None = field(default=None, repr=False)
     weights: np.ndarray | None = field(default=None, repr=False)
-    doubts: Doubts = field(default=Doubts(), repr=False)  # the notes that an option of `correct` can settle
+    doubts: FamilyWarnings = field(
+        default=FamilyWarnings(), repr=False
+    )  # the notes that an option of `correct` can settle
 
     @property
     def names(self) -> list[str]:
@@ -149,8 +151,8 @@ def read_table(
     files, codes = conditions.as_list(file), [str(code) for code in conditions.as_list(na)]
     notes: list[str] = []
     remarks = [f"Took {len(files):,} files as one table."] if len(files) > 1 else []
-    sought = Sought(column if isinstance(column, str) else None)
-    grid = read_grid(files, Format(separator, encoding, sheet, sought), notes)
+    header_hint = HeaderHint(column if isinstance(column, str) else None)
+    grid = read_grid(files, Format(separator, encoding, sheet, header_hint), notes)
     names = grid.layout.names
 
     wanted = conditions.parse(where, names, "where")
@@ -188,7 +190,7 @@ def read_table(
         or re.fullmatch(tools.EFFECTS, columns.words(names[at]))
     ]
     groups = _groups(grid, grouping, counted, present) if grouping else None
-    doubts = doubts_about(grid, index, SCALES[scale], read, counted, groups)
+    doubts = family_warnings(grid, index, SCALES[scale], read, counted, groups)
     for note in (notes := list(dict.fromkeys(notes))):
         warnings.warn(note, TableWarning, stacklevel=2)
     return Table(

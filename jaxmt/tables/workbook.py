@@ -12,7 +12,7 @@ from typing import IO, Any
 from jaxmt._options import option
 from jaxmt._runtime import optional_import
 from jaxmt.tables.grid import Grid, data_rows, grid_from_records
-from jaxmt.tables.layout import SAMPLE_ROWS, Record, Sought, describes_columns, find_layout, is_blank
+from jaxmt.tables.layout import SAMPLE_ROWS, HeaderHint, Record, describes_columns, find_layout, is_blank
 
 MAX_ROWS, MAX_COLUMNS, MAX_CHARACTERS = 2**20, 2**14, 2**15 - 1  # Excel's own limits
 _MAX_CELLS = 50_000_000
@@ -57,7 +57,7 @@ def _records(rows: Rows, first_line: int = 1) -> Iterator[Record]:
         yield Record(line, [*map(_text, row), *[""] * (width - len(row))])
 
 
-def read_workbook(data: bytes, sheet: str | None, sought: Sought) -> Grid:
+def read_workbook(data: bytes, sheet: str | None, header_hint: HeaderHint) -> Grid:
     """The cells of the named sheet, or of the only one with p-values."""
     sheets = _sheets(data, computed=True)
     if sheet is not None and sheet not in sheets:
@@ -66,12 +66,12 @@ def read_workbook(data: bytes, sheet: str | None, sought: Sought) -> Grid:
     for name in sheets if sheet is None else [sheet]:
         filled = (r for r in _records(sheets[name]) if not (is_blank(r.cells) or describes_columns(r.cells)))
         if records := list(islice(filled, SAMPLE_ROWS)):
-            layouts[name] = find_layout(records, sought)
+            layouts[name] = find_layout(records, header_hint)
     likely = [name for name, layout in layouts.items() if layout.evidence[0]] or list(layouts)
     if not likely:
         raise ValueError("the workbook is empty")
     if len(likely) > 1:
-        content = "p-values" if sought.p_values else "table"
+        content = "p-values" if header_hint.p_values else "table"
         names = ", ".join(map(repr, likely))
         raise ValueError(f"several sheets could hold the {content}: {names}; choose one with {option('sheet')}")
     rows, layout = sheets[likely[0]], layouts[likely[0]]

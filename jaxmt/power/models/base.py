@@ -33,14 +33,14 @@ class Model(ABC):
     n: int
     nulls: int
 
-    def _settle(self, **fields: Any) -> None:
+    def _set_fields(self, **fields: Any) -> None:
         vars(self).update(fields)
 
     def _check_counts(self, n: Any) -> None:
         n, nulls = _checks.whole_number(n, "n", 1), _checks.whole_number(self.nulls, "nulls", 0)
         if nulls > n:
             raise ValueError(f"nulls must be at most n = {n}, got {nulls}")
-        self._settle(n=n, nulls=nulls)
+        self._set_fields(n=n, nulls=nulls)
 
     @property
     def built_in(self) -> bool:

@@ -37,25 +37,25 @@ class LeastFavorable(Model):
     def __init__(self, procedure: Procedure, nulls: int, alpha: float) -> None:
         if not isinstance(procedure, Procedure):
             raise ValueError(f"expected a Procedure, got {procedure!r}")
-        self._settle(nulls=nulls)
+        self._set_fields(nulls=nulls)
         self._check_counts(procedure.n)
-        n, true, rank = self.n, self.nulls, np.arange(1, self.n + 1)
+        n, n_null, rank = self.n, self.nulls, np.arange(1, self.n + 1)
         thresholds = _checks.level(alpha) * _checks.constants(procedure.constants)
         if isinstance(procedure.rate, FDR):
-            culprits, possible = np.clip(rank, 1, max(true, 1)), np.full(n, true > 0)
+            culprits, possible = np.clip(rank, 1, max(n_null, 1)), np.full(n, n_null > 0)
         else:
-            culprits = np.maximum(rank - (n - true), levels(n, procedure.rate))
-            row = staircase(n, procedure.rate, procedure.step).entries(np.full(n, true - 1), rank - 1)
-            possible = (row > 0) & (true > 0)
+            culprits = np.maximum(rank - (n - n_null), levels(n, procedure.rate))
+            row = staircase(n, procedure.rate, procedure.step).entries(np.full(n, n_null - 1), rank - 1)
+            possible = (row > 0) & (n_null > 0)
         thresholds = np.maximum.accumulate(np.where(possible, thresholds, 0))
         floors = np.append(0, thresholds[:-1])
-        chance = np.cumsum(true * (thresholds - floors) / culprits)
+        chance = np.cumsum(n_null * (thresholds - floors) / culprits)
         if chance[-1] > 1 + 1e-9:
             raise ValueError(
                 f"no such law exists at alpha = {alpha}: its events would have probability {chance[-1]:.3g} "
                 "in all; use a smaller alpha"
             )
-        self._settle(thresholds=thresholds, floors=floors, culprits=culprits.astype(np.int32), chance=chance)
+        self._set_fields(thresholds=thresholds, floors=floors, culprits=culprits.astype(np.int32), chance=chance)
 
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
         index = lax.iota(jnp.uint32, self.n + 2)
@@ -71,6 +71,6 @@ class LeastFavorable(Model):
         # A random turn of the circle gives each true hypothesis the same chance to be among them.
         turned = (index + (noise[1] * jnp.asarray(nulls, noise.dtype)).astype(jnp.int32)) % jnp.maximum(nulls, 1)
         inside = thresholds[event] - (1 - u) * (thresholds[event] - floors[event])
-        true = jnp.where(turned < culprits, inside, thresholds[-1] + u * (1 - thresholds[-1]))
-        false = jnp.where(happens & (index - nulls < event + 1 - culprits), 0, 1).astype(noise.dtype)
-        return jnp.where(index < nulls, true, false)
+        null_p = jnp.where(turned < culprits, inside, thresholds[-1] + u * (1 - thresholds[-1]))
+        alternative_p = jnp.where(happens & (index - nulls < event + 1 - culprits), 0, 1).astype(noise.dtype)
+        return jnp.where(index < nulls, null_p, alternative_p)

@@ -13,7 +13,7 @@ from scipy import special
 from jaxmt import _checks
 from jaxmt._runtime import warn
 from jaxmt._text import listing
-from jaxmt.core.arrays import matmul
+from jaxmt.core.arrays import ceil_div, matmul
 from jaxmt.core.pytree import pytree, replace_unchecked
 from jaxmt.power import random
 from jaxmt.power.models.base import Model
@@ -31,7 +31,7 @@ def _mix(rho: Any, shared: jax.Array, own: jax.Array) -> jax.Array:
     return jnp.sqrt(rho) * shared + jnp.sqrt(1 - rho) * own
 
 
-def _effect(effect: Any, false: int) -> Any:
+def _effect(effect: Any, n_alt: int) -> Any:
     if _checks.is_traced(effect):
         effect = jnp.asarray(effect)
     elif np.ndim(effect) == 0:
@@ -39,9 +39,9 @@ def _effect(effect: Any, false: int) -> Any:
     else:
         effect = np.array(effect, np.float64)
         effect.flags.writeable = False
-    if np.shape(effect) not in ((), (false,)):
+    if np.shape(effect) not in ((), (n_alt,)):
         raise ValueError(
-            f"effect must be one number, or one for each of the {false} false hypotheses, got shape {np.shape(effect)}"
+            f"effect must be one number, or one for each of the {n_alt} false hypotheses, got shape {np.shape(effect)}"
         )
     if not _checks.is_traced(effect) and not np.isfinite(effect).all():
         raise ValueError(f"effect must be finite, got {effect}")
@@ -68,13 +68,13 @@ class Shifted(Model):
     def _check(self, n: Any) -> None:
         self._check_counts(n)
         _checks.one_of(self.sides, "sides", (1, 2))
-        self._settle(sides=int(self.sides))
-        self._settle(effect=_effect(self.effect, self.n - self.nulls))
+        self._set_fields(sides=int(self.sides))
+        self._set_fields(effect=_effect(self.effect, self.n - self.nulls))
         rho = getattr(self, "rho", None)
         if hasattr(self, "rho") and not _checks.is_traced(rho):
             if not self.least_rho <= _checks.number(rho, "rho") <= 1:
                 raise ValueError(f"the correlation rho must lie in [{self.least_rho}, 1], got {rho}")
-            self._settle(rho=_checks.number(rho, "rho"))
+            self._set_fields(rho=_checks.number(rho, "rho"))
 
     def at(self, **design: Any) -> Self:
         """The same model with another `nulls`, `effect` or `rho`."""
@@ -205,10 +205,10 @@ class Blocks(Shifted):
 
     def _check(self, n: Any) -> None:
         super()._check(n)
-        self._settle(size=min(_checks.whole_number(self.size, "size", 1), self.n))
+        self._set_fields(size=min(_checks.whole_number(self.size, "size", 1), self.n))
 
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
-        shared = jnp.repeat(_normals(key, _SHARED, -(-self.n // self.size)), self.size)[: self.n]
+        shared = jnp.repeat(_normals(key, _SHARED, ceil_div(self.n, self.size)), self.size)[: self.n]
         return _mix(self.rho, shared, _normals(key, _OWN, self.n))
 
 
@@ -245,7 +245,7 @@ class Correlated(Shifted):
     fixed_fields = "n", "factor"
 
     def __init__(self, correlation: Any, nulls: int, effect: Any, sides: int = 2) -> None:
-        self._settle(nulls=nulls, effect=effect, sides=sides, factor=_correlation_factor(correlation))
+        self._set_fields(nulls=nulls, effect=effect, sides=sides, factor=_correlation_factor(correlation))
         self._check(len(self.factor))
 
     def widened(self, width: int) -> Self:
@@ -273,7 +273,7 @@ class StudentT(Shifted):
     def _check(self, n: Any) -> None:
         super()._check(n)
         if not _checks.is_traced(self.df):
-            self._settle(df=_checks.positive(self.df, "df"))
+            self._set_fields(df=_checks.positive(self.df, "df"))
 
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
         numerator = _mix(self.rho, random.normal(key, _SHARED, 0, stratum), _normals(key, _OWN, self.n))

@@ -17,12 +17,13 @@ from jaxmt.methods.record import Family
 from jaxmt.power.models import Model
 from jaxmt.power.models.base import check_pair
 
-Candidate = Procedure | Rule | str
+MethodLike = Procedure | Rule | str
 NEEDS_CONCRETE = "simulate needs concrete arguments; under jit or grad use jaxmt.exact or jaxmt.soft_reject"
 
 
-class Contender(NamedTuple):
-    """It has `thresholds` to step through, a method's `cutoff` that depends on the data, or a user's `rule`."""
+class ComparedMethod(NamedTuple):
+    """One method of a study. It has `thresholds` to step through,
+    a method's `cutoff` that depends on the data, or a user's `rule`."""
 
     name: str
     rate: Rate
@@ -34,15 +35,15 @@ class Contender(NamedTuple):
     traced_rule: TracedFunction | None = None  # unless the rule runs on the host
 
 
-def _named(name: str, n: int, alpha: float, gamma: Any, k: Any) -> Contender:
-    method = find_method(name)
-    family = Family(n, method.rate(0.05 if gamma is None else gamma, 1 if k is None else k))
-    check_size(method, n)
-    if method.constants is not None:
-        thresholds = alpha * method.constants(family, n)
+def _named(name: str, n: int, alpha: float, gamma: Any, k: Any) -> ComparedMethod:
+    record = find_method(name)
+    family = Family(n, record.rate(0.05 if gamma is None else gamma, 1 if k is None else k))
+    check_size(record, n)
+    if record.constants is not None:
+        thresholds = alpha * record.constants(family, n)
     else:
-        thresholds = None if method.thresholds is None else method.thresholds(family, alpha)
-    return Contender(method.name, family.rate, alpha, thresholds, method.step == "up", method.cutoff)
+        thresholds = None if record.thresholds is None else record.thresholds(family, alpha)
+    return ComparedMethod(record.name, family.rate, alpha, thresholds, record.step == "up", record.cutoff)
 
 
 def _traced(rule: Rule, n: int) -> TracedFunction:
@@ -54,11 +55,11 @@ def _traced(rule: Rule, n: int) -> TracedFunction:
     return traced
 
 
-def _contender(item: Any, model: Model, alpha: float, gamma: Any, k: Any) -> Contender:
+def _compared(item: Any, model: Model, alpha: float, gamma: Any, k: Any) -> ComparedMethod:
     if isinstance(item, str):
         return _named(item, model.n, alpha, gamma, k)
     if isinstance(item, Rule):
-        return Contender(
+        return ComparedMethod(
             item.label, item.rate, alpha, rule=item, traced_rule=_traced(item, model.n) if item.jit else None
         )
     if not isinstance(item, Procedure):
@@ -67,23 +68,23 @@ def _contender(item: Any, model: Model, alpha: float, gamma: Any, k: Any) -> Con
     check_pair(item, model)
     if _checks.is_traced(item.constants):
         raise ValueError(NEEDS_CONCRETE)
-    return Contender(item.label, item.rate, alpha, alpha * _checks.constants(item.constants), item.step == "up")
+    return ComparedMethod(item.label, item.rate, alpha, alpha * _checks.constants(item.constants), item.step == "up")
 
 
-def contenders(items: Any, model: Model, alpha: Any, gamma: Any = None, k: Any = None) -> list[Contender]:
+def compared_methods(items: Any, model: Model, alpha: Any, gamma: Any = None, k: Any = None) -> list[ComparedMethod]:
     items = list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
     if not items:
         raise ValueError("procedures is empty; give at least one")
     levels = [_checks.level(level) for level in (alpha if np.ndim(alpha) else [alpha] * len(items))]
     if len(levels) != len(items):
         raise ValueError(f"alpha must be one number or one for each of the {len(items)} procedures, got {len(levels)}")
-    return [_contender(item, model, level, gamma, k) for item, level in zip(items, levels, strict=True)]
+    return [_compared(item, model, level, gamma, k) for item, level in zip(items, levels, strict=True)]
 
 
 class Job(NamedTuple):
     """What a sampler needs, apart from the design points."""
 
-    contenders: list[Contender]
+    methods: list[ComparedMethod]
     seed: np.ndarray
     strata: int  # replicate r takes its shared factor from stratum r mod this; 1 for plain Monte Carlo
     chunk: int | None

@@ -1,6 +1,6 @@
 """Control variates: hidden procedures whose mean number of true rejections is known.
 
-They see the same replicates as the contenders, so their luck can be regressed out of each power.
+They see the same replicates as the methods, so their deviations can be regressed out of each power.
 """
 
 from collections.abc import Sequence
@@ -9,33 +9,35 @@ from typing import Any
 import numpy as np
 
 from jaxmt.core.rates import FWER
-from jaxmt.power.contenders import Contender
+from jaxmt.power.compared import ComparedMethod
 from jaxmt.power.models import Equicorrelated, Shifted
 
 _OF_EACH_KIND = 3
 _LARGEST_RHO = 0.9999  # the quadrature's nodes grow as 1 / √(1 − ρ)
 
 
-def _spread_thresholds(contenders: list[Contender], points: Sequence[Any]) -> np.ndarray:
-    """A few fixed thresholds, spread over the range in which the contenders stop."""
+def _spread_thresholds(methods: list[ComparedMethod], points: Sequence[Any]) -> np.ndarray:
+    """A few fixed thresholds, spread over the range in which the methods stop."""
     n = points[0].n
     rank = int(np.median([n - point.nulls for point in points])) or 1
     ends = [
         np.array([1, rank]) * each.alpha / n if each.thresholds is None else each.thresholds[[0, rank - 1]]
-        for each in contenders
+        for each in methods
     ]
     low, high = np.clip(np.median(ends, axis=0), 1e-12, 0.5)
     return np.geomspace(low, high, _OF_EACH_KIND)
 
 
-def _first_thresholds(contenders: list[Contender], points: Sequence[Any]) -> np.ndarray:
+def _first_thresholds(methods: list[ComparedMethod], points: Sequence[Any]) -> np.ndarray:
     """Under strong correlation a step-down procedure rejects much or nothing, as its first threshold decides."""
-    firsts = [each.thresholds[0] for each in contenders if each.thresholds is not None and not each.step_up]
+    firsts = [each.thresholds[0] for each in methods if each.thresholds is not None and not each.step_up]
     known = all(type(p) is Equicorrelated and p.rho <= _LARGEST_RHO and not np.ndim(p.effect) for p in points)
-    return np.unique(np.clip(firsts, 1e-12, 0.5).astype(np.float32))[: _OF_EACH_KIND * known].astype(np.float64)
+    if not known:
+        return np.zeros(0)
+    return np.unique(np.clip(firsts, 1e-12, 0.5).astype(np.float32))[:_OF_EACH_KIND].astype(np.float64)
 
 
-def controls(contenders: list[Contender], points: Sequence[Any]) -> tuple[list[Contender], np.ndarray]:
+def control_variates(methods: list[ComparedMethod], points: Sequence[Any]) -> tuple[list[ComparedMethod], np.ndarray]:
     """The controls, and their means as (point, control).
 
     One kind rejects all within a fixed threshold. The other rejects everything if anything is within it.
@@ -43,9 +45,9 @@ def controls(contenders: list[Contender], points: Sequence[Any]) -> tuple[list[C
     n = points[0].n
     if not (isinstance(points[0], Shifted) and points[0].built_in):
         return [], np.zeros((len(points), 0))
-    fixed, gates = _spread_thresholds(contenders, points), _first_thresholds(contenders, points)
-    hidden = [Contender("control", FWER(), t, np.broadcast_to(t, n), step_up=True) for t in fixed]
-    hidden += [Contender("control", FWER(), t, np.append(t, np.ones(n - 1))) for t in gates]
+    fixed, gates = _spread_thresholds(methods, points), _first_thresholds(methods, points)
+    hidden = [ComparedMethod("control", FWER(), t, np.broadcast_to(t, n), step_up=True) for t in fixed]
+    hidden += [ComparedMethod("control", FWER(), t, np.append(t, np.ones(n - 1))) for t in gates]
     means = [
         [*point.expected_within(fixed), *((n - point.nulls) * point.chance_of_any_within(t) for t in gates)]
         for point in points

@@ -28,32 +28,32 @@ class Losses:
         self.offsets = (n + 1) * np.array([[distinct.index(rate) for rate in row] for row in wanted])[..., None]
         self.is_fdr = np.array([isinstance(rate, FDR) for rate in rates])
 
-    def __call__(self, false: np.ndarray, rejections: np.ndarray) -> np.ndarray:
-        """(measure, contender, replicate), with the power as a count."""
-        values = np.empty((len(MEASURES), *false.shape))
-        values[0], values[5] = rejections - false, rejections
-        np.divide(false, np.maximum(rejections, 1), out=values[2])
+    def __call__(self, false_rejections: np.ndarray, rejections: np.ndarray) -> np.ndarray:
+        """(measure, method, replicate), with the power as a count."""
+        values = np.empty((len(MEASURES), *false_rejections.shape))
+        values[0], values[5] = rejections - false_rejections, rejections
+        np.divide(false_rejections, np.maximum(rejections, 1), out=values[2])
         for measure, offsets in zip((1, 3, 4), self.offsets, strict=True):
-            values[measure] = false >= self.fewest.take(offsets + rejections)
+            values[measure] = false_rejections >= self.fewest.take(offsets + rejections)
         values[1, self.is_fdr] = values[2, self.is_fdr]
         return values
 
 
 class Estimates(NamedTuple):
-    mean: np.ndarray  # (measure, contender)
+    mean: np.ndarray  # (measure, method)
     variance: np.ndarray  # of the mean, as far as the replicates show it
-    difference_variance: np.ndarray  # (contender, contender), of the powers
+    difference_variance: np.ndarray  # (method, method), of the powers
 
 
-class Tally:
+class Accumulator:
     """Running sums at one design point.
 
     A unit is one replicate from each stratum, and the spread between units gives the standard errors. Rows past
-    the contenders are controls: counts with the known means `controls`, whose luck is taken out of the power.
+    the methods are controls: counts with the known means `controls`, whose deviations are taken out of the power.
     """
 
-    def __init__(self, losses: Losses, false_hypotheses: int, strata: int, controls: np.ndarray) -> None:
-        self.losses, self.false_hypotheses, self.strata, self.controls = losses, false_hypotheses, strata, controls
+    def __init__(self, losses: Losses, n_alt: int, strata: int, controls: np.ndarray) -> None:
+        self.losses, self.n_alt, self.strata, self.controls = losses, n_alt, strata, controls
         self.size, self.units = losses.is_fdr.size, 0
         rows = self.size + controls.size
         self.sums, self.squares = np.zeros((2, len(MEASURES), self.size))
@@ -61,24 +61,29 @@ class Tally:
         self.with_controls = np.zeros((rows, controls.size))
         self.extremes = np.multiply.outer([np.inf, -np.inf], np.ones((2, self.size)))  # (least or most, S or R, method)
 
-    def add(self, false: np.ndarray, rejections: np.ndarray) -> None:
-        """Whole units, as (contender or control, replicate)."""
-        values, true = self.losses(false[: self.size], rejections[: self.size]), (rejections - false).astype(np.float64)
+    def add(self, false_rejections: np.ndarray, rejections: np.ndarray) -> None:
+        """Whole units, as (method or control, replicate)."""
+        values, true_rejections = (
+            self.losses(false_rejections[: self.size], rejections[: self.size]),
+            (rejections - false_rejections).astype(np.float64),
+        )
         counts = values[[0, -1]]
         self.extremes = np.stack(
             [np.minimum(self.extremes[0], counts.min(axis=-1)), np.maximum(self.extremes[1], counts.max(axis=-1))]
         )
-        self.with_controls += true @ true[self.size :].T
-        self.by_stratum += true.reshape(len(true), -1, self.strata).sum(axis=1)
+        self.with_controls += true_rejections @ true_rejections[self.size :].T
+        self.by_stratum += true_rejections.reshape(len(true_rejections), -1, self.strata).sum(axis=1)
         if self.strata > 1:
-            values, true = (x.reshape(*x.shape[:-1], -1, self.strata).sum(axis=-1) for x in (values, true))
+            values, true_rejections = (
+                x.reshape(*x.shape[:-1], -1, self.strata).sum(axis=-1) for x in (values, true_rejections)
+            )
         self.sums += values.sum(axis=-1)
         self.squares += np.einsum("mcu,mcu->mc", values, values)
-        self.unit_products += true @ true.T
-        self.units += true.shape[1]
+        self.unit_products += true_rejections @ true_rejections.T
+        self.units += true_rejections.shape[1]
 
     def _slopes(self) -> np.ndarray:
-        """The regression of each contender's true rejections on the controls, within strata."""
+        """The regression of each method's true rejections on the controls, within strata."""
         within = self.with_controls - self.by_stratum @ self.by_stratum[self.size :].T / self.units
         among_controls = within[self.size :]
         ridge = np.diag(_RIDGE + 1e-9 * np.diag(among_controls))
@@ -89,11 +94,14 @@ class Tally:
         to_variance = 1 / (reps * self.strata * (self.units - 1)) if self.units > 1 else np.nan
         mean, variance = self.sums / reps, (self.squares - self.sums / self.units * self.sums) * to_variance
 
-        slopes, per_hypothesis = self._slopes(), 1 / (self.false_hypotheses or np.nan)
+        slopes, per_hypothesis = self._slopes(), 1 / (self.n_alt or np.nan)
         mix = np.hstack([np.eye(self.size), -slopes])
         covariance = mix @ (self.unit_products - np.outer(totals / self.units, totals)) @ mix.T
         covariance *= to_variance * per_hypothesis**2
-        luck = slopes @ (totals[self.size :] / reps - self.controls)
-        mean[0], variance[0] = np.clip((mean[0] - luck) / (self.false_hypotheses or np.nan), 0, 1), np.diag(covariance)
+        control_deviation = slopes @ (totals[self.size :] / reps - self.controls)
+        mean[0], variance[0] = (
+            np.clip((mean[0] - control_deviation) / (self.n_alt or np.nan), 0, 1),
+            np.diag(covariance),
+        )
         difference = variance[0][:, None] + variance[0] - 2 * covariance
         return Estimates(mean, np.maximum(variance, 0), np.maximum(difference, 0))

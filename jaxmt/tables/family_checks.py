@@ -1,0 +1,138 @@
+"""Signs that a table holds only a part of its family, or several families."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow.compute as pc
+
+from jaxmt._labels import Labels
+from jaxmt._options import option
+from jaxmt.core.scales import Scale
+from jaxmt.tables import columns, tools
+from jaxmt.tables.conditions import labels_of
+from jaxmt.tables.files import SOURCE_COLUMN
+from jaxmt.tables.grid import Grid
+from jaxmt.tables.implied import Size, implied_size
+from jaxmt.tables.numbers import Cells
+
+_GROUPS_TRIED, _COLUMNS_TRIED, _MOST_LABELS, _ROWS_SAMPLED = 20, 6, 100, 1000
+_SOME, _MANY = 20, 50
+
+
+class FamilyWarnings(NamedTuple):
+    part: str | None = None  # settled by n
+    several: str | None = None  # settled by groups
+
+
+def _stop_short(p: np.ndarray) -> str | None:
+    """A whole family nearly always has a p-value that is large."""
+    p = p[~np.isnan(p)]
+    largest = p.max(initial=0)
+    if p.size < _SOME or not 1e-300 < largest <= 0.25 or np.unique(p[:_ROWS_SAMPLED]).size < _SOME // 2:
+        return None
+    power = math.floor(math.log10(largest))
+    steps = (f"1e{power}", f"5e{power}", f"1e{power + 1}") if largest <= 0.1 else ("0.2", "0.25")
+    cutoff = next(cutoff for cutoff in map(float, steps) if largest <= cutoff * (1 + 1e-9))
+    near, many = largest > 0.7 * cutoff, p.size >= _MANY
+    if not ((near or many) if cutoff <= 0.1 else (near and many)):
+        return None
+    return (
+        f"none of the {p.size:,} p-values is above {cutoff:g}, as if the rows had been filtered; "
+        f"give the number of tests that were run with {option('n')}"
+    )
+
+
+def _members(labels: Labels) -> Iterator[tuple[str, np.ndarray]]:
+    """The largest groups, and the smallest."""
+    sizes = np.bincount(labels.codes, minlength=len(labels.names))
+    order = [code for code in np.argsort(-sizes, kind="stable") if labels.names[code] is not None]
+    for code in dict.fromkeys(order[: _GROUPS_TRIED // 2] + order[-_GROUPS_TRIED // 2 :]):
+        yield labels.names[code], np.flatnonzero(labels.codes == code)
+
+
+def _grouping_columns(grid: Grid, by_name_only: bool) -> list[int]:
+    named = [at for at, name in enumerate(grid.layout.names) if columns.words(name) in tools.GROUP_COLUMNS]
+    if by_name_only:
+        return named
+    sample = np.arange(0, grid.rows, grid.rows // _ROWS_SAMPLED + 1)
+    others = (
+        at
+        for at, name in enumerate(grid.layout.names[:_MOST_LABELS])
+        if at not in named and name != SOURCE_COLUMN and columns.kind_of(name) is None
+        if 2 <= pc.count_distinct(grid.columns[at].take(sample)).as_py() <= min(_MOST_LABELS, sample.size // 3)
+    )
+    return [*named, *others][:_COLUMNS_TRIED]
+
+
+class _AdjustedColumn(NamedTuple):
+    """One column of adjusted p-values."""
+
+    name: str
+    cells: Cells
+    p: Cells
+    scale: Scale
+
+    def size(self, rows: np.ndarray) -> Size | None:
+        return implied_size(self.p, self.scale, self.cells, rows)
+
+    def is_for(self, size: Size, rows: np.ndarray) -> bool:
+        """Whether it was computed for these rows. Benjamini and Yekutieli multiply n by a harmonic sum."""
+        present = np.count_nonzero(~np.isnan(self.cells.values[rows]))
+        return size.low - 0.5 <= rows.size or size.allows(present * (1 / np.arange(1, present + 1)).sum())
+
+    def shortfall(self, size: Size, rows: np.ndarray, group: str | None) -> str | None:
+        if self.is_for(size, rows):
+            return None
+        held = f"the file has {rows.size:,} rows" if group is None else f"group {group!r} has {rows.size:,} rows"
+        about = "about " if size.high - size.low > 1 + 1e-5 * size.n else ""
+        remedy = option("n", size.n) + ("" if group is None else " for each group")
+        adjusted = f"column {self.name!r} was adjusted for {about}{size.n:,} tests"
+        return f"{adjusted}, but {held}; if rows were filtered out, give {remedy}"
+
+    def within(self, labels: Labels) -> FamilyWarnings | None:
+        """None unless it fits inside the groups."""
+        members = list(_members(labels))
+        fits = [(size, rows, name) for name, rows in members if (size := self.size(rows))]
+        if not fits or 2 * len(fits) < sum(rows.size > 2 for _, rows in members):
+            return None
+        return FamilyWarnings(next(filter(None, (self.shortfall(*fit) for fit in fits)), None))
+
+
+def _check_against(
+    column: _AdjustedColumn, grid: Grid, counted: np.ndarray, groups: Labels | None
+) -> FamilyWarnings | None:
+    """None if the column follows no known recipe."""
+    rows = np.flatnonzero(counted)
+    pooled = column.size(rows)
+    if pooled and (pooled.allows(grid.rows) or pooled.allows(rows.size)):
+        return FamilyWarnings()
+    if groups is not None and (found := column.within(groups)):
+        return found
+    for index in _grouping_columns(grid, by_name_only=pooled is not None) if groups is None else ():
+        labels, name = labels_of(grid, [index], counted), grid.layout.names[index].strip()
+        if len(set(labels.names) - {None}) > 1 and (found := column.within(labels)):
+            return found._replace(
+                several=f"all rows were taken as one family, but column {column.name!r} was adjusted within each "
+                f"{name!r}; for a family each, give {option('by', name)}"
+            )
+    return pooled and FamilyWarnings(column.shortfall(pooled, rows, None))
+
+
+def family_warnings(
+    grid: Grid, index: int, scale: Scale, read: Callable[[int], Cells], counted: np.ndarray, groups: Labels | None
+) -> FamilyWarnings:
+    """`index` is the column of p-values, and `counted` the mask of the family's rows."""
+    names, p = [name.strip() for name in grid.layout.names], read(index)
+    adjusted = [
+        at
+        for at, name in enumerate(names)
+        if at != index and columns.kind_of(name) == "adjusted" and columns.scale_by_name(names, at) == "p"
+        # jaxmt's own methods rescale BH's constants, which would read as a larger n.
+        if not (name.startswith("p_adjusted") and name.replace("p_adjusted", "rejected") in names)
+    ]
+    for at in adjusted[:_COLUMNS_TRIED]:
+        if found := _check_against(_AdjustedColumn(names[at], read(at), p, scale), grid, counted, groups):
+            return found
+    return FamilyWarnings(_stop_short(scale.to_p(scale.flip(p.values))))
