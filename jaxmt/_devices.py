@@ -4,7 +4,6 @@ An item depends on its number alone, and the host gets the blocks back in order.
 nor the number of devices or processes changes a result.
 """
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -16,6 +15,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmt._cpu import host
 from jaxmt._cpu.lapack import one_matrix_at_a_time
 from jaxmt._jax_versions import compile_with, x64_enabled
 from jaxmt._runtime import own_jax_context
@@ -24,41 +24,6 @@ from jaxmt.core.arrays import ceil_div, padded_size
 
 T = TypeVar("T")
 _AXIS = "items"
-_ALIGNMENT = 64
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,  # AVX-512, where there is any, doubles the speed of the draws
-    "xla_cpu_use_fusion_emitters": False,  # the older emitters give code as fast, in two thirds of the time
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has a block of its own
-}
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _sorted_copy(block: Any, rows: Any = None) -> Any:
-    """In memory so aligned that XLA takes it over without another copy."""
-    memory = np.empty(block.nbytes + _ALIGNMENT, np.uint8)
-    out = memory[-memory.ctypes.data % _ALIGNMENT :][: block.nbytes].view(block.dtype).reshape(block.shape)
-    rows = np.arange(len(out)) if rows is None else np.asarray(rows)
-    rows = rows[rows < len(out)]
-    np.asarray(block).take(rows, axis=0, out=out[: rows.size], mode="clip").sort()
-    return out
-
-
-def sort_on_host(block: jax.Array, rows: jax.Array | None = None) -> jax.Array:
-    """Sort each row of a block on CPU devices: NumPy does it many times as fast as XLA.
-
-    Given `rows`, only those that lie within a device's part are sorted, into its first places.
-    """
-    arrays = [block] if rows is None else [block, rows]
-    if len(block.sharding.device_set) == 1:
-        return _sorted_copy(*arrays)
-    parts = [
-        jax.device_put(_sorted_copy(*(shard.data for shard in shards)), shards[0].device)
-        for shards in zip(*(array.addressable_shards for array in arrays), strict=True)
-    ]
-    return jax.make_array_from_single_device_arrays(block.shape, block.sharding, parts)
 
 
 class Kernel:
@@ -67,7 +32,7 @@ class Kernel:
     def __init__(self, lowered: Any, devices: "Devices") -> None:
         self.out = lowered.out_info
         compiler = ThreadPoolExecutor(1)
-        self._compiled = compiler.submit(compile_with, lowered, _CPU_OPTIONS if devices.cpu else {})
+        self._compiled = compiler.submit(compile_with, lowered, host.COMPILER_OPTIONS if devices.cpu else {})
         compiler.shutdown(wait=jax.process_count() > 1)  # hosts compile in step with each other
 
     @property
@@ -177,7 +142,7 @@ class Schedule(NamedTuple):
         """
         # A lone CPU device gets a call for each core, and one to fill the gaps between kernels. Several devices
         # must get their calls in one order.
-        workers = _cores() + 1 if self.devices.cpu and self.devices.mesh.size == 1 else 1
+        workers = host.cores() + 1 if self.devices.cpu and self.devices.mesh.size == 1 else 1
         # Once glibc has freed a block this large, it keeps smaller ones for reuse, which saves a tenth of the time.
         np.empty(2**24, np.uint8)
         pool, pending = ThreadPoolExecutor(workers), deque[Future[Any]]()

@@ -6,11 +6,12 @@ import sys
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from types import FrameType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 from jax import lax
 
+T = TypeVar("T")
 _UNKNOWN_OPTION = re.compile(r"No such compile option: '(\w+)'")
 _VMAP_OVER_A_MESH = re.compile(r"should be of type `Manual`|is not found in mesh: \(\)")
 
@@ -45,14 +46,25 @@ def no_mesh() -> Iterator[None]:
             yield
 
 
-def varying_axes(x: Any) -> frozenset[str]:
+def _varying_axes(x: Any) -> frozenset[str]:
     """The mesh axes over which `x` varies inside shard_map."""
     abstract: Any = jax.typeof(x)
     return abstract.mat.varying if hasattr(abstract, "mat") else abstract.vma
 
 
-def mark_varying(x: jax.Array, axes: tuple[str, ...]) -> jax.Array:
+def _mark_varying(x: jax.Array, axes: tuple[str, ...]) -> jax.Array:
     return lax.pcast(x, axes, to="varying") if hasattr(lax, "pcast") else vars(lax)["pvary"](x, axes)
+
+
+def varying_like(tree: T, like: Any) -> T:
+    """Inside shard_map, a loop's carry and a branch's result must vary over the same mesh axes from the start."""
+    axes = frozenset().union(*(_varying_axes(leaf) for leaf in jax.tree.leaves(like)))
+
+    def cast(leaf: Any) -> Any:
+        lacking = axes - _varying_axes(leaf)
+        return _mark_varying(leaf, tuple(lacking)) if lacking else leaf
+
+    return jax.tree.map(cast, tree) if axes else tree
 
 
 def compile_with(lowered: jax.stages.Lowered, options: Mapping[str, Any]) -> jax.stages.Compiled:

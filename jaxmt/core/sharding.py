@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmt import _checks
 from jaxmt._fork import require_jax
-from jaxmt._jax_versions import explaining_old_limits, mark_varying, varying_axes
+from jaxmt._jax_versions import explaining_old_limits, varying_like
 from jaxmt.core.pytree import detached
-
-T = TypeVar("T")
 
 
 @contextmanager
@@ -27,17 +25,6 @@ def in_callers_program() -> Iterator[None]:
     require_jax()
     with jax.transfer_guard("allow"), explaining_old_limits():
         yield
-
-
-def varying_like(tree: T, like: Any) -> T:
-    """Inside shard_map, a loop's carry and a branch's result must vary over the same mesh axes from the start."""
-    axes = frozenset().union(*(varying_axes(leaf) for leaf in jax.tree.leaves(like)))
-
-    def cast(leaf: Any) -> Any:
-        lacking = axes - varying_axes(leaf)
-        return mark_varying(leaf, tuple(lacking)) if lacking else leaf
-
-    return jax.tree.map(cast, tree) if axes else tree
 
 
 def left_to_compiler(x: jax.Array) -> bool:

@@ -1,7 +1,7 @@
 """Step-up and step-down decisions over the last axis.
 
 `adjust_by_sorting` is the definition, and gives the derivatives. It and `reject_by_sorting` run on accelerators.
-The CPU has faster kernels with the same results to the last bit.
+The CPU has faster kernels, in `jaxmt._cpu`, with the same results to the last bit.
 """
 
 from collections.abc import Callable
@@ -11,14 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_batching import custom_vmap
 
-from jaxmt.core import lanes
+from jaxmt._cpu import families, lanes
+from jaxmt._cpu.families import CHUNK_BYTES, ChunkKernel
 from jaxmt.core.rates import Step
-from jaxmt.core.sharding import left_to_compiler, varying_like
-
-_CHUNK_BYTES = 2**18  # a chunk and its scratch stay in a core's cache
-_MOST_PASSES = 64  # counting passes cost about as much as a sort by then
+from jaxmt.core.sharding import left_to_compiler
 
 
 def _ratio(p: jax.Array, c: jax.Array) -> jax.Array:
@@ -37,10 +34,6 @@ def _thresholds(c: jax.Array, alpha: jax.Array) -> jax.Array:
     )
     largest = jnp.where(_ratio(nearby, c[None]) <= alpha, nearby, 0).max(axis=0)
     return jnp.where(alpha >= 1, jnp.inf, jnp.where(alpha >= 0, largest, -jnp.inf))
-
-
-def _keys(p: jax.Array) -> jax.Array:
-    return lanes.bits(jnp.where(p > 0, p, jnp.where(jnp.isnan(p), jnp.inf, 0).astype(p.dtype)))
 
 
 def running_max(x: jax.Array, *, from_end: bool = False) -> jax.Array:
@@ -76,79 +69,18 @@ def reject_by_sorting(p: jax.Array, thresholds: jax.Array, step: Step) -> jax.Ar
     return (p < jnp.where(ordered > limits, ordered, jnp.inf).min(axis=-1, keepdims=True)) | (p <= thresholds[0])
 
 
-def _adjust_chunk(p: jax.Array, c: jax.Array, step: Step) -> jax.Array:
-    keys = _keys(p).T
-    ordered = lanes.sort(keys)
-    ratio = _ratio(lax.bitcast_convert_type(ordered, p.dtype), c[:, None])
-    adjusted = lanes.running_extreme(lanes.bits(ratio), min_from_end=step == "up")
-    return jnp.where(jnp.isnan(p), jnp.nan, lax.bitcast_convert_type(lanes.look_up(ordered, adjusted, keys), p.dtype).T)
-
-
-def _reject_chunk(p: jax.Array, thresholds: jax.Array, step: Step) -> jax.Array:
-    """Iterate R ← number of p-values within the threshold at R; sort only if that is slow to settle."""
-    n = thresholds.size
-    at_rank = jnp.concatenate([jnp.full(1, -jnp.inf, p.dtype), thresholds, thresholds[-1:]])
-
-    def count_again(state: Any) -> Any:
-        count, _, passes = state
-        new = lanes.count_at_most(p, lanes.take(at_rank, count if step == "up" else count + 1))
-        return new, jnp.any(new != count), passes + 1
-
-    def count_by_sorting() -> jax.Array:
-        ordered = lax.bitcast_convert_type(lanes.sort(_keys(p).T), p.dtype)
-        return lanes.count_rejections(ordered <= thresholds[:, None], step == "up")
-
-    start = jnp.full(p.shape[0], n if step == "up" else 0, jnp.int32), jnp.array(True), jnp.int32(0)
-    count, moving, _ = lax.while_loop(
-        lambda state: state[1] & (state[2] < _MOST_PASSES), count_again, varying_like(start, p)
-    )
-    count = lax.cond(moving, count_by_sorting, lambda: count)
-    return p <= lanes.take(at_rank, count)[:, None]
-
-
-Kernel = Callable[[jax.Array, jax.Array], jax.Array]
-
-
-def _in_chunks(kernel: Kernel, chunk_bytes: int) -> Kernel:
-    """Run a kernel on cache-sized groups of rows, also for the rows that vmap adds."""
-
-    @custom_vmap
-    def chunked(p: jax.Array, table: jax.Array) -> jax.Array:
-        families, n = p.shape
-        size = chunk_bytes // (n * p.dtype.itemsize)
-        size = min(families, max(size // 16 * 16, 16 if n <= 2**15 else 1))
-        if size == families:
-            return kernel(p, table)
-
-        def fill(index: jax.Array, out: jax.Array) -> jax.Array:
-            # The slices clamp, so the last chunk overlaps the one before and nothing needs padding.
-            chunk = lax.dynamic_slice_in_dim(p, index * size, size)
-            return lax.dynamic_update_slice_in_dim(out, kernel(chunk, table), index * size, 0)
-
-        dtype = jax.eval_shape(kernel, p[:size], table).dtype
-        return lax.fori_loop(0, -(-families // size), fill, jnp.zeros_like(p, dtype))
-
-    @chunked.def_vmap
-    def batched(size: int, in_batched: list[bool], p: jax.Array, table: jax.Array) -> tuple[jax.Array, bool]:
-        if not in_batched[1]:
-            return in_rows(p, table), True
-        return lax.map(lambda i: chunked(p[i] if in_batched[0] else p, table[i]), jnp.arange(size)), True
-
-    def in_rows(p: jax.Array, table: jax.Array) -> jax.Array:
-        return chunked(p.reshape(-1, p.shape[-1]), table).reshape(p.shape)
-
-    return in_rows
-
-
-def _by_platform(p: jax.Array, table: jax.Array, on_cpu: Kernel, chunk_bytes: int, elsewhere: Kernel) -> jax.Array:
+def _by_platform(on_cpu: ChunkKernel, chunk_bytes: int, elsewhere: ChunkKernel, p: jax.Array, *rest: Any) -> jax.Array:
     if left_to_compiler(p):
-        return elsewhere(p, table)
-    return lax.platform_dependent(p, table, cpu=_in_chunks(on_cpu, chunk_bytes), default=elsewhere)
+        return elsewhere(p, *rest)
+    return lax.platform_dependent(p, *rest, cpu=families.in_chunks(on_cpu, chunk_bytes), default=elsewhere)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def adjust(p: jax.Array, c: jax.Array, step: Step) -> jax.Array:
-    return _by_platform(p, c, partial(_adjust_chunk, step=step), _CHUNK_BYTES, partial(adjust_by_sorting, step=step))
+    def on_cpu(p: jax.Array, _: Any, c: jax.Array) -> jax.Array:
+        return families.adjust(p, lambda ordered: _ratio(ordered, c[:, None]), step == "up")
+
+    return _by_platform(on_cpu, CHUNK_BYTES, lambda p, _, c: adjust_by_sorting(p, c, step), p, (), c)
 
 
 @adjust.defjvp
@@ -158,6 +90,12 @@ def _adjust_jvp(step: Step, primals: tuple[jax.Array, ...], tangents: tuple[jax.
 
 def reject(p: jax.Array, c: jax.Array, alpha: jax.Array, step: Step) -> jax.Array:
     """adjust(p) ≤ α."""
+
+    def on_cpu(p: jax.Array, _: Any, thresholds: jax.Array) -> jax.Array:
+        return families.reject(p, lambda rank: lanes.take(thresholds, rank - 1), step == "up")
+
+    def elsewhere(p: jax.Array, _: Any, thresholds: jax.Array) -> jax.Array:
+        return reject_by_sorting(p, thresholds, step)
+
     p, c, alpha = lax.stop_gradient((p, c, alpha))
-    kernels = partial(_reject_chunk, step=step), _CHUNK_BYTES // 2, partial(reject_by_sorting, step=step)
-    return _by_platform(p, _thresholds(c, alpha), *kernels)
+    return _by_platform(on_cpu, CHUNK_BYTES // 2, elsewhere, p, (), _thresholds(c, alpha))

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmt._cpu import lanes
 from jaxmt._devices import Devices
-from jaxmt.core import lanes
 from jaxmt.core.arrays import padded_size
 from jaxmt.power import random
 from jaxmt.power.compared import Job

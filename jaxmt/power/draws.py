@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmt._devices import Devices, sort_on_host
+from jaxmt._cpu import replicates
+from jaxmt._cpu.host import sort_on_host
+from jaxmt._devices import Devices
 from jaxmt.core.arrays import ceil_div, padded_size, power_of_two_below
 from jaxmt.core.pytree import replace_unchecked
 from jaxmt.power import decisions, random
@@ -52,7 +54,7 @@ def _scores(model: Model, point: _Design, noise: jax.Array) -> jax.Array:
 def _keys(shared: Any, noise: jax.Array, *, width: int, cpu: bool) -> Any:
     model, point, loosest = shared
     keys = decisions.marked_keys(_padded(_scores(model, point, noise), point, width, jnp.nan), point.nulls)
-    return (keys, decisions.worth_sorting(keys, loosest)) if cpu else keys
+    return (keys, replicates.worth_sorting(keys, decisions.cutoff_keys(loosest, keys))) if cpu else keys
 
 
 def _p_values(shared: Any, noise: jax.Array, *, width: int, dtype: Any) -> jax.Array:

@@ -17,12 +17,13 @@ from jax import lax
 from scipy.special import gammaln
 
 from jaxmt import _checks
+from jaxmt._jax_versions import varying_like
 from jaxmt.core.arrays import ceil_div, matmul
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.procedure import Procedure, check_alpha
 from jaxmt.core.pytree import detached, pytree, replace_unchecked
 from jaxmt.core.rates import FDR, Rate, check_criterion, fewest_errors
-from jaxmt.core.sharding import in_callers_program, varying_like
+from jaxmt.core.sharding import in_callers_program
 from jaxmt.power.models import Equicorrelated, Model
 from jaxmt.power.models.base import check_pair
 

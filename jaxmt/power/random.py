@@ -16,7 +16,7 @@ from jax.custom_batching import custom_vmap
 from jax.scipy.special import gammaln
 from scipy.special import ndtri
 
-from jaxmt.core.sharding import varying_like
+from jaxmt._jax_versions import varying_like
 
 Key = tuple[jax.Array, jax.Array]
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmt.core.sharding import varying_like
+from jaxmt._jax_versions import varying_like
 
 _FEWEST_LANES = 16  # with fewer, a row does not fill a vector register
 _FOLD = 16

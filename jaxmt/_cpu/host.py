@@ -1,0 +1,43 @@
+"""The host beside CPU devices: its cores, XLA's options there, and sorting by NumPy."""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+_ALIGNMENT = 64
+COMPILER_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # AVX-512, where there is any, doubles the speed of the draws
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters give code as fast, in two thirds of the time
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # each core has a block of its own
+}
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _sorted_copy(block: Any, rows: Any = None) -> Any:
+    """In memory so aligned that XLA takes it over without another copy."""
+    memory = np.empty(block.nbytes + _ALIGNMENT, np.uint8)
+    out = memory[-memory.ctypes.data % _ALIGNMENT :][: block.nbytes].view(block.dtype).reshape(block.shape)
+    rows = np.arange(len(out)) if rows is None else np.asarray(rows)
+    rows = rows[rows < len(out)]
+    np.asarray(block).take(rows, axis=0, out=out[: rows.size], mode="clip").sort()
+    return out
+
+
+def sort_on_host(block: jax.Array, rows: jax.Array | None = None) -> jax.Array:
+    """Sort each row of a block on CPU devices: NumPy does it many times as fast as XLA.
+
+    Given `rows`, only those that lie within a device's part are sorted, into its first places.
+    """
+    arrays = [block] if rows is None else [block, rows]
+    if len(block.sharding.device_set) == 1:
+        return _sorted_copy(*arrays)
+    parts = [
+        jax.device_put(_sorted_copy(*(shard.data for shard in shards)), shards[0].device)
+        for shards in zip(*(array.addressable_shards for array in arrays), strict=True)
+    ]
+    return jax.make_array_from_single_device_arrays(block.shape, block.sharding, parts)
