@@ -10,12 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmt import _checks
-from jaxmt._runtime import warn
 from jaxmt.core import stepwise, storage
 from jaxmt.core.arrays import Array
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.pytree import pytree, replace_unchecked
-from jaxmt.core.rates import FDP, Rate, Step, check_criterion
+from jaxmt.core.rates import Rate, Step, check_criterion
 from jaxmt.core.scales import SCALES
 from jaxmt.core.sharding import over_families
 
@@ -138,14 +137,6 @@ class Procedure:
     def load(cls, path: str | os.PathLike[str]) -> "Procedure":
         """Read a saved procedure, and check its guarantee again."""
         return cls(**storage.read(path)._asdict())
-
-
-def warn_of_idle_rate(procedure: Procedure, gamma: Any, k: Any) -> None:
-    """For callers whose `gamma` and `k` serve a method's name alone. Their defaults cannot be told from no value."""
-    asked = FDP(gamma, k)
-    for name, value, default in (("gamma", float(asked.gamma), 0.05), ("k", asked.k, 1)):
-        if value not in (default, float(getattr(procedure.rate, name, default))):
-            warn(f"{name} = {value:g} has no effect on a Procedure, which brings its own rate, {procedure.rate}")
 
 
 def check_own_reject(procedure: Procedure) -> None:

@@ -81,7 +81,9 @@ def _method(
 ) -> Method:
     recipe = _Recipe(name, start, rescaled)
     weighted = None if controls == "FDR" else by_largest_weights(recipe)
-    return Method(name, controls, step, summary, constants=recipe, weighted=weighted, without_lp=without_lp)
+    return Method(
+        name, controls, step, summary, constants=recipe, weighted=weighted, without_lp=without_lp, needs_static_n=True
+    )
 
 
 def _rescaled_and_improved() -> list[Method]:

@@ -91,6 +91,7 @@ class Method:
     weighted: Callable[[Family, np.ndarray], np.ndarray] | None = None
     assumes: str | None = None
     assumes_with_weights: str | None = None  # where that is more
+    needs_static_n: bool = False  # its constants need an LP or a rescaling, so a traced call cannot count n
     ignores_k: bool = False
     aliases: tuple[str, ...] = ()  # its names in statsmodels
     without_lp: str | None = None  # if it solves an LP, the nearest method that does not

@@ -9,15 +9,13 @@ import numpy as np
 from jaxmt import _checks
 from jaxmt._runtime import own_jax_context
 from jaxmt._user_functions import TracedFunction
-from jaxmt.core.procedure import Procedure
 from jaxmt.core.rates import Rate
 from jaxmt.core.rule import Rule
-from jaxmt.methods import check_size, find_method
+from jaxmt.methods import check_size
+from jaxmt.methods.choice import Choice, choose_method
 from jaxmt.methods.record import Family
 from jaxmt.power.models import Model
-from jaxmt.power.models.base import check_pair
 
-MethodLike = Procedure | Rule | str
 NEEDS_CONCRETE = "simulate needs concrete arguments; under jit or grad use jaxmt.exact or jaxmt.soft_reject"
 
 
@@ -35,17 +33,6 @@ class ComparedMethod(NamedTuple):
     traced_rule: TracedFunction | None = None  # unless the rule runs on the host
 
 
-def _named(name: str, n: int, alpha: float, gamma: Any, k: Any) -> ComparedMethod:
-    record = find_method(name)
-    family = Family(n, record.rate(0.05 if gamma is None else gamma, 1 if k is None else k))
-    check_size(record, n)
-    if record.constants is not None:
-        thresholds = alpha * record.constants(family, n)
-    else:
-        thresholds = None if record.thresholds is None else record.thresholds(family, alpha)
-    return ComparedMethod(record.name, family.rate, alpha, thresholds, record.step == "up", record.cutoff)
-
-
 def _traced(rule: Rule, n: int) -> TracedFunction:
     with own_jax_context():
         dtype = jax.dtypes.canonicalize_dtype(float)
@@ -55,20 +42,20 @@ def _traced(rule: Rule, n: int) -> TracedFunction:
     return traced
 
 
-def _compared(item: Any, model: Model, alpha: float, gamma: Any, k: Any) -> ComparedMethod:
-    if isinstance(item, str):
-        return _named(item, model.n, alpha, gamma, k)
-    if isinstance(item, Rule):
-        return ComparedMethod(
-            item.label, item.rate, alpha, rule=item, traced_rule=_traced(item, model.n) if item.jit else None
-        )
-    if not isinstance(item, Procedure):
-        hint = "; wrap a function as jaxmt.Rule(function, rate)" if callable(item) else ""
-        raise ValueError(f"expected a method's name, a Procedure or a Rule, got {item!r}{hint}")
-    check_pair(item, model)
-    if _checks.is_traced(item.constants):
+def compared_method(choice: Choice, n: int, alpha: float) -> ComparedMethod:
+    method, rate, procedure, rule = choice
+    if rule is not None:
+        return ComparedMethod(method.name, rate, alpha, rule=rule, traced_rule=_traced(rule, n) if rule.jit else None)
+    choice.check_size(n)
+    if procedure is None:
+        check_size(method, n)
+    elif _checks.is_traced(procedure.constants):
         raise ValueError(NEEDS_CONCRETE)
-    return ComparedMethod(item.label, item.rate, alpha, alpha * _checks.constants(item.constants), item.step == "up")
+    if method.constants is not None:
+        thresholds = alpha * method.constants(Family(n, rate), n)
+    else:
+        thresholds = None if method.thresholds is None else method.thresholds(Family(n, rate), alpha)
+    return ComparedMethod(method.name, rate, alpha, thresholds, method.step == "up", method.cutoff)
 
 
 def compared_methods(items: Any, model: Model, alpha: Any, gamma: Any = None, k: Any = None) -> list[ComparedMethod]:
@@ -78,7 +65,10 @@ def compared_methods(items: Any, model: Model, alpha: Any, gamma: Any = None, k:
     levels = [_checks.level(level) for level in (alpha if np.ndim(alpha) else [alpha] * len(items))]
     if len(levels) != len(items):
         raise ValueError(f"alpha must be one number or one for each of the {len(items)} procedures, got {len(levels)}")
-    return [_compared(item, model, level, gamma, k) for item, level in zip(items, levels, strict=True)]
+    return [
+        compared_method(choose_method(item, gamma, k), model.n, level)
+        for item, level in zip(items, levels, strict=True)
+    ]
 
 
 class Job(NamedTuple):

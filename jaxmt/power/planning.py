@@ -11,9 +11,9 @@ from scipy.special import ndtri
 from jaxmt import _checks
 from jaxmt._runtime import own_jax_context, progress_bar
 from jaxmt._seeds import seed_words
-from jaxmt.core.procedure import Procedure, warn_of_idle_rate
-from jaxmt.methods import find_method, procedure
-from jaxmt.power.compared import ComparedMethod, Job, MethodLike, compared_methods
+from jaxmt.core.procedure import Procedure
+from jaxmt.methods.choice import MethodLike, choose_method
+from jaxmt.power.compared import ComparedMethod, Job, compared_method
 from jaxmt.power.engine import Study
 from jaxmt.power.exact import exact, is_quick
 from jaxmt.power.models import Equicorrelated, Shifted, StudentT
@@ -54,12 +54,12 @@ def _goal(item: Any, model: Any, alpha: Any, power: Any, reps: Any, seed: Any, g
     if not isinstance(model, Shifted) or model.nulls == model.n:
         raise ValueError("planning needs a model with an effect and at least one false hypothesis")
     power, reps, seed = _checks.level(power, "power"), check_reps(reps), seed_words(seed)
-    (method,) = compared_methods([item], model, _checks.level(alpha), gamma, k)
-    if isinstance(item, Procedure):
-        warn_of_idle_rate(item, gamma, k)
-    if isinstance(item, str) and find_method(item).has_constants:
-        item = procedure(item, model.n, gamma=gamma, k=k)
-    return _Goal(method, item if isinstance(item, Procedure) else None, power, reps, seed)
+    choice = choose_method(item, gamma, k)
+    choice.warn_of_idle_rate(gamma, k)
+    method = compared_method(choice, model.n, _checks.level(alpha))
+    return _Goal(
+        method, choice.as_procedure(model.n, "exact") if choice.method.has_constants else None, power, reps, seed
+    )
 
 
 def _least_effect(goal: _Goal, model: Shifted) -> float:

@@ -9,9 +9,10 @@ import numpy as np
 from jaxmt import _checks
 from jaxmt._runtime import progress_bar
 from jaxmt._seeds import seed_words
+from jaxmt.methods.choice import MethodLike
 from jaxmt.power import precision
 from jaxmt.power.accumulator import MEASURES, Estimates
-from jaxmt.power.compared import NEEDS_CONCRETE, ComparedMethod, Job, MethodLike, compared_methods
+from jaxmt.power.compared import NEEDS_CONCRETE, ComparedMethod, Job, compared_methods
 from jaxmt.power.engine import SAMPLERS, Study
 from jaxmt.power.models import Equicorrelated, Model, Shifted
 from jaxmt.power.models.base import check_model
