@@ -8,10 +8,10 @@ import numpy as np
 
 def is_traced(value: Any) -> bool:
     """Whether JAX is tracing `value`, or an item of it. Does not import JAX."""
-    if isinstance(value, list | tuple):
-        return any(is_traced(item) for item in value)
     jax = sys.modules.get("jax")
-    return jax is not None and isinstance(value, jax.core.Tracer)
+    if jax is None or not isinstance(value, list | tuple):
+        return jax is not None and isinstance(value, jax.core.Tracer)
+    return not set(map(type, value)) <= {float, int} and any(map(is_traced, value))
 
 
 def number(value: Any, name: str) -> float:

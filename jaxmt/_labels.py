@@ -86,7 +86,7 @@ def to_floats(p: Any, what: str = "p-values", *, booleans: bool = False) -> np.n
     if isinstance(p, Iterator | ValuesView):
         p = list(p)
     if _checks.is_traced(p):
-        raise ValueError(f"this needs concrete {what}; under jit, vmap or grad use jaxmt.procedure(...).reject")
+        raise ValueError(f"this needs concrete {what}; call it outside jit, vmap and grad")
     if np.ma.isMaskedArray(p):
         return np.where(np.ma.getmaskarray(p), np.nan, to_floats(p.filled(0), what, booleans=booleans))
     if isinstance(p, list | tuple) and any(issubclass(kind, np.ma.MaskedArray | list) for kind in set(map(type, p))):

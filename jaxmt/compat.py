@@ -14,7 +14,7 @@ from jaxmt.core.scales import SCALES
 from jaxmt.correction import correct
 from jaxmt.correction.families import adjust_families
 from jaxmt.methods import find_method
-from jaxmt.methods.record import monotone
+from jaxmt.methods.record import from_ratios
 
 __all__ = ["false_discovery_control", "multipletests", "p_adjust"]
 
@@ -39,7 +39,7 @@ def _two_stage(p: np.ndarray, alpha: float, maxiter: Any, *, inflated: bool) -> 
 def _gavrilov_benjamini_sarkar(ordered: np.ndarray) -> np.ndarray:
     rank = np.arange(1.0, ordered.shape[-1] + 1)
     with np.errstate(divide="ignore"):
-        return monotone(ordered / (1 - ordered) / (rank / rank[::-1]), "down", SCALES["p"])
+        return from_ratios(ordered / (1 - ordered) / (rank / rank[::-1]), "down", SCALES["p"])
 
 
 def _local_fdr(ordered: np.ndarray) -> np.ndarray:

@@ -22,6 +22,9 @@ FUNCTIONS = {
     "adjust": DOWN.adjust,
     "soft": lambda p: jaxmt.soft_reject(DOWN, p, 0.1),
     "rescale": lambda p: jaxmt.rescale(p, jaxmt.FDP(0.1), "down"),
+    "correct": lambda p: jaxmt.correct(p, axis=-1).reject,
+    "hommel": lambda p: jaxmt.correct(p, "hommel", axis=-1).adjusted,
+    "weights": lambda p: jaxmt.correct(p, "holm", axis=-1, weights=1 + p[..., ::-1]).adjusted,
     "gradient": jax.grad(lambda p: UP.adjust(p).sum()),
 }
 functions = pytest.mark.parametrize("function", FUNCTIONS.values(), ids=FUNCTIONS)
@@ -40,6 +43,11 @@ def mapped_over_explicit_axis(function, x):
         return []
 
 
+def directly(function, x):
+    """Without a trace, `correct` works on the host."""
+    return [result for result in [function(x)] if isinstance(result, jax.Array)]
+
+
 def assert_close(found, expected):
     np.testing.assert_allclose(np.asarray(found, float), np.asarray(expected, float), 1e-4, 1e-6)
 
@@ -50,11 +58,24 @@ def test_a_batch_keeps_its_sharding_without_a_gather(function, kind):
     p = jax.device_put(VALUES, NamedSharding(mesh_of(kind), P("a", "b")))
     with jax.set_mesh(p.sharding.mesh):
         compiled = jax.jit(function).lower(p).compile()
-        results = compiled(p), function(p), *mapped_over_explicit_axis(jax.vmap(function), p)
+        results = compiled(p), *directly(function, p), *mapped_over_explicit_axis(jax.vmap(function), p)
     assert not re.search("all-gather|all-to-all", compiled.as_text())
-    for result in (*results, *([] if function is FUNCTIONS["gradient"] else [function(p), jax.jit(function)(p)])):
+    for result in (
+        *results,
+        *([] if function is FUNCTIONS["gradient"] else [*directly(function, p), jax.jit(function)(p)]),
+    ):
         assert result.sharding.is_equivalent_to(p.sharding, 3)
         assert_close(result, function(VALUES))
+
+
+@pytest.mark.parametrize("method", ["robust", "fdp-rs-sd"])
+def test_bounds_for_a_sharded_batch(method):
+    mapped = jax.vmap(lambda p: jaxmt.posthoc(p, method, alpha=0.3).largest(0.2))
+    with jax.set_mesh(mesh_of(AxisType.Explicit)):
+        split = jax.device_put(VALUES[0], P("a"))
+        results = jax.jit(mapped)(split), jax.jit(jax.shard_map(mapped, in_specs=P("a"), out_specs=P("a")))(split)
+    for result in results:
+        assert_close(result, [jaxmt.posthoc(p, method, alpha=0.3).largest(0.2) for p in VALUES[0]])
 
 
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
@@ -77,11 +98,13 @@ def test_inside_shard_map(function):
     "function",
     [
         lambda alpha: DOWN.reject(VALUES[0], alpha),
+        lambda alpha: jaxmt.correct(VALUES[0, 0], "storey", alpha=alpha).count,
+        lambda alpha: jaxmt.posthoc(VALUES[0, 0], "simes", alpha=alpha).largest(0.3),
         lambda alpha: jaxmt.exact(UP, MODEL, alpha=alpha).power,
         lambda alpha: models.StudentT(20, 10, 3, 5).sample(jax.random.key((100 * alpha).astype(int))),
         lambda alpha: models.AR1(20, 10, alpha).sample(jax.random.key((100 * alpha).astype(int))),
     ],
-    ids=["reject", "exact", "StudentT", "AR1"],
+    ids=["reject", "correct", "simes", "exact", "StudentT", "AR1"],
 )
 def test_a_sharded_parameter(function):
     levels, mapped = np.array([0.01, 0.05, 0.2, 0.5], np.float32), jax.vmap(function)
@@ -108,6 +131,8 @@ def everything():
         law.power,
         law.rate(jaxmt.FWER()),
         jaxmt.correct(p, axis=1).count,
+        jax.jit(lambda p: jaxmt.correct(p, "hommel", axis=1).count)(p),
+        jax.jit(jax.vmap(lambda p: jaxmt.posthoc(p).discoveries(p < 0.1)))(p),
         jaxmt.improve(start.constants, start.rate, "up").objective,
         *(model.sample(key) for model in (*kinds, models.LeastFavorable(start, 5, 0.1))),
         jaxmt.simulate([UP, "hommel", rule], MODEL, alpha=0.1, reps=100, seed=key).power,

@@ -3,15 +3,46 @@
 The front door computes with NumPy: it keeps float64 and subnormals, and compiles nothing.
 """
 
-from typing import Any
+import importlib
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
 Array = Any  # a NumPy or a JAX array
+T = TypeVar("T")
 
 
 def namespace(x: Array) -> Any:
-    return x.__array_namespace__()
+    """NumPy, or jax.numpy. A plain number counts as NumPy's."""
+    return x.__array_namespace__() if hasattr(x, "__array_namespace__") else np
+
+
+def special_functions(x: Array) -> Any:
+    return importlib.import_module("scipy.special" if namespace(x) is np else "jax.scipy.special")
+
+
+def arange_like(count: int, like: Array) -> Array:
+    """0, ..., count − 1, as floats of the kind and the precision of `like`."""
+    xp = namespace(like)
+    return np.arange(float(count)) if xp is np else xp.arange(count, dtype=like.dtype)
+
+
+def stop_gradient(x: Array) -> Array:
+    return x if namespace(x) is np else sys.modules["jax"].lax.stop_gradient(x)
+
+
+def while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T, like: Array) -> T:
+    if namespace(like) is not np:
+        from jax import lax
+
+        from jaxmt._jax_versions import varying_like
+
+        return lax.while_loop(condition, step, varying_like(state, like))
+    while condition(state):
+        state = step(state)
+    return state
 
 
 def cumsum(x: Array) -> Array:
@@ -57,8 +88,21 @@ def matmul(a: Array, b: Array) -> Array:
     return namespace(b).matmul(a, b, precision="highest")  # a GPU would round the operands
 
 
-def running_min_from_right(x: np.ndarray) -> np.ndarray:
-    return np.minimum.accumulate(x[..., ::-1], axis=-1)[..., ::-1]
+def running_max(x: Array, *, from_end: bool = False) -> Array:
+    """Along the last axis."""
+    if isinstance(x, np.ndarray):
+        return (
+            np.maximum.accumulate(x[..., ::-1], axis=-1)[..., ::-1] if from_end else np.maximum.accumulate(x, axis=-1)
+        )
+    from jaxmt.core import running
+
+    return running.running_max(x, from_end)
+
+
+def running_min_from_right(x: Array) -> Array:
+    if isinstance(x, np.ndarray):
+        return np.minimum.accumulate(x[..., ::-1], axis=-1)[..., ::-1]
+    return -running_max(-x, from_end=True)
 
 
 def ceil_div(dividend: int, divisor: int) -> int:

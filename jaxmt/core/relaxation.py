@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxmt import _checks
+from jaxmt.core.arrays import running_max
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.procedure import Procedure, check_alpha
 from jaxmt.core.rates import Step
 from jaxmt.core.sharding import over_families
-from jaxmt.core.stepwise import in_sorted_order, running_max
+from jaxmt.core.stepwise import in_sorted_order
 
 
 def safe_log(x: jax.Array) -> jax.Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmt import _checks
+from jaxmt.core.arrays import Array, namespace
 
 _ROUNDING = 1e-6  # a sum in float32 may pass 1 by this much
 
@@ -16,8 +17,9 @@ class Scale:
     """Inside the package a value is p or a logarithm of it, so that smaller always means more significant."""
 
     name: str
-    log: Any = None  # the function, or None for plain p-values
+    log: str | None = None  # the name of the function, or None for plain p-values
     sign: int = 1  # from the user's values to the inner ones, and back
+    factor: int = 1  # of the logarithm
 
     @property
     def one(self) -> float:
@@ -32,7 +34,7 @@ class Scale:
         """The least and the greatest value that a user may give."""
         return sorted((self.sign * self.zero, self.one))
 
-    def outside(self, values: np.ndarray) -> np.ndarray:
+    def outside(self, values: Array) -> Array:
         """Which of a user's values are no p-values, even allowing for rounding."""
         return (self.flip(values) < self.zero) | (self.flip(values) > self.one + _ROUNDING)
 
@@ -48,53 +50,61 @@ class Scale:
     def flip(self, values: Any) -> Any:
         return values if self.sign == 1 else 0 - values
 
-    def of(self, p: Any) -> Any:
+    def of(self, p: Array) -> Array:
+        if self.log is None:
+            return p
         with np.errstate(divide="ignore"):
-            return p if self.log is None else self.log(p)
+            return self.factor * getattr(namespace(p), self.log)(p)
 
-    def to_p(self, values: np.ndarray) -> np.ndarray:
+    @property
+    def per_e(self) -> float:
+        """The logarithm of e on this scale."""
+        return float(self.of(math.e))
+
+    def to_p(self, values: Array) -> Array:
         if self.log is None:
             return values
-        return np.exp(values) if self.log is np.log else 10.0 ** (values / self.log(10.0))
+        return namespace(values).exp(values) if self.log == "log" else 10.0 ** (values / self.factor)
 
-    def to_log(self, values: np.ndarray) -> np.ndarray:
+    def to_log(self, values: Array) -> Array:
         """The natural logarithms of inner values."""
-        return SCALES["log"].of(values) if self.log is None else values / self.log(math.e)
+        return SCALES["log"].of(values) if self.log is None else values / self.per_e
 
-    def from_log(self, logarithms: np.ndarray) -> np.ndarray:
-        return np.exp(logarithms) if self.log is None else logarithms * self.log(math.e)
+    def from_log(self, logarithms: Array) -> Array:
+        return namespace(logarithms).exp(logarithms) if self.log is None else logarithms * self.per_e
 
-    def times(self, values: np.ndarray, factor: Any) -> np.ndarray:
+    def times(self, values: Array, factor: Array) -> Array:
         return values * factor if self.log is None else values + self.of(factor)
 
-    def over(self, values: np.ndarray, divisor: np.ndarray) -> np.ndarray:
+    def over(self, values: Array, divisor: Array) -> Array:
         """p / divisor, with 0 / 0 = 0."""
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            ratio = values / divisor if self.log is None else values - self.of(divisor)
-        return ratio if divisor.all() else np.where(values == self.zero, self.zero, ratio)
+        xp = namespace(values)
+        if xp is np and divisor.all():
+            with np.errstate(over="ignore"):
+                return values / divisor if self.log is None else values - self.of(divisor)
+        safe = xp.where(divisor > 0, divisor, 1)  # a NaN behind `where` would still reach the gradient
+        with np.errstate(over="ignore"):
+            ratio = values / safe if self.log is None else values - self.of(safe)
+        return xp.where((divisor > 0) | (values == self.zero) | xp.isnan(values), ratio, xp.inf)
 
     def text(self, value: float) -> str:
         """An inner value as a plain p-value with any exponent, to the digits that its logarithm fixes."""
         if self.log is None or value == self.zero:
             return "0" if value == self.zero else repr(float(value))
-        exponent = value / self.log(10.0)
+        exponent = value / float(self.of(10.0))
         whole, digits = math.floor(exponent), max(14 - math.ceil(math.log10(1 - exponent)), 1)
         mantissa, _, carry = f"{10 ** (exponent - whole):.{digits - 1}e}".partition("e")
         return f"{float(mantissa):.{digits}g}e{whole + int(carry)}"
-
-
-def _decibels(p: Any) -> Any:
-    return 10 * np.log10(p)
 
 
 SCALES = {
     scale.name: scale
     for scale in (
         Scale("p"),
-        Scale("log", np.log),
-        Scale("log10", np.log10),
-        Scale("neglog10", np.log10, -1),
-        Scale("phred", _decibels, -1),
+        Scale("log", "log"),
+        Scale("log10", "log10"),
+        Scale("neglog10", "log10", -1),
+        Scale("phred", "log10", -1, 10),
     )
 }
 

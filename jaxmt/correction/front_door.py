@@ -43,4 +43,8 @@ def correct(
         groups: a label for each p-value. Each group is a family of its own, and the summaries are dicts by label.
     """
     request, p = checked_request(method, gamma, k, n, scale, weights is not None), _labels.computed(p)
+    if _checks.is_traced([p, alpha, weights]):
+        from jaxmt.correction.traced import correct_traced
+
+        return correct_traced(p, request, alpha, axis, weights, groups)
     return correct_concrete(p, request, _checks.level(alpha), axis, weights, groups)

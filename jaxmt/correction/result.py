@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmt import _labels
+from jaxmt import _checks, _labels
 from jaxmt._text import counted
+from jaxmt.core.lazy_pytree import LazyPytree
 from jaxmt.core.rates import FDP, FDR, Rate
 from jaxmt.core.scales import SCALES
 
@@ -24,6 +25,22 @@ def confidence(alpha: float) -> str:
 
 def assumption(assumes: str | None) -> str:
     return "under any dependence" if assumes is None else f"assuming {assumes}"
+
+
+def are_values(*fields: Any) -> bool:
+    """Whether the fields of a result can be read: they are no tracers, and no placeholders of a pytree."""
+    return not _checks.is_traced(fields) and all(_entries(field).dtype.kind in "biuf" for field in fields)
+
+
+def plain_level(alpha: Any) -> float:
+    """The weakest of a stack's levels, without the digits that float32 adds."""
+    return float(str(np.max(np.asarray(alpha), initial=0)))
+
+
+def without_claim(method: str, valid: Any) -> str | None:
+    invalid = np.size(valid) - np.count_nonzero(valid)
+    where = f" in {invalid:,} of {np.size(valid):,} families" if np.ndim(valid) else ""
+    return f"{method} has no result{where}: a p-value, alpha, a weight or n is invalid." if invalid else None
 
 
 def guarantee(rate: Rate, alpha: float, assumes: str | None) -> str:
@@ -44,7 +61,7 @@ def _entries(values: Any) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(LazyPytree):
     """`reject` and `adjusted` have the input's shape, order and labels; the next four have one entry per family.
 
     With `groups`, those four are dicts by label.
@@ -59,18 +76,38 @@ class Result:
     p: Any  # the input, as float64
     method: str
     rate: Rate
-    alpha: float
+    alpha: Any
     assumes: str | None
     scale: str
     on_log_scale: "Result | None" = None  # the same again, for a table with p-values past float64's range
     weights: Any = None  # scaled to a mean of 1 in each family
     direction: str | None = None  # what a one-sided permutation test looked for
+    valid: Any = True  # in a traced call, for each family: whether its p-values, α and weights were valid
+
+    _LEAVES = (
+        "reject",
+        "adjusted",
+        "count",
+        "threshold",
+        "n",
+        "missing",
+        "p",
+        "alpha",
+        "on_log_scale",
+        "weights",
+        "valid",
+    )
 
     def total(self, field: str) -> int:
         """`count`, `n` or `missing`, over all families."""
-        return sum(_entries(getattr(self, field)).tolist())
+        values = getattr(self, field)
+        return values.sum() if _checks.is_traced(values) else int(sum(_entries(values).tolist()))
 
     def __repr__(self) -> str:
+        if not are_values(self.count, self.n, self.alpha, self.valid):
+            return f"Result({self.method!r}, reject={self.reject!r})"
+        if withheld := without_claim(self.method, self.valid):
+            return withheld
         families, scope = _entries(self.count).size, ": "
         if self.direction is not None:
             scope = f", for {self.direction}: "
@@ -81,7 +118,7 @@ class Result:
         method = self.method if self.weights is None else f"{self.method} with weights"
         return (
             f"{method} rejects {self.total('count'):,} of "
-            f"{self.total('n'):,} hypotheses{scope}{guarantee(self.rate, self.alpha, self.assumes)}."
+            f"{self.total('n'):,} hypotheses{scope}{guarantee(self.rate, plain_level(self.alpha), self.assumes)}."
         )
 
     def _repr_html_(self) -> str:

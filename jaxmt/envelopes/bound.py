@@ -1,15 +1,22 @@
 """From an envelope to a bound on the false members of any set."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import wraps
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
-from jaxmt import _labels
+from jaxmt import _checks, _labels
 from jaxmt._labels import Labels
+from jaxmt.core.arrays import namespace, running_max
+from jaxmt.core.lazy_pytree import LazyPytree
 from jaxmt.core.rates import exact_gamma, floor_affine
-from jaxmt.correction.result import assumption, confidence, percent
+from jaxmt.correction.result import are_values, assumption, confidence, percent, plain_level, without_claim
+
+Arguments = ParamSpec("Arguments")
+T = TypeVar("T")
 
 
 class Envelope(NamedTuple):
@@ -29,8 +36,37 @@ def _discoveries(allowed: np.ndarray) -> int:
     return int((np.arange(1, allowed.size + 1) - allowed).max(initial=0))
 
 
+def _is_boolean(subset: Any) -> bool:
+    return getattr(getattr(subset, "dtype", None), "kind", None) == "b"
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic | np.ndarray) and value.ndim == 0 else value
+
+
+def _span(counts: np.ndarray) -> str:
+    least, most = (counts.min(), counts.max()) if counts.size else (0, 0)
+    return f"{least:,}" if least == most else f"{least:,} to {most:,}"
+
+
+def _in_either_namespace(method: Callable[Arguments, T]) -> Callable[Arguments, T]:
+    """A bound's formulas broadcast as NumPy does, whatever the caller has told JAX."""
+
+    @wraps(method)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> T:
+        given = [getattr(arguments[0], "order", None), *arguments[1:], *options.values()]
+        if isinstance(given[0], np.ndarray) and not _checks.is_traced(given):
+            return method(*arguments, **options)
+        from jaxmt.core.sharding import in_callers_program
+
+        with in_callers_program():
+            return method(*arguments, **options)
+
+    return call
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Bound:
+class Bound(LazyPytree):
     """With probability at least 1 − α, all that it says is right at once, about any sets, even those chosen later.
 
     A `subset` is a mask, a list of positions or an Index of labels, and None is everything.
@@ -39,76 +75,125 @@ class Bound:
 
     p: Any  # the input, as float64
     method: str
-    alpha: float
+    alpha: Any
     assumes: str | None
     scale: str
-    n: int
-    missing: int
-    order: np.ndarray  # the positions of the present values, from the most significant
-    allowed: np.ndarray  # how many may be true up to each rank
-    untied: np.ndarray  # whether a rank is the last with its value
+    n: Any
+    missing: Any
+    order: Any  # the positions of the present values, from the most significant
+    allowed: Any  # how many may be true up to each rank
+    untied: Any  # whether a rank is the last with its value
     gamma: float | None = None  # that of the step-down method which it closes
     direction: str | None = None  # what a one-sided permutation test looked for
+    valid: Any = True  # in a traced call, whether the p-values, α and n were valid
 
-    def mask(self, subset: Any = None) -> np.ndarray:
-        """The members of a set whose p-values are present."""
-        mask = np.zeros(self.order.size + self.missing, bool)
-        mask[self.order[self._by_rank(subset)]] = True
-        return mask
+    _LEAVES = "p", "alpha", "n", "missing", "order", "allowed", "untied", "valid"
 
-    def _by_rank(self, subset: Any) -> Any:
+    def _namespace(self, subset: Any = None) -> Any:
+        return namespace(subset if _checks.is_traced(subset) and hasattr(subset, "dtype") else self.order)
+
+    def _flags(self, subset: Any) -> Any:
+        size = np.shape(self.p)[-1]
+        if _checks.is_traced(subset) or (np.ndim(self.order) > 1 and _is_boolean(subset)):
+            if not _is_boolean(subset) or subset.shape[-1:] != (size,):
+                raise ValueError(f"a traced subset must be a mask, with a boolean for each of the {size:,} p-values")
+            return subset
+        flags = np.zeros(size, bool)
+        flags[_labels.subset_positions(self.p, subset, size)] = True
+        return flags
+
+    def _members(self, subset: Any) -> Any:
+        """For each rank, whether it belongs to the set. The ranks of a traced bound go on over the missing values."""
+        xp, ranks = self._namespace(subset), np.shape(self.order)[-1]
+        present = xp.arange(ranks) < np.shape(self.p)[-1] - xp.asarray(self.missing)[..., None]
         if subset is None:
-            return slice(None)
-        mask = np.zeros(self.order.size + self.missing, bool)
-        mask[_labels.subset_positions(self.p, subset, mask.size)] = True
-        return mask[self.order]
+            return present
+        flags = self._flags(subset)
+        stack = np.broadcast_shapes(np.shape(flags)[:-1], np.shape(self.order)[:-1])
+        flags, order = (xp.broadcast_to(x, (*stack, np.shape(x)[-1])) for x in (flags, self.order))
+        return present & xp.take_along_axis(flags, order, axis=-1)
 
-    def count(self, subset: Any = None) -> tuple[int, int]:
+    def _in_input_order(self, by_rank: Any) -> Any:
+        xp = namespace(by_rank)
+        flags = xp.zeros((*by_rank.shape[:-1], np.shape(self.p)[-1]), bool)
+        if not by_rank.size:
+            return flags
+        order = xp.broadcast_to(self.order, by_rank.shape)
+        if xp is not np:
+            return xp.put_along_axis(flags, order, by_rank, axis=-1, inplace=False)
+        np.put_along_axis(flags, order, by_rank, axis=-1)
+        return flags
+
+    @_in_either_namespace
+    def mask(self, subset: Any = None) -> Any:
+        """The members of a set whose p-values are present."""
+        return self._in_input_order(self._members(subset))
+
+    @_in_either_namespace
+    def count(self, subset: Any = None) -> tuple[Any, Any]:
         """The size of a set, and its `discoveries`."""
-        allowed = self.allowed[self._by_rank(subset)]
-        return allowed.size, _discoveries(allowed)
+        members = self._members(subset)
+        surplus = namespace(members).where(members, members.cumsum(axis=-1) - self.allowed, 0)
+        return _plain(members.sum(axis=-1)), _plain(surplus.max(axis=-1, initial=0))
 
-    def discoveries(self, subset: Any = None) -> int:
+    def discoveries(self, subset: Any = None) -> Any:
         """At least this many of the set are real."""
         return self.count(subset)[1]
 
-    def fdp(self, subset: Any = None) -> float:
+    @_in_either_namespace
+    def fdp(self, subset: Any = None) -> Any:
         """At most this share of the set is false."""
         size, true_discoveries = self.count(subset)
-        return (size - true_discoveries) / max(size, 1)
+        xp = namespace(size)
+        return _plain(xp.where(self.valid, (size - true_discoveries) / xp.maximum(size, 1), xp.nan))
 
     def by(self, labels: Any, subset: Any = None) -> dict[Any, tuple[int, int]]:
         """The size and the discoveries of each label's hypotheses, within `subset`. They need not all have a label."""
+        if _checks.is_traced([self.allowed, labels, subset]) or np.ndim(self.order) > 1:
+            raise ValueError("by needs one concrete bound; otherwise give each label's mask to count, or jax.vmap it")
         labels = _labels.aligned_with(self.p, labels, "labels")
-        names, codes = Labels.of(labels, self.order.size + self.missing, "labels", "p-value").without_missing(False, "")
-        chosen = self._by_rank(subset)
-        codes, allowed = codes[self.order][chosen] + 1, self.allowed[chosen]
+        names, codes = Labels.of(labels, np.size(self.p), "labels", "p-value").without_missing(False, "")
+        chosen = np.asarray(self._members(subset))
+        codes, allowed = codes[np.asarray(self.order)][chosen] + 1, np.asarray(self.allowed)[chosen]
         ends = np.cumsum(np.bincount(codes, minlength=len(names) + 1))
         _, *parts = np.split(allowed[np.argsort(codes, kind="stable")], ends[:-1])
         return {name: (part.size, _discoveries(part)) for name, part in zip(names, parts, strict=True)}
 
-    def curve(self) -> np.ndarray:
+    @_in_either_namespace
+    def curve(self) -> Any:
         """The discoveries among the R smallest p-values, for R = 1, 2, ..."""
-        return np.maximum.accumulate(np.maximum(np.arange(1, self.allowed.size + 1) - self.allowed, 0))
+        present = self._members(None)
+        xp = namespace(present)
+        surplus = xp.where(present, xp.maximum(xp.arange(1, present.shape[-1] + 1) - self.allowed, 0), 0)
+        return running_max(surplus) if surplus.size else surplus
 
+    @_in_either_namespace
     def largest(self, gamma: float = 0.05) -> Any:
         """A mask: the largest set of smallest p-values whose `fdp` is at most γ, and that splits no tie."""
-        share, sizes = exact_gamma(gamma), np.arange(1, self.allowed.size + 1)
-        fits = self.untied & (sizes - self.curve() <= floor_affine(sizes, share.numerator, 0, share.denominator))
-        mask = np.zeros(self.order.size + self.missing, bool)
-        mask[self.order[: sizes.max(where=fits, initial=0)]] = True
-        return _labels.like(self.p, mask)
+        if _checks.is_traced(gamma):
+            raise ValueError("gamma cannot be traced; mark it as static, or compare curve() with it")
+        share, sizes, xp = exact_gamma(gamma), np.arange(1, np.shape(self.allowed)[-1] + 1), self._namespace()
+        least = (sizes - floor_affine(sizes, share.numerator, 0, share.denominator)).astype(np.int64)
+        fits = self.untied & (self.curve() >= least) & self._members(None)
+        size = xp.where(fits, sizes, 0).max(axis=-1, initial=0, keepdims=True)
+        return _labels.like(self.p, self._in_input_order(sizes <= size))
 
     def statement(self, subset: Any = None) -> str:
         """The bound for a set, in plain words."""
-        size, true_discoveries = self.count(subset)
-        share = percent(math.ceil(1000 * (size - true_discoveries) / max(size, 1)) / 1000)
-        which = f"the {size:,} hypotheses" if subset is None else f"the {size:,} selected hypotheses"
+        if not are_values(self.missing, self.alpha, self.valid):
+            return f"Bound({self.method!r}, allowed={self.allowed!r})"
+        if withheld := without_claim(self.method, self.valid):
+            return withheld
+        sizes, discoveries = map(np.asarray, self.count(subset))
+        worst = ((sizes - discoveries) * 1000 / np.maximum(sizes, 1)).max(initial=0)
         method = self.method if self.gamma is None else f"{self.method} (built for gamma = {self.gamma:g})"
         method += "" if self.direction is None else f", for {self.direction}"
+        scope = f"in each of {sizes.size:,} families, " if sizes.ndim else ""
+        which = f"the {_span(sizes)} {'hypotheses' if subset is None else 'selected hypotheses'}"
         return (
-            f"{method}: with probability at least {confidence(self.alpha)}, at least {true_discoveries:,} of {which} "
-            f"are real effects (at most {share} are false), {assumption(self.assumes)}."
+            f"{method}: {scope}with probability at least {confidence(plain_level(self.alpha))}, at least "
+            f"{_span(discoveries)} of {which} are real effects (at most {percent(math.ceil(worst) / 1000)} are false), "
+            f"{assumption(self.assumes)}."
         )
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""`posthoc`: a bound on the false members of every set at once. Nothing here imports JAX."""
+"""`posthoc`: a bound on the false members of every set at once."""
 
 from typing import Any
 
@@ -40,12 +40,20 @@ def posthoc(
             `fdp-*-sd` method holds under any dependence too, keeps that method's rejections at `gamma`, and suits
             the top of the list better than "robust" does.
     """
-    alpha, on_scale, (name, record) = _checks.level(alpha), find_scale(scale), find_envelope(method)
-    rate = FDP(gamma)
-    p = _labels.computed(p)
+    on_scale, (name, record), p = find_scale(scale), find_envelope(method), _labels.computed(p)
+    if _checks.is_traced([gamma, n]):
+        raise ValueError("gamma and n cannot be traced; mark them as static")
+    rate, n = FDP(gamma), None if n is None else _checks.family_size(n)
+    facts: dict[str, Any] = {"method": name, "assumes": SIMES_TESTS.get(name)}
+    facts["gamma"] = None if record is None else float(rate.gamma)
+    if _checks.is_traced([p, alpha]):
+        from jaxmt.envelopes.traced import posthoc_traced
+
+        return posthoc_traced(p, record, rate, alpha, on_scale, n, **facts)
+    alpha = _checks.level(alpha)
     values = on_scale.check(np.atleast_1d(_labels.one_family(p, "posthoc")))
     present = int(np.count_nonzero(~np.isnan(values)))
-    n = present if n is None else _checks.family_size(n)
+    n = present if n is None else n
     if n < present:
         raise ValueError(f"n = {n} is less than the {present:,} p-values that are given")
     order, ordered = (each[0, :present] for each in sort_families(np.array(on_scale.flip(values))[None], on_scale))
@@ -54,6 +62,4 @@ def posthoc(
     else:
         check_size(record, n)
         envelope = closure.of_step_down(ordered, record, Family(n, rate), on_scale, alpha)
-    facts = {"method": name, "alpha": alpha, "assumes": SIMES_TESTS.get(name), "scale": scale, "n": n}
-    facts["gamma"] = None if record is None else float(rate.gamma)
-    return bound_from(_labels.like(p, values), order, ordered, envelope, **facts)
+    return bound_from(_labels.like(p, values), order, ordered, envelope, alpha=alpha, scale=scale, n=n, **facts)

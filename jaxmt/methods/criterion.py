@@ -8,8 +8,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxmt import lp
+from jaxmt.core.arrays import Array, namespace
 from jaxmt.core.rates import Step
 from jaxmt.core.staircase import staircase
+from jaxmt.methods import fdr
 from jaxmt.methods.fdp import lehmann_romano
 from jaxmt.methods.fdr import benjamini_hochberg, benjamini_yekutieli
 from jaxmt.methods.record import Family, Method, by_largest_weights
@@ -51,8 +53,15 @@ class _Recipe:
     start: Callable[[Family, int], np.ndarray]
     rescaled: bool
 
-    def __call__(self, family: Family, count: int) -> np.ndarray:
-        check_size(_BY_NAME[self.name], family.n)
+    def __call__(self, family: Family, count: int) -> Array:
+        method, weights = _BY_NAME[self.name], family.largest_weights
+        check_size(method, family.n)
+        if weights is not None and not method.without_lp:
+            # With i nulls, their weights add up to at most `means` times i, and so does row i of the criterion.
+            constants = _all_constants(self, family._replace(largest_weights=None))
+            bounds, xp = staircase(family.n, family.rate, method.step).matvec(constants), namespace(weights.means)
+            constants, bounds = (xp.asarray(table, weights.means.dtype) for table in (constants, bounds))
+            return constants[:count] / (weights.means * bounds).max()
         return _all_constants(self, family)[:count]
 
 
@@ -61,7 +70,7 @@ def _all_constants(recipe: _Recipe, family: Family) -> np.ndarray:
     method, budget = _BY_NAME[recipe.name], family.budget
     constants = recipe.start(family, family.n)
     a = staircase(family.n, family.rate, method.step)
-    if family.largest_weights is not None:  # with i true hypotheses, their weights add up to at most this many times i
+    if family.largest_weights is not None:
         a = a.with_rows_times(family.largest_weights.means)
     if recipe.rescaled:
         constants /= a.matvec(constants).max()
@@ -125,7 +134,7 @@ METHODS = [
             ("fdp-blend-sd", "between fdp-free-sd and fdp-bh-sd-mod", _blend),
         )
     ),
-    Method("fdr-by-su", "FDR", "up", "Benjamini-Yekutieli", constants=benjamini_yekutieli),
+    Method("fdr-by-su", "FDR", "up", "Benjamini-Yekutieli", constants=benjamini_yekutieli, formula=fdr.by_formula),
     _method("fdr-gr-sd", "FDR", "down", "Guo-Rao", benjamini_hochberg, rescaled=True),
 ]
 _BY_NAME = {method.name: method for method in METHODS}

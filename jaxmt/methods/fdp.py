@@ -2,56 +2,70 @@
 
 import numpy as np
 
+from jaxmt.core.arrays import Array, namespace, running_max, special_functions, stop_gradient, while_loop
 from jaxmt.core.rates import FDR, fewest_errors
 from jaxmt.core.scales import Scale
-from jaxmt.methods.record import INDEPENDENCE, PRDS, SIMES, Family, Method, by_largest_weights, monotone, ranks
-
-_SMALLEST_TAIL = 1e-250  # below this, a binomial tail is summed in logarithms
+from jaxmt.methods.record import INDEPENDENCE, PRDS, SIMES, Family, Method, by_largest_weights, from_ratios
 
 
-def _errors_and_nulls(family: Family, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """At each rank: the false rejections that make an error, and the most true hypotheses there can then be."""
-    n, rate = family.n, family.rate
+def _errors_and_nulls(family: Family, count: int) -> tuple[Array, Array]:
+    """At each rank: the false rejections that make an error, and the most nulls that there can then be."""
+    n, rate, rank = family.n, family.rate, family.ranks(count)
     assert not isinstance(rate, FDR)
-    errors = fewest_errors(rate, np.arange(1, count + 1), n)
-    return errors, n + errors - np.maximum(ranks(count), min(rate.k, n))
+    xp = namespace(rank)
+    k = min(rate.k, n) if xp is np else rate.k  # the methods that trace n ignore k
+    errors = xp.asarray(fewest_errors(rate, np.arange(1, count + 1), k), rank.dtype)
+    return errors, xp.maximum(n + errors - xp.maximum(rank, k), errors)
 
 
-def lehmann_romano(family: Family, count: int) -> np.ndarray:
+def lehmann_romano(family: Family, count: int) -> Array:
     errors, n_null = _errors_and_nulls(family, count)
     return errors / n_null
 
 
-def _weighted_lehmann_romano(family: Family, count: int) -> np.ndarray:
+def _weighted_lehmann_romano(family: Family, count: int) -> Array:
     errors, n_null = _errors_and_nulls(family, count)
-    return (
-        errors
-        / n_null
-        / (1 if family.largest_weights is None else family.largest_weights.means[n_null.astype(np.int64) - 1])
-    )
+    weights = family.largest_weights
+    return errors / n_null / (1 if weights is None else weights.means[n_null.astype(np.int32) - 1])
 
 
-def _log_binomial_tail(least: np.ndarray, trials: np.ndarray, log_p: np.ndarray) -> np.ndarray:
+def _log_binomial_tail(least: Array, trials: Array, log_p: Array) -> Array:
     """log P(Binomial(trials, p) ≥ least), far enough out for the terms to fall from the first on."""
-    from scipy.special import betaln, xlog1py
+    xp, special, fixed = namespace(log_p), special_functions(log_p), stop_gradient(log_p)
+    p = xp.exp(fixed)
 
-    p = np.exp(log_p)
-    term, total, step = np.ones(p.size), np.ones(p.size), 0
-    while term.max(initial=0) > 1e-17:
-        term = term * np.maximum(trials - least - step, 0) / (least + step + 1) * p / (1 - p)
-        total, step = total + term, step + 1
-    log_choices = -betaln(least, trials - least + 1) - np.log(least)
-    return log_choices + least * log_p + xlog1py(trials - least, -p) + np.log(total)
+    def add_term(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        term, total, step = state
+        term = term * xp.maximum(trials - least - step, 0) / (least + step + 1) * p / (1 - p)
+        return term, total + term, step + 1
+
+    start = xp.ones_like(p), xp.ones_like(p), xp.zeros((), p.dtype)
+    total = while_loop(lambda state: state[0].max(initial=0) > 1e-17, add_term, start, p * trials)[1]
+    log_choices = -special.betaln(least, trials - least + 1) - xp.log(least)
+    if xp is not np and p.dtype == np.float64:  # JAX's betaln has only float32's digits
+        log_choices = special.gammaln(trials + 1) - special.gammaln(least + 1) - special.gammaln(trials - least + 1)
+    tail = log_choices + least * fixed + special.xlog1py(trials - least, -p) + xp.log(total)
+    # The loop has no reverse derivative, but the slope in log p is known.
+    return tail + xp.where(xp.isfinite(fixed), log_p - xp.where(xp.isfinite(fixed), fixed, 0), 0) * (least / total)
 
 
-def _adjust_guo_romano(ordered: np.ndarray, family: Family, scale: Scale) -> np.ndarray:
-    from scipy.special import betainc
-
-    errors, n_null = (np.broadcast_to(v, ordered.shape) for v in _errors_and_nulls(family, ordered.shape[-1]))
-    tail = betainc(errors, n_null - errors + 1, scale.to_p(ordered))
-    tiny, adjusted = np.maximum.accumulate(tail, axis=-1) < _SMALLEST_TAIL, scale.of(tail)
-    adjusted[tiny] = scale.from_log(_log_binomial_tail(errors[tiny], n_null[tiny], scale.to_log(ordered[tiny])))
-    return monotone(adjusted, "down", scale)
+def _adjust_guo_romano(ordered: Array, family: Family, scale: Scale) -> Array:
+    xp, betainc, p = namespace(ordered), special_functions(ordered).betainc, scale.to_p(ordered)
+    errors, n_null = (xp.broadcast_to(each, ordered.shape) for each in _errors_and_nulls(family, ordered.shape[-1]))
+    inside = (p > 0) & (p < 1)
+    tail = xp.where(inside, betainc(errors, n_null - errors + 1, xp.where(inside, p, 0.5)), p)
+    is_tiny = running_max(tail) < xp.finfo(p.dtype).tiny ** 0.8  # there the tail is summed in logarithms
+    adjusted = scale.of(xp.where(is_tiny | (tail == 0), 1, tail))
+    adjusted = xp.where(tail == 0, scale.zero, adjusted)
+    if xp is np:
+        adjusted[is_tiny] = scale.from_log(
+            _log_binomial_tail(errors[is_tiny], n_null[is_tiny], scale.to_log(ordered[is_tiny]))
+        )
+    else:
+        positive = is_tiny & (ordered > scale.zero)
+        log_p = xp.where(positive, scale.to_log(xp.where(positive, ordered, scale.one)), -80)
+        adjusted = xp.where(positive, scale.from_log(_log_binomial_tail(errors, n_null, log_p)), adjusted)
+    return from_ratios(adjusted, "down", scale)
 
 
 def _guo_romano_thresholds(family: Family, alpha: float) -> np.ndarray:

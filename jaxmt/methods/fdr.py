@@ -6,40 +6,36 @@ import numpy as np
 
 from jaxmt.core.arrays import Array, cumsum, namespace
 from jaxmt.core.scales import Scale
-from jaxmt.methods.record import INDEPENDENCE, PRDS, Family, Method, monotone, ranks, weight_independent
+from jaxmt.methods.record import INDEPENDENCE, PRDS, Method, from_formula, ranks, weight_independent
 
 _SMALL_HARMONICS = np.append(0, cumsum(1 / ranks(999)))
 
 
-def harmonic(n: Any) -> Any:
+def harmonic(n: Array) -> Array:
     """1 + 1/2 + ... + 1/n, for a number or an array of them."""
-    x = np.maximum(np.asarray(n, float), 1)
-    series = np.log(x) + np.euler_gamma + 1 / (2 * x) - 1 / (12 * x**2) + 1 / (120 * x**4)
-    return np.where(x < _SMALL_HARMONICS.size, _SMALL_HARMONICS.take(np.asarray(n, np.int64), mode="clip"), series)
+    xp = namespace(n)
+    n = np.asarray(n, float) if xp is np else n
+    x, size = xp.maximum(n, 1), _SMALL_HARMONICS.size
+    series = xp.log(x) + np.euler_gamma + 1 / (2 * x) - 1 / (12 * x**2) + (1 / x) ** 4 / 120
+    return xp.where(x < size, xp.asarray(_SMALL_HARMONICS, n.dtype)[xp.clip(n, 0, size - 1).astype(xp.int32)], series)
 
 
-def benjamini_hochberg(family: Family, count: int) -> np.ndarray:
-    rank = ranks(count)
-    return np.divide(rank, float(family.n), out=rank)
+def _bh_formula(rank: Array, n: Any) -> Array:
+    return rank / n
 
 
-def benjamini_yekutieli(family: Family, count: int) -> np.ndarray:
-    rank = ranks(count)
-    return np.divide(rank, family.n * harmonic(family.n), out=rank)
+def by_formula(rank: Array, n: Any) -> Array:
+    return rank / (n * harmonic(n))
 
 
-def _adjust_storey(ordered: np.ndarray, family: Family, scale: Scale) -> np.ndarray:
-    """BH with n replaced by Storey, Taylor and Siegmund's (2004) estimate of the number of true hypotheses."""
-    small = ordered <= scale.of(0.5)
-    n_null = 2.0 * (1 + family.n - small.sum(axis=-1, keepdims=True))
-    return monotone(np.where(small, scale.over(ordered, ranks(ordered.shape[-1]) / n_null), scale.one), "up", scale)
+benjamini_hochberg, benjamini_yekutieli = from_formula(_bh_formula), from_formula(by_formula)
 
 
-def _storey_cutoff(ordered: Array, n: Array, alpha: Array) -> Array:
-    xp, small = namespace(ordered), ordered <= 0.5
-    n_null = (2 * (1 + n - small.sum(axis=0, dtype=np.int32))).astype(ordered.dtype)
-    rank = xp.arange(1, len(ordered) + 1, dtype=ordered.dtype)[:, None]
-    return xp.where(small & (ordered * n_null[None] <= alpha * rank), ordered, -1).max(axis=0)
+def _storey(p: Array, n: Any, scale: Scale) -> tuple[Array, Array]:
+    """Storey, Taylor and Siegmund's (2004) estimate of the number of nulls, for n. No p-value above 1/2 falls."""
+    xp, half = namespace(p), float(scale.of(0.5))
+    n_null = 2 * (1.0 + n - (p <= half).sum(axis=-1, keepdims=True).astype(p.dtype))
+    return xp.where(p > half, xp.inf, p), n_null
 
 
 METHODS = [
@@ -49,6 +45,7 @@ METHODS = [
         "up",
         "Benjamini-Hochberg",
         constants=benjamini_hochberg,
+        formula=_bh_formula,
         weighted=weight_independent(benjamini_hochberg),
         assumes=PRDS,
         aliases=("fdr_bh", "fdr_i", "fdr_p", "fdri", "fdrp"),
@@ -59,6 +56,7 @@ METHODS = [
         "up",
         "Benjamini-Yekutieli",
         constants=benjamini_yekutieli,
+        formula=by_formula,
         weighted=weight_independent(benjamini_yekutieli),
         aliases=("fdr_by", "fdr_n", "fdr_c", "fdrn", "fdrcorr"),
     ),
@@ -67,8 +65,8 @@ METHODS = [
         "FDR",
         "up",
         "Benjamini-Hochberg, adapted to the share of true hypotheses",
-        adjustment=_adjust_storey,
-        cutoff=_storey_cutoff,
+        adaptation=_storey,
+        formula=_bh_formula,
         assumes=INDEPENDENCE,
     ),
 ]

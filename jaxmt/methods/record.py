@@ -3,11 +3,12 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmt.core.arrays import Array, cumsum, running_min_from_right
+from jaxmt.core.arrays import Array, arange_like, cumsum, namespace, running_max, running_min_from_right
 from jaxmt.core.rates import FDP, FDR, FWER, Rate, Step
 from jaxmt.core.scales import Scale
 
@@ -23,11 +24,14 @@ class Budget(NamedTuple):
 
 
 class LargestWeightMeans:
-    """The sum of the i largest weights over i, for each i. It can be a key, so that constants are remembered."""
+    """The mean of the i largest weights, for each i. Concrete ones can be a key, so that constants are remembered."""
 
-    def __init__(self, weights: np.ndarray) -> None:
-        self.means = cumsum(np.sort(weights)[::-1]) / ranks(weights.size)
-        self._digest = hashlib.sha256(self.means.tobytes()).digest()
+    def __init__(self, weights: Array) -> None:
+        self.means = cumsum(namespace(weights).sort(weights)[::-1]) / (arange_like(weights.size, weights) + 1)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        return hashlib.sha256(self.means.tobytes()).digest()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, LargestWeightMeans) and self._digest == other._digest
@@ -39,42 +43,64 @@ class LargestWeightMeans:
 class Family(NamedTuple):
     """All that a recipe may depend on, apart from the p-values."""
 
-    n: int
+    n: Any  # an int, or in a traced call a JAX float
     rate: Rate
     budget: Budget = Budget()
     largest_weights: LargestWeightMeans | None = None  # if the hypotheses have unequal weights
+
+    def ranks(self, count: int) -> Array:
+        return arange_like(count, self.n) + 1
+
+
+Constants = Callable[[Family, int], Array]  # the first so many, so that n may be huge
+WeightedConstants = Callable[[Family, Array], Array]
+Formula = Callable[[Array, Any], Array]  # the critical value at a rank, in a family of n
 
 
 def ranks(count: int) -> np.ndarray:
     return np.arange(1.0, count + 1)
 
 
-def weight_independent(constants: Callable[[Family, int], np.ndarray]) -> Callable[[Family, np.ndarray], np.ndarray]:
-    return lambda family, weights: constants(family, family.n)
+def from_formula(formula: Formula) -> Constants:
+    return lambda family, count: formula(family.ranks(count), family.n)
 
 
-def by_largest_weights(constants: Callable[[Family, int], np.ndarray]) -> Callable[[Family, np.ndarray], np.ndarray]:
-    """For constants that guard against the true hypotheses being the heaviest ones."""
-    return lambda family, weights: np.stack(
-        [
-            constants(family._replace(largest_weights=LargestWeightMeans(row) if np.ptp(row) else None), family.n)
-            for row in weights
-        ]
-    )
+def weight_independent(constants: Constants) -> WeightedConstants:
+    return lambda family, weights: constants(family, weights.shape[-1])
 
 
-def monotone(ratio: np.ndarray, step: Step, scale: Scale) -> np.ndarray:
+def by_largest_weights(constants: Constants) -> WeightedConstants:
+    """For constants that guard against the true hypotheses having the largest weights."""
+
+    def of_family(family: Family, weights: Array) -> Array:
+        are_equal = namespace(weights) is np and not np.ptp(weights)
+        return constants(
+            family._replace(largest_weights=None if are_equal else LargestWeightMeans(weights)), weights.size
+        )
+
+    def weighted(family: Family, weights: Array) -> Array:
+        return (
+            of_family(family, weights) if weights.ndim == 1 else np.stack([of_family(family, row) for row in weights])
+        )
+
+    return weighted
+
+
+def from_ratios(ratio: Array, step: Step, scale: Scale) -> Array:
     """Adjusted p-values, from the least level at which each rank meets its own threshold."""
-    np.minimum(ratio, scale.one, out=ratio)
-    return running_min_from_right(ratio) if step == "up" else np.maximum.accumulate(ratio, axis=-1)
+    if isinstance(ratio, np.ndarray):
+        np.minimum(ratio, scale.one, out=ratio)
+    else:
+        ratio = namespace(ratio).where(ratio < scale.one, ratio, scale.one)
+    return running_min_from_right(ratio) if step == "up" else running_max(ratio)
 
 
 @dataclass(frozen=True, eq=False)
 class Method:
     """A method gives its `constants`, if its thresholds have the form α · c.
 
-    Otherwise it gives an `adjustment`, for `correct`, and for `simulate` its `thresholds` at a level or, if they
-    depend on the data, a `cutoff`.
+    Otherwise it gives an `adaptation` and a `formula`, or an `adjustment` with a quicker way to decide: its
+    `thresholds` at a level or, if they depend on the data, a `cutoff`. The formulas serve NumPy and JAX alike.
     """
 
     name: str
@@ -82,13 +108,15 @@ class Method:
     step: Step
     summary: str
     _: KW_ONLY
-    constants: Callable[[Family, int], np.ndarray] | None = None  # the first so many, so that n may be huge
-    adjustment: Callable[[np.ndarray, Family, Scale], np.ndarray] | None = None  # see `adjust`
+    constants: Constants | None = None
+    formula: Formula | None = None  # where the constants are one, or become one after the `adaptation`
+    adaptation: Callable[[Array, Any, Scale], tuple[Array, Array]] | None = None  # (p, n) for the formula
+    adjustment: Callable[[Array, Family, Scale], Array] | None = None  # see `adjust`
     thresholds: Callable[[Family, float], np.ndarray] | None = None
-    # The p-value to reject up to, from sorted JAX arrays (rank, family), n and α. Ranks past n hold infinity.
+    # The p-value to reject up to, from sorted JAX arrays (rank, ...) and each n and α. Missing values are infinite.
     cutoff: Callable[[Array, Array, Array], Array] | None = None
-    # If it takes weights: its constants for p / w, given the weights in that order with a family in each row.
-    weighted: Callable[[Family, np.ndarray], np.ndarray] | None = None
+    # If it takes weights: its constants for p / w, given the weights in that order along the last axis.
+    weighted: WeightedConstants | None = None
     assumes: str | None = None
     assumes_with_weights: str | None = None  # where that is more
     needs_static_n: bool = False  # its constants need an LP or a rescaling, so a traced call cannot count n
@@ -115,13 +143,17 @@ class Method:
         """The paper's α: it sets a median FDP of γ against an FDR of γ."""
         return (gamma or 0.05) if self.controls == "FDR" else 0.5
 
-    def adjust(self, ordered: np.ndarray, family: Family, scale: Scale, weights: Any = None) -> np.ndarray:
-        """Adjusted values for sorted families in rows, each the smallest of `family.n` values."""
+    def adjust(self, ordered: Array, family: Family, scale: Scale, weights: Array | None = None) -> Array:
+        """Adjusted values for the smallest of `family.n` values, sorted: rows of NumPy families, or one in JAX."""
+        count = ordered.shape[-1]
         if weights is not None:
             assert self.weighted is not None
             ratio = scale.over(ordered, self.weighted(family, weights))
-            return monotone(np.where(weights > 0, ratio, scale.one), self.step, scale)
+            return from_ratios(namespace(ordered).where(weights > 0, ratio, scale.one), self.step, scale)
         if self.adjustment is not None:
             return self.adjustment(ordered, family, scale)
+        if self.adaptation is not None and self.formula is not None:
+            ordered, n = self.adaptation(ordered, family.n, scale)
+            return from_ratios(scale.over(ordered, self.formula(family.ranks(count), n)), self.step, scale)
         assert self.constants is not None
-        return monotone(scale.over(ordered, self.constants(family, ordered.shape[-1])), self.step, scale)
+        return from_ratios(scale.over(ordered, self.constants(family, count)), self.step, scale)

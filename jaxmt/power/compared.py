@@ -1,6 +1,6 @@
 """The things that a study compares, each brought to one of the three forms that the samplers run."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ from jaxmt.core.rates import Rate
 from jaxmt.core.rule import Rule
 from jaxmt.methods import check_size
 from jaxmt.methods.choice import Choice, choose_method
-from jaxmt.methods.record import Family
+from jaxmt.methods.record import Family, Method
 from jaxmt.power.models import Model
 
 NEEDS_CONCRETE = "simulate needs concrete arguments; under jit or grad use jaxmt.exact or jaxmt.soft_reject"
@@ -21,14 +21,14 @@ NEEDS_CONCRETE = "simulate needs concrete arguments; under jit or grad use jaxmt
 
 class ComparedMethod(NamedTuple):
     """One method of a study. It has `thresholds` to step through,
-    a method's `cutoff` that depends on the data, or a user's `rule`."""
+    an `adaptive` method that looks at the data, or a user's `rule`."""
 
     name: str
     rate: Rate
     alpha: float
     thresholds: np.ndarray | None = None
     step_up: bool = False
-    cutoff: Callable[..., Any] | None = None
+    adaptive: Method | None = None
     rule: Rule | None = None
     traced_rule: TracedFunction | None = None  # unless the rule runs on the host
 
@@ -55,7 +55,9 @@ def compared_method(choice: Choice, n: int, alpha: float) -> ComparedMethod:
         thresholds = alpha * method.constants(Family(n, rate), n)
     else:
         thresholds = None if method.thresholds is None else method.thresholds(Family(n, rate), alpha)
-    return ComparedMethod(method.name, rate, alpha, thresholds, method.step == "up", method.cutoff)
+    return ComparedMethod(
+        method.name, rate, alpha, thresholds, method.step == "up", method if thresholds is None else None
+    )
 
 
 def compared_methods(items: Any, model: Model, alpha: Any, gamma: Any = None, k: Any = None) -> list[ComparedMethod]:

@@ -3,7 +3,6 @@
 Rows are padded to a width and procedures to a capacity, with the true numbers as data, so that few shapes compile.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmt._cpu import lanes, replicates
+from jaxmt.methods import Method, traced
 
 
 class Steps(NamedTuple):
@@ -60,18 +60,18 @@ def _count(rejected: jax.Array, nulls: jax.Array) -> jax.Array:
     return jnp.stack([marks.sum(axis=1, dtype=jnp.int32) for marks in both], axis=1)[:, None]
 
 
-def adaptive(shared: Any, block: Any, *, cutoff: Callable[..., jax.Array]) -> jax.Array:
-    """V and R of a method whose cutoff depends on the data. On a CPU the p-values come with a sorted copy."""
+def adaptive(shared: Any, block: Any, *, method: Method) -> jax.Array:
+    """V and R of a method that looks at the data. One that sorts gets a sorted copy on a CPU, from the host."""
     (n, nulls, alpha, _), (p, ordered) = shared, block
+    n, alpha = n.astype(p.dtype), alpha.astype(p.dtype)
+    if ordered is None or method.cutoff is None:
+        return _count(traced.reject(method, p, jnp.full(len(p), n), alpha), nulls)
+    cutoff, group = method.cutoff, replicates.lanes_at_once(p)
 
     def cutoffs(rows: jax.Array) -> jax.Array:
-        return cutoff(jnp.where(jnp.isnan(rows), jnp.inf, rows).T, n, alpha.astype(p.dtype))
+        return cutoff(jnp.where(jnp.isnan(rows), jnp.inf, rows).T, jnp.full(group, n), jnp.full(group, alpha))
 
-    if ordered is None:
-        largest = cutoffs(lax.sort(p, is_stable=False))
-    else:
-        largest = lax.map(cutoffs, ordered.reshape(-1, replicates.lanes_at_once(p), p.shape[1]))
-    return _count(p <= largest.reshape(-1, 1), nulls)
+    return _count(p <= lax.map(cutoffs, ordered.reshape(-1, group, p.shape[1])).reshape(-1, 1), nulls)
 
 
 def by_rule(shared: Any, block: Any, *, n: int) -> jax.Array:

@@ -131,8 +131,8 @@ class DrawSampler:
         self.stages: list[Callable[[_Design, jax.Array], list[jax.Array]]] = []
         if having("thresholds"):
             self._add_stepwise_stage(model, having("thresholds"))
-        if having("cutoff"):
-            self._add_stage_on_p_values(having("cutoff"), jax.tree.leaves(self.noise.out)[0].dtype)
+        if having("adaptive"):
+            self._add_stage_on_p_values(having("adaptive"), jax.tree.leaves(self.noise.out)[0].dtype)
         if having("rule"):
             self._add_stage_on_p_values(having("rule"), np.dtype(np.float64 if devices.x64 else np.float32))
 
@@ -157,7 +157,8 @@ class DrawSampler:
     def _add_stage_on_p_values(self, columns: list[int], dtype: np.dtype) -> None:
         shared = self.model, self.points[0]
         p_values = self.devices.kernel(_p_values, shared, self.noise.out, width=self.width, dtype=dtype)
-        with_sorted = self.devices.cpu and self.job.methods[columns[0]].cutoff is not None
+        records = (self.job.methods[column].adaptive for column in columns)
+        with_sorted = self.devices.cpu and any(record and record.cutoff for record in records)
         given = p_values.out, p_values.out if with_sorted else None
         deciders = [self._decider(self.job.methods[i], given) for i in columns]
 
@@ -174,7 +175,7 @@ class DrawSampler:
         alpha, traced_rule = devices.place((method.alpha, method.traced_rule))
         shared = (self.points[0].n, self.points[0].nulls, alpha, traced_rule)
         if rule is None:
-            kernel = devices.kernel(decisions.adaptive, shared, p, gather=True, cutoff=method.cutoff)
+            kernel = devices.kernel(decisions.adaptive, shared, p, gather=True, method=method.adaptive)
         elif rule.jit:
             kernel = devices.kernel(decisions.by_rule, shared, p, gather=True, n=self.n)
         else:

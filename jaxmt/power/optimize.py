@@ -12,13 +12,12 @@ import optax
 from jaxmt import _checks
 from jaxmt._runtime import own_jax_context, progress_bar
 from jaxmt._seeds import seed_words
-from jaxmt.core.arrays import ceil_div
+from jaxmt.core.arrays import ceil_div, running_max
 from jaxmt.core.criterion import bounds
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.pytree import detached, replace_unchecked
 from jaxmt.core.relaxation import safe_log
 from jaxmt.core.staircase import Staircase, staircase
-from jaxmt.core.stepwise import running_max
 from jaxmt.core.validity import TOLERANCE, largest_bound, valid_constants
 from jaxmt.lp.improve import improve
 from jaxmt.lp.problem import Slack, measure_slack
