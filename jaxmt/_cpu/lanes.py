@@ -16,7 +16,7 @@ _FEWEST_LANES = 16  # with fewer, a row does not fill a vector register
 _FOLD = 16
 
 
-def take(x: jax.Array, index: jax.Array) -> jax.Array:
+def take(x: jax.Array, index: jax.Array | tuple[jax.Array | int, ...]) -> jax.Array:
     return x.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

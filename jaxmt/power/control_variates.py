@@ -7,12 +7,15 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from jaxmt.core.rates import FWER
+from jaxmt.power import one_factor
 from jaxmt.power.compared import ComparedMethod
-from jaxmt.power.models import Equicorrelated, Shifted
+from jaxmt.power.models import Shifted
 
 _OF_EACH_KIND = 3
+_MOST_WORK = 20_000
 _LARGEST_RHO = 0.9999  # the quadrature's nodes grow as 1 / √(1 − ρ)
 
 
@@ -31,10 +34,14 @@ def _spread_thresholds(methods: list[ComparedMethod], points: Sequence[Any]) -> 
 def _first_thresholds(methods: list[ComparedMethod], points: Sequence[Any]) -> np.ndarray:
     """Under strong correlation a step-down procedure rejects much or nothing, as its first threshold decides."""
     firsts = [each.thresholds[0] for each in methods if each.thresholds is not None and not each.step_up]
-    known = all(type(p) is Equicorrelated and p.rho <= _LARGEST_RHO and not np.ndim(p.effect) for p in points)
-    if not known:
-        return np.zeros(0)
-    return np.unique(np.clip(firsts, 1e-12, 0.5).astype(np.float32))[:_OF_EACH_KIND].astype(np.float64)
+    gates = np.unique(np.clip(firsts, 1e-12, 0.5).astype(np.float32))[:_OF_EACH_KIND].astype(np.float64)
+
+    def is_known(point: Any) -> bool:
+        if one_factor.why_not_one_factor(point) or point.rho > _LARGEST_RHO:
+            return False
+        return one_factor.host_cost(point, -ndtri(gates / point.sides)) <= _MOST_WORK * np.sqrt(1 - point.rho)
+
+    return gates if gates.size and all(map(is_known, points)) else np.zeros(0)
 
 
 def control_variates(methods: list[ComparedMethod], points: Sequence[Any]) -> tuple[list[ComparedMethod], np.ndarray]:
@@ -48,8 +55,9 @@ def control_variates(methods: list[ComparedMethod], points: Sequence[Any]) -> tu
     fixed, gates = _spread_thresholds(methods, points), _first_thresholds(methods, points)
     hidden = [ComparedMethod("control", FWER(), t, np.broadcast_to(t, n), step_up=True) for t in fixed]
     hidden += [ComparedMethod("control", FWER(), t, np.append(t, np.ones(n - 1))) for t in gates]
-    means = [
-        [*point.expected_within(fixed), *((n - point.nulls) * point.chance_of_any_within(t) for t in gates)]
-        for point in points
-    ]
-    return hidden, np.array(means)
+
+    def means(point: Any) -> list[float]:
+        opened = one_factor.chance_of_any_within(point, gates) if gates.size else gates
+        return [*point.expected_within(fixed), *((n - point.nulls) * opened)]
+
+    return hidden, np.array([means(point) for point in points])

@@ -1,12 +1,12 @@
-"""The sampler that never draws a p-value, for the equicorrelated model.
+"""The sampler that never draws a p-value, for the models with one shared factor.
 
-Given the shared factor, the numbers of true and of false p-values within a threshold are binomial, and stay so
+Given that factor, the numbers of null and of alternative p-values within a threshold are binomial, and stay so
 between two thresholds where they are known. R ← number within the threshold at R falls from n to the step-up
-R, and R ← number within the threshold at R + 1 rises from 0 to the step-down R. All step-up procedures walk down
-together and leave a trail; the step-down ones walk up between its points. So all see the same replicate.
+R, and R ← number within the threshold at R + 1 rises from 0 to the step-down R. All step-up procedures descend
+together and leave a trail of counts; the step-down ones then ascend between its points. So all see one replicate.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,14 +17,17 @@ from jax import lax
 from jaxmt._cpu import lanes
 from jaxmt._devices import Devices
 from jaxmt.core.arrays import padded_size
-from jaxmt.power import random
-from jaxmt.power.compared import Job
-from jaxmt.power.models import Equicorrelated
+from jaxmt.power import one_factor, random
+from jaxmt.power.compared import ComparedMethod, Job
+from jaxmt.power.models import Model
 
-_BLOCK, _GROUP = 1024, 64
+_BLOCK, _GROUP = 1024, 128
 _MOST_AT_ONCE = 2**14  # on an accelerator; each has a trail of 40 KB
 FIRST_TRAIL_LENGTH = 1024
 _UPWARD_STREAMS = 2**30
+
+# The counts at one threshold are an array of (5, replicate), with these rows.
+_THRESHOLD, _CDFS, _WITHIN = 0, slice(1, 3), slice(3, 5)  # the last two each have the nulls, then the alternatives
 
 
 class Procedures(NamedTuple):
@@ -36,138 +39,160 @@ class Procedures(NamedTuple):
     step_down: Any  # a procedure that is padding steps neither way
 
 
-class _ThresholdCounts(NamedTuple):
-    threshold: jax.Array  # (replicate,)
-    cdf: jax.Array  # (2, replicate): of a true and of a false p-value
-    within: jax.Array  # (2, replicate): how many of each lie within the threshold
-
-
 class _Search(NamedTuple):
-    point: _ThresholdCounts
+    counts: jax.Array  # at the latest threshold
     found: jax.Array  # (procedure, 2, replicate): V, and the bound on R so far
     searching: jax.Array  # (procedure, replicate)
-    steps: jax.Array
+    descents: jax.Array  # the steps so far, of each kind
+    ascents: jax.Array
+    trail: jax.Array  # (step, 5, replicate); what lies past the descents is left from other replicates
 
 
-def _select(condition: jax.Array, a: _ThresholdCounts, b: _ThresholdCounts) -> _ThresholdCounts:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+def _between(cdfs: Callable[..., jax.Array], key: random.Key, stream: Any, low: Any, high: Any, threshold: Any) -> Any:
+    """The counts at a threshold, given those at a lower and a higher one."""
+    cdf, width = jnp.clip(cdfs(threshold), low[_CDFS], high[_CDFS]), high[_CDFS] - low[_CDFS]
+    share = jnp.where(width > 0, (cdf - low[_CDFS]) / width, 1)
+    more = random.binomial(key, stream, jnp.arange(2)[:, None], high[_WITHIN] - low[_WITHIN], share)
+    return jnp.concatenate([threshold[None], cdf, low[_WITHIN] + more])
+
+
+def _v_and_r(counts: jax.Array) -> jax.Array:
+    nulls, alternatives = counts[_WITHIN]
+    return jnp.stack([nulls, nulls + alternatives]).astype(jnp.int32)
+
+
+def _neighbours(trail: jax.Array, descents: jax.Array, threshold: jax.Array, bottom: jax.Array) -> tuple[Any, Any]:
+    """The first point of the trail at or below each threshold, and the one before it."""
+    lane = lax.iota(jnp.int32, threshold.size)
+
+    def narrow(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        above, stride = state
+        trial = jnp.minimum(above + stride, descents)
+        return jnp.where(lanes.take(trail, (trial, _THRESHOLD, lane)) > threshold, trial, above), stride >> 1
+
+    stride = jnp.int32(2**30) >> (lax.clz(descents | 1) - 1)
+    above = lax.while_loop(lambda state: state[1] > 0, narrow, (jnp.zeros_like(lane), stride))[0]
+    high, low = lanes.take(trail, (above + jnp.arange(2)[:, None, None], jnp.arange(5)[:, None], lane))
+    return jnp.where(above < descents, low, bottom), high
 
 
 def _search(
-    model: Equicorrelated,
-    key: random.Key,
-    shared: jax.Array,
-    procedures: Procedures,
-    nulls: jax.Array,
-    trail_length: int,
-) -> tuple[jax.Array, jax.Array]:
-    (thresholds, n, step_up, step_down), size, group = procedures, shared.size, jnp.arange(2)[:, None]
+    cdfs: Callable[..., jax.Array], key: random.Key, procedures: Procedures, nulls: jax.Array, trail: jax.Array
+) -> _Search:
+    """One loop serves both directions, since most of the time to compile goes into the binomial draws."""
+    thresholds, n, step_up, step_down = procedures
+    size, up = trail.shape[-1], step_up[:, None]
     first = jnp.where(step_up | step_down, n * jnp.arange(step_up.size), 0)[:, None]
-    zeros = jnp.zeros((2, size)) + 0 * shared  # XLA would fold a trail of constants, very slowly
-    bottom = _ThresholdCounts(zeros[0] - 1, zeros, zeros)
-    top = _ThresholdCounts(zeros[0] + jnp.inf, zeros + 1, zeros + jnp.stack([nulls, n - nulls])[:, None])
-
-    def between(
-        low: _ThresholdCounts, high: _ThresholdCounts, threshold: jax.Array, stream: jax.Array
-    ) -> _ThresholdCounts:
-        cdf = jnp.clip(model.conditional_cdf(threshold, shared, group * model.effect), low.cdf, high.cdf)
-        share = jnp.where(high.cdf > low.cdf, (cdf - low.cdf) / (high.cdf - low.cdf), 1)
-        return _ThresholdCounts(
-            threshold, cdf, low.within + random.binomial(key, stream, group, high.within - low.within, share)
-        )
-
-    def threshold_at(rank: jax.Array) -> jax.Array:
-        return lanes.take(thresholds, first + jnp.clip(rank - 1, 0, n - 1))
-
-    def v_and_r(point: _ThresholdCounts) -> jax.Array:
-        return jnp.stack([point.within[0], point.within.sum(axis=0)]).astype(jnp.int32)
-
-    def step_down_the_thresholds(state: tuple[_Search, _ThresholdCounts]) -> tuple[_Search, _ThresholdCounts]:
-        (point, found, searching, steps), trail = state
-        wanted = jnp.where(searching, threshold_at(found[:, 1]), -1)
-        point = between(bottom, point, jnp.where(searching.any(axis=0), wanted.max(axis=0), point.threshold), 1 + steps)
-        now = v_and_r(point)
-        settled = searching & (wanted == point.threshold) & (now[1] >= found[:, 1])
-        found = jnp.where((searching & (now[1] <= found[:, 1]))[:, None], now, found)
-        trail = jax.tree.map(lambda line, value: line.at[steps + 1].set(value), trail, point)
-        return _Search(point, found, searching & ~settled & (now[1] > 0), steps + 1), trail
-
-    def step_up_the_thresholds(state: _Search) -> _Search:
-        point, found, searching, steps = state
-        wanted = jnp.where(searching, threshold_at(found[:, 1] + 1), jnp.inf)
-        threshold = jnp.where(searching.any(axis=0), wanted.min(axis=0), point.threshold)
-        below = jax.vmap(jnp.searchsorted)(descents, -threshold)
-        low, high = (
-            jax.tree.map(
-                lambda line, i=i: jnp.take_along_axis(line, i.reshape((1,) * (line.ndim - 1) + (-1,)), 0)[0],
-                trail,
-            )
-            for i in (below, below - 1)
-        )
-        point = between(_select(point.threshold > low.threshold, point, low), high, threshold, _UPWARD_STREAMS + steps)
-        now = v_and_r(point)
-        settled = (wanted == threshold) & (now[1] <= found[:, 1])
-        return _Search(point, jnp.where(searching[:, None], now, found), searching & ~settled & (now[1] < n), steps + 1)
-
-    def start(point: _ThresholdCounts, searching: jax.Array) -> _Search:
-        found = jnp.broadcast_to(v_and_r(point), (step_up.size, 2, size))
-        return _Search(point, found, jnp.broadcast_to(searching[:, None], (step_up.size, size)), jnp.int32(0))
-
-    trail = jax.tree.map(lambda a, b: jnp.broadcast_to(b, (trail_length, *b.shape)).at[0].set(a), top, bottom)
-    down, trail = lax.while_loop(
-        lambda state: state[0].searching.any() & (state[0].steps < trail_length - 2),
-        step_down_the_thresholds,
-        (start(top, step_up), trail),
+    top, bottom = (
+        jnp.broadcast_to(jnp.array(rows, trail.dtype)[:, None], (5, size))
+        for rows in ([jnp.inf, 1, 1, nulls, n - nulls], [-1, 0, 0, 0, 0])
     )
-    descents = -trail.threshold.T
-    up = lax.while_loop(lambda state: state.searching.any(), step_up_the_thresholds, start(bottom, step_down))
-    return jnp.where(step_up[:, None, None], down.found, up.found), down.searching.any()
+
+    def step(state: _Search) -> _Search:
+        counts, found, searching, descents, ascents, trail = state
+        descending = (searching & up).any()
+        moving = searching & (up == descending)
+        wanted = lanes.take(thresholds, first + jnp.clip(found[:, 1] - descending, 0, n - 1))
+        # Descending, the highest threshold that any procedure wants comes next. Ascending, the lowest.
+        sign, counts = jnp.where(descending, 1.0, -1.0), jnp.where(descending | (ascents > 0), counts, bottom)
+        threshold = sign * jnp.where(moving, sign * wanted, -jnp.inf).max(axis=0)
+        threshold = jnp.where(jnp.isinf(threshold), counts[_THRESHOLD], threshold)
+
+        low, high = _neighbours(trail, jnp.where(descending, 0, descents), threshold, bottom)
+        low = jnp.where(~descending & (counts[_THRESHOLD] > low[_THRESHOLD]), counts, low)
+        stream = jnp.where(descending, 1 + descents, _UPWARD_STREAMS + ascents)
+        counts = _between(cdfs, key, stream, low, jnp.where(descending, counts, high), threshold)
+
+        now = _v_and_r(counts)
+        has_fallen, has_risen = now[1] <= found[:, 1], now[1] >= found[:, 1]
+        settled = (wanted == threshold) & jnp.where(up, has_risen, has_fallen) | (now[1] == jnp.where(up, 0, n))
+        found = jnp.where((moving & (has_fallen | ~up))[:, None], now, found)
+        trail = lax.dynamic_update_index_in_dim(trail, counts, descents + 1, 0)  # an ascent's lies past the end
+        return _Search(
+            counts, found, searching & ~(moving & settled), descents + descending, ascents + ~descending, trail
+        )
+
+    def goes_on(state: _Search) -> jax.Array:
+        return state.searching.any() & (state.descents < len(trail) - 2)
+
+    found = jnp.where(up[..., None], _v_and_r(top), 0)
+    searching = jnp.broadcast_to((step_up | step_down)[:, None], (step_up.size, size))
+    return lax.while_loop(
+        goes_on, step, _Search(top, found, searching, jnp.int32(0), jnp.int32(0), trail.at[0].set(top))
+    )
 
 
-def _rejections(shared: Any, numbers: jax.Array, *, trail_length: int, cpu: bool) -> jax.Array:
+def _rejections(shared: Any, numbers: jax.Array, *, sides: int, trail_length: int, cpu: bool) -> jax.Array:
     """V and R as (replicate, procedure, 2), or −1 where the trail was too short."""
-    model, nulls, procedures, seed, strata = shared
+    law, nulls, procedures, seed, strata = shared
     key = random.threefry((seed[0], seed[1]), 0, numbers)
     factor = random.normal(key, 0, 0, random.Stratum(numbers % strata, strata)).astype(jnp.float64)
 
-    def search(rows: jax.Array) -> jax.Array:
-        found, overran = _search(model, (key[0][rows], key[1][rows]), factor[rows], procedures, nulls, trail_length)
-        return jnp.moveaxis(jnp.where(overran, -1, found), 2, 0)
+    def of_group(trail: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+        at_score = law.given(lanes.take(factor, rows), sides)
 
-    if not cpu:
-        return search(jnp.arange(numbers.size))
-    # A group walks until its slowest member is done, and the shared factor decides who is slow.
-    order = jnp.argsort(factor)
-    return lax.map(search, order.reshape(-1, _GROUP)).reshape(numbers.size, -1, 2)[jnp.argsort(order)]
+        def cdfs(threshold: jax.Array) -> jax.Array:
+            z, inside = one_factor.normal_score(threshold, sides)
+            return jnp.where(inside, at_score(z), threshold >= 1)
+
+        end = _search(cdfs, (lanes.take(key[0], rows), lanes.take(key[1], rows)), procedures, nulls, trail)
+        return end.trail, jnp.moveaxis(jnp.where(end.searching.any(), -1, end.found), 2, 0)
+
+    # A group goes on until its slowest member is done, and the shared factor decides who is slow.
+    order = jnp.argsort(factor) if cpu else jnp.arange(numbers.size)
+    groups = order.reshape(-1, min(_GROUP, numbers.size) if cpu else numbers.size)
+    trail = jnp.broadcast_to(factor[0], (trail_length, 5, groups.shape[1]))  # XLA would fold constants, very slowly
+    found = lax.scan(of_group, trail, groups)[1].reshape(numbers.size, -1, 2)
+    return jnp.empty_like(found).at[order].set(found, unique_indices=True)
+
+
+def _threshold_range(methods: Sequence[ComparedMethod]) -> tuple[float, float]:
+    """The least and the greatest that lie strictly between 0 and 1."""
+    ends = [0.01]
+    for thresholds in (method.thresholds for method in methods if method.thresholds is not None):
+        start, stop = np.searchsorted(thresholds, 0, "right"), np.searchsorted(thresholds, 1)
+        ends += [thresholds[start], thresholds[stop - 1]] if start < stop else []
+    return float(min(ends)), float(max(ends))
+
+
+def why_not(methods: Sequence[ComparedMethod], points: Sequence[Any]) -> str | None:
+    """What the sampler needs, and this study lacks."""
+    if lacking := next(filter(None, map(one_factor.why_not_one_factor, points)), None):
+        return lacking
+    if name := next((each.name for each in methods if each.thresholds is None), None):
+        return f'fixed thresholds, but {name} looks at the p-values; use sampler="draws"'
+    if not all(one_factor.can_tabulate(point, _threshold_range(methods)) for point in points):
+        return 'a smaller rho, fewer distinct effects or more degrees of freedom; use sampler="draws"'
+    return None
 
 
 def _procedures(job: Job, n: int) -> Procedures:
-    thresholds = np.concatenate([method.thresholds for method in job.methods])
     step_up = np.array([method.step_up for method in job.methods])
-    spare = padded_size(thresholds.size, least=2**18) - thresholds.size
+    thresholds = np.zeros(padded_size(n * step_up.size, least=2**18))
+    for place, method in enumerate(job.methods):
+        thresholds[place * n : (place + 1) * n] = method.thresholds
     idle = padded_size(step_up.size, least=16) - step_up.size
-    return Procedures(np.pad(thresholds, (0, spare)), np.int64(n), *(np.pad(s, (0, idle)) for s in (step_up, ~step_up)))
+    return Procedures(thresholds, np.int64(n), *(np.pad(flags, (0, idle)) for flags in (step_up, ~step_up)))
 
 
 class CountSampler:
     """The kernel of one study, with its data on the devices."""
 
     def __init__(self, job: Job, points: Sequence[Any], devices: Devices, start: int, stop: int) -> None:
-        self.devices, self.trail_length = devices, FIRST_TRAIL_LENGTH
+        self.devices, self.trail_length, self.sides = devices, FIRST_TRAIL_LENGTH, points[0].sides
         self.schedule = devices.schedule(start, stop, in_cache=_BLOCK, in_memory=_MOST_AT_ONCE, chunk=job.chunk)
         common = devices.place((_procedures(job, points[0].n), job.seed, np.uint32(job.strata)))
-        # The sizes travel as data, so the model's own are left blank.
-        designs = [(Equicorrelated(1, 0, point.effect, point.rho, point.sides), point.nulls) for point in points]
+        designs = [(one_factor.law_of(point, _threshold_range(job.methods)), point.nulls) for point in points]
         self.points = [(*design, *common) for design in devices.place(designs)]
-        self.kernel = self._kernel(self.trail_length)
+        self._kernel(self.points[0], self.trail_length)
 
-    def _kernel(self, trail_length: int) -> Any:
-        static = {"trail_length": trail_length, "cpu": self.devices.cpu}
-        return self.devices.kernel(_rejections, self.points[0], self.schedule.numbers, gather=True, **static)
+    def _kernel(self, point: Any, trail_length: int) -> Any:
+        static = {"sides": self.sides, "trail_length": trail_length, "cpu": self.devices.cpu}
+        return self.devices.kernel(_rejections, point, self.schedule.numbers, gather=True, **static)
 
     def _at(self, point: Any, numbers: Any) -> jax.Array:
         length = self.trail_length
-        while np.min(np.asarray(found := self._kernel(length)(point, numbers))) < 0:
+        while np.min(np.asarray(found := self._kernel(point, length)(point, numbers))) < 0:
             self.trail_length = length = 8 * length
         return found
 
@@ -175,7 +200,7 @@ class CountSampler:
         return [self._at(point, numbers) for point in self.points]
 
 
-def sample(job: Job, points: Sequence[Any], start: int, stop: int) -> Iterator[np.ndarray]:
+def sample(job: Job, points: Sequence[Model], start: int, stop: int) -> Iterator[np.ndarray]:
     """V and R of these replicates, block by block, as (point, 2, method, replicate)."""
     sampler = CountSampler(job, points, Devices.all(x64=True), start, stop)
     for block in sampler.schedule.map(sampler):

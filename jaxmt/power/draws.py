@@ -20,6 +20,7 @@ from jaxmt.core.pytree import replace_unchecked
 from jaxmt.power import decisions, random
 from jaxmt.power.compared import ComparedMethod, Job
 from jaxmt.power.models import Model
+from jaxmt.power.models.effects import RandomEffect, effect_uniforms, is_per_hypothesis
 from jaxmt.power.models.traced import in_float32
 
 MOST_VALUES = 2**24  # p-values in a block on an accelerator
@@ -34,12 +35,20 @@ class _Design(NamedTuple):
     effect: Any
 
 
-def _noise(shared: Any, numbers: jax.Array) -> jax.Array:
+class _Noise(NamedTuple):
+    own: Any  # the model's
+    for_effects: jax.Array | None  # uniform numbers, if the effects are random
+
+
+def _noise(shared: Any, numbers: jax.Array, *, random_effects: bool) -> _Noise:
     model, seed, strata = shared
     keys = random.threefry((seed[0], seed[1]), 0, numbers)
-    if not model.built_in:
-        return jax.vmap(model.noise)(keys)
-    return jax.vmap(lambda key, number: model.noise(key, random.Stratum(number % strata, strata)))(keys, numbers)
+
+    def draw(key: random.Key, number: jax.Array) -> _Noise:
+        own = model.noise(key, random.Stratum(number % strata, strata))
+        return _Noise(own, effect_uniforms(key, model.n) if random_effects else None)
+
+    return jax.vmap(draw)(keys, numbers)
 
 
 def _padded(values: jax.Array, point: _Design, width: int, filler: float) -> jax.Array:
@@ -47,24 +56,23 @@ def _padded(values: jax.Array, point: _Design, width: int, filler: float) -> jax
     return jnp.where(lax.broadcasted_iota(jnp.int32, values.shape, 1) < point.n, values, filler)
 
 
-def _scores(model: Model, point: _Design, noise: jax.Array) -> jax.Array:
-    return jax.vmap(model.scores, (0, None, None))(noise, point.nulls, point.effect)
+def _scores(model: Model, point: _Design, noise: _Noise) -> jax.Array:
+    def of_replicate(own: Any, uniforms: jax.Array | None) -> jax.Array:
+        return model.scores(own, point.nulls, point.effect if uniforms is None else point.effect.pick(uniforms))
+
+    return jax.vmap(of_replicate)(*noise)
 
 
-def _keys(shared: Any, noise: jax.Array, *, width: int, cpu: bool) -> Any:
+def _keys(shared: Any, noise: _Noise, *, width: int, cpu: bool) -> Any:
     model, point, loosest = shared
     keys = decisions.marked_keys(_padded(_scores(model, point, noise), point, width, jnp.nan), point.nulls)
     return (keys, replicates.worth_sorting(keys, decisions.cutoff_keys(loosest, keys))) if cpu else keys
 
 
-def _p_values(shared: Any, noise: jax.Array, *, width: int, dtype: Any) -> jax.Array:
+def _p_values(shared: Any, noise: _Noise, *, width: int, dtype: Any) -> jax.Array:
     model, point = shared
-    return _padded(
-        jax.vmap(model.p_values)(_scores(model, point, jax.tree.map(lambda part: part.astype(dtype), noise))),
-        point,
-        width,
-        jnp.inf,
-    )
+    noise = noise._replace(own=jax.tree.map(lambda part: part.astype(dtype), noise.own))
+    return _padded(jax.vmap(model.p_values)(_scores(model, point, noise)), point, width, jnp.inf)
 
 
 def _as_they_are(shared: Any, block: Any) -> jax.Array:
@@ -82,8 +90,8 @@ def _without_design(model: Model) -> Model:
 
 
 def _design(point: Model, drawn: int) -> _Design:
-    effect = in_float32(getattr(point, "effect", 0.0))
-    if effect.ndim:  # one shape, whatever the number of false hypotheses
+    effect = jax.tree.map(in_float32, getattr(point, "effect", 0.0))
+    if is_per_hypothesis(effect):  # one shape, whatever the number of false hypotheses
         effect = np.pad(effect, (point.nulls, drawn - point.n))
     return _Design(np.int32(point.n), np.int32(point.nulls), effect)
 
@@ -121,14 +129,15 @@ class DrawSampler:
         drawn = job.traced_model or _without_design(model.widened(self.width))
         self.model, self.points = devices.place((drawn, [_design(point, drawn.n) for point in points]))
         self.source = (self.model, *devices.place((job.seed, np.uint32(job.strata))))
-        self.noise = devices.kernel(_noise, self.source, self.schedule.numbers)
+        random_effects = isinstance(self.points[0].effect, RandomEffect)
+        self.noise = devices.kernel(_noise, self.source, self.schedule.numbers, random_effects=random_effects)
 
         def having(field: str) -> list[int]:
             return [i for i, method in enumerate(job.methods) if getattr(method, field) is not None]
 
         # Each stage gives, for a point and the noise, an array for each of its groups of methods.
         self.groups: list[list[int]] = []
-        self.stages: list[Callable[[_Design, jax.Array], list[jax.Array]]] = []
+        self.stages: list[Callable[[_Design, _Noise], list[jax.Array]]] = []
         if having("thresholds"):
             self._add_stepwise_stage(model, having("thresholds"))
         if having("adaptive"):
@@ -144,7 +153,7 @@ class DrawSampler:
         stepwise = decisions.stepwise_on_cpu if devices.cpu else decisions.stepwise
         decide = devices.kernel(stepwise, batches[0], keys.out, gather=True)
 
-        def stage(point: _Design, noise: jax.Array) -> list[jax.Array]:
+        def stage(point: _Design, noise: _Noise) -> list[jax.Array]:
             block = keys((self.model, point, loosest), noise)
             if devices.cpu:
                 block = sort_on_host(*block), block[1]
@@ -162,7 +171,7 @@ class DrawSampler:
         given = p_values.out, p_values.out if with_sorted else None
         deciders = [self._decider(self.job.methods[i], given) for i in columns]
 
-        def stage(point: _Design, noise: jax.Array) -> list[jax.Array]:
+        def stage(point: _Design, noise: _Noise) -> list[jax.Array]:
             p = p_values((self.model, point), noise)
             block = p, sort_on_host(p) if with_sorted else None
             return [decide(point, block) for decide in deciders]

@@ -12,7 +12,7 @@ from jaxmt.power import counts, draws
 from jaxmt.power.accumulator import Accumulator, Estimates, Losses
 from jaxmt.power.compared import NEEDS_CONCRETE, Job
 from jaxmt.power.control_variates import control_variates
-from jaxmt.power.models import Model
+from jaxmt.power.models import Model, RandomEffect
 from jaxmt.power.models.traced import trace_model
 
 SAMPLERS = {"draws": draws.sample, "counts": counts.sample}
@@ -41,6 +41,11 @@ def _traced(model: Model) -> Model:
     return traced
 
 
+def _kind_of_noise(model: Model) -> tuple[Any, ...]:
+    effect = getattr(model, "effect", None)
+    return getattr(model, "rho", None), np.size(effect.values) if isinstance(effect, RandomEffect) else None
+
+
 class Study:
     def __init__(self, job: Job, points: Sequence[Model], sampler: str, gamma: Any, k: Any, keep: bool = False) -> None:
         losses = Losses([each.rate for each in job.methods], points[0].n, gamma, k)
@@ -56,7 +61,7 @@ class Study:
 
     def _sharing_noise(self) -> Iterator[range]:
         """A user's own noise may depend on the design, so each of their points draws its own."""
-        kinds = [getattr(point, "rho", None) if point.built_in else i for i, point in enumerate(self.points)]
+        kinds = [_kind_of_noise(point) if point.built_in else i for i, point in enumerate(self.points)]
         for _, run in groupby(range(len(kinds)), kinds.__getitem__):
             places = list(run)
             for first in range(places[0], places[-1] + 1, _POINTS_AT_ONCE):

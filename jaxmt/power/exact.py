@@ -24,7 +24,7 @@ from jaxmt.core.procedure import Procedure, check_alpha
 from jaxmt.core.pytree import detached, pytree, replace_unchecked
 from jaxmt.core.rates import FDR, Rate, check_criterion, fewest_errors
 from jaxmt.core.sharding import in_callers_program
-from jaxmt.power.models import Equicorrelated, Model
+from jaxmt.power.models import Equicorrelated, Model, RandomEffect
 from jaxmt.power.models.base import check_pair
 
 MAX_N = 250
@@ -161,7 +161,7 @@ def exact(procedure: Procedure, model: Equicorrelated, *, alpha: Any, nodes: int
     check_pair(procedure, model)
     if not isinstance(model, Equicorrelated):
         raise ValueError(f"exact needs the Equicorrelated model, got {type(model).__name__}; use jaxmt.simulate")
-    if np.ndim(model.effect):
+    if isinstance(model.effect, RandomEffect) or np.ndim(model.effect):
         raise ValueError("exact needs one effect for all false hypotheses; use jaxmt.simulate")
     if model.n > MAX_N:
         raise ValueError(f'exact takes n up to {MAX_N}, got {model.n}; use jaxmt.simulate, with sampler="counts"')

@@ -13,14 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jax.scipy.special import gammaln
-from scipy.special import ndtri
+from scipy.special import gammaln, ndtri
 
 from jaxmt._jax_versions import varying_like
 
 Key = tuple[jax.Array, jax.Array]
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _RADIUS_RANGE = 2.0, 7.0
+_LOG_FACTORIALS = gammaln(np.arange(1.0, 33))
 
 
 class Stratum(NamedTuple):
@@ -141,6 +141,18 @@ def _binomial_by_search(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
     return jnp.minimum(count, n)
 
 
+def _log_factorials(a: jax.Array, b: jax.Array) -> jax.Array:
+    """log(a! · b!), by a table and Stirling's series, which compile and run several times faster than gammaln."""
+    k = jnp.stack([a, b])
+    x = jnp.maximum(k, _LOG_FACTORIALS.size - 1)
+    series = (
+        (x + 0.5) * jnp.log(x) - x + (1 / 12 - (1 / 360 - 1 / (1260 * x * x)) / (x * x)) / x + np.log(2 * np.pi) / 2
+    )
+    small = jnp.asarray(_LOG_FACTORIALS).at[k.astype(jnp.int32)].get(mode="clip", wrap_negative_indices=False)
+    both = jnp.where(k < _LOG_FACTORIALS.size, small, series)
+    return both[0] + both[1]
+
+
 def binomial(key: Key, stream: Any, index: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
     """In float64: by search for means below 10, else by Hörmann's (1993) BTRS. `index` is below 2**16."""
     flipped = p > 0.5
@@ -157,10 +169,8 @@ def binomial(key: Key, stream: Any, index: jax.Array, n: jax.Array, p: jax.Array
         edge = 0.5 - jnp.abs(u - 0.5)
         k = jnp.floor((2 * a / edge + b) * (u - 0.5) + n * p + 0.5)
         height = jnp.log(v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b))
-        return k, (k >= 0) & (k <= n) & (
-            height <= at_mode - gammaln(k + 1) - gammaln(n - k + 1) + (k - mode) * log_odds
-        )
+        return k, (k >= 0) & (k <= n) & (height <= at_mode - _log_factorials(k, n - k) + (k - mode) * log_odds)
 
-    at_mode, log_odds = gammaln(mode + 1) + gammaln(n - mode + 1), jnp.log(p / (1 - p))
+    at_mode, log_odds = _log_factorials(mode, n - mode), jnp.log(p / (1 - p))
     count = jnp.where(large, _first_accepted(key, attempt, large, n.dtype), searched)
     return jnp.where(flipped, n - count, count)

@@ -6,6 +6,7 @@ from scipy.special import ndtr
 from jaxmt.power.accumulator import MEASURES, UNSEEN, Accumulator, Estimates
 from jaxmt.power.compared import ComparedMethod
 from jaxmt.power.models import Equicorrelated, Model, Shifted, StudentT
+from jaxmt.power.models.effects import effect_law
 
 _POWER, _FDR, _REJECTIONS = (MEASURES.index(name) for name in ("power", "fdr", "rejections"))
 _FEW_EVENTS = 1.5
@@ -24,7 +25,7 @@ def _typical_rejections(method: ComparedMethod, model: Equicorrelated | StudentT
     ranks = np.unique(np.geomspace(1, model.n, _RANKS).round().astype(int))
     cutoffs = model.cutoffs(_thresholds_at(method, ranks, model.n)).clip(-1e6, 1e6)[:, None, None]
     spread = np.sqrt(max(1 - model.rho, 1e-12) + cutoffs**2 / (2 * getattr(model, "df", np.inf)))
-    values, weights = model.effect_law()
+    values, weights = effect_law(model.effect)
     typical = values[np.searchsorted(np.cumsum(weights), (np.arange(_EFFECTS) + 0.5) / _EFFECTS)]
     means = np.sqrt(model.rho) * _FAR_FACTORS[:, None] + np.append(0, np.unique(typical))
     within = np.sum([ndtr((cutoffs + sign * means) / spread) for sign in (1, -1)[: model.sides]], axis=0)

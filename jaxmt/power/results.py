@@ -15,13 +15,9 @@ from jaxmt._runtime import optional_import
 from jaxmt._text import aligned, spreadsheet_safe
 from jaxmt.core.rates import Rate
 from jaxmt.power.accumulator import MEASURES
+from jaxmt.power.models.effects import mean_effect
 
 _ESTIMATES = tuple(name for measure in MEASURES for name in (measure, f"{measure}_se"))
-
-
-def mean_effect(effect: Any) -> float:
-    """The one number that stands for an effect per false hypothesis, in tables and on axes."""
-    return float(np.mean(effect)) if np.size(effect) else np.nan
 
 
 def _with_error(value: float, error: float) -> str:

@@ -10,32 +10,24 @@ from jaxmt import _checks
 from jaxmt._runtime import progress_bar
 from jaxmt._seeds import seed_words
 from jaxmt.methods.choice import MethodLike
-from jaxmt.power import precision
+from jaxmt.power import counts, precision
 from jaxmt.power.accumulator import MEASURES, Estimates
 from jaxmt.power.compared import NEEDS_CONCRETE, ComparedMethod, Job, compared_methods
 from jaxmt.power.engine import SAMPLERS, Study
-from jaxmt.power.models import Equicorrelated, Model, Shifted
+from jaxmt.power.models import Model, Shifted, StudentT
 from jaxmt.power.models.base import check_model
+from jaxmt.power.models.effects import RandomEffect, mean_effect
 from jaxmt.power.precision import MAX_REPS
 from jaxmt.power.rare_events import least_errors
-from jaxmt.power.results import Simulation, Sweep, mean_effect
+from jaxmt.power.results import Simulation, Sweep
 
 DEFAULT_REPS = 20_000
 
 
-def _why_not_counts(methods: list[ComparedMethod], points: Sequence[Any]) -> str | None:
-    if type(points[0]) is not Equicorrelated:
-        return f"the Equicorrelated model, got {type(points[0]).__name__}"
-    if any(np.ndim(point.effect) for point in points):
-        return "one effect for all false hypotheses"
-    name = next((each.name for each in methods if each.thresholds is None), None)
-    return name and f'fixed thresholds, but {name} looks at the p-values; use sampler="draws"'
-
-
 def cheaper_sampler(methods: list[ComparedMethod], points: Sequence[Model]) -> str:
     """By the sizes alone, so that the choice is the same on every machine. benchmarks/simulation.py times both."""
-    crossing = 1_500 + 150 * len(methods)
-    return "counts" if points[0].n > crossing and not _why_not_counts(methods, points) else "draws"
+    crossing = (1_500 + 150 * len(methods)) // (4 if isinstance(points[0], StudentT) else 1)
+    return "counts" if points[0].n > crossing and not counts.why_not(methods, points) else "draws"
 
 
 def _errors(study: Study, estimates: Estimates, to_precision: bool) -> np.ndarray:
@@ -100,7 +92,7 @@ def _estimate(
         raise ValueError(NEEDS_CONCRETE)
     seed, methods = seed_words(seed), compared_methods(procedures, points[0], alpha, gamma, k)
     sampler = sampler or ("draws" if se is None else cheaper_sampler(methods, points))
-    if sampler == "counts" and (lacking := _why_not_counts(methods, points)):
+    if sampler == "counts" and (lacking := counts.why_not(methods, points)):
         raise ValueError(f'sampler="counts" needs {lacking}')
 
     stratified = se is not None and (reps or MAX_REPS) >= precision.FEWEST_REPS
@@ -184,7 +176,13 @@ def sweep(
             "give the model that vector and leave effects out"
         )
     nulls, rhos = np.ravel(model.nulls if nulls is None else nulls), None if rhos is None else np.ravel(rhos)
-    effects = [model.effect] if effects is None else list(np.ravel(effects))
+    effects = (
+        [model.effect]
+        if effects is None
+        else [effects]
+        if isinstance(effects, RandomEffect)
+        else list(np.ravel(effects))
+    )
     dependences = [model] if rhos is None else [model.at(rho=rho) for rho in rhos]
     points = [each.at(nulls=n_null, effect=effect) for each in dependences for n_null in nulls for effect in effects]
     if not points:

@@ -1,6 +1,8 @@
 """The models, which users reach as `jaxmt.models`."""
 
 from jaxmt.power.models.base import Custom, Model
+from jaxmt.power.models.effects import RandomEffect
+from jaxmt.power.models.factor import Factor
 from jaxmt.power.models.least_favorable import LeastFavorable
 from jaxmt.power.models.shifted import AR1, Blocks, Correlated, Equicorrelated, Shifted, StudentT
 
@@ -10,8 +12,10 @@ __all__ = [
     "Correlated",
     "Custom",
     "Equicorrelated",
+    "Factor",
     "LeastFavorable",
     "Model",
+    "RandomEffect",
     "Shifted",
     "StudentT",
 ]

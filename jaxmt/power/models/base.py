@@ -15,6 +15,7 @@ from jaxmt._user_functions import UserFunctionError, checked_result, trace
 from jaxmt.core.procedure import Procedure, check_own_reject
 from jaxmt.core.pytree import pytree
 from jaxmt.core.sharding import in_callers_program
+from jaxmt.power.models.effects import RandomEffect, effect_uniforms
 from jaxmt.power.random import Key, Stratum
 
 _GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
@@ -68,8 +69,10 @@ class Model(ABC):
     def sample(self, key: jax.Array) -> jax.Array:
         """One vector of p-values. It works under jit and vmap, and under grad in the model's parameters."""
         with in_callers_program():
-            noise = self.noise(key_words(key)).astype(float)
-            return self.p_values(self.scores(noise, self.nulls, getattr(self, "effect", 0.0)))
+            words, effect = key_words(key), getattr(self, "effect", 0.0)
+            if isinstance(effect, RandomEffect):
+                effect = effect.pick(effect_uniforms(words, self.n))
+            return self.p_values(self.scores(self.noise(words).astype(float), self.nulls, effect))
 
 
 @pytree()

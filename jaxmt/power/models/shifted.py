@@ -11,19 +11,20 @@ from jax.scipy.special import ndtr, ndtri
 from scipy import special
 
 from jaxmt import _checks
-from jaxmt._runtime import warn
 from jaxmt._text import listing
 from jaxmt.core.arrays import ceil_div, matmul
 from jaxmt.core.pytree import pytree, replace_unchecked
 from jaxmt.power import random
 from jaxmt.power.models.base import Model
+from jaxmt.power.models.effects import checked_effect, effect_law
 from jaxmt.power.models.student import two_sided_p
 
-_OWN, _SHARED, _VARIANCE = 0, 1, 2  # random streams
+OWN_STREAM, SHARED_STREAM, _VARIANCE_STREAM = 0, 1, 2  # random streams
+_NEARLY_NORMAL_DF = 1e6
 _MATRIX_ROUNDING = 1e-6  # matrices often arrive in float32
 
 
-def _normals(key: random.Key, stream: int, count: int) -> jax.Array:
+def normals(key: random.Key, stream: int, count: int) -> jax.Array:
     return random.normal(key, stream, lax.iota(jnp.uint32, count))
 
 
@@ -31,30 +32,8 @@ def _mix(rho: Any, shared: jax.Array, own: jax.Array) -> jax.Array:
     return jnp.sqrt(rho) * shared + jnp.sqrt(1 - rho) * own
 
 
-def _effect(effect: Any, n_alt: int) -> Any:
-    if _checks.is_traced(effect):
-        effect = jnp.asarray(effect)
-    elif np.ndim(effect) == 0:
-        effect = _checks.number(effect, "effect")
-    else:
-        effect = np.array(effect, np.float64)
-        effect.flags.writeable = False
-    if np.shape(effect) not in ((), (n_alt,)):
-        raise ValueError(
-            f"effect must be one number, or one for each of the {n_alt} false hypotheses, got shape {np.shape(effect)}"
-        )
-    if not _checks.is_traced(effect) and not np.isfinite(effect).all():
-        raise ValueError(f"effect must be finite, got {effect}")
-    if not _checks.is_traced(effect) and np.ndim(effect) and (zeros := np.count_nonzero(effect == 0)):
-        warn(
-            f"{zeros:,} of the effects are 0 but count as false hypotheses, so rejecting them counts as power and not "
-            "as an error; leave them out of effect, and count them in nulls"
-        )
-    return effect
-
-
 class Shifted(Model):
-    """The base of the models with an `effect`: one number, or one for each false hypothesis.
+    """The base of the models with an `effect`: one number, one for each false hypothesis, or a `RandomEffect`.
 
     A score is minus the statistic, or minus its absolute value.
     """
@@ -69,7 +48,7 @@ class Shifted(Model):
         self._check_counts(n)
         _checks.one_of(self.sides, "sides", (1, 2))
         self._set_fields(sides=int(self.sides))
-        self._set_fields(effect=_effect(self.effect, self.n - self.nulls))
+        self._set_fields(effect=checked_effect(self.effect, self.n - self.nulls))
         rho = getattr(self, "rho", None)
         if hasattr(self, "rho") and not _checks.is_traced(rho):
             if not self.least_rho <= _checks.number(rho, "rho") <= 1:
@@ -84,11 +63,6 @@ class Shifted(Model):
         moved = replace_unchecked(self, **design)
         moved._check(moved.n)
         return moved
-
-    def effect_law(self) -> tuple[np.ndarray, np.ndarray]:
-        """The distinct effects, and the share of the false hypotheses that has each."""
-        values, counts = np.unique(self.effect if np.size(self.effect) else 0.0, return_counts=True)
-        return values, counts / counts.sum()
 
     def widened(self, width: int) -> Self:
         return replace_unchecked(self, n=width) if self.built_in else self
@@ -115,7 +89,7 @@ class Shifted(Model):
 
     def expected_within(self, thresholds: np.ndarray) -> np.ndarray:
         """The mean number of false p-values within each threshold."""
-        effects, shares = self.effect_law()
+        effects, shares = effect_law(self.effect)
         cutoffs = self.cutoffs(thresholds)[:, None]
         return (
             sum(self._below(cutoffs, sign * effects) for sign in (-1, 1)[: self.sides]) @ shares * (self.n - self.nulls)
@@ -137,18 +111,7 @@ class Equicorrelated(Shifted):
         self._check(self.n)
 
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
-        return _mix(self.rho, random.normal(key, _SHARED, 0, stratum), _normals(key, _OWN, self.n))
-
-    def chance_of_any_within(self, threshold: float) -> float:
-        """P(the least p-value ≤ threshold), by the trapezoid rule over W, for ρ < 1 and one effect."""
-        spread = np.sqrt(1 - self.rho)
-        shared, cutoff = np.arange(-8.5, 8.5, spread / 16), self.cutoffs(np.array(threshold))
-        log_none = np.zeros(shared.size)
-        for count, shift in ((self.nulls, 0), (self.n - self.nulls, self.effect)):
-            mean = shift + np.sqrt(self.rho) * shared
-            within = sum(special.ndtr((cutoff + sign * mean) / spread) for sign in (1, -1)[: self.sides])
-            log_none += special.xlog1py(count, -np.minimum(within, 1))
-        return float(np.average(-np.expm1(log_none), weights=np.exp(-(shared**2) / 2)))
+        return _mix(self.rho, random.normal(key, SHARED_STREAM, 0, stratum), normals(key, OWN_STREAM, self.n))
 
     def conditional_cdf(self, threshold: jax.Array, shared: jax.Array, shift: Any) -> jax.Array:
         """P(p ≤ threshold given W = shared), for a statistic of mean `shift`. The arguments broadcast."""
@@ -182,8 +145,8 @@ class AR1(Shifted):
         def by_halves(factors: jax.Array, fresh: jax.Array) -> jax.Array:
             return lax.associative_scan(lambda a, b: (a[0] * b[0], a[1] * b[0] + b[1]), (factors, fresh))[1]
 
-        fresh = jnp.sqrt(1 - self.rho**2) * _normals(key, _OWN, self.n)
-        fresh += jnp.where(lax.iota(jnp.int32, self.n) == 0, self.rho * _normals(key, _SHARED, 1), 0)
+        fresh = jnp.sqrt(1 - self.rho**2) * normals(key, OWN_STREAM, self.n)
+        fresh += jnp.where(lax.iota(jnp.int32, self.n) == 0, self.rho * normals(key, SHARED_STREAM, 1), 0)
         # An accelerator would launch a kernel for each of the n steps of a loop.
         return lax.platform_dependent(jnp.full_like(fresh, self.rho), fresh, cpu=in_turn, default=by_halves)
 
@@ -208,8 +171,8 @@ class Blocks(Shifted):
         self._set_fields(size=min(_checks.whole_number(self.size, "size", 1), self.n))
 
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
-        shared = jnp.repeat(_normals(key, _SHARED, ceil_div(self.n, self.size)), self.size)[: self.n]
-        return _mix(self.rho, shared, _normals(key, _OWN, self.n))
+        shared = jnp.repeat(normals(key, SHARED_STREAM, ceil_div(self.n, self.size)), self.size)[: self.n]
+        return _mix(self.rho, shared, normals(key, OWN_STREAM, self.n))
 
 
 def _correlation_factor(correlation: Any) -> np.ndarray:
@@ -252,12 +215,55 @@ class Correlated(Shifted):
         return self
 
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
-        return matmul(jnp.asarray(self.factor, jnp.float32), _normals(key, _OWN, self.n))
+        return matmul(jnp.asarray(self.factor, jnp.float32), normals(key, OWN_STREAM, self.n))
+
+
+class Studentized(Shifted):
+    """The base of the models whose statistics are t statistics if `df` is given, each with its own variance."""
+
+    df: Any
+
+    def _check(self, n: Any) -> None:
+        super()._check(n)
+        if self.df is not None and not _checks.is_traced(self.df):
+            self._set_fields(df=_checks.positive(self.df, "df"))
+
+    def _with_denominators(self, key: random.Key, numerator: jax.Array) -> jax.Array:
+        if self.df is None:
+            return numerator
+        variance = random.chi_square(key, _VARIANCE_STREAM, lax.iota(jnp.uint32, self.n), self.df) / self.df
+        return jnp.stack([numerator, lax.rsqrt(variance).astype(numerator.dtype)])
+
+    def _statistics(self, noise: jax.Array, shift: jax.Array) -> jax.Array:
+        return super()._statistics(noise, shift) if self.df is None else (noise[0] + shift) * noise[1]
+
+    def cutoffs(self, thresholds: np.ndarray) -> np.ndarray:
+        if self.df is None:
+            return super().cutoffs(thresholds)
+        tail, places = np.unique(np.minimum(thresholds, 1) / self.sides, return_inverse=True)
+        return np.where(tail > 0, special.stdtrit(self.df, tail), -np.inf)[places].reshape(np.shape(thresholds))
+
+    def _below(self, cutoffs: np.ndarray, mean: np.ndarray) -> np.ndarray:
+        if self.df is None:
+            return super()._below(cutoffs, mean)
+        # A normal law stands in where it is as good. SciPy gives up only far out in a tail.
+        finite = cutoffs.clip(-1e100, 1e100)
+        normal = special.ndtr(
+            (finite * (1 - 1 / (4 * max(self.df, 1))) - mean) / np.sqrt(1 + finite**2 / (2 * self.df))
+        )
+        below = normal if self.df > _NEARLY_NORMAL_DF else special.nctdtr(self.df, mean, cutoffs)
+        return np.where(np.isnan(below) | np.isinf(cutoffs), cutoffs > mean, below)
+
+    def p_values(self, scores: jax.Array) -> jax.Array:
+        if self.df is None:
+            return super().p_values(scores)
+        tail = two_sided_p(scores, self.df) / 2
+        return self.sides * jnp.where(scores <= 0, tail, 1 - tail)
 
 
 @pytree("effect", "df", "rho")
 @dataclass(frozen=True)
-class StudentT(Shifted):
+class StudentT(Studentized):
     """t statistics with noncentrality `effect`: equicorrelated numerators, each with its own variance estimate."""
 
     n: int
@@ -271,26 +277,10 @@ class StudentT(Shifted):
         self._check(self.n)
 
     def _check(self, n: Any) -> None:
+        if self.df is None:
+            raise ValueError("df must be a positive number, got None; for normal statistics use Equicorrelated")
         super()._check(n)
-        if not _checks.is_traced(self.df):
-            self._set_fields(df=_checks.positive(self.df, "df"))
 
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
-        numerator = _mix(self.rho, random.normal(key, _SHARED, 0, stratum), _normals(key, _OWN, self.n))
-        variance = random.chi_square(key, _VARIANCE, lax.iota(jnp.uint32, self.n), self.df) / self.df
-        return jnp.stack([numerator, lax.rsqrt(variance).astype(numerator.dtype)])
-
-    def _statistics(self, noise: jax.Array, shift: jax.Array) -> jax.Array:
-        return (noise[0] + shift) * noise[1]
-
-    def cutoffs(self, thresholds: np.ndarray) -> np.ndarray:
-        tail = np.minimum(thresholds, 1) / self.sides
-        return np.where(tail > 0, special.stdtrit(self.df, tail), -np.inf)
-
-    def _below(self, cutoffs: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        below = special.nctdtr(self.df, mean, cutoffs)
-        return np.where(np.isnan(below), cutoffs > mean, below)  # SciPy gives up only far out in a tail
-
-    def p_values(self, scores: jax.Array) -> jax.Array:
-        tail = two_sided_p(scores, self.df) / 2
-        return self.sides * jnp.where(scores <= 0, tail, 1 - tail)
+        shared = random.normal(key, SHARED_STREAM, 0, stratum)
+        return self._with_denominators(key, _mix(self.rho, shared, normals(key, OWN_STREAM, self.n)))

@@ -13,6 +13,7 @@ from jaxmt._runtime import own_jax_context
 from jaxmt._user_functions import TracedFunction, trace
 from jaxmt.core.pytree import pytree
 from jaxmt.power.models.base import DRAW_WITH_JAX, Model
+from jaxmt.power.models.effects import RandomEffect
 from jaxmt.power.random import Key, Stratum
 
 
@@ -68,7 +69,8 @@ def trace_model(model: Model) -> TracedModel:
         return trace(call, parameters, *arguments, what=f"{type(model).__name__}.{name}", remedy=DRAW_WITH_JAX)
 
     word, nulls = jax.ShapeDtypeStruct((), np.uint32), jax.ShapeDtypeStruct((), np.int32)
-    effect = jax.ShapeDtypeStruct((model.n,) if np.ndim(getattr(model, "effect", 0)) else (), np.float32)
+    own = getattr(model, "effect", 0)
+    effect = jax.ShapeDtypeStruct((model.n,) if isinstance(own, RandomEffect) or np.ndim(own) else (), np.float32)
     with own_jax_context():
         draw = method("noise", (word, word))
         in_callers = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, jnp.result_type(float)), draw.result)

@@ -1,0 +1,111 @@
+"""What a model's `effect` may be: one number, one for each false hypothesis, or a `RandomEffect`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmt import _checks
+from jaxmt._runtime import warn
+from jaxmt.core.pytree import pytree, replace_unchecked
+from jaxmt.power import random
+
+_STREAM = 2**30  # clear of those that a rejection sampler may reach
+_FEW_VALUES = 32
+
+
+def _finite(values: Any, name: str) -> Any:
+    if _checks.is_traced(values):
+        return jnp.asarray(values)
+    try:
+        values = np.array(values, np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be numbers, got {values!r}") from None
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} must be finite, got {values}")
+    values.flags.writeable = False
+    return values
+
+
+def _warn_of_zeros(effects: Any) -> None:
+    if not _checks.is_traced(effects) and (zeros := np.count_nonzero(effects == 0)):
+        warn(
+            f"{zeros:,} of the effects are 0 but count as false hypotheses, so rejecting them counts as power and not "
+            "as an error; leave them out of effect, and count them in nulls"
+        )
+
+
+@pytree("values", "weights")
+@dataclass(frozen=True, eq=False)
+class RandomEffect:
+    """As a model's effect: in each replicate, every false hypothesis draws its own from these values."""
+
+    values: Any
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        values = _finite(self.values, "values")
+        if values.ndim != 1 or not values.size:
+            raise ValueError(f"values must be a list of one or more effects, got shape {values.shape}")
+        weights: Any = np.ones(values.size) if self.weights is None else self.weights
+        if _checks.is_traced(weights):
+            weights = jnp.broadcast_to(jnp.asarray(weights), values.shape)
+        else:
+            weights = _checks.weights(weights, values.size, "value")
+            weights = weights / weights.max()
+            _warn_of_zeros(values[weights > 0])
+        vars(self).update(values=values, weights=weights / weights.sum())
+
+    def times(self, factor: float) -> "RandomEffect":
+        return replace_unchecked(self, values=self.values * factor)
+
+    def pick(self, uniforms: jax.Array) -> jax.Array:
+        """An effect for each number in (0, 1]."""
+        values, edges = jnp.asarray(self.values), jnp.cumsum(jnp.asarray(self.weights)).astype(uniforms.dtype)[:-1]
+        method = "compare_all" if values.size <= _FEW_VALUES else "scan_unrolled"
+        return values[jnp.searchsorted(edges, uniforms, method=method)] if edges.size else values[0] + 0 * uniforms
+
+
+def effect_uniforms(key: random.Key, count: int) -> jax.Array:
+    """What `RandomEffect.pick` takes, for each hypothesis of one replicate."""
+    return random.uniform(key, _STREAM, lax.iota(jnp.uint32, count))
+
+
+def checked_effect(effect: Any, n_alt: int, name: str = "effect") -> Any:
+    if isinstance(effect, RandomEffect):
+        return effect
+    is_number = not _checks.is_traced(effect) and np.ndim(effect) == 0
+    effect = _finite(_checks.number(effect, name) if is_number else effect, name)
+    if effect.shape not in ((), (n_alt,)):
+        raise ValueError(
+            f"{name} must be one number, or one for each of the {n_alt} false hypotheses, got shape {effect.shape}; "
+            "for several sizes that are equally likely, use jaxmt.models.RandomEffect"
+        )
+    if effect.ndim:
+        _warn_of_zeros(effect)
+    return float(effect) if is_number else effect
+
+
+def is_per_hypothesis(effect: Any) -> bool:
+    return not isinstance(effect, RandomEffect) and np.ndim(effect) > 0
+
+
+def effect_law(effect: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct effects in order, and the share of the false hypotheses that has each."""
+    if isinstance(effect, RandomEffect):
+        values, weights = np.asarray(effect.values), np.asarray(effect.weights)
+    else:
+        values = np.ravel(effect) if np.size(effect) else np.zeros(1)
+        weights = np.full(values.size, 1 / values.size)
+    distinct, places = np.unique(values[weights > 0], return_inverse=True)
+    return distinct, np.bincount(places, weights[weights > 0])
+
+
+def mean_effect(effect: Any) -> float:
+    """The one number that stands for an effect, in tables and on axes."""
+    if isinstance(effect, RandomEffect):
+        return float(effect.values @ effect.weights)
+    return float(np.mean(effect)) if np.size(effect) else np.nan

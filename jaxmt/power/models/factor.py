@@ -1,0 +1,122 @@
+"""Dependence through a few shared factors, which may be learned from a pilot study."""
+
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmt import _checks, _labels
+from jaxmt._labels import Labels
+from jaxmt._text import counted, listing
+from jaxmt.core.arrays import matmul
+from jaxmt.core.pytree import pytree
+from jaxmt.power import random
+from jaxmt.power.models.shifted import OWN_STREAM, SHARED_STREAM, Studentized, normals
+
+_ROUNDING = 1e-6  # loadings often arrive in float32
+_LEAST_DF = 3  # with fewer, chance alone makes the mean square of the correlations a half or more
+
+
+def _checked_loadings(loadings: Any) -> Any:
+    traced = _checks.is_traced(loadings)
+    loadings = jnp.asarray(loadings) if traced else np.array(_labels.to_floats(loadings, "loadings"))
+    if loadings.ndim != 2 or not loadings.shape[1]:
+        raise ValueError(
+            f"loadings must have a row for each factor and a column for each hypothesis, got shape {loadings.shape}"
+        )
+    if not traced:
+        shared = np.einsum("fh,fh->h", loadings, loadings)
+        if (bad := ~(shared <= 1 + _ROUNDING)).any():
+            raise ValueError(
+                f"the squares of a hypothesis's loadings must be finite and add up to at most 1, but for hypothesis "
+                f"{bad.argmax()} they add up to {shared[bad.argmax()]:.4g}; loadings is (factor, hypothesis)"
+            )
+        loadings.flags.writeable = False
+    return loadings
+
+
+def _refuse_features(x: Any, bad: np.ndarray, problem: str) -> None:
+    if bad.any():
+        names = listing(list(map(str, _labels.names_at(x, 1, np.flatnonzero(bad)[:6]))), 5)
+        raise ValueError(f"{counted(int(bad.sum()), 'feature')} of the pilot ({names}) {problem}; leave them out")
+
+
+def _standardised(x: Any, groups: Any) -> tuple[np.ndarray, int]:
+    """Each feature centred within its groups and of length 1, and the residual degrees of freedom."""
+    x = _labels.dense(x)
+    values = _labels.to_floats(x, "the pilot's values", booleans=True)
+    if values.ndim != 2 or not values.size:
+        raise ValueError(
+            f"the pilot must have a row for each sample and a column for each feature, got shape {values.shape}"
+        )
+    codes = np.zeros(len(values), np.int64)
+    if groups is not None:
+        labels = Labels.of(_labels.aligned_with_rows(x, groups, "groups"), len(values), "groups", "sample")
+        codes = labels.without_missing(True, "groups").codes
+    count = int(codes.max()) + 1
+    if len(values) - count < _LEAST_DF:
+        raise ValueError(
+            f"the pilot has too few samples: {len(values)} in {counted(count, 'group')}, where at least "
+            f"{count + _LEAST_DF} are needed to tell correlation from chance"
+        )
+    _refuse_features(x, ~np.isfinite(values).all(axis=0), "have missing or infinite values")
+    residuals = np.empty_like(values)
+    for group in range(count):
+        part = values[codes == group]
+        part -= part[:1].copy()  # exact for a large offset, which a mean is not
+        residuals[codes == group] = part - part.mean(axis=0)
+    largest = np.abs(residuals).max(axis=0)
+    _refuse_features(x, largest == 0, "are constant" + (" within the groups" if count > 1 else ""))
+    residuals /= largest
+    residuals /= np.linalg.norm(residuals, axis=0)
+    return residuals, len(values) - count
+
+
+def _pilot_loadings(z: np.ndarray, df: int) -> np.ndarray:
+    """√κ · Z, where κ takes out of the correlations what chance adds to their mean square."""
+    n, gram = z.shape[1], z @ z.T
+    mean_square = ((gram**2).sum() - n) / max(n * (n - 1), 1)
+    kappa = np.sqrt(max(mean_square - 1 / df, 0) / ((1 - 1 / df) * mean_square)) if mean_square > 0 else 0
+    # Turned to the principal axes, the correlations stay. The strongest factor comes first, and is stratified.
+    axes = np.linalg.eigh(gram)[1][:, ::-1][:, : min(df, n)]
+    axes *= np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])  # the same with any LAPACK
+    return np.asarray(np.sqrt(min(kappa, 1)) * (axes.T @ z))
+
+
+@pytree("effect", "df", "loadings")
+@dataclass(frozen=True, eq=False, init=False)
+class Factor(Studentized):
+    """Statistics that load on shared normal factors. Each one's own noise fills its variance up to 1."""
+
+    n: int
+    nulls: int
+    effect: Any
+    df: float | None
+    sides: int
+    loadings: Any = field(repr=False)
+
+    fixed_fields = "n", "loadings"
+
+    def __init__(self, loadings: Any, nulls: int, effect: Any, df: float | None = None, sides: int = 2) -> None:
+        self._set_fields(nulls=nulls, effect=effect, df=df, sides=sides, loadings=_checked_loadings(loadings))
+        self._check(self.loadings.shape[1])
+
+    @classmethod
+    def from_pilot(
+        cls, x: Any, groups: Any = None, *, nulls: int, effect: Any, df: float | None = None, sides: int = 2
+    ) -> Self:
+        """The dependence of a few real samples."""
+        return cls(_pilot_loadings(*_standardised(x, groups)), nulls, effect, df, sides)
+
+    def widened(self, width: int) -> Self:
+        return self
+
+    def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
+        loadings = jnp.asarray(self.loadings, jnp.float32)
+        first = random.normal(key, SHARED_STREAM, 0, stratum)
+        factors = jnp.where(lax.iota(jnp.int32, len(loadings)) == 0, first, normals(key, SHARED_STREAM, len(loadings)))
+        own = jnp.sqrt(jnp.maximum(1 - (loadings * loadings).sum(axis=0), 0))
+        return self._with_denominators(key, matmul(factors, loadings) + own * normals(key, OWN_STREAM, self.n))
