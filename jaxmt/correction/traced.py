@@ -81,7 +81,7 @@ def _rejected(given: _Input, constants: jax.Array | None, alpha: jax.Array, stat
     return traced.reject(static.method, given.values, _sizes(given.values, static), alpha)
 
 
-def _constants_by_family(request: Request, weights: Any, axis: int) -> np.ndarray:
+def constants_by_family(request: Request, weights: Any, axis: int) -> np.ndarray:
     """From concrete weights, an LP for each family."""
     rows = np.moveaxis(weights, axis, -1)
     flat = rows.reshape(-1, rows.shape[-1])
@@ -96,7 +96,7 @@ def _shared_constants(request: Request, n: int, length: int) -> np.ndarray:
     return np.pad(constants, (0, length - constants.size))  # ranks past n can hold only missing values
 
 
-def _weights(p: Any, weights: Any, shape: tuple[int, ...], request: Request) -> Any:
+def checked_weights(p: Any, weights: Any, shape: tuple[int, ...], request: Request) -> Any:
     """Concrete ones stay on the host, where an LP can use them."""
     if not _checks.is_traced(weights):
         return weighting.checked(p, np.zeros(shape), weights, allow_missing=True)
@@ -130,7 +130,7 @@ def _correct_along(values: jax.Array, weights: Any, request: Request, alpha: Any
         if method.needs_static_n and n != length:
             raise ValueError(f"weights must cover the whole family, but it has {length:,} of n = {n:,} p-values")
         if method.without_lp and length:
-            by_family = jnp.asarray(_constants_by_family(request, np.nan_to_num(weights), axis), dtype)
+            by_family = jnp.asarray(constants_by_family(request, np.nan_to_num(weights), axis), dtype)
         weights, usable = weighting.normalised(jnp.asarray(weights, dtype), is_missing, jnp.isnan(inner), axis)
         valid, inner = valid & usable, weighting.divided(inner, weights, scale)
     elif method.needs_static_n and n and length:
@@ -182,7 +182,7 @@ def correct_traced(p: Any, request: Request, alpha: Any, axis: Any, weights: Any
         )
     with in_callers_program():
         values = as_jax_values(p, request.scale)
-        weights = None if weights is None else _weights(p, weights, values.shape, request)
+        weights = None if weights is None else checked_weights(p, weights, values.shape, request)
         axes = _labels.family_axis(p, values.shape, axis)
         if isinstance(axes, int) or values.ndim == 1:
             fields = _correct_along(values, weights, request, alpha, axes if isinstance(axes, int) else 0)

@@ -1,0 +1,98 @@
+"""`soft_reject` for a procedure or a method's name, with weights that may be learned."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmt import _checks, _labels
+from jaxmt.core import relaxation
+from jaxmt.core.procedure import check_alpha
+from jaxmt.core.rates import Rate
+from jaxmt.core.relaxation import safe_log, soft_reject_sorted
+from jaxmt.core.scales import SCALES
+from jaxmt.core.sharding import in_callers_program, over_families
+from jaxmt.correction import weights as weighting
+from jaxmt.correction.request import checked_request
+from jaxmt.correction.traced import as_jax_values, checked_weights, constants_by_family
+from jaxmt.methods import Method
+from jaxmt.methods.choice import choose_method
+from jaxmt.methods.record import Family
+
+if TYPE_CHECKING:
+    from jaxmt.core.procedure import Procedure
+
+_CLEAR = 1e3  # on the scale of log p, clear of every threshold
+
+
+def _soft_family(
+    p: jax.Array,
+    weights: jax.Array,
+    constants: Any,
+    alpha: jax.Array,
+    temperature: jax.Array,
+    method: Method,
+    rate: Rate,
+) -> jax.Array:
+    is_missing = jnp.isnan(p)
+    is_left_out = jnp.zeros_like(is_missing) if method.needs_static_n else is_missing
+    weights, is_valid = weighting.normalised(weights, is_missing, is_left_out, -1)
+    counts = ~is_missing & (weights > 0)
+    log_p = jnp.where(p > 0, safe_log(jnp.where(p > 0, p, 1)), -_CLEAR) - safe_log(jnp.where(counts, weights, 1))
+    ordered, order = lax.sort_key_val(jnp.where(counts, log_p, _CLEAR), lax.iota(jnp.int32, p.size))
+    if constants is None:
+        n = p.size if method.needs_static_n else jnp.maximum((~is_missing).sum(), 1).astype(p.dtype)
+        assert method.weighted is not None or method.constants is not None
+        constants = (
+            method.constants(Family(n, rate), p.size)  # type: ignore[misc]
+            if method.weighted is None
+            else method.weighted(Family(n, rate), weights[order])
+        )
+    log_thresholds = safe_log(alpha.astype(p.dtype) * constants.astype(p.dtype))
+    soft = soft_reject_sorted(ordered, log_thresholds, method.step, temperature.astype(p.dtype))
+    return jnp.where(counts, lax.sort_key_val(order, soft, is_stable=False)[1], 0) * jnp.where(is_valid, 1, jnp.nan)
+
+
+def _soft_families(given: Any, alpha: jax.Array, temperature: jax.Array, method: Method, rate: Rate) -> jax.Array:
+    def of_family(given: Any) -> jax.Array:
+        p, weights, constants = given
+        return _soft_family(p, weights, constants, alpha, temperature, method, rate)
+
+    mapped: Any = of_family
+    for _ in range(given[0].ndim - 1):
+        mapped = jax.vmap(mapped)
+    return mapped(given)
+
+
+def soft_reject(
+    procedure: "str | Procedure",
+    p: Any,
+    alpha: Any,
+    *,
+    weights: Any = None,
+    gamma: float = 0.05,
+    k: int = 1,
+    temperature: Any = 0.1,
+    axis: int = -1,
+) -> jax.Array:
+    """Values in [0, 1] that tend to the rejections as the temperature falls."""
+    choice = choose_method(procedure, gamma, k)
+    if choice.procedure is not None and weights is None:
+        choice.warn_of_idle_rate(gamma, k)
+        return relaxation.soft_reject(choice.procedure, p, alpha, temperature=temperature, axis=axis)
+    request, p = checked_request(procedure, gamma, k, None, "p", weights is not None), _labels.computed(p)
+    with in_callers_program():
+        values, method = as_jax_values(p, SCALES["p"]), request.method
+        if not -values.ndim <= axis < values.ndim:
+            raise ValueError(f"axis {axis} does not exist in p-values of shape {values.shape}")
+        if (weights is None and method.needs_static_n) or not method.has_constants or not values.size:
+            built = choice.as_procedure(values.shape[axis], "soft_reject")
+            return relaxation.soft_reject(built, values, alpha, temperature=temperature, axis=axis)
+        weights = np.ones(values.shape) if weights is None else checked_weights(p, weights, values.shape, request)
+        constants = constants_by_family(request, np.nan_to_num(weights), axis) if method.without_lp else None
+        if not _checks.is_traced(temperature):
+            temperature = _checks.positive(temperature, "temperature")
+        given = jax.tree.map(lambda each: jnp.asarray(each, values.dtype), (values, weights, constants))
+        return over_families(_soft_families, given, (check_alpha(alpha), temperature), axis, method, request.rate)
