@@ -24,8 +24,9 @@ from jaxmt.core.procedure import Procedure, check_alpha
 from jaxmt.core.pytree import detached, pytree, replace_unchecked
 from jaxmt.core.rates import FDR, Rate, check_criterion, fewest_errors
 from jaxmt.core.sharding import in_callers_program
-from jaxmt.power.models import Equicorrelated, Model, RandomEffect
-from jaxmt.power.models.base import check_pair
+from jaxmt.methods.choice import choose_method
+from jaxmt.power.models import Equicorrelated, RandomEffect
+from jaxmt.power.models.base import check_model
 
 MAX_N = 250
 MAX_RHO = 0.999
@@ -146,25 +147,31 @@ def enough_nodes(n: int, rho: float) -> int:
     return 1 if rho == 0 else max(35, math.ceil(2 * _REACH * math.sqrt(2 + rho / (1 - rho) * (9 + 0.55 * n))))
 
 
-def is_quick(model: Model) -> bool:
-    """Whether the exact law is cheap enough to evaluate many times. Its cost grows as n⁴."""
-    return isinstance(model, Equicorrelated) and model.n <= 100 and model.rho <= 0.95 and not np.ndim(model.effect)
-
-
-def exact(procedure: Procedure, model: Equicorrelated, *, alpha: Any, nodes: int | None = None) -> Exact:
+def exact(
+    procedure: str | Procedure,
+    model: Equicorrelated,
+    *,
+    alpha: Any,
+    nodes: int | None = None,
+    gamma: float = 0.05,
+    k: int = 1,
+) -> Exact:
     """The joint law of false and true rejections, the power and the error rate, with no simulation.
 
     It works under jit, vmap and grad, in the constants, α, the effect and ρ, and computes in JAX's precision.
     `nodes` is the number of quadrature nodes for the shared factor: by default enough for 1e-6 in float64 at this
     n and ρ, or at ρ = 0.95 if ρ is traced.
     """
-    check_pair(procedure, model)
+    check_model(model)
+    choice = choose_method(procedure, gamma, k)
+    choice.warn_of_idle_rate(gamma, k)
     if not isinstance(model, Equicorrelated):
         raise ValueError(f"exact needs the Equicorrelated model, got {type(model).__name__}; use jaxmt.simulate")
     if isinstance(model.effect, RandomEffect) or np.ndim(model.effect):
-        raise ValueError("exact needs one effect for all false hypotheses; use jaxmt.simulate")
+        raise ValueError("exact needs one effect for all false hypotheses; use jaxmt.exact_power or jaxmt.simulate")
     if model.n > MAX_N:
-        raise ValueError(f'exact takes n up to {MAX_N}, got {model.n}; use jaxmt.simulate, with sampler="counts"')
+        raise ValueError(f"exact takes n up to {MAX_N}, got {model.n}; use jaxmt.exact_power or jaxmt.simulate")
+    procedure = choice.as_procedure(model.n, "exact")
     rho = 0.95 if _checks.is_traced(model.rho) else float(model.rho)
     if rho > MAX_RHO:
         raise ValueError(f"exact takes rho up to {MAX_RHO}, got {rho}; use jaxmt.simulate")

@@ -9,28 +9,35 @@ import numpy as np
 
 from jaxmt._cpu.lapack import one_matrix_at_a_time
 from jaxmt._user_functions import TracedFunction, trace
-from jaxmt.core.arrays import ceil_div
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.pytree import pytree
 from jaxmt.core.relaxation import safe_log, soft_reject_sorted
-from jaxmt.power.exact import enough_nodes, exact
-from jaxmt.power.models import Equicorrelated, Model
+from jaxmt.power import average_power
+from jaxmt.power.models import Model
 from jaxmt.power.models.base import DRAW_WITH_JAX
+from jaxmt.power.one_factor import OneFactor
 
 _POOL_VALUES, _BATCH_VALUES, _FEWEST_REPLICATES = 2**23, 2**16, 16
 _TEMPERATURES = 0.1, 0.02
+_GRADIENT_TOLERANCE = 3e-3  # a gradient needs far less accuracy than a reported power does
 
 
-@pytree()
+@pytree("design")
 @dataclass(frozen=True)
 class ExactPower:
-    model: Equicorrelated
+    design: average_power.Design
+    sizes: average_power.Sizes
+
+    @staticmethod
+    def of(start: Procedure, model: OneFactor, alpha: float) -> "ExactPower":
+        thresholds = alpha * np.geomspace(1e-3 / model.n, 1, model.n)  # a range that holds whatever is tried
+        sizes = average_power.sizes_for(model, start.step, thresholds, model.n, _GRADIENT_TOLERANCE)
+        return ExactPower(average_power.design_of(None, model), sizes)
 
     def __call__(self, procedure: Procedure, alpha: float, step: jax.Array, done: jax.Array) -> jax.Array:
-        # A gradient needs far less accuracy than a reported power does.
-        nodes = ceil_div(enough_nodes(self.model.n, self.model.rho), 5)
-        rounded = jax.tree.map(lambda constants: constants.astype(jnp.float32), procedure)
-        return exact(rounded, self.model, alpha=alpha, nodes=nodes).power
+        return average_power.estimated_power(self.design._replace(thresholds=alpha * procedure.constants), self.sizes)[
+            0
+        ]
 
 
 @jax.jit

@@ -89,9 +89,18 @@ def stencil(position: jax.Array, size: int, points: int) -> tuple[jax.Array, lis
     return first, [math.prod(x - j for j in js) / math.prod(i - j for j in js) for i, js in enumerate(others)]
 
 
-def _host_denominator(model: StudentT, cutoffs: np.ndarray, z: np.ndarray) -> Denominator:
-    largest_mean = np.abs(effect_law(model.effect)[0]).max() + _FACTOR_REACH * math.sqrt(model.rho)
-    return Denominator.of(model.df, math.sqrt(1 - model.rho), np.abs(z).max(), np.abs(cutoffs).max(), largest_mean)
+def host_scores(thresholds: np.ndarray, sides: int) -> np.ndarray:
+    return np.asarray(-special.ndtri(thresholds / sides))
+
+
+def _host_denominator(model: StudentT, z: np.ndarray) -> Denominator:
+    largest_mean = np.abs(effect_law(model.effect)[0]).max() + 4 * math.sqrt(model.rho)
+    largest_cutoff = np.abs(_host_cutoffs(model, np.array([z.min(), z.max()]))).max()
+    return Denominator.of(model.df, math.sqrt(1 - model.rho), np.abs(z).max(), largest_cutoff, largest_mean)
+
+
+def denominator_nodes(model: StudentT, z: np.ndarray) -> int:
+    return math.ceil(_host_denominator(model, z).needed_nodes)
 
 
 def _host_cutoffs(model: OneFactor, z: np.ndarray) -> np.ndarray:
@@ -104,8 +113,7 @@ def conditional_cdfs(model: OneFactor, z: np.ndarray, factor: np.ndarray) -> np.
     """On the host: P(p ≤ t given W) as (null or alternative, z, W), for ρ < 1."""
     cutoffs, spread, shift = _host_cutoffs(model, z), math.sqrt(1 - model.rho), math.sqrt(model.rho) * factor
     if isinstance(model, StudentT):
-        denominator = _host_denominator(model, cutoffs, z)
-        rule = denominator.rule(model.df, min(math.ceil(denominator.needed_nodes), MAX_DENOMINATOR_NODES))
+        rule = _host_denominator(model, z).rule(model.df, min(denominator_nodes(model, z), MAX_DENOMINATOR_NODES))
 
     def of(effect: float) -> np.ndarray:
         if isinstance(model, StudentT):
@@ -119,9 +127,7 @@ def host_cost(model: OneFactor, z: np.ndarray) -> float:
     """Evaluations of Φ for each z and W, or infinity where the integral over the denominator is out of reach."""
     if model.rho >= 1:
         return math.inf
-    nodes = (
-        float(_host_denominator(model, _host_cutoffs(model, z), z).needed_nodes) if isinstance(model, StudentT) else 1
-    )
+    nodes = denominator_nodes(model, z) if isinstance(model, StudentT) else 1
     return nodes * (1 + effect_law(model.effect)[0].size) if nodes <= MAX_DENOMINATOR_NODES else math.inf
 
 
@@ -129,7 +135,7 @@ def chance_of_any_within(model: OneFactor, thresholds: np.ndarray) -> np.ndarray
     """P(the least p-value ≤ each threshold), by the trapezoid rule over W."""
     step = min(math.sqrt((1 - model.rho) / max(model.rho, 1e-9)) / 8, 0.25)
     factor = np.arange(-_FACTOR_REACH, _FACTOR_REACH, step)
-    cdfs = conditional_cdfs(model, -special.ndtri(thresholds / model.sides), factor).clip(0, 1)
+    cdfs = conditional_cdfs(model, host_scores(thresholds, model.sides), factor).clip(0, 1)
     log_none = special.xlog1py(model.nulls, -cdfs[0]) + special.xlog1py(model.n - model.nulls, -cdfs[1])
     return np.asarray(np.average(-np.expm1(log_none), axis=1, weights=np.exp(-(factor**2) / 2)))
 
@@ -173,7 +179,7 @@ class TabulatedLaw(NamedTuple):
 
 def _grids(model: OneFactor, thresholds: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
     """Of z over the least and the greatest threshold, and of W."""
-    top, bottom = -special.ndtri(np.array(thresholds).clip(1e-300, 1 - 1e-16) / model.sides)
+    top, bottom = host_scores(np.array(thresholds).clip(1e-300, 1 - 1e-16), model.sides)
     step, low = math.sqrt(max(1 - model.rho, 1e-12)) / _POINTS_PER_SPREAD, math.floor(2 * bottom) / 2
     high, factor_points = max(math.ceil(2 * top) / 2, low + 0.5), 2 * _FACTOR_REACH * math.sqrt(model.rho) / step
     z = np.linspace(low, high, min(math.ceil((high - low) / step), 2**16) + 4)

@@ -1,5 +1,6 @@
 """`optimize`: the valid constants with the most power under given models."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -22,13 +23,15 @@ from jaxmt.core.validity import TOLERANCE, largest_bound, valid_constants
 from jaxmt.lp.improve import improve
 from jaxmt.lp.problem import Slack, measure_slack
 from jaxmt.lp.repair import raise_constants, repair
-from jaxmt.power.exact import exact, is_quick
-from jaxmt.power.models import Model
-from jaxmt.power.models.base import check_pair
+from jaxmt.methods.choice import choose_method
+from jaxmt.power.average_power import OutOfBudget, concrete_power
+from jaxmt.power.models.base import check_model
 from jaxmt.power.objectives import ExactPower, RelaxedPower
+from jaxmt.power.one_factor import why_not_one_factor
 from jaxmt.power.simulation import simulate
 
 MAX_N = 100_000
+_LARGEST_EXACT = 5_000
 _SOFTNESS = 0.03, 0.0005  # of the maximum over the rows, at the first and the last step
 
 
@@ -105,14 +108,16 @@ def _default_optimizer(steps: int) -> Any:
     return optax.adam(optax.cosine_decay_schedule(0.3, steps, 0.02), b1=0.8, b2=0.95, eps=1e-12)
 
 
-def _weighted_models(procedure: Procedure, models: Any, weights: Any) -> tuple[list[Model], np.ndarray]:
+def _weighted_models(models: Any, weights: Any) -> tuple[list[Any], np.ndarray]:
     models = list(models) if isinstance(models, list | tuple) else [models]
     if not models:
         raise ValueError("models is empty; give at least one")
     if weights is None and all(isinstance(item, tuple | list) and len(item) == 2 for item in models):
         models, weights = zip(*models, strict=True)
     for model in models:
-        check_pair(procedure, model)
+        check_model(model)
+        if model.n != models[0].n:
+            raise ValueError(f"the models must share their n, but one has n = {models[0].n} and another n = {model.n}")
         if model.nulls == model.n:
             raise ValueError("a model has no false hypotheses (nulls = n), so its power is NaN: not a finite loss")
     weights = np.ones(len(models)) if weights is None else _checks.weights(weights, len(models), "model")
@@ -120,10 +125,15 @@ def _weighted_models(procedure: Procedure, models: Any, weights: Any) -> tuple[l
     return used, weights[weights > 0] / weights.sum()
 
 
+def _has_exact_power(model: Any) -> bool:
+    """Whether it is quick enough to climb."""
+    return not why_not_one_factor(model) and model.n <= _LARGEST_EXACT and model.rho <= 0.95
+
+
 def _powers(procedures: list[Procedure], model: Any, alpha: float, seed: Any) -> np.ndarray:
-    if is_quick(model):
-        with own_jax_context(x64=True):
-            return np.array([exact(procedure, model, alpha=alpha).power for procedure in procedures])
+    if _has_exact_power(model):
+        with suppress(OutOfBudget):
+            return np.array([concrete_power(alpha * each.constants, each.step, model) for each in procedures])
     reps = int(np.clip(5e7 / model.n, 2_000, 200_000))
     return simulate(procedures, model, alpha=alpha, reps=reps, seed=seed).power
 
@@ -176,7 +186,7 @@ def _certified(a: Staircase, slack: Slack, constants: np.ndarray) -> np.ndarray:
 
 
 def optimize(
-    procedure: Procedure,
+    procedure: str | Procedure,
     models: Any,
     *,
     alpha: float,
@@ -186,6 +196,8 @@ def optimize(
     steps: int = 120,
     method: str = "auto",
     seed: Any = 0,
+    gamma: float = 0.05,
+    k: int = 1,
     progress: bool | None = None,
 ) -> Optimum:
     """Maximise the power at level α over valid nondecreasing constants, starting from `procedure`.
@@ -201,11 +213,15 @@ def optimize(
             The default is Adam with a cosine decay.
         method: the source of gradients, "exact" or "relaxed". "auto" is exact for `Equicorrelated` with n ≤ 100.
     """
-    models, weights = _weighted_models(procedure, models, weights)
+    (models, weights), choice = _weighted_models(models, weights), choose_method(procedure, gamma, k)
+    choice.warn_of_idle_rate(gamma, k)
     alpha, steps = _checks.level(alpha), _checks.whole_number(steps, "steps", 1)
     _checks.one_of(method, "method", ("auto", "exact", "relaxed"))
-    if procedure.n > MAX_N:
-        raise ValueError(f"optimize takes n up to {MAX_N:,}, got {procedure.n:,}; jaxmt.improve goes further")
+    if models[0].n > MAX_N:
+        raise ValueError(f"optimize takes n up to {MAX_N:,}, got {models[0].n:,}; jaxmt.improve goes further")
+    if method == "exact" and (lacking := next(filter(None, map(why_not_one_factor, models)), None)):
+        raise ValueError(f'method="exact" needs {lacking}')
+    procedure = choice.as_procedure(models[0].n, "optimize")
     start = replace(
         procedure,
         constants=valid_constants(procedure.constants, procedure.rate, procedure.step),
@@ -220,8 +236,8 @@ def optimize(
         key = jax.random.wrap_key_data(jnp.array(seed_words(seed)), impl="threefry2x32")
         judging_key, *keys = jax.random.split(key, 1 + len(models))
         objectives = [
-            ExactPower(model)
-            if method == "exact" or (method == "auto" and is_quick(model))
+            ExactPower.of(start, model, alpha)
+            if method == "exact" or (method == "auto" and _has_exact_power(model))
             else RelaxedPower.draw(model, key)
             for model, key in zip(models, keys, strict=True)
         ]

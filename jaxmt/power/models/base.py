@@ -12,7 +12,6 @@ import numpy as np
 from jaxmt import _checks
 from jaxmt._seeds import key_words
 from jaxmt._user_functions import UserFunctionError, checked_result, trace
-from jaxmt.core.procedure import Procedure, check_own_reject
 from jaxmt.core.pytree import pytree
 from jaxmt.core.sharding import in_callers_program
 from jaxmt.power.models.effects import RandomEffect, effect_uniforms
@@ -122,12 +121,3 @@ def check_model(model: Any) -> None:
     if not isinstance(model, Model):
         hint = "; wrap a function as jaxmt.models.Custom(function, n, nulls)" if callable(model) else ""
         raise ValueError(f"model must come from jaxmt.models, got {model!r}{hint}")
-
-
-def check_pair(procedure: Any, model: Any) -> None:
-    check_model(model)
-    if not isinstance(procedure, Procedure):
-        raise ValueError(f"expected a Procedure, as jaxmt.procedure(method, n) makes, got {procedure!r}")
-    check_own_reject(procedure)
-    if procedure.n != model.n:
-        raise ValueError(f"{procedure.label} is for n = {procedure.n}, but the model has n = {model.n}")

@@ -9,7 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jax.scipy.special import gammaln
 
+from jaxmt._jax_versions import varying_like
 from jaxmt.core.arrays import matmul
 
 _LARGEST_W = 40.0  # p has underflowed by then
@@ -48,3 +51,22 @@ def two_sided_p(t: jax.Array, df: Any) -> jax.Array:
     for term in jnp.unstack(series)[:0:-1]:  # Clenshaw's recurrence
         later, last = term + 2 * x * later - last, later
     return jnp.where(infinite, 0, jnp.minimum(jnp.exp(-w * w / 2) * (series[0] / 2 + x * later - last), 1))
+
+
+def two_sided_quantile(p: jax.Array, df: jax.Array) -> jax.Array:
+    """The t ≥ 0 with this two-sided p-value, by bisection in w. A last Newton step gives it its slope in df."""
+    fixed = lax.stop_gradient(df)
+
+    def t_at(w: jax.Array) -> jax.Array:
+        return jnp.sqrt(fixed * jnp.expm1(jnp.minimum(w * w / fixed, 600)))
+
+    def narrow(done: jax.Array, w: jax.Array) -> jax.Array:
+        trial = w + _LARGEST_W * 0.5 ** (done + 1)
+        return jnp.where(two_sided_p(t_at(trial), fixed) >= p, trial, w)
+
+    t = t_at(lax.fori_loop(0, 50, narrow, varying_like(jnp.zeros_like(p), fixed)))
+    log_density = gammaln((fixed + 1) / 2) - gammaln(fixed / 2) - (fixed + 1) / 2 * jnp.log1p(t * t / fixed)
+    change = two_sided_p(t, df)
+    return t + (change - lax.stop_gradient(change)) * jnp.sqrt(np.pi * fixed) / jnp.maximum(
+        2 * jnp.exp(log_density), 1e-300
+    )
