@@ -13,17 +13,19 @@ if TYPE_CHECKING:
     from jaxmt.core.criterion import bounds, matrix, rescale
     from jaxmt.core.procedure import Procedure
     from jaxmt.core.rates import FDP, FDR, FWER
-    from jaxmt.core.relaxation import soft_reject
     from jaxmt.core.rule import Rule
     from jaxmt.correction import Result, correct
     from jaxmt.correction.qvalue import QValues, qvalue
+    from jaxmt.correction.soft import soft_reject
     from jaxmt.envelopes import Bound, posthoc
     from jaxmt.lp import ConvergenceWarning
     from jaxmt.lp.improve import Improvement, improve
     from jaxmt.methods import procedure
+    from jaxmt.power.average_power import exact_power
     from jaxmt.power.exact import Exact, exact
     from jaxmt.power.optimize import Optimum, optimize
-    from jaxmt.power.planning import detectable_effect, sample_size
+    from jaxmt.power.plan import Plan
+    from jaxmt.power.planning import detectable_effect, plan, sample_size
     from jaxmt.power.results import Difference, Simulation, Sweep
     from jaxmt.power.simulation import simulate, sweep
     from jaxmt.resampling import Resampled, resample
@@ -42,6 +44,7 @@ __all__ = [
     "Exact",
     "Improvement",
     "Optimum",
+    "Plan",
     "Procedure",
     "QValues",
     "Resampled",
@@ -57,10 +60,12 @@ __all__ = [
     "datasets",
     "detectable_effect",
     "exact",
+    "exact_power",
     "improve",
     "matrix",
     "models",
     "optimize",
+    "plan",
     "plot",
     "posthoc",
     "procedure",
@@ -79,7 +84,7 @@ _NAMES = {
     "core.criterion": ("bounds", "matrix", "rescale"),
     "core.procedure": ("Procedure",),
     "core.rates": ("FDP", "FDR", "FWER"),
-    "core.relaxation": ("soft_reject",),
+    "correction.soft": ("soft_reject",),
     "core.rule": ("Rule",),
     "correction": ("Result", "correct"),
     "correction.qvalue": ("QValues", "qvalue"),
@@ -87,9 +92,11 @@ _NAMES = {
     "lp": ("ConvergenceWarning",),
     "lp.improve": ("Improvement", "improve"),
     "methods": ("procedure",),
+    "power.average_power": ("exact_power",),
     "power.exact": ("Exact", "exact"),
     "power.optimize": ("Optimum", "optimize"),
-    "power.planning": ("detectable_effect", "sample_size"),
+    "power.planning": ("detectable_effect", "plan", "sample_size"),
+    "power.plan": ("Plan",),
     "power.results": ("Difference", "Simulation", "Sweep"),
     "power.simulation": ("simulate", "sweep"),
     "resampling": ("Resampled", "resample"),

@@ -21,9 +21,10 @@ from jaxmt.envelopes import Bound
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from jaxmt.power.plan import Plan
     from jaxmt.power.results import Sweep
 
-__all__ = ["bounds", "curve", "power", "ratio", "thresholds", "volcano"]
+__all__ = ["bounds", "curve", "plan", "power", "ratio", "thresholds", "volcano"]
 
 _COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
 _DASHES = "-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1))
@@ -159,6 +160,26 @@ def power(
         title=", ".join(f"{name} = {value:.10g}" for name, value in {"n": sweep.n, **fixed}.items()),
     )
     ax.legend(fontsize="small")
+    return ax
+
+
+def plan(plan: "Plan", *, sizes: Sequence[int] | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Power against sample size, with a band of two standard errors, the goal and the answer."""
+    (x, mean, error), ax = plan.curve(sizes), _axes(ax)
+    ax.axhline(plan.power, color="0.6", linewidth=0.8)
+    ax.plot(x, mean, marker="o", markersize=3.5, **_style(0))
+    ax.fill_between(x, mean - 2 * error, mean + 2 * error, color=_COLOURS[0], alpha=0.18, linewidth=0)
+    label = f"{plan.sample_size:,} reach {plan.power:g}"
+    ax.plot(plan.sample_size, plan.achieved, "D", color=_COLOURS[1], label=label)
+    where = {0: "", plan.sample_size: " in each group"}.get(plan.second_group, " in the first group")
+    ax.set(
+        xlabel=f"observations{where}",
+        ylabel="average power" if plan.at_least is None else f"chance of at least {plan.at_least:,} true discoveries",
+        title=f"{plan.method}: {plan.rate} ≤ {plan.alpha:g}",
+        ylim=(0, 1.02),
+    )
+    ax.locator_params(axis="x", integer=True)
+    ax.legend(loc="lower right")
     return ax
 
 

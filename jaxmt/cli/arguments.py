@@ -48,8 +48,8 @@ def _add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print only a summary, as JSON")
 
 
-def _add_design(parser: argparse.ArgumentParser, **nulls: Any) -> None:
-    parser.add_argument("--n", type=integer, required=True, help="the number of hypotheses")
+def _add_design(parser: argparse.ArgumentParser, n_required: bool = True, **nulls: Any) -> None:
+    parser.add_argument("--n", type=integer, required=n_required, help="the number of hypotheses")
     parser.add_argument("--nulls", type=integer, required=True, help="how many of them have no effect", **nulls)
     _add_sides_and_seed(parser)
 
@@ -189,15 +189,25 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--plot", metavar="PICTURE", help="draw the power curves, as .png, .svg or .pdf")
 
     plan = command("plan", "find the sample size at which t tests reach a power")
-    _add_design(plan)
-    plan.add_argument("--effect-size", type=float, required=True, metavar="D", help="in standard deviations")
+    _add_design(plan, n_required=False)
+    sizes = "in standard deviations; several are equally likely"
+    plan.add_argument("--effect-size", type=float, nargs="+", required=True, metavar="D", help=sizes)
+    plan.add_argument(
+        "--at-least", type=integer, metavar="D", help="the power is the chance of so many true discoveries"
+    )
+    plan.add_argument("--ratio", type=fraction, default=1.0, metavar="R", help="the second group over the first (1)")
+    plan.add_argument("--pilot", metavar="MATRIX", help="a few real samples, which give n and the dependence")
+    plan.add_argument("--samples", metavar="SHEET", help="the pilot's groups")
+    column = "the column of the pilot's groups, in a sheet with more"
+    plan.add_argument("--pilot-group", metavar="COLUMN", help=column)
+    plan.add_argument("--plot", metavar="PICTURE", help="draw power against sample size, as .png, .svg or .pdf")
     plan.add_argument("--power", type=fraction, default=0.8, help="the mean share of effects to find (%(default)s)")
     plan.add_argument("--groups", type=int, choices=(1, 2), default=2, help="1 for one sample or pairs (%(default)s)")
     plan.add_argument("--method", metavar="M", default=DEFAULT_METHOD, help="see `jaxmt methods` (%(default)s)")
     _add_level(plan)
     _add_rate(plan)
-    plan.add_argument("--rho", type=float, default=0.5, metavar="R", help="the correlation (%(default)s)")
-    plan.add_argument("--reps", type=integer, default=20_000, help="replicates of each run (%(default)s)")
+    plan.add_argument("--rho", type=float, metavar="R", help="the correlation (0.5)")
+    plan.add_argument("--reps", type=integer, default=20_000, help="the most replicates at one size (%(default)s)")
     _add_json(plan)
 
     command("methods", "list the methods, with what each controls and assumes")

@@ -9,10 +9,30 @@ from typing import Any
 
 import jaxmt
 from jaxmt._atomic import atomic_write
+from jaxmt._options import options_spelled
 from jaxmt._runtime import optional_import
-from jaxmt.cli.options import check_destination, checked_output, paper_level, rate_options, warn_of_idle_rates
-from jaxmt.correction.result import guarantee
+from jaxmt.cli.arguments import as_flag
+from jaxmt.cli.options import (
+    check_destination,
+    checked_output,
+    paper_level,
+    rate_options,
+    warn_if_given,
+    warn_of_idle_rates,
+)
 from jaxmt.methods import PAPER_METHODS, find_method
+
+_PLAN_FIELDS = (
+    "sample_size",
+    "second_group",
+    "achieved",
+    "achieved_se",
+    "below",
+    "below_se",
+    "settled",
+    "method",
+    "assumes",
+)
 
 
 def _model(arguments: Namespace) -> "jaxmt.models.Shifted":
@@ -40,6 +60,21 @@ def _model(arguments: Namespace) -> "jaxmt.models.Shifted":
     )
 
 
+def _check_picture(path: str | None) -> None:
+    check_destination(path)
+    if path:
+        optional_import("matplotlib", "plot")
+
+
+def _figure(rows: int, columns: int) -> Any:
+    return optional_import("matplotlib.figure", "plot").Figure((6 * columns, 4.4 * rows), layout="constrained")
+
+
+def _save(figure: Any, path: str) -> None:
+    with atomic_write(path) as stream:
+        figure.savefig(stream, format=os.path.splitext(path)[1][1:] or "png")
+
+
 def _draw(sweep: "jaxmt.Sweep", path: str) -> None:
     """The curves run over the first grid that varies, with a panel for each point of the others."""
     grids = {name: getattr(sweep, name) for name in ("nulls", "rho", "effect") if getattr(sweep, name) is not None}
@@ -47,18 +82,15 @@ def _draw(sweep: "jaxmt.Sweep", path: str) -> None:
     panels = [dict(zip(grids, point, strict=True)) for point in product(*grids.values())]
     columns = max(grid.size for grid in grids.values())
     rows = len(panels) // columns
-    figure = optional_import("matplotlib.figure", "plot").Figure((6 * columns, 4.4 * rows), layout="constrained")
+    figure = _figure(rows, columns)
     for ax, panel in zip(figure.subplots(rows, columns, squeeze=False).flat, panels, strict=True):
         jaxmt.plot.power(sweep, ax=ax, **panel)
-    with atomic_write(path) as stream:
-        figure.savefig(stream, format=os.path.splitext(path)[1][1:] or "png")
+    _save(figure, path)
 
 
 def simulate(arguments: Namespace) -> None:
     output = checked_output(arguments, unknown=".csv") if arguments.output else None
-    check_destination(arguments.plot)
-    if arguments.plot:
-        optional_import("matplotlib", "plot")
+    _check_picture(arguments.plot)
     names = arguments.method or PAPER_METHODS
     gamma_is_a_level = arguments.alpha is None and any(find_method(name).controls == "FDR" for name in names)
     warn_of_idle_rates(arguments, names, ("gamma", "k") if arguments.output else ("gamma",) if gamma_is_a_level else ())
@@ -84,17 +116,41 @@ def simulate(arguments: Namespace) -> None:
         _draw(sweep, arguments.plot)
 
 
+def _planning_model(arguments: Namespace) -> "jaxmt.models.Shifted":
+    if arguments.pilot is None:
+        if arguments.n is None:
+            raise ValueError("give --n, or a --pilot (see `jaxmt plan --help`)")
+        warn_if_given(arguments, ("samples", "pilot_group"), "without --pilot")
+        rho = 0.5 if arguments.rho is None else arguments.rho
+        return jaxmt.models.StudentT(arguments.n, arguments.nulls, 0, 1, rho, arguments.sides)
+    from jaxmt.tables.files import Format
+    from jaxmt.tables.matrix import read_matrix
+    from jaxmt.tables.sample_sheet import SheetColumns
+
+    warn_if_given(arguments, ["rho"], "with --pilot, which gives the dependence")
+    named = SheetColumns(group=arguments.pilot_group)
+    with options_spelled(lambda name, value: as_flag("pilot_group" if name == "group" else name, value)):
+        x, _, sheet, _ = read_matrix(arguments.pilot, arguments.samples, Format(), named=named)
+    if arguments.n not in (None, x.shape[1]):
+        raise ValueError(f"the pilot has {x.shape[1]:,} features, but --n is {arguments.n:,}; leave --n out")
+    return jaxmt.models.Factor.from_pilot(x, sheet.groups, nulls=arguments.nulls, effect=0, sides=arguments.sides)
+
+
 def plan(arguments: Namespace) -> None:
-    method, options = find_method(arguments.method), rate_options(arguments)
-    warn_of_idle_rates(arguments, [method.name])
-    model = jaxmt.models.StudentT(arguments.n, arguments.nulls, 0, 1, arguments.rho, arguments.sides)
-    goal = {name: getattr(arguments, name) for name in ("alpha", "effect_size", "power", "groups", "reps", "seed")}
-    size = jaxmt.sample_size(method.name, model, **goal, **options)
-    rate = method.rate(options.get("gamma", 0.05), options.get("k", 1))
-    statement = (
-        f"{size:,} observations{' in each of two groups' * (arguments.groups == 2)} give t tests with {method.name} "
-        f"an average power of {arguments.power:g} for effects of {arguments.effect_size:g} standard deviations, "
-        f"at a correlation of {arguments.rho:g}. Then {guarantee(rate, arguments.alpha, method.assumes)}."
-    )
-    design = {"method": method.name, "rate": str(rate), "n": model.n, "nulls": model.nulls, "rho": model.rho}
-    print(json.dumps({"sample_size": size, **design, **goal, "statement": statement}) if arguments.json else statement)
+    method = find_method(arguments.method).name
+    _check_picture(arguments.plot)
+    warn_of_idle_rates(arguments, [method])
+    model, sizes = _planning_model(arguments), arguments.effect_size
+    goal = {
+        name: getattr(arguments, name) for name in ("alpha", "power", "groups", "ratio", "at_least", "reps", "seed")
+    }
+    effect_size = sizes[0] if len(sizes) == 1 else jaxmt.models.RandomEffect(sizes)
+    found = jaxmt.plan(method, model, effect_size=effect_size, **goal, **rate_options(arguments))
+    fields = {name: getattr(found, name) for name in _PLAN_FIELDS} | {"rate": str(found.rate), "statement": str(found)}
+    fields |= {"n": model.n, "nulls": model.nulls, "rho": getattr(model, "rho", None)}
+    fields |= {"effect_size": sizes[0] if len(sizes) == 1 else sizes}
+    print(json.dumps(fields | goal) if arguments.json else found)
+    if arguments.plot:
+        figure = _figure(1, 1)
+        jaxmt.plot.plan(found, ax=figure.subplots())
+        _save(figure, arguments.plot)

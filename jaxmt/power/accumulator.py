@@ -50,9 +50,14 @@ class Accumulator:
 
     A unit is one replicate from each stratum, and the spread between units gives the standard errors. Rows past
     the methods are controls: counts with the known means `controls`, whose deviations are taken out of the power.
+    With `at_least`, the power is the chance of so many true rejections.
     """
 
-    def __init__(self, losses: Losses, n_alt: int, strata: int, controls: np.ndarray) -> None:
+    def __init__(
+        self, losses: Losses, n_alt: int, strata: int, controls: np.ndarray, at_least: int | None = None
+    ) -> None:
+        self.at_least = at_least
+        n_alt = n_alt if at_least is None else 1
         self.losses, self.n_alt, self.strata, self.controls = losses, n_alt, strata, controls
         self.size, self.units = losses.is_fdr.size, 0
         rows = self.size + controls.size
@@ -63,10 +68,10 @@ class Accumulator:
 
     def add(self, false_rejections: np.ndarray, rejections: np.ndarray) -> None:
         """Whole units, as (method or control, replicate)."""
-        values, true_rejections = (
-            self.losses(false_rejections[: self.size], rejections[: self.size]),
-            (rejections - false_rejections).astype(np.float64),
-        )
+        values = self.losses(false_rejections[: self.size], rejections[: self.size])
+        true_rejections = (rejections - false_rejections).astype(np.float64)
+        if self.at_least is not None:
+            values[0] = true_rejections[: self.size] = values[0] >= self.at_least
         counts = values[[0, -1]]
         self.extremes = np.stack(
             [np.minimum(self.extremes[0], counts.min(axis=-1)), np.maximum(self.extremes[1], counts.max(axis=-1))]

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from jaxmt.core.rates import FWER
 from jaxmt.power import one_factor
@@ -39,7 +38,9 @@ def _first_thresholds(methods: list[ComparedMethod], points: Sequence[Any]) -> n
     def is_known(point: Any) -> bool:
         if one_factor.why_not_one_factor(point) or point.rho > _LARGEST_RHO:
             return False
-        return one_factor.host_cost(point, -ndtri(gates / point.sides)) <= _MOST_WORK * np.sqrt(1 - point.rho)
+        return one_factor.host_cost(point, one_factor.host_scores(gates, point.sides)) <= _MOST_WORK * np.sqrt(
+            1 - point.rho
+        )
 
     return gates if gates.size and all(map(is_known, points)) else np.zeros(0)
 

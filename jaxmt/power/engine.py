@@ -47,13 +47,22 @@ def _kind_of_noise(model: Model) -> tuple[Any, ...]:
 
 
 class Study:
-    def __init__(self, job: Job, points: Sequence[Model], sampler: str, gamma: Any, k: Any, keep: bool = False) -> None:
+    def __init__(
+        self,
+        job: Job,
+        points: Sequence[Model],
+        sampler: str,
+        gamma: Any,
+        k: Any,
+        keep: bool = False,
+        at_least: int | None = None,
+    ) -> None:
         losses = Losses([each.rate for each in job.methods], points[0].n, gamma, k)
         self.points, self.sampler, self.size, self.reps = points, sampler, len(job.methods), 0
         hidden, means = control_variates(job.methods, points) if job.strata > 1 else ([], np.zeros((len(points), 0)))
         self.job = job._replace(methods=[*job.methods, *hidden])
         self.accumulators = [
-            Accumulator(losses, point.n - point.nulls, job.strata, known)
+            Accumulator(losses, point.n - point.nulls, job.strata, known, at_least)
             for point, known in zip(points, means, strict=True)
         ]
         self.traced_models = [None if point.built_in else _traced(point) for point in points]

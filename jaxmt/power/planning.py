@@ -1,79 +1,168 @@
-"""The smallest effect, and the smallest sample, at which a procedure reaches a target power."""
+"""The smallest sample, and the smallest effect, at which a method reaches a target power."""
 
 import math
-from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from fractions import Fraction
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from jaxmt import _checks
-from jaxmt._runtime import own_jax_context, progress_bar
+from jaxmt._runtime import progress_bar, warn
 from jaxmt._seeds import seed_words
-from jaxmt.core.procedure import Procedure
 from jaxmt.methods.choice import MethodLike, choose_method
-from jaxmt.power.compared import ComparedMethod, Job, compared_method
-from jaxmt.power.engine import Study
-from jaxmt.power.exact import exact, is_quick
-from jaxmt.power.models import Equicorrelated, Shifted, StudentT
+from jaxmt.power.compared import compared_method
+from jaxmt.power.estimates import Goal, PowerEstimate, single_step_power
+from jaxmt.power.models import Shifted
 from jaxmt.power.models.base import check_model
-from jaxmt.power.precision import STRATA, check_reps
+from jaxmt.power.models.effects import checked_effect, effect_law
+from jaxmt.power.plan import Plan, Sampling
+from jaxmt.power.plan_search import LARGEST_SAMPLE, OutOfReach, least_effect, least_sample
+from jaxmt.power.precision import MAX_REPS, check_reps
 
-_LARGEST_EFFECT = 2**20
-_LARGEST_DRAWN = 5_000  # beyond this n, counts are cheaper than draws
-_LARGEST_SAMPLE = 10**12
-_ROUGH_SHARE = 32  # a rough look at the power takes this many times fewer replicates
-_MOST_FULL_RUNS = 6
-
-
-class _Goal(NamedTuple):
-    method: ComparedMethod
-    procedure: Procedure | None  # if it is one, or has the form of one
-    power: float
-    reps: int
-    seed: np.ndarray
-
-    def surplus(self, model: Shifted, *, rough: bool = False) -> float:
-        if self.procedure is not None and isinstance(model, Equicorrelated) and is_quick(model):
-            with own_jax_context(x64=True):
-                return float(exact(self.procedure, model, alpha=self.method.alpha).power) - self.power
-        large = type(model) is Equicorrelated and model.n > _LARGEST_DRAWN and self.method.thresholds is not None
-        job = Job([self.method], self.seed, STRATA if rough else 1, None)
-        study = Study(job, [model], "counts" if large else "draws", None, None)
-        study.extend(max(self.reps // (_ROUGH_SHARE * STRATA), 1) * STRATA if rough else self.reps)
-        return float(study.estimates().mean[0, 0, 0]) - self.power
-
-    def out_of_reach(self, surplus: float) -> ValueError:
-        name, most = self.method.name, surplus + self.power
-        return ValueError(f"no effect gives {name} a power of {self.power}; it levels off at {most:.3g}")
+_SETTLED = 3  # standard errors between the goal and each of the two powers that decide
+_FEWEST_MISSES = 20  # that the replicates must be able to show, at a power near 1
 
 
-def _goal(item: Any, model: Any, alpha: Any, power: Any, reps: Any, seed: Any, gamma: Any, k: Any) -> _Goal:
+def _goal(
+    given: Any, model: Any, alpha: Any, power: Any, at_least: Any, reps: Any, seed: Any, gamma: Any, k: Any
+) -> Goal:
     check_model(model)
     if not isinstance(model, Shifted) or model.nulls == model.n:
         raise ValueError("planning needs a model with an effect and at least one false hypothesis")
-    power, reps, seed = _checks.level(power, "power"), check_reps(reps), seed_words(seed)
-    choice = choose_method(item, gamma, k)
+    power, n_alt = _checks.level(power, "power"), model.n - model.nulls
+    reps = min(max(check_reps(reps), math.ceil(_FEWEST_MISSES / (1 - power))), MAX_REPS)
+    if at_least is not None and (at_least := _checks.whole_number(at_least, "at_least", 1)) > n_alt:
+        raise ValueError(
+            f"no sample gives at_least = {at_least:,} true discoveries: only {n_alt:,} hypotheses are false"
+        )
+    choice = choose_method(given, gamma, k)
     choice.warn_of_idle_rate(gamma, k)
     method = compared_method(choice, model.n, _checks.level(alpha))
-    return _Goal(
-        method, choice.as_procedure(model.n, "exact") if choice.method.has_constants else None, power, reps, seed
+    if method.thresholds is not None and not method.thresholds[-1 if method.step_up else 0]:
+        raise ValueError(f"no effect gives {method.name} any power, since its thresholds start at 0")
+    return Goal(method, power, at_least, reps, seed_words(seed))
+
+
+def _sampling(model: Shifted, groups: Any, ratio: Any) -> Sampling:
+    _checks.one_of(groups, "groups", (1, 2))
+    if _checks.positive(ratio, "ratio") != 1 and groups == 1:
+        raise ValueError("ratio is the size of the second group over the first, so it needs groups=2")
+    # In floating point, ⌈1.1 · 10⌉ would be 12.
+    return Sampling(model, int(groups), Fraction(float(ratio)).limit_denominator(10**6) or Fraction(float(ratio)))
+
+
+def _out_of_reach(goal: Goal, effect_size: Any, sides: int, most: float) -> ValueError:
+    values, shares = effect_law(effect_size)
+    hopeless = shares[(values == 0) | ((values < 0) & (sides == 1))].sum()
+    reason = f", since {hopeless:.0%} of the effects are 0{' or negative' if sides == 1 else ''}" if hopeless else ""
+    return ValueError(
+        f"no sample of up to {LARGEST_SAMPLE:.0e} gives {goal.method.name} a power of {goal.power:g}; it levels off at "
+        f"{most:.3g} or below{reason}"
     )
 
 
-def _least_effect(goal: _Goal, model: Shifted) -> float:
-    from scipy.optimize import brentq
+def _first_guess(goal: Goal, sampling: Sampling, effect_size: Any) -> int:
+    """As for single tests, at the threshold where the method would stop."""
+    model, (values, shares) = sampling.model, effect_law(effect_size)
+    share = goal.power if goal.at_least is None else (goal.at_least - 0.5) / (model.n - model.nulls)
+    thresholds, rank = goal.method.thresholds, int(share * (model.n - model.nulls))
+    threshold = goal.method.alpha / model.n if thresholds is None else thresholds[rank]
+    critical, typical = -ndtri(np.clip(threshold, 1e-300, 0.5) / model.sides), np.abs(values) @ shares
+    observations = (max(critical + ndtri(share), 0) / typical) ** 2 * (
+        1 + 1 / sampling.ratio if sampling.groups == 2 else 1
+    )
+    for_the_variance = critical**2 / (2 * sampling.groups) if sampling.uses_t_tests else 0
+    return int(np.clip(observations + for_the_variance, sampling.smallest, LARGEST_SAMPLE))
 
-    surplus = cache(lambda effect: goal.surplus(model.at(effect=effect)))
-    low, high = 0.0, 4.0
-    if surplus(low) >= 0:
-        return low
-    while surplus(high) < 0:
-        low, high = high, 2 * high
-        if high > _LARGEST_EFFECT:
-            raise goal.out_of_reach(surplus(low))
-    return float(brentq(surplus, low, high, xtol=1e-6 if is_quick(model.at(effect=low)) else 1e-3))
+
+def plan(
+    procedure: MethodLike,
+    model: Shifted,
+    *,
+    alpha: float,
+    effect_size: Any,
+    power: float = 0.8,
+    groups: int = 2,
+    ratio: float = 1,
+    at_least: int | None = None,
+    reps: int = 20_000,
+    seed: Any = 0,
+    gamma: float = 0.05,
+    k: int = 1,
+    progress: bool | None = None,
+) -> Plan:
+    """The observations that a study needs, with the power there and at one fewer."""
+    goal, sampling = (
+        _goal(procedure, model, alpha, power, at_least, reps, seed, gamma, k),
+        _sampling(model, groups, ratio),
+    )
+    effect_size = checked_effect(effect_size, model.n - model.nulls, "effect_size")
+    values = effect_law(effect_size)[0]
+    if not (values > 0 if model.sides == 1 else values != 0).any():
+        wanted = "a positive number, since the tests are one-sided" if model.sides == 1 else "a number other than 0"
+        raise ValueError(f"effect_size must be {wanted}, got {effect_size}")
+    if goal.method.thresholds is not None and model.built_in:
+        # No stepwise method rejects beyond its last threshold, and by Markov's inequality that bounds `at_least` too.
+        most = single_step_power(goal.method.thresholds[-1], sampling.model_at(LARGEST_SAMPLE, effect_size))
+        most *= 1 if at_least is None else (model.n - model.nulls) / at_least
+        if most < goal.power:
+            raise _out_of_reach(goal, effect_size, model.sides, most)
+
+    def estimate_at(size: int) -> PowerEstimate:
+        return PowerEstimate(goal, sampling.model_at(size, effect_size))
+
+    with progress_bar(None, "plan", "run", progress) as advance:
+        try:
+            size, known = least_sample(
+                estimate_at, sampling.smallest, _first_guess(goal, sampling, effect_size), advance
+            )
+        except OutOfReach as stop:
+            raise _out_of_reach(goal, effect_size, model.sides, stop.power) from None
+    achieved, below = known[size], known.get(size - 1)
+    return Plan(
+        sample_size=size,
+        achieved=achieved.power,
+        achieved_se=achieved.se,
+        below=below.power if below else 0.0,
+        below_se=below.se if below else 0.0,
+        settled=all(each.is_clear(_SETTLED) for each in (achieved, below) if each),
+        second_group=sampling.second_group(size),
+        power=goal.power,
+        at_least=goal.at_least,
+        effect_size=effect_size,
+        method=goal.method.name,
+        rate=goal.method.rate,
+        alpha=goal.method.alpha,
+        assumes=choose_method(procedure, gamma, k).method.assumes
+        if goal.method.rule is None
+        else "what the rule assumes",
+        _goal=goal,
+        _sampling=sampling,
+    )
+
+
+def sample_size(
+    procedure: MethodLike,
+    model: Shifted,
+    *,
+    alpha: float,
+    effect_size: Any,
+    power: float = 0.8,
+    groups: int = 1,
+    ratio: float = 1,
+    at_least: int | None = None,
+    reps: int = 20_000,
+    seed: Any = 0,
+    gamma: float = 0.05,
+    k: int = 1,
+    progress: bool | None = None,
+) -> int:
+    """The sample size of `plan` alone, with one group by default."""
+    design: dict[str, Any] = {"effect_size": effect_size, "groups": groups, "ratio": ratio, "at_least": at_least}
+    return plan(
+        procedure, model, alpha=alpha, power=power, reps=reps, seed=seed, gamma=gamma, k=k, progress=progress, **design
+    ).sample_size
 
 
 def detectable_effect(
@@ -82,84 +171,28 @@ def detectable_effect(
     *,
     alpha: float,
     power: float = 0.8,
+    sample_size: int | None = None,
+    groups: int = 2,
+    ratio: float = 1,
+    at_least: int | None = None,
     reps: int = 20_000,
     seed: Any = 0,
     gamma: float = 0.05,
     k: int = 1,
 ) -> float:
-    """The smallest effect with the target average power. The model's own effect is ignored.
-
-    `procedure` is a method's name, which takes `gamma` and `k`, a `Procedure` or a `Rule`. The power is `exact` where
-    that is quick, for `Equicorrelated` with n ≤ 100, and otherwise from `reps` replicates with one seed throughout.
-    """
-    return _least_effect(_goal(procedure, model, alpha, power, reps, seed, gamma, k), model)
-
-
-def _close(fails: int, passes: int) -> bool:
-    return passes - fails <= 1 + passes // 1000
-
-
-def _first_enough(rising: Callable[[int], float], target: float, fails: int, guess: int, passes: int) -> int:
-    """Where a rising function reaches a target, given that it does so above `fails`, and by `passes` if ever."""
-    stride = 1 + guess // 16
-    while not _close(fails, passes):
-        guess = guess if fails < guess < passes else (fails + passes) // 2
-        if rising(guess) >= target:
-            passes, guess = guess, guess - stride
-        else:
-            fails, guess = guess, guess + stride
-        stride *= 3
-    return passes
-
-
-def _least_sample_for_t(goal: _Goal, design: Callable[[int], Shifted], guess: int, progress: bool | None) -> int:
-    """Rough runs find the answer. Full ones correct their error, and settle it."""
-    rough = cache(lambda size: goal.surplus(design(size), rough=True))
-    fails, passes = 1, _LARGEST_SAMPLE
-    size = _first_enough(rough, 0, fails, guess, passes)
-    if size == passes:
-        raise goal.out_of_reach(rough(size))
-    with progress_bar(None, "plan", "run", progress) as advance:
-        for _ in range(_MOST_FULL_RUNS):
-            surplus = goal.surplus(design(size))
-            fails, passes = (fails, size) if surplus >= 0 else (size, passes)
-            advance(1)
-            if _close(fails, passes):
-                return passes
-            best = _first_enough(rough, rough(size) - surplus, fails, size, passes)
-            size = best if best < passes else passes - 1 - passes // 1000
-    return best
-
-
-def sample_size(
-    procedure: MethodLike,
-    model: Shifted,
-    *,
-    alpha: float,
-    effect_size: float,
-    power: float = 0.8,
-    groups: int = 1,
-    reps: int = 20_000,
-    seed: Any = 0,
-    gamma: float = 0.05,
-    k: int = 1,
-    progress: bool | None = None,
-) -> int:
-    """The observations needed in each of one or two groups, for a mean difference of `effect_size` standard deviations.
-
-    N observations per group give the statistics an effect of effect_size · √(N / groups). For t tests, pass `StudentT`:
-    its degrees of freedom then follow too, as groups · (N − 1). Any other model takes the variance as known, which
-    asks for too few. The other arguments are those of `detectable_effect`.
-    """
-    effect_size = _checks.positive(effect_size, "effect_size")
-    _checks.one_of(groups, "groups", (1, 2))
-    goal = _goal(procedure, model, alpha, power, reps, seed, gamma, k)
-    if not isinstance(model, StudentT):
-        return max(math.ceil(groups * (_least_effect(goal, model) / effect_size) ** 2), 1)
-
-    def design(size: int) -> Shifted:
-        return model.at(effect=effect_size * math.sqrt(size / groups), df=float(groups * (size - 1)))
-
-    critical = -ndtri(alpha / model.n / model.sides)  # Bonferroni's, for a first guess
-    guess = groups * ((critical + ndtri(goal.power)) / effect_size) ** 2 + critical**2 / (2 * groups)
-    return _least_sample_for_t(goal, design, int(np.clip(guess, 2, _LARGEST_SAMPLE - 1)), progress)
+    """The smallest effect with the target power. The model's own effect is ignored."""
+    goal, sampling = (
+        _goal(procedure, model, alpha, power, at_least, reps, seed, gamma, k),
+        _sampling(model, groups, ratio),
+    )
+    scale = 1.0
+    if sample_size is not None:
+        size = _checks.whole_number(sample_size, "sample_size", sampling.smallest)
+        model, scale = sampling.model_at(size, 0.0), sampling.noncentrality(size)
+    elif ratio != 1 or groups != 2:
+        warn("groups and ratio have no effect without sample_size: the answer is the mean of a statistic")
+    try:
+        return least_effect(lambda effect: PowerEstimate(goal, model.at(effect=effect))) / scale
+    except OutOfReach as stop:
+        name = goal.method.name
+        raise ValueError(f"no effect gives {name} a power of {goal.power}; it levels off at {stop.power:.3g}") from None

@@ -26,10 +26,10 @@ def check_reps(reps: object) -> int:
 
 def cautious_errors(study: Study, variance: np.ndarray) -> np.ndarray:
     """Standard errors that allow for the few units behind them, and for events too rare to have been seen."""
-    return np.sqrt(_inflation(study) * variance + (UNSEEN / study.reps) ** 2)
+    return np.sqrt(inflation(study) * variance + (UNSEEN / study.reps) ** 2)
 
 
-def _inflation(study: Study) -> float:
+def inflation(study: Study) -> float:
     """Student's correction at two standard errors, and as much again for stopping when the spread looks small."""
     return 1 + _FEW_UNITS * study.job.strata / study.reps
 

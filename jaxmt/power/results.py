@@ -20,9 +20,9 @@ from jaxmt.power.models.effects import mean_effect
 _ESTIMATES = tuple(name for measure in MEASURES for name in (measure, f"{measure}_se"))
 
 
-def _with_error(value: float, error: float) -> str:
+def with_error(value: float, error: float) -> str:
     """Four decimals, or as many as it takes for a small error not to read as none."""
-    decimals = max(4, math.ceil(-math.log10(error))) if error > 0 else 4
+    decimals = max(4, math.ceil(-math.log10(error))) if error > 1e-9 else 4
     return f"{value:.{decimals}f} ({error:.{decimals}f})"
 
 
@@ -34,7 +34,7 @@ class Difference:
     se: Any
 
     def __str__(self) -> str:
-        return repr(self) if np.ndim(self.value) else _with_error(self.value, self.se)
+        return repr(self) if np.ndim(self.value) else with_error(self.value, self.se)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -119,7 +119,7 @@ class Simulation:
                 row["method"],
                 *(f"{row[name]:.{10 if name == 'nulls' else 6}g}" for name in design),
                 str(rate),
-                *(_with_error(row[name], row[f"{name}_se"]) for name in ("power", "error")),
+                *(with_error(row[name], row[f"{name}_se"]) for name in ("power", "error")),
                 f"{row['rejections']:.2f}",
             )
             for row, rate in zip(self.rows(), cycle(self.rates or [""]))

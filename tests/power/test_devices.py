@@ -82,6 +82,6 @@ def test_two_processes_give_the_same_result_as_one():
 @pytest.mark.parametrize("count", [1, 8])
 def test_accelerators_share_a_job_with_little_padding(reps, count):
     mesh = SimpleNamespace(size=count, devices=np.array([SimpleNamespace(platform="gpu")]))
-    blocks = Devices(mesh, False).blocks(0, reps, in_cache=1024, in_memory=2**15)
+    blocks = Devices(mesh, False).schedule(0, reps, in_cache=1024, in_memory=2**15)
     assert blocks.size <= 2**15
     assert reps >= 0.75 * blocks.numbers.size * -(-reps // blocks.numbers.size)

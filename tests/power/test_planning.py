@@ -1,9 +1,14 @@
+import json
+
 import numpy as np
+import pandas as pd
 import pytest
+from oracles import assert_within_four_errors
 from scipy import stats
 
 import jaxmt
-from jaxmt.models import AR1, Equicorrelated, StudentT
+from jaxmt.cli import main
+from jaxmt.models import AR1, Equicorrelated, Factor, RandomEffect, StudentT
 from jaxmt.power.engine import Study
 
 
@@ -28,16 +33,95 @@ def test_an_unreachable_power_is_reported():
         )
 
 
-@pytest.mark.parametrize(("effect_size", "slack"), [(9, 0), (2, 0), (0.7, 1), (0.05, 60)])
-def test_t_tests_against_the_noncentral_t_in_few_runs(effect_size, slack, monkeypatch):
-    sizes = np.arange(2, 20_000)
-    df = 2 * sizes - 2
-    power = stats.nct.sf(stats.t.isf(0.025 / 60, df), df, effect_size * np.sqrt(sizes / 2))
+def t_power(sizes, effect_size, level, ratio=1):
+    second = np.ceil(np.round(ratio * sizes, 9))
+    df, shift = sizes + second - 2, effect_size * np.sqrt(sizes * second / (sizes + second))
+    cutoff = stats.t.isf(level / 2, df)
+    return stats.nct.sf(cutoff, df, shift) + np.nan_to_num(stats.nct.cdf(-cutoff, df, shift))
+
+
+@pytest.mark.parametrize(
+    ("n", "effect_size", "power", "ratio"),
+    [
+        (60, 9, 0.8, 1),
+        (60, -2, 0.8, 1.1),
+        (60, 0.05, 0.8, 0.5),
+        (1, 0.5, 0.995, 1),
+        (1, 0.5, 0.999, 1),
+        (9, 1, 0.9999, 3),
+    ],
+)
+def test_bonferroni_against_the_noncentral_t(n, effect_size, power, ratio):
+    sizes = np.arange(2, 30_000 if abs(effect_size) < 0.1 else 300)
+    powers = t_power(sizes, abs(effect_size), 0.05 / n, ratio)
+    model, goal = StudentT(n, n // 2, 0, 1), {"alpha": 0.05, "power": power, "ratio": ratio}
+    found, at = jaxmt.plan("bonferroni", model, effect_size=effect_size, **goal), np.argmax(powers >= power)
+    assert (found.sample_size, found.settled) == (sizes[at], True)
+    np.testing.assert_allclose([found.below, found.achieved], powers[at - 1 : at + 1], atol=1e-9)
+    effect = jaxmt.detectable_effect("bonferroni", model, sample_size=found.sample_size, **goal)
+    assert t_power(sizes[at], effect, 0.05 / n, ratio) == pytest.approx(power, abs=1e-6)
+
+
+@pytest.mark.every_jax
+def test_bh_at_genome_scale_spends_replicates_only_where_it_is_close(monkeypatch):
     drawn, extend = [], Study.extend
-    monkeypatch.setattr(Study, "extend", lambda study, reps: drawn.append(reps) or extend(study, reps))
-    found = jaxmt.sample_size("bonferroni", StudentT(60, 30, 0, 1), alpha=0.05, effect_size=effect_size, groups=2)
-    assert abs(found - sizes[np.argmax(power >= 0.8)]) <= slack
-    assert sum(drawn) <= 8 * 20_000
+    monkeypatch.setattr(Study, "extend", lambda study, reps: drawn.append(reps - study.reps) or extend(study, reps))
+    # With 10 in each group, these are the designs whose exact powers are 0.6020 and 0.548958.
+    model, goal = StudentT(20_000, 19_000, 0, 1, 0.2), {"alpha": 0.05, "effect_size": 4 / 5**0.5}
+    clear = jaxmt.plan("bh", model, power=0.55, **goal)
+    assert (clear.sample_size, clear.settled) == (10, True) and sum(drawn) < 15_000
+    assert_within_four_errors(clear.achieved, clear.achieved_se, 0.6020)
+    close = jaxmt.plan("bh", model, power=0.60197, **goal)
+    assert close.sample_size in (10, 11) and not close.settled and "another seed" in str(close)
+    mixed = jaxmt.plan("bh", model.at(rho=0), power=0.54, alpha=0.05, effect_size=RandomEffect(np.r_[2, 4, 6] / 5**0.5))
+    assert_within_four_errors(mixed.achieved, mixed.achieved_se, 0.548958)
+
+
+def test_at_least_so_many_discoveries_of_unequal_effects():
+    sizes, model = np.arange(2, 200), StudentT(60, 40, 0, 1, 0)
+    chance = stats.binom.sf(11, 20, t_power(sizes, 1.0, 0.05 / 60))
+    found = jaxmt.plan("bonferroni", model, alpha=0.05, effect_size=1, at_least=12)
+    assert found.sample_size == sizes[np.argmax(chance >= 0.8)] and "at least 12 true discoveries" in str(found)
+    assert_within_four_errors(found.achieved, found.achieved_se, chance[found.sample_size - 2])
+    average = (t_power(sizes, 1.0, 0.05 / 60) + t_power(sizes, 2.0, 0.05 / 60)) / 2
+    each = jaxmt.sample_size("bonferroni", model, alpha=0.05, effect_size=[1, -2] * 10, groups=2)
+    assert each == sizes[np.argmax(average >= 0.8)]
+
+
+@pytest.mark.filterwarnings("ignore:1 of the effects")
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"at_least": 21}, "only 20 hypotheses"),
+        ({"effect_size": lambda: RandomEffect([0, 1])}, "50% of the effects are 0"),
+        ({"effect_size": 1e-9}, "no sample of up to"),
+        ({"effect_size": 0}, "other than 0"),
+        ({"effect_size": [1, 2]}, "RandomEffect"),
+        ({"groups": 1, "ratio": 2}, "groups=2"),
+    ],
+)
+def test_a_goal_that_no_sample_reaches(options, cause):
+    options = {name: value() if callable(value) else value for name, value in options.items()}
+    with pytest.raises(ValueError, match=cause):
+        jaxmt.plan("holm", StudentT(60, 40, 0, 1), **{"alpha": 0.05, "effect_size": 1, **options})
+
+
+def test_a_pilot_on_the_command_line(tmp_path, capsys):
+    x = jaxmt.datasets.golub().x[:8, :60]
+    pd.DataFrame(x.T).add_prefix("s").rename_axis("gene").to_csv(tmp_path / "pilot.csv")
+    options = f"--nulls 40 --effect-size 1 2 --ratio 2 --method bh --json --plot {tmp_path}/plan.png"
+    assert main(["plan", "--pilot", str(tmp_path / "pilot.csv"), *options.split()]) == 0
+    model = Factor.from_pilot(x, nulls=40, effect=0)
+    found, summary = (
+        jaxmt.plan("bh", model, alpha=0.05, effect_size=RandomEffect([1, 2]), ratio=2),
+        json.loads(capsys.readouterr().out),
+    )
+    assert [summary[name] for name in ("n", "sample_size", "second_group")] == [
+        60,
+        found.sample_size,
+        2 * found.sample_size,
+    ]
+    assert (tmp_path / "plan.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_any_method_or_rule_can_be_planned_for():

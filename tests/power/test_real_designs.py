@@ -76,7 +76,10 @@ def test_a_pilot_gives_its_correlations_without_what_chance_adds():
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda x: Factor.from_pilot(np.c_[x, np.ones(6)], nulls=1, effect=1), "1 feature of the pilot .'4'. are constant"),
+        (
+            lambda x: Factor.from_pilot(np.c_[x, np.ones(6)], nulls=1, effect=1),
+            "1 feature of the pilot .'4'. are constant",
+        ),
         (lambda x: Factor.from_pilot(np.c_[x, x * np.nan], nulls=1, effect=1), "4 features.*missing"),
         (lambda x: Factor.from_pilot(x[:4], [0, 0, 1, 1], nulls=1, effect=1), "too few samples"),
         (lambda x: Factor(x, 1, 1), "at most 1"),
