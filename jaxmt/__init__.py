@@ -4,12 +4,13 @@ Names are imported on first use, so `import jaxmt` is instant and touches no JAX
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxmt import _fork as _fork  # it must see every fork
 
 if TYPE_CHECKING:
     from jaxmt import compat, datasets, models, plot
+    from jaxmt import typing as typing  # not in __all__, where it would hide Python's own
     from jaxmt.core.criterion import bounds, matrix, rescale
     from jaxmt.core.procedure import Procedure
     from jaxmt.core.rates import FDP, FDR, FWER
@@ -79,7 +80,7 @@ __all__ = [
     "sweep",
 ]  # fmt: skip
 
-_MODULES = "compat", "datasets", "models", "plot"
+_MODULES = "compat", "datasets", "models", "plot", "typing"
 _NAMES = {
     "core.criterion": ("bounds", "matrix", "rescale"),
     "core.procedure": ("Procedure",),
@@ -105,7 +106,7 @@ _NAMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> object:
     if name in _MODULES:
         return importlib.import_module(f"jaxmt.{name}")
     for module, names in _NAMES.items():
@@ -113,6 +114,10 @@ def __getattr__(name: str) -> Any:
             globals()[name] = getattr(importlib.import_module(f"jaxmt.{module}"), name)
             return globals()[name]
     raise AttributeError(f"module 'jaxmt' has no attribute {name!r}")
+
+
+if not TYPE_CHECKING:  # a checker would take any misspelt name for one that is loaded
+    __getattr__ = _load
 
 
 def __dir__() -> list[str]:

@@ -21,6 +21,7 @@ from jaxmt._jax_versions import compile_with, x64_enabled
 from jaxmt._runtime import own_jax_context
 from jaxmt._user_functions import holds_users_code
 from jaxmt.core.arrays import ceil_div, padded_size
+from jaxmt.typing import PyTree
 
 T = TypeVar("T")
 _AXIS = "items"
@@ -39,7 +40,7 @@ class Kernel:
     def compiled(self) -> Any:
         return self._compiled.result()
 
-    def __call__(self, shared: Any, items: Any) -> Any:
+    def __call__(self, shared: PyTree, items: PyTree) -> Any:
         return self.compiled(shared, items)
 
 
@@ -84,7 +85,7 @@ class Devices(NamedTuple):
             everywhere = self.sharding()
             return jax.tree.map(lambda leaf: jax.make_array_from_process_local_data(everywhere, np.array(leaf)), tree)
 
-    def kernel(self, function: Any, shared: Any, items: Any, *, gather: bool = False, **static: Any) -> Kernel:
+    def kernel(self, function: Any, shared: PyTree, items: PyTree, *, gather: bool = False, **static: Any) -> Kernel:
         """`function(shared, items, **static)` for arguments of these shapes, with the items along the first axis.
 
         With `gather` every host gets the whole result; otherwise it stays where it is, for another kernel.

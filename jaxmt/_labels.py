@@ -12,12 +12,13 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxmt import _checks
 from jaxmt._runtime import warn
 from jaxmt._text import listing
 
-Axis = int | tuple[int, ...] | None
+AxisNumbers = int | tuple[int, ...] | None
 MAX_DENSE_VALUES = 2**28  # of a sparse matrix, which is spelled out in float64
 _MISSING_LABELS = "", "nan", "NaN", "<NA>"  # what a missing value turns into as text
 
@@ -197,7 +198,7 @@ class NamedRows:
     def __init__(self, values: np.ndarray, names: list[str]) -> None:
         self.values, self.names = values, names
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return self.values
 
 
@@ -344,7 +345,7 @@ def _axis_number(p: Any, shape: tuple[int, ...], axis: Any) -> int:
     return int(number) % dimensions
 
 
-def family_axis(p: Any, shape: tuple[int, ...], axis: Any) -> Axis:
+def family_axis(p: Any, shape: tuple[int, ...], axis: Any) -> AxisNumbers:
     """The axis or axes along which the families lie, or None for one family of everything."""
     if axis is ... and len(shape) > 1:
         raise ValueError(
@@ -370,7 +371,7 @@ def like(p: Any, values: np.ndarray) -> Any:
     return values
 
 
-def per_family(p: Any, values: np.ndarray, shape: tuple[int, ...], axis: Axis) -> Any:
+def per_family(p: Any, values: np.ndarray, shape: tuple[int, ...], axis: AxisNumbers) -> Any:
     """One result per family: a plain number if there is only the one."""
     if axis is None:
         return values.item()

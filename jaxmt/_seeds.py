@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmt import _checks
 from jaxmt._runtime import own_jax_context
+from jaxmt.typing import Seed
 
 
 def key_words(key: Any) -> tuple[jax.Array, jax.Array]:
@@ -20,7 +21,7 @@ def key_words(key: Any) -> tuple[jax.Array, jax.Array]:
     return data[-2], data[-1]
 
 
-def seed_words(seed: Any) -> np.ndarray:
+def seed_words(seed: Seed) -> np.ndarray:
     """The data of a key, or of jax.random.key(seed) with all 64 bits whatever the x64 flag says."""
     if _checks.is_traced(seed):
         raise ValueError("seed must be concrete here: call this outside jit, vmap and grad")

@@ -17,6 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxmt import _checks
 from jaxmt._jax_versions import forward_parameters, without_constants
 from jaxmt._text import first_line
+from jaxmt.typing import PyTree
 
 
 class UserFunctionError(ValueError):
@@ -152,7 +153,7 @@ def checked_result(answer: Any, shape: tuple[int, ...], kinds: str, wanted: str,
     return array
 
 
-def holds_users_code(tree: Any) -> bool:
+def holds_users_code(tree: PyTree) -> bool:
     def is_traced_function(node: Any) -> bool:
         return isinstance(node, TracedFunction)
 

@@ -5,7 +5,7 @@ docs/interface.md lists the deliberate differences.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from jaxmt.correction import correct
 from jaxmt.correction.families import adjust_families
 from jaxmt.methods import find_method
 from jaxmt.methods.record import from_ratios
+from jaxmt.typing import Data, MethodName, Values
 
 __all__ = ["false_discovery_control", "multipletests", "p_adjust"]
 
@@ -23,7 +24,7 @@ _R_NAMES = {name: name.lower() for name in ("holm", "hochberg", "hommel", "bonfe
 }
 
 
-def _two_stage(p: np.ndarray, alpha: float, maxiter: Any, *, inflated: bool) -> np.ndarray:
+def _two_stage(p: np.ndarray, alpha: float, maxiter: int | None, *, inflated: bool) -> np.ndarray:
     """BH, scaled by the share of hypotheses that an earlier pass did not reject."""
     first_pass, n = correct(p, "bh").adjusted * (1 + alpha if inflated else 1), np.count_nonzero(~np.isnan(p))
     share = 1.0
@@ -49,7 +50,9 @@ def _local_fdr(ordered: np.ndarray) -> np.ndarray:
     return np.minimum(isotonic_regression(np.diff(ordered[0], prepend=0)).x * ordered.size, 1)
 
 
-def _in_order(p: np.ndarray, alpha: float, maxiter: Any, *, rule: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def _in_order(
+    p: np.ndarray, alpha: float, maxiter: int | None, *, rule: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
     return adjust_families(p[None], np.array([np.count_nonzero(~np.isnan(p))]), SCALES["p"], rule)[0]
 
 
@@ -63,10 +66,10 @@ _STATSMODELS_ONLY: dict[str, Callable[[np.ndarray, float, Any], np.ndarray]] = {
 
 
 def multipletests(
-    pvals: Any,
+    pvals: Data,
     alpha: float = 0.05,
     method: str = "hs",
-    maxiter: Any = 1,
+    maxiter: int | None = 1,
     is_sorted: bool = False,
     returnsorted: bool = False,
     *,
@@ -86,23 +89,23 @@ def multipletests(
         adjusted = own(p, alpha, maxiter)
     else:
         name = find_method(method, tuple(_STATSMODELS_ONLY)).name
-        adjusted = correct(p, name, alpha=alpha, gamma=gamma, k=k).adjusted
+        adjusted = correct(p, cast(MethodName, name), alpha=alpha, gamma=gamma, k=k).adjusted
     tests = n or np.nan
     return adjusted <= alpha, adjusted, 1 - (1 - alpha) ** (1 / tests), alpha / tests
 
 
 def false_discovery_control(
-    ps: Any, *, axis: int | None = 0, method: str = "bh", gamma: float = 0.05, k: int = 1
-) -> Any:
+    ps: Data, *, axis: int | None = 0, method: MethodName = "bh", gamma: float = 0.05, k: int = 1
+) -> np.ndarray:
     """SciPy's call: adjusted p-values along `axis`. With None, of the flattened array."""
     p = _labels.to_floats(ps)
     return correct(p.ravel() if axis is None else p, method, axis=axis, gamma=gamma, k=k).adjusted[()]
 
 
-def p_adjust(p: Any, method: str = "holm", n: int | None = None, *, gamma: float = 0.05, k: int = 1) -> Any:
+def p_adjust(p: Data, method: str = "holm", n: int | None = None, *, gamma: float = 0.05, k: int = 1) -> Values:
     """R's `p.adjust`: all values form one family, and keep their shape and labels. R's names may be abbreviated."""
     matches = [full for full in _R_NAMES if full.startswith(str(method))]
     name = _R_NAMES[matches[0]] if len(matches) == 1 else find_method(method, tuple(_R_NAMES)).name
     if name == "none":
         return correct(p, "bonferroni", n=n, axis=None).p.copy()
-    return correct(p, name, n=n, axis=None, gamma=gamma, k=k).adjusted
+    return correct(p, cast(MethodName, name), n=n, axis=None, gamma=gamma, k=k).adjusted

@@ -8,6 +8,7 @@ from dataclasses import astuple
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmt import _checks
 from jaxmt._labels import aligned_with, to_floats
@@ -17,6 +18,7 @@ from jaxmt.core.scales import SCALES
 from jaxmt.core.staircase import staircase
 from jaxmt.correction.result import confidence, percent
 from jaxmt.envelopes import Bound
+from jaxmt.typing import Data, Subset
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,10 +78,10 @@ def bounds(original: Procedure, improved: Procedure, ax: "Axes | None" = None) -
 
 
 def thresholds(
-    p: Any,
+    p: Data,
     procedures: Procedure | Sequence[Procedure],
     *,
-    alpha: Any,
+    alpha: ArrayLike,
     first: int | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -212,7 +214,7 @@ def curve(
     return ax
 
 
-def volcano(bound: Bound, effect: Any, subset: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+def volcano(bound: Bound, effect: Data, subset: Subset = None, *, ax: "Axes | None" = None) -> "Axes":
     """Each hypothesis by its effect and p-value, with a `subset` marked and bounded: by default `bound.largest()`."""
     effect, scale = to_floats(aligned_with(bound.p, effect, "effects"), "effects"), SCALES[bound.scale]
     height = -scale.to_log(scale.flip(to_floats(bound.p))) / np.log(10)

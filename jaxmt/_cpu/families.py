@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 from jaxmt._cpu import lanes
 from jaxmt._jax_versions import varying_like
 from jaxmt.core.arrays import ceil_div
+from jaxmt.typing import PyTree
 
 CHUNK_BYTES = 2**18  # a chunk and its scratch stay in a core's cache
 _MOST_PASSES = 64  # counting passes cost about as much as a sort by then
@@ -68,7 +69,7 @@ def in_chunks(kernel: ChunkKernel, chunk_bytes: int) -> ChunkKernel:
     """Run a kernel on cache-sized groups of families, also for the families that vmap adds."""
 
     @custom_vmap
-    def chunked(p: jax.Array, by_family: Any, table: Any) -> jax.Array:
+    def chunked(p: jax.Array, by_family: PyTree, table: PyTree) -> jax.Array:
         families, n = p.shape
         size = chunk_bytes // (n * p.dtype.itemsize)
         size = min(families, max(size // 16 * 16, 16 if n <= 2**15 else 1))
@@ -87,7 +88,9 @@ def in_chunks(kernel: ChunkKernel, chunk_bytes: int) -> ChunkKernel:
         return lax.fori_loop(0, ceil_div(families, size), fill, jnp.zeros_like(p, dtype))
 
     @chunked.def_vmap
-    def batched(size: int, is_batched: list[Any], p: jax.Array, by_family: Any, table: Any) -> tuple[jax.Array, bool]:
+    def batched(
+        size: int, is_batched: list[Any], p: jax.Array, by_family: PyTree, table: PyTree
+    ) -> tuple[jax.Array, bool]:
         if any(jax.tree.leaves(is_batched[2])):
 
             def of_member(member: jax.Array) -> jax.Array:
@@ -103,7 +106,7 @@ def in_chunks(kernel: ChunkKernel, chunk_bytes: int) -> ChunkKernel:
         p, by_family = jax.tree.map(for_all, [p, by_family], list(is_batched[:2]))
         return in_rows(p, by_family, table), True
 
-    def in_rows(p: jax.Array, by_family: Any, table: Any) -> jax.Array:
+    def in_rows(p: jax.Array, by_family: PyTree, table: PyTree) -> jax.Array:
         return chunked(p.reshape(-1, p.shape[-1]), jax.tree.map(jnp.ravel, by_family), table).reshape(p.shape)
 
     return in_rows

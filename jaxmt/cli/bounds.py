@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from typing import Any
+from typing import Any, cast
 
 import jaxmt
 from jaxmt import _checks, _labels
@@ -12,6 +12,7 @@ from jaxmt.cli.reading import describe, held_warnings, read, to_json
 from jaxmt.core.rates import exact_gamma
 from jaxmt.correction.result import percent
 from jaxmt.envelopes import find_envelope
+from jaxmt.typing import EnvelopeName
 
 
 def _largest_set(size: int, gamma: float) -> str:
@@ -36,7 +37,7 @@ def posthoc(arguments: Namespace) -> None:
     with held_warnings() as said:
         table = read(arguments)
         selected = table.select(*arguments.select) if arguments.select else None
-        bound = table.posthoc(method, alpha=arguments.alpha, gamma=arguments.gamma, n=arguments.n)
+        bound = table.posthoc(cast(EnvelopeName, method), alpha=arguments.alpha, gamma=arguments.gamma, n=arguments.n)
         groups = bound.by(table.labels(*arguments.by), selected) if arguments.by else {}
         largest = bound.largest(arguments.gamma)
         if output or (arguments.output and not arguments.json):

@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from typing import Any
+from typing import Any, cast
 
 import jaxmt
 from jaxmt import _checks
@@ -11,6 +11,7 @@ from jaxmt.cli.options import checked_output, paper_level, rate_options, warn_of
 from jaxmt.cli.reading import Digits, describe, held_warnings, read, to_json
 from jaxmt.core.scales import SCALES
 from jaxmt.methods import COMPARED_METHODS, find_method
+from jaxmt.typing import ProcedureLike
 
 _COUNTS = "n", "missing", "count"
 _GROUPS_SHOWN = 20
@@ -54,7 +55,9 @@ def correct(arguments: Namespace) -> None:
         if isinstance(method, str):
             warn_of_idle_rates(arguments, [method])
         table = read(arguments, by=arguments.by, weights=arguments.weights)
-        result = table.correct(method, alpha=arguments.alpha, n=arguments.n, **rate_options(arguments))
+        result = table.correct(
+            cast(ProcedureLike, method), alpha=arguments.alpha, n=arguments.n, **rate_options(arguments)
+        )
         if output or not arguments.json:
             table.write(result, output)
     if arguments.json:

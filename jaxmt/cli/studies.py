@@ -5,7 +5,7 @@ import os
 import sys
 from argparse import Namespace
 from itertools import product
-from typing import Any
+from typing import Any, cast
 
 import jaxmt
 from jaxmt._atomic import atomic_write
@@ -21,6 +21,7 @@ from jaxmt.cli.options import (
     warn_of_idle_rates,
 )
 from jaxmt.methods import PAPER_METHODS, find_method
+from jaxmt.typing import MethodName
 
 _PLAN_FIELDS = (
     "sample_size",
@@ -137,7 +138,7 @@ def _planning_model(arguments: Namespace) -> "jaxmt.models.Shifted":
 
 
 def plan(arguments: Namespace) -> None:
-    method = find_method(arguments.method).name
+    method = cast(MethodName, find_method(arguments.method).name)
     _check_picture(arguments.plot)
     warn_of_idle_rates(arguments, [method])
     model, sizes = _planning_model(arguments), arguments.effect_size

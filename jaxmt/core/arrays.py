@@ -6,34 +6,35 @@ The front door computes with NumPy: it keeps float64 and subnormals, and compile
 import importlib
 import sys
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-Array = Any  # a NumPy or a JAX array
+from jaxmt.typing import Array, ArrayT
+
 T = TypeVar("T")
 
 
-def namespace(x: Array) -> Any:
+def namespace(x: object) -> Any:
     """NumPy, or jax.numpy. A plain number counts as NumPy's."""
     return x.__array_namespace__() if hasattr(x, "__array_namespace__") else np
 
 
-def special_functions(x: Array) -> Any:
+def special_functions(x: object) -> Any:
     return importlib.import_module("scipy.special" if namespace(x) is np else "jax.scipy.special")
 
 
-def arange_like(count: int, like: Array) -> Array:
+def arange_like(count: int, like: ArrayT) -> ArrayT:
     """0, ..., count − 1, as floats of the kind and the precision of `like`."""
     xp = namespace(like)
-    return np.arange(float(count)) if xp is np else xp.arange(count, dtype=like.dtype)
+    return xp.arange(count, dtype=float if xp is np else like.dtype)
 
 
-def stop_gradient(x: Array) -> Array:
+def stop_gradient(x: ArrayT) -> ArrayT:
     return x if namespace(x) is np else sys.modules["jax"].lax.stop_gradient(x)
 
 
-def while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T, like: Array) -> T:
+def while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T, like: ArrayT) -> T:
     if namespace(like) is not np:
         from jax import lax
 
@@ -45,34 +46,34 @@ def while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T, 
     return state
 
 
-def cumsum(x: Array) -> Array:
+def cumsum(x: ArrayT) -> ArrayT:
     if isinstance(x, np.ndarray):
         # NumPy adds from left to right, which loses digits that a certificate needs.
         return np.cumsum(x, dtype=np.longdouble).astype(np.float64)
     return x.cumsum()
 
 
-def sum_before(x: Array) -> Array:
+def sum_before(x: ArrayT) -> ArrayT:
     """out[j] = Σ_{l < j} x[l]."""
     return namespace(x).pad(cumsum(x), (1, 0))[:-1]
 
 
-def sum_after(x: Array) -> Array:
+def sum_after(x: ArrayT) -> ArrayT:
     """out[j] = Σ_{l > j} x[l]."""
     return sum_before(x[::-1])[::-1]
 
 
-def scatter_add(values: Array, index: Array, size: int) -> Array:
+def scatter_add(values: ArrayT, index: Array, size: int) -> ArrayT:
     if isinstance(values, np.ndarray):
         return np.bincount(index, values, size)
     from jax import lax
 
     xp = namespace(values)
 
-    def in_turn(values: Array, index: Array) -> Array:
+    def in_turn(values: ArrayT, index: ArrayT) -> ArrayT:
         return xp.zeros(size, values.dtype).at[index].add(values)
 
-    def by_sorting(values: Array, index: Array) -> Array:
+    def by_sorting(values: ArrayT, index: ArrayT) -> ArrayT:
         """A GPU would add in whatever order its threads arrive."""
         index, values = lax.sort_key_val(index, values)
         _, sums = lax.associative_scan(lambda a, b: (b[0], b[1] + xp.where(a[0] == b[0], a[1], 0)), (index, values))
@@ -82,13 +83,13 @@ def scatter_add(values: Array, index: Array, size: int) -> Array:
     return lax.platform_dependent(values, index, cpu=in_turn, default=by_sorting)
 
 
-def matmul(a: Array, b: Array) -> Array:
+def matmul(a: Array, b: ArrayT) -> ArrayT:
     if isinstance(b, np.ndarray):
-        return a @ b
+        return cast(np.ndarray, a @ b)
     return namespace(b).matmul(a, b, precision="highest")  # a GPU would round the operands
 
 
-def running_max(x: Array, *, from_end: bool = False) -> Array:
+def running_max(x: ArrayT, *, from_end: bool = False) -> ArrayT:
     """Along the last axis."""
     if isinstance(x, np.ndarray):
         return (
@@ -99,7 +100,7 @@ def running_max(x: Array, *, from_end: bool = False) -> Array:
     return running.running_max(x, from_end)
 
 
-def running_min_from_right(x: Array) -> Array:
+def running_min_from_right(x: ArrayT) -> ArrayT:
     if isinstance(x, np.ndarray):
         return np.minimum.accumulate(x[..., ::-1], axis=-1)[..., ::-1]
     return -running_max(-x, from_end=True)

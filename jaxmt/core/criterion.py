@@ -5,17 +5,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
 from jaxmt import _checks
 from jaxmt.core.pytree import detached
-from jaxmt.core.rates import Rate, Step, check_criterion
+from jaxmt.core.rates import Rate, check_criterion
 from jaxmt.core.sharding import in_callers_program, over_families
 from jaxmt.core.staircase import Staircase, staircase
+from jaxmt.typing import Data, Step
 
 MAX_DENSE_BYTES = 4 * 2**30
 
 
-def as_floats(values: Any) -> jax.Array:
+def as_floats(values: Data) -> jax.Array:
     """A JAX array in the caller's precision, and at least float32."""
     with in_callers_program():
         array = jnp.asarray(values)
@@ -24,7 +27,7 @@ def as_floats(values: Any) -> jax.Array:
     return array.astype(jnp.float32 if array.dtype.itemsize < 4 else array.dtype)
 
 
-def _tables(n: int, rate: Rate, step: Step, dtype: Any) -> Staircase:
+def _tables(n: int, rate: Rate, step: Step, dtype: DTypeLike) -> Staircase:
     return jax.tree.map(lambda t: t.astype(dtype if t.dtype == np.float64 else t.dtype), staircase(n, rate, step))
 
 
@@ -44,7 +47,7 @@ def _rescaled(c: jax.Array, a: Staircase) -> jax.Array:
     return c / jnp.where(largest > 0, largest, 1)
 
 
-def _with_matrix(function: Any, c: Any, rate: Rate, step: Step) -> jax.Array:
+def _with_matrix(function: Any, c: ArrayLike, rate: Rate, step: Step) -> jax.Array:
     check_criterion(rate, step)
     c = as_floats(detached(c))
     if c.ndim == 0:
@@ -69,12 +72,12 @@ def matrix(n: int, rate: Rate, step: Step) -> jax.Array:
         return _dense(_tables(n, rate, step, dtype)) if n else jnp.zeros((0, 0), dtype)
 
 
-def bounds(c: Any, rate: Rate, step: Step) -> jax.Array:
+def bounds(c: ArrayLike, rate: Rate, step: Step) -> jax.Array:
     """A @ c over the last axis of `c`, in time and memory close to linear in n."""
     return _with_matrix(_products, c, rate, step)
 
 
-def rescale(c: Any, rate: Rate, step: Step) -> jax.Array:
+def rescale(c: ArrayLike, rate: Rate, step: Step) -> jax.Array:
     """c / max(A @ c) over the last axis: the largest multiple of `c` that meets the criterion.
 
     Constants with A @ c = 0 come back as they are.

@@ -3,23 +3,24 @@
 import os
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmt import _checks
 from jaxmt.core import stepwise, storage
-from jaxmt.core.arrays import Array
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.pytree import pytree, replace_unchecked
-from jaxmt.core.rates import Rate, Step, check_criterion
+from jaxmt.core.rates import Rate, check_criterion
 from jaxmt.core.scales import SCALES
 from jaxmt.core.sharding import over_families
+from jaxmt.typing import Array, Data, Scalar, Step, Values
 
 
-def _decide(p: Array, c: Array, alpha: Array | None, step: Step) -> jax.Array:
+def _decide(p: jax.Array, c: jax.Array, alpha: jax.Array | None, step: Step) -> jax.Array:
     """Rejections at level α, or adjusted p-values if it is None."""
     p = as_floats(p)
     if p.size == 0:
@@ -28,7 +29,7 @@ def _decide(p: Array, c: Array, alpha: Array | None, step: Step) -> jax.Array:
     return stepwise.adjust(p, c, step) if alpha is None else stepwise.reject(p, c, alpha, step)
 
 
-def check_alpha(alpha: Any) -> Any:
+def check_alpha(alpha: Scalar) -> Any:
     """One level: checked if it is concrete, and left as it is for the sake of its dtype."""
     if not _checks.is_traced(alpha):
         plain = _checks.level(alpha)
@@ -47,12 +48,18 @@ class Procedure:
     methods compute in the precision of `p`. A NaN counts in n, is never rejected, and adjusts to NaN.
     """
 
-    constants: Array
+    constants: Values
     rate: Rate
     step: Step
     _: KW_ONLY
     name: str | None = None
     assumes: str | None = None
+
+    if TYPE_CHECKING:  # it takes more than it keeps
+
+        def __init__(
+            self, constants: ArrayLike, rate: Rate, step: Step, *, name: str | None = None, assumes: str | None = None
+        ) -> None: ...
 
     def __post_init__(self) -> None:
         check_criterion(self.rate, self.step)
@@ -101,7 +108,7 @@ class Procedure:
         name = first.name if all(each.name == first.name for each in procedures) else None
         return replace_unchecked(first, constants=stacked, name=name)
 
-    def check_p(self, p: Any, axis: int) -> Array:
+    def check_p(self, p: Data, axis: int) -> Array:
         """`p` as an array with n values along `axis`. Values are checked only where they are on the host."""
         if not isinstance(p, jax.Array):
             if _checks.is_traced(p):
@@ -117,15 +124,15 @@ class Procedure:
             )
         return p
 
-    def reject(self, p: Any, alpha: Any, axis: int = -1) -> jax.Array:
+    def reject(self, p: Data, alpha: Scalar, axis: int = -1) -> jax.Array:
         """Which hypotheses fall at level α, in the shape of `p`. It equals `adjust(p) <= alpha` exactly."""
         return over_families(_decide, self.check_p(p, axis), (self.constants, check_alpha(alpha)), axis, self.step)
 
-    def count(self, p: Any, alpha: Any, axis: int = -1) -> jax.Array:
+    def count(self, p: Data, alpha: Scalar, axis: int = -1) -> jax.Array:
         """The number of rejections in each family."""
         return self.reject(p, alpha, axis).sum(axis)
 
-    def adjust(self, p: Any, axis: int = -1) -> jax.Array:
+    def adjust(self, p: Data, axis: int = -1) -> jax.Array:
         """The least α at which each hypothesis falls, at most 1. Differentiable in `p` and the constants."""
         return over_families(_decide, self.check_p(p, axis), (self.constants, None), axis, self.step)
 

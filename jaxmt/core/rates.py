@@ -4,13 +4,10 @@ import math
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any, Literal
 
 import numpy as np
 
 from jaxmt import _checks
-
-Step = Literal["up", "down"]
 
 
 def _simplest_between(low: Fraction, high: Fraction) -> Fraction:
@@ -20,7 +17,7 @@ def _simplest_between(low: Fraction, high: Fraction) -> Fraction:
     return whole + 1 / _simplest_between(1 / (high - whole), 1 / (low - whole))
 
 
-def exact_gamma(gamma: Any) -> Fraction:
+def exact_gamma(gamma: float | Fraction) -> Fraction:
     """The simplest fraction within rounding of `gamma`: in floating point, ⌊0.29 · 100⌋ would be 28."""
     value = _checks.number(gamma, "gamma")
     if not 0 <= value < 1:
@@ -89,7 +86,7 @@ class FDR:
 Rate = FWER | FDP | FDR
 
 
-def check_criterion(rate: Any, step: Any) -> None:
+def check_criterion(rate: object, step: object) -> None:
     if not isinstance(rate, Rate):
         raise ValueError(f"rate must be jaxmt.FWER(k), jaxmt.FDP(gamma) or jaxmt.FDR(), got {rate!r}")
     _checks.one_of(step, "step", ("up", "down"))

@@ -1,7 +1,5 @@
 """A smooth stand-in for the step-up and step-down decisions."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -9,9 +7,9 @@ from jaxmt import _checks
 from jaxmt.core.arrays import running_max
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.procedure import Procedure, check_alpha
-from jaxmt.core.rates import Step
 from jaxmt.core.sharding import over_families
 from jaxmt.core.stepwise import in_sorted_order
+from jaxmt.typing import Data, Scalar, Step
 
 
 def safe_log(x: jax.Array) -> jax.Array:
@@ -19,7 +17,7 @@ def safe_log(x: jax.Array) -> jax.Array:
     return jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny ** 0.9))
 
 
-def soft_reject_sorted(log_p: jax.Array, log_thresholds: jax.Array, step: Step, temperature: Any) -> jax.Array:
+def soft_reject_sorted(log_p: jax.Array, log_thresholds: jax.Array, step: Step, temperature: Scalar) -> jax.Array:
     """The sigmoid of the largest margin at later ranks, or of the least at earlier ones.
 
     A soft maximum would grow with the number of ranks, until many clear failures added up to a pass.
@@ -39,7 +37,9 @@ def _soft_reject(p: jax.Array, c: jax.Array, alpha: jax.Array, temperature: jax.
     return jnp.where(jnp.isnan(p), 0, soft)
 
 
-def soft_reject(procedure: Procedure, p: Any, alpha: Any, *, temperature: Any = 0.1, axis: int = -1) -> jax.Array:
+def soft_reject(
+    procedure: Procedure, p: Data, alpha: Scalar, *, temperature: Scalar = 0.1, axis: int = -1
+) -> jax.Array:
     """Values in [0, 1] that tend to `procedure.reject(p, alpha)` as the temperature falls.
 
     They are differentiable in the constants, `p` and `alpha`. The temperature is on the scale of log p: at 0.1,

@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar, cast
 
 import numpy as np
 
 from jaxmt import _checks
-from jaxmt.core.arrays import Array, namespace
+from jaxmt.core.arrays import namespace
+from jaxmt.typing import ArrayT, Scalar
 
 _ROUNDING = 1e-6  # a sum in float32 may pass 1 by this much
+
+Value = TypeVar("Value", bound=Scalar)
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class Scale:
         """The least and the greatest value that a user may give."""
         return sorted((self.sign * self.zero, self.one))
 
-    def outside(self, values: Array) -> Array:
+    def outside(self, values: ArrayT) -> ArrayT:
         """Which of a user's values are no p-values, even allowing for rounding."""
         return (self.flip(values) < self.zero) | (self.flip(values) > self.one + _ROUNDING)
 
@@ -47,10 +50,10 @@ class Scale:
         _checks.within(values, low, high, "p-values" if self.log is None else f"p-values on the {self.name} scale")
         return values
 
-    def flip(self, values: Any) -> Any:
-        return values if self.sign == 1 else 0 - values
+    def flip(self, values: Value) -> Value:
+        return values if self.sign == 1 else cast(Value, 0 - values)
 
-    def of(self, p: Array) -> Array:
+    def of(self, p: Value) -> Value:
         if self.log is None:
             return p
         with np.errstate(divide="ignore"):
@@ -61,22 +64,22 @@ class Scale:
         """The logarithm of e on this scale."""
         return float(self.of(math.e))
 
-    def to_p(self, values: Array) -> Array:
+    def to_p(self, values: ArrayT) -> ArrayT:
         if self.log is None:
             return values
         return namespace(values).exp(values) if self.log == "log" else 10.0 ** (values / self.factor)
 
-    def to_log(self, values: Array) -> Array:
+    def to_log(self, values: ArrayT) -> ArrayT:
         """The natural logarithms of inner values."""
         return SCALES["log"].of(values) if self.log is None else values / self.per_e
 
-    def from_log(self, logarithms: Array) -> Array:
+    def from_log(self, logarithms: ArrayT) -> ArrayT:
         return namespace(logarithms).exp(logarithms) if self.log is None else logarithms * self.per_e
 
-    def times(self, values: Array, factor: Array) -> Array:
+    def times(self, values: ArrayT, factor: ArrayT) -> ArrayT:
         return values * factor if self.log is None else values + self.of(factor)
 
-    def over(self, values: Array, divisor: Array) -> Array:
+    def over(self, values: ArrayT, divisor: ArrayT) -> ArrayT:
         """p / divisor, with 0 / 0 = 0."""
         xp = namespace(values)
         if xp is np and divisor.all():
@@ -109,6 +112,6 @@ SCALES = {
 }
 
 
-def find_scale(name: Any) -> Scale:
+def find_scale(name: str) -> Scale:
     _checks.one_of(name, "scale", tuple(SCALES))
     return SCALES[name]

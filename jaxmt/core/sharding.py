@@ -15,6 +15,7 @@ from jaxmt import _checks
 from jaxmt._fork import require_jax
 from jaxmt._jax_versions import explaining_old_limits, varying_like
 from jaxmt.core.pytree import detached
+from jaxmt.typing import PyTree
 
 
 @contextmanager
@@ -62,8 +63,8 @@ def _batched_by_device(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @partial(jax.jit, static_argnames=("function", "axis", "sharding", "static"))
-def _along(x: Any, shared: Any, function: Any, axis: int, sharding: NamedSharding | None, static: Any) -> Any:
-    def locally(x: Any, shared: Any) -> Any:
+def _along(x: Any, shared: PyTree, function: Any, axis: int, sharding: NamedSharding | None, static: Any) -> Any:
+    def locally(x: Any, shared: PyTree) -> Any:
         x, shared = jax.tree.map(jnp.asarray, (x, shared))
         x, shared = varying_like((x, shared), (x, shared))
         found = function(jax.tree.map(lambda each: jnp.moveaxis(each, axis, -1), x), *shared, *static)
@@ -84,7 +85,7 @@ def _along(x: Any, shared: Any, function: Any, axis: int, sharding: NamedShardin
     return move(mapped(x, shared), sharding)
 
 
-def _known_sharding(x: Any, shared: Any) -> NamedSharding | None:
+def _known_sharding(x: Any, shared: PyTree) -> NamedSharding | None:
     x, *others = jax.tree.leaves(x)
     own, shared = jax.typeof(x).sharding, (others, shared)
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in (x, *jax.tree.leaves(shared)))
@@ -97,7 +98,7 @@ def _known_sharding(x: Any, shared: Any) -> NamedSharding | None:
     return NamedSharding(mesh, own.spec) if mesh.explicit_axes else None
 
 
-def over_families(function: Callable[..., Any], x: Any, shared: Any, axis: int, *static: Hashable) -> Any:
+def over_families(function: Callable[..., Any], x: Any, shared: PyTree, axis: int, *static: Hashable) -> Any:
     """The compiled `function(x, *shared, *static)`, which works along the last axis, in the shape and sharding of x.
 
     `x` and the result may each be a pytree of arrays of that shape.

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmt.core.arrays import Array, namespace, scatter_add, sum_after, sum_before
-from jaxmt.core.rates import FDP, FDR, FWER, Rate, Step, fewest_errors, floor_affine
+from jaxmt.core.arrays import namespace, scatter_add, sum_after, sum_before
+from jaxmt.core.rates import FDP, FDR, FWER, Rate, fewest_errors, floor_affine
 from jaxmt.core.tail import Tail
+from jaxmt.typing import ArrayT, Step
 
 
 class Staircase(NamedTuple):
@@ -21,16 +22,16 @@ class Staircase(NamedTuple):
     Fields are all NumPy arrays or all JAX arrays, and so are the vectors to multiply.
     """
 
-    pivot: Array
-    scale: Array
-    diagonal: Array
-    far: Array
-    distance: Array
-    chain: Array
-    suffix: Array
+    pivot: np.ndarray
+    scale: np.ndarray
+    diagonal: np.ndarray
+    far: np.ndarray
+    distance: np.ndarray
+    chain: np.ndarray
+    suffix: np.ndarray
     tail: Tail | None = None
 
-    def entries(self, row: Array, column: Array) -> Array:
+    def entries(self, row: ArrayT, column: ArrayT) -> ArrayT:
         """The entries at index arrays that broadcast against each other."""
         xp = namespace(self.scale)
         past, scale, distance = column - self.pivot[row], self.scale[row], self.distance[row]
@@ -38,14 +39,14 @@ class Staircase(NamedTuple):
         right = self.far[row] * self.suffix[column] + xp.where(distance > 0, scale / (h * (h + 1)), 0)
         return xp.where(past < 0, scale * self.chain[column], xp.where(past == 0, self.diagonal[row], right))
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: ArrayT) -> ArrayT:
         out = self.scale * sum_before(self.chain * x)[self.pivot] + self.diagonal * x[self.pivot]
         out += self.far * sum_after(self.suffix * x)[self.pivot]
         return out if self.tail is None else out + self.tail.matvec(x)
 
-    def rmatvec(self, y: Array) -> Array:
-        def by_pivot(values: Array) -> Array:
-            return scatter_add(values * y, self.pivot, self.chain.size)
+    def rmatvec(self, y: ArrayT) -> ArrayT:
+        def by_pivot(values: np.ndarray) -> ArrayT:
+            return scatter_add(y * values, self.pivot, self.chain.size)
 
         out = self.chain * sum_after(by_pivot(self.scale)) + by_pivot(self.diagonal)
         out += self.suffix * sum_before(by_pivot(self.far))

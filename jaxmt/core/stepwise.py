@@ -15,8 +15,8 @@ from jax import lax
 from jaxmt._cpu import families, lanes
 from jaxmt._cpu.families import CHUNK_BYTES, ChunkKernel
 from jaxmt.core.arrays import arange_like, running_max, running_min_from_right
-from jaxmt.core.rates import Step
 from jaxmt.core.sharding import left_to_compiler
+from jaxmt.typing import PyTree, Step
 
 Formula = Callable[[jax.Array, jax.Array], jax.Array]  # the critical value at a rank, in a family of n
 
@@ -70,7 +70,7 @@ def _by_platform(on_cpu: ChunkKernel, chunk_bytes: int, elsewhere: ChunkKernel, 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def adjust(p: jax.Array, c: jax.Array, step: Step) -> jax.Array:
-    def on_cpu(p: jax.Array, _: Any, c: jax.Array) -> jax.Array:
+    def on_cpu(p: jax.Array, _: PyTree, c: jax.Array) -> jax.Array:
         return families.adjust(p, lambda ordered: _ratio(ordered, c[:, None]), step == "up")
 
     return _by_platform(on_cpu, CHUNK_BYTES, lambda p, _, c: adjust_by_sorting(p, c, step), p, (), c)
@@ -84,10 +84,10 @@ def _adjust_jvp(step: Step, primals: tuple[jax.Array, ...], tangents: tuple[jax.
 def reject(p: jax.Array, c: jax.Array, alpha: jax.Array, step: Step) -> jax.Array:
     """adjust(p) ≤ α."""
 
-    def on_cpu(p: jax.Array, _: Any, thresholds: jax.Array) -> jax.Array:
+    def on_cpu(p: jax.Array, _: PyTree, thresholds: jax.Array) -> jax.Array:
         return families.reject(p, lambda rank: lanes.take(thresholds, rank - 1), step == "up")
 
-    def elsewhere(p: jax.Array, _: Any, thresholds: jax.Array) -> jax.Array:
+    def elsewhere(p: jax.Array, _: PyTree, thresholds: jax.Array) -> jax.Array:
         return reject_by_sorting(p, thresholds, step)
 
     p, c, alpha = lax.stop_gradient((p, c, alpha))
@@ -104,10 +104,10 @@ def _by_rank(formula: Formula, p: jax.Array, n: jax.Array) -> jax.Array:
 def adjust_by_formula(p: jax.Array, n: jax.Array, formula: Formula, step: Step) -> jax.Array:
     """As `adjust`, for families that each have their own n."""
 
-    def on_cpu(p: jax.Array, n: jax.Array, _: Any) -> jax.Array:
+    def on_cpu(p: jax.Array, n: jax.Array, _: PyTree) -> jax.Array:
         return families.adjust(p, lambda ordered: _ratio(ordered, _by_rank(formula, p, n).T), step == "up")
 
-    def elsewhere(p: jax.Array, n: jax.Array, _: Any) -> jax.Array:
+    def elsewhere(p: jax.Array, n: jax.Array, _: PyTree) -> jax.Array:
         return adjust_by_sorting(p, _by_rank(formula, p, n), step)
 
     return _by_platform(on_cpu, CHUNK_BYTES, elsewhere, p, n, ())
@@ -122,7 +122,7 @@ def _adjust_by_formula_jvp(formula: Formula, step: Step, primals: Any, tangents:
 def reject_by_formula(p: jax.Array, formula: Formula, n: jax.Array, alpha: jax.Array, step: Step) -> jax.Array:
     """As `reject`, for families that each have their own n."""
 
-    def on_cpu(p: jax.Array, by_family: tuple[jax.Array, jax.Array], _: Any) -> jax.Array:
+    def on_cpu(p: jax.Array, by_family: tuple[jax.Array, jax.Array], _: PyTree) -> jax.Array:
         def threshold_at(rank: jax.Array) -> jax.Array:
             shape = (*rank.shape[:-1], len(p))
             rank, n, alpha = (jnp.broadcast_to(x, shape) for x in (rank.astype(p.dtype), *by_family))
@@ -130,7 +130,7 @@ def reject_by_formula(p: jax.Array, formula: Formula, n: jax.Array, alpha: jax.A
 
         return families.reject(p, threshold_at, step == "up")
 
-    def elsewhere(p: jax.Array, by_family: tuple[jax.Array, jax.Array], _: Any) -> jax.Array:
+    def elsewhere(p: jax.Array, by_family: tuple[jax.Array, jax.Array], _: PyTree) -> jax.Array:
         n, alpha = by_family
         return reject_by_sorting(p, _thresholds(_by_rank(formula, p, n), alpha[..., None]), step)
 
@@ -143,10 +143,10 @@ def reject_by_formula(p: jax.Array, formula: Formula, n: jax.Array, alpha: jax.A
 def reject_by_cutoff(p: jax.Array, cutoff: Callable[..., jax.Array], n: jax.Array, alpha: jax.Array) -> jax.Array:
     """`cutoff` gives the p-value to reject up to, from the sorted values as (rank, ...), and each n and α."""
 
-    def on_cpu(p: jax.Array, by_family: tuple[jax.Array, jax.Array], _: Any) -> jax.Array:
+    def on_cpu(p: jax.Array, by_family: tuple[jax.Array, jax.Array], _: PyTree) -> jax.Array:
         return p <= cutoff(families.sorted_columns(p), *by_family)[:, None]
 
-    def elsewhere(p: jax.Array, by_family: tuple[jax.Array, jax.Array], _: Any) -> jax.Array:
+    def elsewhere(p: jax.Array, by_family: tuple[jax.Array, jax.Array], _: PyTree) -> jax.Array:
         ordered = lax.sort(jnp.where(jnp.isnan(p), jnp.inf, p), is_stable=False)
         return p <= cutoff(jnp.moveaxis(ordered, -1, 0), *by_family)[..., None]
 

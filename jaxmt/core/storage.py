@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxmt import _checks
 from jaxmt._atomic import atomic_write
-from jaxmt.core.arrays import Array
-from jaxmt.core.rates import FDP, FDR, FWER, Rate, Step, check_criterion
+from jaxmt.core.rates import FDP, FDR, FWER, Rate, check_criterion
 from jaxmt.core.validity import valid_constants
+from jaxmt.typing import Array, Step
 
 VERSION = 1
 MAX_BYTES = 2**30

@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmt.core.arrays import Array, ceil_div, matmul, namespace, scatter_add
+from jaxmt.core.arrays import ceil_div, matmul, namespace, scatter_add
+from jaxmt.typing import Array, ArrayT
 
 _BLOCK = 32
 _LOG_STEP = 0.25
@@ -29,7 +30,7 @@ def exponentials(longest: int) -> tuple[np.ndarray, np.ndarray]:
     return np.append(rates[~slow], rates[slow] @ weights[slow] / total), np.append(weights[~slow], total)
 
 
-def _decayed_suffix_sums(x: Array, decay: Array) -> Array:
+def _decayed_suffix_sums(x: ArrayT, decay: ArrayT) -> ArrayT:
     """out[:, b] = Σ_{b' ≥ b} x[:, b'] · decay[0] ** (b' − b), by pairs so that rounding does not pile up."""
     xp, (nodes, blocks) = namespace(x), x.shape
     if blocks == 1:
@@ -40,20 +41,20 @@ def _decayed_suffix_sums(x: Array, decay: Array) -> Array:
     return xp.stack([even, odd], axis=2).reshape(nodes, -1)[:, :blocks]
 
 
-def _sums_of_later_blocks(x: Array, decay: Array) -> Array:
+def _sums_of_later_blocks(x: ArrayT, decay: ArrayT) -> ArrayT:
     return namespace(x).pad(_decayed_suffix_sums(x, decay)[:, 1:], ((0, 0), (0, 1)))
 
 
 class Tail(NamedTuple):
     """Each row sits in the block of its pivot, at a place that equals its extra distance h."""
 
-    slot: Array  # (rows,) place · blocks + block
-    scale: Array  # (rows,) 0 for a row without a tail
-    pivot: Array  # (block, blocks) the pivot of the row at each place, within its block
-    near: Array  # (2 · block, blocks) the kernel at place + column
-    powers: Array  # (block, nodes) exp(−rate · place)
-    far: Array  # (nodes, blocks) weight · exp(−rate · distance from place 0 to the next block)
-    decay: Array  # (levels, nodes, 1) exp(−rate · block · 2 ** level)
+    slot: np.ndarray  # (rows,) place · blocks + block
+    scale: np.ndarray  # (rows,) 0 for a row without a tail
+    pivot: np.ndarray  # (block, blocks) the pivot of the row at each place, within its block
+    near: np.ndarray  # (2 · block, blocks) the kernel at place + column
+    powers: np.ndarray  # (block, nodes) exp(−rate · place)
+    far: np.ndarray  # (nodes, blocks) weight · exp(−rate · distance from place 0 to the next block)
+    decay: np.ndarray  # (levels, nodes, 1) exp(−rate · block · 2 ** level)
 
     @staticmethod
     def build(pivot: np.ndarray, distance: np.ndarray, scale: np.ndarray, columns: int, longest: int) -> "Tail":
@@ -81,10 +82,10 @@ class Tail(NamedTuple):
             decay=np.exp(-np.outer(spans, rates))[:, :, None],
         )
 
-    def _near_column(self, column: int) -> Array:
+    def _near_column(self, column: int) -> np.ndarray:
         return namespace(self.near).where(self.pivot < column, self.near[column : column + _BLOCK], 0)
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: ArrayT) -> ArrayT:
         xp = namespace(x)
         x = xp.pad(x, (0, self.pivot.size - x.size)).reshape(-1, _BLOCK).T.copy()
         out = matmul(self.powers, self.far * _sums_of_later_blocks(matmul(self.powers.T, x), self.decay))
@@ -92,7 +93,7 @@ class Tail(NamedTuple):
             out += self._near_column(column) * x[column][None]
         return self.scale * out.reshape(-1)[self.slot]
 
-    def rmatvec(self, y: Array, columns: int) -> Array:
+    def rmatvec(self, y: Array, columns: int) -> np.ndarray:
         xp = namespace(y)
         y = scatter_add(self.scale * y, self.slot, self.pivot.size).reshape(self.pivot.shape)
         sent = self.far * matmul(self.powers.T, y)

@@ -1,12 +1,12 @@
 """The criterion max(Ac) ≤ 1, checked in float64 on the host."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmt import _checks
-from jaxmt.core.rates import Rate, Step
+from jaxmt.core.rates import Rate
 from jaxmt.core.staircase import staircase
+from jaxmt.typing import Step
 
 TOLERANCE = 1e-12
 
@@ -19,14 +19,14 @@ def largest_bound(constants: np.ndarray, rate: Rate, step: Step) -> float:
     return np.inf if np.isnan(largest) else largest
 
 
-def _rounding(values: Any, constants: np.ndarray) -> float:
+def _rounding(values: ArrayLike, constants: np.ndarray) -> float:
     """How far from 1 the precision of `values` alone can put their largest bound."""
     # Lists and float64 copies of float32 results have lost their dtype, but not its rounding.
     was_float32 = np.array_equal(constants, np.minimum(constants, 1e38).astype(np.float32))
     return {"float16": 2.0**-9, "bfloat16": 2.0**-6}.get(np.asarray(values).dtype.name, 2.0**-19 if was_float32 else 0)
 
 
-def valid_constants(values: Any, rate: Rate, step: Step, *, tighten: bool = False) -> np.ndarray:
+def valid_constants(values: ArrayLike, rate: Rate, step: Step, *, tighten: bool = False) -> np.ndarray:
     """`values` in float64, if they meet the criterion.
 
     An excess that is only rounding is scaled away, and with `tighten` so is such a shortfall.

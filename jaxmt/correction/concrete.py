@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from itertools import repeat
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from jaxmt.correction.partition import AlongAxes, ByLabel
 from jaxmt.correction.request import Request
 from jaxmt.correction.result import Result
 from jaxmt.methods.record import Family
+from jaxmt.typing import Axis, Data, Number
 
 
 class _Outcome(NamedTuple):
@@ -21,14 +22,14 @@ class _Outcome(NamedTuple):
 
     adjusted: np.ndarray
     reject: np.ndarray
-    weights: Any
+    weights: np.ndarray | None
     rejections: np.ndarray
     threshold: np.ndarray
     n: np.ndarray
     missing: np.ndarray
 
 
-def _check_sizes(present: np.ndarray, weights: Any, request: Request, name: Callable[[int], str]) -> None:
+def _check_sizes(present: np.ndarray, weights: np.ndarray | None, request: Request, name: Callable[[int], str]) -> None:
     n = request.n
     if n is not None and present.max(initial=0) > n:
         longest = int(present.argmax())
@@ -47,7 +48,7 @@ def _check_sizes(present: np.ndarray, weights: Any, request: Request, name: Call
 
 
 def _correct_rows(
-    families: np.ndarray, weights: Any, request: Request, alpha: float, name: Callable[[int], str]
+    families: np.ndarray, weights: np.ndarray | None, request: Request, alpha: float, name: Callable[[int], str]
 ) -> _Outcome:
     scale, missing = request.scale, np.isnan(families).sum(axis=1)
     present = families.shape[1] - missing
@@ -56,7 +57,7 @@ def _correct_rows(
         weights = weighting.to_mean_one(weights, present)
         families = weighting.divided(families, weights, scale)
 
-    def adjust_sorted(ordered: np.ndarray, weights: Any = None) -> np.ndarray:
+    def adjust_sorted(ordered: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         return request.method.adjust(ordered, Family(request.n or ordered.shape[-1], request.rate), scale, weights)
 
     adjusted = adjust_families(families, present, scale, adjust_sorted, weights)
@@ -67,7 +68,9 @@ def _correct_rows(
     return _Outcome(scale.flip(adjusted), reject, weights, count, scale.flip(threshold), n, missing)
 
 
-def correct_concrete(p: Any, request: Request, alpha: float, axis: Any, weights: Any, groups: Any) -> Result:
+def correct_concrete(
+    p: Data, request: Request, alpha: float, axis: Axis, weights: Data | None, groups: Data | None
+) -> Result:
     values, scale = _labels.to_floats(p), request.scale
     parts = AlongAxes(p, values.shape, axis) if groups is None else ByLabel(p, values, groups, axis)
     values = scale.check(values)
@@ -90,7 +93,7 @@ def correct_concrete(p: Any, request: Request, alpha: float, axis: Any, weights:
         p=_labels.like(p, values),
         method=request.name,
         rate=request.rate,
-        alpha=alpha,
+        alpha=cast(Number, alpha),
         assumes=request.assumes,
         scale=scale.name,
     )

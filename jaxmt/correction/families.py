@@ -1,7 +1,6 @@
 """Sort each family in NumPy float64, adjust it, and put the results back in order."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -37,7 +36,11 @@ def _groups(present: np.ndarray) -> Iterator[tuple[slice | np.ndarray, int]]:
 
 
 def adjust_families(
-    families: np.ndarray, present: np.ndarray, scale: Scale, rule: Callable[..., np.ndarray], weights: Any = None
+    families: np.ndarray,
+    present: np.ndarray,
+    scale: Scale,
+    rule: Callable[..., np.ndarray],
+    weights: np.ndarray | None = None,
 ) -> np.ndarray:
     """Apply a rule to each row's `present` values that are not NaN, and put the results back in order.
 

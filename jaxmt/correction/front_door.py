@@ -1,29 +1,30 @@
 """`correct`: the front door. Users' arrays in, and a `Result` out."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxmt import _checks, _labels
 from jaxmt.correction.concrete import correct_concrete
 from jaxmt.correction.request import checked_request
 from jaxmt.correction.result import Result
 from jaxmt.methods import DEFAULT_METHOD
+from jaxmt.typing import Axis, Data, ProcedureLike, Scalar, ScaleName
 
 if TYPE_CHECKING:
-    from jaxmt.core.procedure import Procedure
+    pass
 
 
 def correct(
-    p: Any,
-    method: "str | Procedure" = DEFAULT_METHOD,
+    p: Data,
+    method: ProcedureLike = DEFAULT_METHOD,
     *,
-    alpha: float = 0.05,
+    alpha: Scalar = 0.05,
     gamma: float = 0.05,
     k: int = 1,
     n: int | None = None,
-    axis: Any = ...,
-    scale: str = "p",
-    weights: Any = None,
-    groups: Any = None,
+    axis: Axis = ...,
+    scale: ScaleName = "p",
+    weights: Data | None = None,
+    groups: Data | None = None,
 ) -> Result:
     """Correct p-values for multiple testing.
 

@@ -8,10 +8,11 @@ import numpy as np
 from jaxmt import _labels
 from jaxmt._labels import Labels  # pickled tables look for it here
 from jaxmt._runtime import warn
+from jaxmt.typing import Axis, Data
 
 
 class AlongAxes:
-    def __init__(self, p: Any, shape: tuple[int, ...], axis: Any) -> None:
+    def __init__(self, p: Data, shape: tuple[int, ...], axis: Axis) -> None:
         self.p, self.shape, self.axis = p, shape, _labels.family_axis(p, shape, axis)
         axes = list(range(len(shape))) if self.axis is None else np.ravel(self.axis).tolist()
         self.order = [each for each in range(len(shape)) if each not in axes] + axes
@@ -32,7 +33,7 @@ class AlongAxes:
 
 
 class ByLabel:
-    def __init__(self, p: Any, values: np.ndarray, groups: Any, axis: Any) -> None:
+    def __init__(self, p: Data, values: np.ndarray, groups: Data | None, axis: Axis) -> None:
         if values.ndim != 1:
             raise ValueError(f"groups needs one-dimensional p-values, got shape {values.shape}; use axis instead")
         if axis is not ...:
@@ -55,7 +56,7 @@ class ByLabel:
             values[places] = block
         return values
 
-    def summary(self, blocks: Any) -> dict[Any, Any]:
+    def summary(self, blocks: Any) -> Any:
         in_order = np.concatenate(blocks)[np.argsort(np.concatenate(self.members))]
         return dict(zip(self.labels, in_order.tolist(), strict=True))
 

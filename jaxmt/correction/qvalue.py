@@ -2,12 +2,13 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from jaxmt import _checks, _labels
 from jaxmt.correction import correct
+from jaxmt.typing import Data, Values
 
 _CUTS = 0.05 + 0.05 * np.arange(19)  # rounded as R's are, which decides for a p-value that lies on one
 _PENALTY = 0.01572004088355  # leaves a smoothing spline through the cuts three degrees of freedom
@@ -15,7 +16,7 @@ _PENALTY = 0.01572004088355  # leaves a smoothing spline through the cuts three 
 
 @dataclass(frozen=True, eq=False)
 class QValues:
-    q: Any  # in the input's order, with its labels
+    q: Values  # in the input's order, with its labels
     pi0: float  # the share of true hypotheses
 
 
@@ -32,7 +33,7 @@ def _estimate_share(p: np.ndarray, method: str) -> float:
     return float(make_smoothing_spline(_CUTS, shares, lam=_PENALTY)(_CUTS[-1]))
 
 
-def qvalue(p: Any, *, pi0: str | float = "smoother") -> QValues:
+def qvalue(p: Data, *, pi0: Literal["smoother", "bootstrap"] | float = "smoother") -> QValues:
     """The q-values of one family: its BH-adjusted p-values, times the share of true hypotheses.
 
     `pi0` is that share, or how to estimate it: "smoother" or "bootstrap". The result is an estimate, with no

@@ -28,7 +28,7 @@ def check_takes_weights(choice: Choice) -> None:
         raise ValueError(f"{choice.method.name} takes no weights; those that do are {others}, fdp-* and kfwer-*")
 
 
-def checked_request(given: Any, gamma: Any, k: Any, n: Any, scale: Any, weighted: bool) -> Request:
+def checked_request(given: Any, gamma: float, k: int, n: Any, scale: Any, weighted: bool) -> Request:
     if _checks.is_traced(n):
         raise ValueError("n cannot be traced; mark it as static, or leave it out and let NaN mark the missing values")
     on_scale, n = find_scale(scale), None if n is None else _checks.family_size(n)

@@ -11,6 +11,7 @@ from jaxmt._text import counted
 from jaxmt.core.lazy_pytree import LazyPytree
 from jaxmt.core.rates import FDP, FDR, Rate
 from jaxmt.core.scales import SCALES
+from jaxmt.typing import Array, Count, Number, Values
 
 _ROWS_SHOWN = 10
 
@@ -32,12 +33,12 @@ def are_values(*fields: Any) -> bool:
     return not _checks.is_traced(fields) and all(_entries(field).dtype.kind in "biuf" for field in fields)
 
 
-def plain_level(alpha: Any) -> float:
+def plain_level(alpha: Number) -> float:
     """The weakest of a stack's levels, without the digits that float32 adds."""
     return float(str(np.max(np.asarray(alpha), initial=0)))
 
 
-def without_claim(method: str, valid: Any) -> str | None:
+def without_claim(method: str, valid: bool | Array) -> str | None:
     invalid = np.size(valid) - np.count_nonzero(valid)
     where = f" in {invalid:,} of {np.size(valid):,} families" if np.ndim(valid) else ""
     return f"{method} has no result{where}: a p-value, alpha, a weight or n is invalid." if invalid else None
@@ -67,22 +68,22 @@ class Result(LazyPytree):
     With `groups`, those four are dicts by label.
     """
 
-    reject: Any
-    adjusted: Any
-    count: Any
-    threshold: Any  # the least significant p-value rejected, or with weights p / weight; NaN if there is none
-    n: Any
-    missing: Any
-    p: Any  # the input, as float64
+    reject: Values
+    adjusted: Values
+    count: Count
+    threshold: Number  # the least significant p-value rejected, or with weights p / weight; NaN if there is none
+    n: Count
+    missing: Count
+    p: Values  # the input, as float64
     method: str
     rate: Rate
-    alpha: Any
+    alpha: Number
     assumes: str | None
     scale: str
     on_log_scale: "Result | None" = None  # the same again, for a table with p-values past float64's range
-    weights: Any = None  # scaled to a mean of 1 in each family
+    weights: Values | None = None  # scaled to a mean of 1 in each family
     direction: str | None = None  # what a one-sided permutation test looked for
-    valid: Any = True  # in a traced call, for each family: whether its p-values, α and weights were valid
+    valid: bool | Array = True  # in a traced call, for each family: whether its p-values, α and weights were valid
 
     _LEAVES = (
         "reject",
@@ -122,6 +123,7 @@ class Result(LazyPytree):
         )
 
     def _repr_html_(self) -> str:
+        labelled: Values
         if np.ndim(self.count) > 0 or isinstance(self.count, dict):
             header, labelled = ("family", "n", "rejected", "threshold"), self.count
             columns = [_entries(values) for values in (self.n, self.count, self.threshold)]

@@ -20,9 +20,10 @@ from jaxmt.correction.traced import as_jax_values, checked_weights, constants_by
 from jaxmt.methods import Method
 from jaxmt.methods.choice import choose_method
 from jaxmt.methods.record import Family
+from jaxmt.typing import Data, ProcedureLike, Scalar
 
 if TYPE_CHECKING:
-    from jaxmt.core.procedure import Procedure
+    pass
 
 _CLEAR = 1e3  # on the scale of log p, clear of every threshold
 
@@ -67,14 +68,14 @@ def _soft_families(given: Any, alpha: jax.Array, temperature: jax.Array, method:
 
 
 def soft_reject(
-    procedure: "str | Procedure",
-    p: Any,
-    alpha: Any,
+    procedure: ProcedureLike,
+    p: Data,
+    alpha: Scalar,
     *,
-    weights: Any = None,
+    weights: Data | None = None,
     gamma: float = 0.05,
     k: int = 1,
-    temperature: Any = 0.1,
+    temperature: Scalar = 0.1,
     axis: int = -1,
 ) -> jax.Array:
     """Values in [0, 1] that tend to the rejections as the temperature falls."""

@@ -5,12 +5,13 @@ computed apart wherever that is quicker, so that what the caller does not use co
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxmt import _checks, _labels
 from jaxmt.core import stepwise
@@ -24,9 +25,10 @@ from jaxmt.correction.request import Request
 from jaxmt.correction.result import Result
 from jaxmt.methods import METHODS, Method, traced
 from jaxmt.methods.record import Family
+from jaxmt.typing import Axis, Data, Number, Scalar, Values
 
 
-def as_jax_values(p: Any, scale: Scale) -> jax.Array:
+def as_jax_values(p: Data, scale: Scale) -> jax.Array:
     """P-values in the caller's precision. Those on the host are checked as in a concrete call."""
     if isinstance(p, jax.Array) or _checks.is_traced(p):
         return as_floats(p)
@@ -34,7 +36,7 @@ def as_jax_values(p: Any, scale: Scale) -> jax.Array:
     return as_floats(values.astype(np.float32 if getattr(p, "dtype", None) == np.float32 else np.float64))
 
 
-def as_level(alpha: Any, dtype: Any) -> tuple[jax.Array, jax.Array]:
+def as_level(alpha: Scalar, dtype: DTypeLike) -> tuple[jax.Array, jax.Array]:
     """α in this dtype, such that comparing with it is comparing with α, and whether it is valid."""
     alpha = jnp.asarray(check_alpha(alpha))
     level = lax.stop_gradient(alpha).astype(dtype)
@@ -96,7 +98,7 @@ def _shared_constants(request: Request, n: int, length: int) -> np.ndarray:
     return np.pad(constants, (0, length - constants.size))  # ranks past n can hold only missing values
 
 
-def checked_weights(p: Any, weights: Any, shape: tuple[int, ...], request: Request) -> Any:
+def checked_weights(p: Data, weights: Any, shape: tuple[int, ...], request: Request) -> Any:
     """Concrete ones stay on the host, where an LP can use them."""
     if not _checks.is_traced(weights):
         return weighting.checked(p, np.zeros(shape), weights, allow_missing=True)
@@ -110,7 +112,7 @@ def checked_weights(p: Any, weights: Any, shape: tuple[int, ...], request: Reque
     return weights
 
 
-def _correct_along(values: jax.Array, weights: Any, request: Request, alpha: Any, axis: int) -> dict[str, Any]:
+def _correct_along(values: jax.Array, weights: Any, request: Request, alpha: Scalar, axis: int) -> dict[str, Any]:
     """The fields of a result that are arrays."""
     method, scale, length, dtype = request.method, request.scale, values.shape[axis], values.dtype
     (level, valid), is_missing = as_level(alpha, dtype), jnp.isnan(values)
@@ -174,7 +176,7 @@ _BY_STEP = {
 }
 
 
-def correct_traced(p: Any, request: Request, alpha: Any, axis: Any, weights: Any, groups: Any) -> Result:
+def correct_traced(p: Data, request: Request, alpha: Scalar, axis: Axis, weights: Any, groups: Data | None) -> Result:
     if groups is not None:
         raise ValueError(
             "groups cannot be used when p, alpha or weights is traced, since shapes must be static; put each group "
@@ -203,4 +205,4 @@ def correct_traced(p: Any, request: Request, alpha: Any, axis: Any, weights: Any
             "assumes": request.assumes,
             "scale": request.scale.name,
         }
-        return Result(p=values, alpha=jnp.asarray(alpha), **fields, **facts)
+        return Result(p=cast(Values, values), alpha=cast(Number, jnp.asarray(alpha)), **fields, **facts)

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxmt import _labels
-from jaxmt.core.arrays import Array, namespace, stop_gradient
+from jaxmt.core.arrays import namespace, stop_gradient
 from jaxmt.core.scales import Scale
+from jaxmt.typing import ArrayT, Data
 
 
-def checked(p: Any, values: np.ndarray, weights: Any, *, allow_missing: bool = False) -> np.ndarray:
+def checked(p: Data, values: np.ndarray, weights: Any, *, allow_missing: bool = False) -> np.ndarray:
     """In float64, with 0 beside each missing p-value. With `allow_missing`, the p-values are not known yet."""
     weights = _labels.to_floats(_labels.aligned_with(p, weights, "weights"), "weights")
     if weights.shape != values.shape:
@@ -24,7 +25,7 @@ def checked(p: Any, values: np.ndarray, weights: Any, *, allow_missing: bool = F
     return np.where(np.isnan(values), 0, weights)
 
 
-def to_mean_one(weights: Array, present: Array, axis: int = -1) -> Array:
+def to_mean_one(weights: ArrayT, present: ArrayT, axis: int = -1) -> ArrayT:
     """Each family over its `present` values. Equal weights become exactly 1, and large ones cannot overflow."""
     xp = namespace(weights)
     largest = stop_gradient(weights.max(axis=axis, keepdims=True, initial=0))  # it cancels
@@ -33,7 +34,7 @@ def to_mean_one(weights: Array, present: Array, axis: int = -1) -> Array:
     return shares * (xp.expand_dims(present, axis) / xp.where(total > 0, total, 1))
 
 
-def normalised(weights: Array, is_missing: Array, is_left_out: Array, axis: int) -> tuple[Array, Array]:
+def normalised(weights: ArrayT, is_missing: ArrayT, is_left_out: ArrayT, axis: int) -> tuple[ArrayT, ArrayT]:
     """For a traced call: the weights at a mean of 1, and whether each family's would pass in a concrete one."""
     xp = namespace(weights)
     is_bad = (weights < 0) | xp.isinf(weights) | (xp.isnan(weights) & ~is_missing)
@@ -42,7 +43,7 @@ def normalised(weights: Array, is_missing: Array, is_left_out: Array, axis: int)
     return to_mean_one(weights, (~is_left_out).sum(axis).astype(weights.dtype), axis), usable
 
 
-def divided(families: Array, weights: Array, scale: Scale) -> Array:
+def divided(families: ArrayT, weights: ArrayT, scale: Scale) -> ArrayT:
     """p / w, which is infinite at a weight of 0."""
     xp, is_missing = namespace(families), namespace(families).isnan(families)
     ratio = scale.over(xp.where(is_missing, scale.one, families), weights)  # a NaN would reach the weights' gradient

@@ -14,6 +14,7 @@ from jaxmt.core.arrays import namespace, running_max
 from jaxmt.core.lazy_pytree import LazyPytree
 from jaxmt.core.rates import exact_gamma, floor_affine
 from jaxmt.correction.result import are_values, assumption, confidence, percent, plain_level, without_claim
+from jaxmt.typing import Array, Count, Data, Number, Subset, Values
 
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
@@ -36,7 +37,7 @@ def _discoveries(allowed: np.ndarray) -> int:
     return int((np.arange(1, allowed.size + 1) - allowed).max(initial=0))
 
 
-def _is_boolean(subset: Any) -> bool:
+def _is_boolean(subset: Subset) -> bool:
     return getattr(getattr(subset, "dtype", None), "kind", None) == "b"
 
 
@@ -73,19 +74,19 @@ class Bound(LazyPytree):
     Missing p-values belong to no set.
     """
 
-    p: Any  # the input, as float64
+    p: Values  # the input, as float64
     method: str
-    alpha: Any
+    alpha: Number
     assumes: str | None
     scale: str
-    n: Any
-    missing: Any
-    order: Any  # the positions of the present values, from the most significant
-    allowed: Any  # how many may be true up to each rank
-    untied: Any  # whether a rank is the last with its value
+    n: Count
+    missing: Count
+    order: Values  # the positions of the present values, from the most significant
+    allowed: Values  # how many may be true up to each rank
+    untied: Values  # whether a rank is the last with its value
     gamma: float | None = None  # that of the step-down method which it closes
     direction: str | None = None  # what a one-sided permutation test looked for
-    valid: Any = True  # in a traced call, whether the p-values, α and n were valid
+    valid: bool | Array = True  # in a traced call, whether the p-values, α and n were valid
 
     _LEAVES = "p", "alpha", "n", "missing", "order", "allowed", "untied", "valid"
 
@@ -102,7 +103,7 @@ class Bound(LazyPytree):
         flags[_labels.subset_positions(self.p, subset, size)] = True
         return flags
 
-    def _members(self, subset: Any) -> Any:
+    def _members(self, subset: Subset) -> Any:
         """For each rank, whether it belongs to the set. The ranks of a traced bound go on over the missing values."""
         xp, ranks = self._namespace(subset), np.shape(self.order)[-1]
         present = xp.arange(ranks) < np.shape(self.p)[-1] - xp.asarray(self.missing)[..., None]
@@ -113,7 +114,7 @@ class Bound(LazyPytree):
         flags, order = (xp.broadcast_to(x, (*stack, np.shape(x)[-1])) for x in (flags, self.order))
         return present & xp.take_along_axis(flags, order, axis=-1)
 
-    def _in_input_order(self, by_rank: Any) -> Any:
+    def _in_input_order(self, by_rank: Array) -> Any:
         xp = namespace(by_rank)
         flags = xp.zeros((*by_rank.shape[:-1], np.shape(self.p)[-1]), bool)
         if not by_rank.size:
@@ -125,29 +126,29 @@ class Bound(LazyPytree):
         return flags
 
     @_in_either_namespace
-    def mask(self, subset: Any = None) -> Any:
+    def mask(self, subset: Subset = None) -> Values:
         """The members of a set whose p-values are present."""
         return self._in_input_order(self._members(subset))
 
     @_in_either_namespace
-    def count(self, subset: Any = None) -> tuple[Any, Any]:
+    def count(self, subset: Subset = None) -> tuple[Count, Count]:
         """The size of a set, and its `discoveries`."""
         members = self._members(subset)
         surplus = namespace(members).where(members, members.cumsum(axis=-1) - self.allowed, 0)
         return _plain(members.sum(axis=-1)), _plain(surplus.max(axis=-1, initial=0))
 
-    def discoveries(self, subset: Any = None) -> Any:
+    def discoveries(self, subset: Subset = None) -> Count:
         """At least this many of the set are real."""
         return self.count(subset)[1]
 
     @_in_either_namespace
-    def fdp(self, subset: Any = None) -> Any:
+    def fdp(self, subset: Subset = None) -> Number:
         """At most this share of the set is false."""
         size, true_discoveries = self.count(subset)
         xp = namespace(size)
         return _plain(xp.where(self.valid, (size - true_discoveries) / xp.maximum(size, 1), xp.nan))
 
-    def by(self, labels: Any, subset: Any = None) -> dict[Any, tuple[int, int]]:
+    def by(self, labels: Data, subset: Subset = None) -> dict[Any, tuple[int, int]]:
         """The size and the discoveries of each label's hypotheses, within `subset`. They need not all have a label."""
         if _checks.is_traced([self.allowed, labels, subset]) or np.ndim(self.order) > 1:
             raise ValueError("by needs one concrete bound; otherwise give each label's mask to count, or jax.vmap it")
@@ -160,7 +161,7 @@ class Bound(LazyPytree):
         return {name: (part.size, _discoveries(part)) for name, part in zip(names, parts, strict=True)}
 
     @_in_either_namespace
-    def curve(self) -> Any:
+    def curve(self) -> Values:
         """The discoveries among the R smallest p-values, for R = 1, 2, ..."""
         present = self._members(None)
         xp = namespace(present)
@@ -168,7 +169,7 @@ class Bound(LazyPytree):
         return running_max(surplus) if surplus.size else surplus
 
     @_in_either_namespace
-    def largest(self, gamma: float = 0.05) -> Any:
+    def largest(self, gamma: float = 0.05) -> Values:
         """A mask: the largest set of smallest p-values whose `fdp` is at most γ, and that splits no tie."""
         if _checks.is_traced(gamma):
             raise ValueError("gamma cannot be traced; mark it as static, or compare curve() with it")
@@ -178,7 +179,7 @@ class Bound(LazyPytree):
         size = xp.where(fits, sizes, 0).max(axis=-1, initial=0, keepdims=True)
         return _labels.like(self.p, self._in_input_order(sizes <= size))
 
-    def statement(self, subset: Any = None) -> str:
+    def statement(self, subset: Subset = None) -> str:
         """The bound for a set, in plain words."""
         if not are_values(self.missing, self.alpha, self.valid):
             return f"Bound({self.method!r}, allowed={self.allowed!r})"
@@ -200,8 +201,9 @@ class Bound(LazyPytree):
         return self.statement()
 
 
-def bound_from(p: Any, order: np.ndarray, ordered: np.ndarray, envelope: Envelope, **facts: Any) -> Bound:
+def bound_from(p: Values, order: np.ndarray, ordered: np.ndarray, envelope: Envelope, **facts: Any) -> Bound:
     """`order` and `ordered` hold the present values alone."""
     untied = np.append(ordered[1:] != ordered[:-1], True)[: ordered.size]
     allowed = envelope.allowed(order.size)
-    return Bound(p, missing=int(np.size(p)) - order.size, order=order, allowed=allowed, untied=untied, **facts)
+    facts |= {"missing": int(np.size(p)) - order.size, "order": order, "allowed": allowed, "untied": untied}
+    return Bound(p, **facts)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmt.core.arrays import Array, arange_like, namespace
+from jaxmt.core.arrays import arange_like, namespace
 from jaxmt.core.rates import FDP
 from jaxmt.core.scales import Scale
 from jaxmt.core.staircase import first_error, levels, staircase
@@ -17,10 +17,11 @@ from jaxmt.methods.criterion import memoised
 from jaxmt.methods.fdr import harmonic
 from jaxmt.methods.hommel import simes_of_largest
 from jaxmt.methods.record import Family, Method
+from jaxmt.typing import ArrayT, Scalar, Size
 
 _ROUNDING = 1e-12
 LEAST_WINDOW = 64
-Passes = Callable[[Array, Array], Array]  # whether values pass the thresholds at some places, to the last bit
+Passes = Callable[[ArrayT, ArrayT], ArrayT]  # whether values pass the thresholds at some places, to the last bit
 
 
 def _counts(ordered: np.ndarray, thresholds: np.ndarray, scale: Scale, passes: Passes) -> np.ndarray:
@@ -33,7 +34,7 @@ def _counts(ordered: np.ndarray, thresholds: np.ndarray, scale: Scale, passes: P
     return np.maximum.accumulate(counts)
 
 
-def most_nulls_by_simes(ordered: Array, n: Any, scale: Scale, alpha: Any, *, robust: bool) -> Array:
+def most_nulls_by_simes(ordered: ArrayT, n: Size, scale: Scale, alpha: Scalar, *, robust: bool) -> ArrayT:
     """h: the size of the largest set that Simes' test accepts, or with `robust` Hommel's version of it."""
     xp, sizes = namespace(ordered), n - arange_like(ordered.size, ordered)
     local = simes_of_largest(ordered, n, scale)
@@ -43,8 +44,8 @@ def most_nulls_by_simes(ordered: Array, n: Any, scale: Scale, alpha: Any, *, rob
 
 
 def simes_thresholds(
-    h: Any, count: int, like: Array, scale: Scale, alpha: Any, *, robust: bool
-) -> tuple[Array, Passes]:
+    h: Any, count: int, like: ArrayT, scale: Scale, alpha: Scalar, *, robust: bool
+) -> tuple[ArrayT, Passes]:
     factors = h * (harmonic(h) if robust else 1) / (arange_like(count, like) + 1)
     return alpha / factors, lambda p, j: scale.times(p, factors[j]) <= scale.of(alpha)
 
@@ -61,21 +62,21 @@ def of_simes_tests(ordered: np.ndarray, n: int, scale: Scale, alpha: float, *, r
 class LocalTests(NamedTuple):
     """The local tests of a step-down method. Entry s is about the n − s largest values."""
 
-    constants: Array
-    bounds: Array  # (Aξ) at n − s
-    depth: Array  # N(n − s)
-    reach: Array  # u(j), with j from 0
+    constants: np.ndarray
+    bounds: np.ndarray  # (Aξ) at n − s
+    depth: np.ndarray  # N(n − s)
+    reach: np.ndarray  # u(j), with j from 0
 
-    def constant(self, s: Any, j: Array) -> Array:
+    def constant(self, s: Any, j: ArrayT) -> ArrayT:
         return self.constants[namespace(j).minimum(self.reach[j], s + j) - 1]
 
-    def passes(self, ordered: Array, s: Any, j: Array, scale: Scale, alpha: Any) -> Array:
+    def passes(self, ordered: ArrayT, s: Any, j: ArrayT, scale: Scale, alpha: Scalar) -> ArrayT:
         """Whether the j-th value after the first s makes the local test at s reject."""
         exists = (j >= 1) & (j <= self.depth[s]) & (s + j <= ordered.size)
         j = namespace(j).where(exists, j, 1)
         return exists & (scale.over(ordered[s + j - 1], self.constant(s, j) / self.bounds[s]) <= scale.of(alpha))
 
-    def thresholds(self, s: Any, count: int, scale: Scale, alpha: Any) -> tuple[Array, Passes]:
+    def thresholds(self, s: Any, count: int, scale: Scale, alpha: Scalar) -> tuple[ArrayT, Passes]:
         """Those of the envelope, once the local test at s is the first to accept."""
         xp = namespace(self.bounds)
         largest = xp.where(xp.arange(self.bounds.size) >= s, self.bounds, 0).max()

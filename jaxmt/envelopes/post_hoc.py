@@ -12,6 +12,7 @@ from jaxmt.envelopes import closure
 from jaxmt.envelopes.bound import Bound, bound_from
 from jaxmt.methods import METHODS, Method, check_size
 from jaxmt.methods.record import SIMES, Family
+from jaxmt.typing import Data, EnvelopeName, Scalar, ScaleName
 
 SIMES_TESTS = {"robust": None, "simes": SIMES}  # and what they assume
 STEP_DOWN = {
@@ -30,7 +31,13 @@ def find_envelope(method: Any) -> tuple[str, Method | None]:
 
 
 def posthoc(
-    p: Any, method: str = "robust", *, alpha: float = 0.05, gamma: float = 0.05, scale: str = "p", n: int | None = None
+    p: Data,
+    method: EnvelopeName = "robust",
+    *,
+    alpha: Scalar = 0.05,
+    gamma: float = 0.05,
+    scale: ScaleName = "p",
+    n: int | None = None,
 ) -> Bound:
     """Bound the false discoveries in all sets of hypotheses at once, so that you may choose sets after looking.
 

@@ -16,6 +16,7 @@ from jaxmt.envelopes.bound import Bound
 from jaxmt.envelopes.closure import LocalTests, Passes
 from jaxmt.methods import Method
 from jaxmt.methods.record import Family
+from jaxmt.typing import Data, Scalar
 
 
 def _allowed(ordered: jax.Array, passes: Passes, thresholds: int, used: Any, most_nulls: Any) -> jax.Array:
@@ -92,7 +93,7 @@ def _envelope(
 
 
 def posthoc_traced(
-    p: Any, record: Method | None, rate: FDP, alpha: Any, scale: Scale, n: int | None, **facts: Any
+    p: Data, record: Method | None, rate: FDP, alpha: Scalar, scale: Scale, n: int | None, **facts: Any
 ) -> Bound:
     with in_callers_program():
         values = jnp.atleast_1d(as_jax_values(p, scale))
@@ -106,7 +107,7 @@ def posthoc_traced(
             on_host = closure.local_tests(record, Family(n, rate))
             on_host = on_host._replace(bounds=on_host.bounds.clip(jnp.finfo(values.dtype).tiny))
             dtypes = values.dtype, values.dtype, jnp.int32, jnp.int32
-            tests = lax.optimization_barrier(LocalTests(*map(jnp.asarray, on_host, dtypes)))
+            tests = lax.optimization_barrier(LocalTests._make(map(jnp.asarray, on_host, dtypes)))
         inner = lax.stop_gradient(scale.flip(values))
         inner = jnp.where(inner > scale.one, scale.one, inner)
         if size:
@@ -114,15 +115,11 @@ def posthoc_traced(
             order, allowed, untied = over_families(_envelope, inner, (tests, level), 0, scale, n, is_robust)
         else:
             order, allowed, untied = jnp.zeros(0, jnp.int32), jnp.zeros(0, jnp.int32), jnp.zeros(0, bool)
-        return Bound(
-            values,
-            alpha=jnp.asarray(alpha),
-            scale=scale.name,
-            n=size - missing if n is None else jnp.full_like(missing, n, jnp.int32 if n < 2**31 else float),
-            missing=missing,
-            order=order,
-            allowed=jnp.where(valid, allowed, size),
-            untied=untied,
-            valid=valid,
-            **facts,
-        )
+        facts |= {
+            "p": values,
+            "alpha": jnp.asarray(alpha),
+            "n": size - missing if n is None else jnp.full_like(missing, n, jnp.int32 if n < 2**31 else float),
+            "missing": missing,
+            "allowed": jnp.where(valid, allowed, size),
+        }
+        return Bound(scale=scale.name, order=order, untied=untied, valid=valid, **facts)

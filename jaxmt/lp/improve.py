@@ -3,12 +3,13 @@
 import time
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmt import _checks
-from jaxmt.core.rates import Rate, Step, check_criterion
+from jaxmt.core.rates import Rate, check_criterion
 from jaxmt.core.staircase import Staircase, staircase
 from jaxmt.core.validity import valid_constants
 from jaxmt.lp import MAX_N, ConvergenceWarning, check_budget
@@ -16,6 +17,7 @@ from jaxmt.lp.certificate import verified_objective
 from jaxmt.lp.problem import Problem, measure_slack
 from jaxmt.lp.repair import raise_constants
 from jaxmt.lp.solvers import Settings, Solution
+from jaxmt.typing import Step
 
 _NO_WEIGHT = 1e-16  # a weight this far below the largest is lost in rounding
 
@@ -49,12 +51,12 @@ def _break_ties(problem: Problem, constants: np.ndarray, settings: Settings) -> 
 
 
 def improve(
-    c: Any,
+    c: ArrayLike,
     rate: Rate,
     step: Step,
     *,
-    weights: Any = None,
-    solver: str = "pdlp",
+    weights: ArrayLike | None = None,
+    solver: Literal["pdlp", "highs"] = "pdlp",
     tol: float | None = None,
     max_iterations: int | None = None,
     max_seconds: float | None = None,

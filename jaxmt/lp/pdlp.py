@@ -12,7 +12,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmt.core.arrays import Array
 from jaxmt.lp.program import Dense, Operator, PrimalDual, Program
 
 __all__ = ["STEPS_PER_CHECK", "Dense", "Operator", "PrimalDual", "Program", "State", "init", "solve"]
@@ -26,19 +25,19 @@ class State(NamedTuple):
     solution: PrimalDual  # the last projected point: inside the box, with y ≥ 0
     iterate: PrimalDual
     anchor: PrimalDual
-    weight: Array  # the ratio of the dual step to the primal one is its square
-    anchor_residual: Array
-    last_residual: Array
-    since_restart: Array
-    iterations: Array
-    error: Array  # the larger of the solution's relative gap and relative infeasibility
+    weight: jax.Array  # the ratio of the dual step to the primal one is its square
+    anchor_residual: jax.Array
+    last_residual: jax.Array
+    since_restart: jax.Array
+    iterations: jax.Array
+    error: jax.Array  # the larger of the solution's relative gap and relative infeasibility
 
 
-def _norm(v: Array) -> Array:
+def _norm(v: jax.Array) -> jax.Array:
     return jnp.sqrt(jnp.sum(v * v))
 
 
-def _ratio(top: Array, bottom: Array, otherwise: Array) -> Array:
+def _ratio(top: jax.Array, bottom: jax.Array, otherwise: float | jax.Array) -> jax.Array:
     return jnp.where((top > 0) & (bottom > 0), top / jnp.where(bottom > 0, bottom, 1), otherwise)
 
 
@@ -50,7 +49,7 @@ def init(program: Program) -> State:
     return State(origin, origin, origin, weight, unknown, unknown, zero, zero, unknown)
 
 
-def _project(program: Program, point: PrimalDual, weight: Array) -> PrimalDual:
+def _project(program: Program, point: PrimalDual, weight: jax.Array) -> PrimalDual:
     """One primal-dual hybrid gradient step."""
     ascent = program.objective - program.operator.rmatvec(point.y)
     x = jnp.clip(point.x + _STEP / weight * ascent, 0, program.cap)
@@ -58,7 +57,7 @@ def _project(program: Program, point: PrimalDual, weight: Array) -> PrimalDual:
     return PrimalDual(x, jnp.maximum(point.y + _STEP * weight * excess, 0))
 
 
-def _error(program: Program, point: PrimalDual) -> Array:
+def _error(program: Program, point: PrimalDual) -> jax.Array:
     reduced = jnp.maximum(program.objective - program.operator.rmatvec(point.y), 0)
     primal = jnp.sum(program.objective * point.x)
     dual = jnp.sum(program.limit * point.y) + jnp.sum(program.cap * reduced)
@@ -67,10 +66,10 @@ def _error(program: Program, point: PrimalDual) -> Array:
     return jnp.maximum(gap, _ratio(_norm(excess), _norm(program.limit) + _norm(point.x), 0))
 
 
-def _advance(program: Program, state: State, steps: Array) -> State:
+def _advance(program: Program, state: State, steps: jax.Array) -> State:
     """A block of steps, then the choice whether to restart."""
 
-    def step(index: Array, point: PrimalDual) -> PrimalDual:
+    def step(index: jax.Array, point: PrimalDual) -> PrimalDual:
         pull = 1 / (state.since_restart + index + 2).astype(point.x.dtype)
         return jax.tree.map(
             lambda new, old, anchor: (1 - pull) * (2 * new - old) + pull * anchor,
@@ -79,7 +78,7 @@ def _advance(program: Program, state: State, steps: Array) -> State:
             state.anchor,
         )
 
-    def distances(a: PrimalDual, b: PrimalDual) -> tuple[Array, Array]:
+    def distances(a: PrimalDual, b: PrimalDual) -> tuple[jax.Array, jax.Array]:
         return _norm(a.x - b.x), _norm(a.y - b.y)
 
     iterate = jax.lax.fori_loop(0 * steps, steps, step, state.iterate)
@@ -117,7 +116,7 @@ def _advance(program: Program, state: State, steps: Array) -> State:
 
 
 @jax.jit
-def solve(program: Program, state: State, tolerance: Array, max_iterations: Array) -> State:
+def solve(program: Program, state: State, tolerance: jax.Array, max_iterations: jax.Array) -> State:
     """Continue from `state` until its error is within `tolerance` or it has made `max_iterations` in all."""
     return jax.lax.while_loop(
         lambda now: (now.error > tolerance) & (now.iterations < max_iterations),

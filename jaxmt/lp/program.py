@@ -1,35 +1,38 @@
 """An LP as the solvers take it: maximise objective · x subject to K x ≤ limit and 0 ≤ x ≤ cap."""
 
-from typing import NamedTuple, Protocol
+from typing import Generic, NamedTuple, Protocol, cast
 
-from jaxmt.core.arrays import Array, matmul
+import numpy as np
+
+from jaxmt.core.arrays import matmul
+from jaxmt.typing import ArrayT
 
 
 class Operator(Protocol):
     """A pytree that multiplies by K and by its transpose."""
 
-    def matvec(self, x: Array) -> Array: ...
+    def matvec(self, x: ArrayT) -> ArrayT: ...
 
-    def rmatvec(self, y: Array) -> Array: ...
+    def rmatvec(self, y: ArrayT) -> ArrayT: ...
 
 
 class Dense(NamedTuple):
-    matrix: Array
+    matrix: np.ndarray
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: ArrayT) -> ArrayT:
         return matmul(self.matrix, x)
 
-    def rmatvec(self, y: Array) -> Array:
-        return matmul(y, self.matrix)
+    def rmatvec(self, y: ArrayT) -> ArrayT:
+        return cast(ArrayT, matmul(y, self.matrix))
 
 
-class Program(NamedTuple):
+class Program(NamedTuple, Generic[ArrayT]):
     operator: Operator
-    objective: Array
-    limit: Array
-    cap: Array
+    objective: ArrayT
+    limit: ArrayT
+    cap: ArrayT
 
 
-class PrimalDual(NamedTuple):
-    x: Array
-    y: Array
+class PrimalDual(NamedTuple, Generic[ArrayT]):
+    x: ArrayT
+    y: ArrayT

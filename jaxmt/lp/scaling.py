@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmt.core.arrays import Array, namespace, padded_size
+from jaxmt.core.arrays import namespace, padded_size
 from jaxmt.core.staircase import Staircase
 from jaxmt.lp.extremes import column_maxima, row_maxima
 from jaxmt.lp.presolve import Reduction, restrict
 from jaxmt.lp.problem import Problem
 from jaxmt.lp.program import Dense, Operator, PrimalDual, Program
+from jaxmt.typing import ArrayT
 
 _RUIZ_PASSES = 10
 _LARGEST_DENSE = 256  # up to this size, the explicit rows multiply faster than the structure
@@ -20,16 +21,16 @@ class Constraints(NamedTuple):
     """The rows of A stacked on the order rows x_j − x_(j+1), with both sides scaled."""
 
     rows: Operator
-    row_scale: Array
-    order_scale: Array
-    column_scale: Array
+    row_scale: np.ndarray
+    order_scale: np.ndarray
+    column_scale: np.ndarray
 
-    def matvec(self, x: Array) -> Array:
+    def matvec(self, x: ArrayT) -> ArrayT:
         xp, x = namespace(x), self.column_scale * x
         drop = x - xp.pad(x[1:], (0, 1))
         return xp.concatenate([self.row_scale * self.rows.matvec(x), self.order_scale * drop])
 
-    def rmatvec(self, y: Array) -> Array:
+    def rmatvec(self, y: ArrayT) -> ArrayT:
         xp, split = namespace(y), self.row_scale.size
         flow = self.order_scale * y[split:]
         return self.column_scale * (self.rows.rmatvec(self.row_scale * y[:split]) + flow - xp.pad(flow[:-1], (1, 0)))

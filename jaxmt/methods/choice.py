@@ -1,6 +1,6 @@
 """From a name, a `Procedure` or a `Rule` to a method, for every caller. A name needs no JAX."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple, Union
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 
@@ -9,12 +9,12 @@ from jaxmt._runtime import warn
 from jaxmt.core.rates import FDP, Rate
 from jaxmt.methods.record import Family, Method
 from jaxmt.methods.registry import find_method, procedure
+from jaxmt.typing import MethodName
 
 if TYPE_CHECKING:
     from jaxmt.core.procedure import Procedure
     from jaxmt.core.rule import Rule
 
-MethodLike = Union[str, "Procedure", "Rule"]
 DEFAULT_GAMMA, DEFAULT_K = 0.05, 1
 
 
@@ -38,9 +38,11 @@ class Choice(NamedTuple):
         if not self.method.has_constants:
             name = self.method.name
             raise ValueError(f"{caller} needs thresholds of the form alpha * c, which {name} lacks; see jaxmt.simulate")
-        return procedure(self.method.name, n, gamma=getattr(self.rate, "gamma", 0), k=getattr(self.rate, "k", 1))
+        return procedure(
+            cast(MethodName, self.method.name), n, gamma=getattr(self.rate, "gamma", 0), k=getattr(self.rate, "k", 1)
+        )
 
-    def warn_of_idle_rate(self, gamma: Any, k: Any) -> None:
+    def warn_of_idle_rate(self, gamma: float, k: int) -> None:
         """For callers whose `gamma` and `k` serve a name alone. Their defaults cannot be told from no value."""
         if self.procedure is None and self.rule is None:
             return
@@ -50,7 +52,7 @@ class Choice(NamedTuple):
                 warn(f"{name} = {value:g} has no effect on a {kind}, which brings its own rate, {self.rate}")
 
 
-def choose_method(given: Any, gamma: Any = None, k: Any = None) -> Choice:
+def choose_method(given: Any, gamma: float | None = None, k: int | None = None) -> Choice:
     if isinstance(given, str):
         if _checks.is_traced([gamma, k]):
             raise ValueError("gamma and k fix a method's constants, so they cannot be traced; mark them as static")

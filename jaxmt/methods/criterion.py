@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxmt import lp
-from jaxmt.core.arrays import Array, namespace
-from jaxmt.core.rates import Step
+from jaxmt.core.arrays import namespace
 from jaxmt.core.staircase import staircase
 from jaxmt.methods import fdr
 from jaxmt.methods.fdp import lehmann_romano
 from jaxmt.methods.fdr import benjamini_hochberg, benjamini_yekutieli
 from jaxmt.methods.record import Family, Method, by_largest_weights
+from jaxmt.typing import Array, Step
 
 MAX_N = 20_000_000
 T = TypeVar("T")

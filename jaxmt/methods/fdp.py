@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from jaxmt.core.arrays import Array, namespace, running_max, special_functions, stop_gradient, while_loop
+from jaxmt.core.arrays import namespace, running_max, special_functions, stop_gradient, while_loop
 from jaxmt.core.rates import FDR, fewest_errors
 from jaxmt.core.scales import Scale
 from jaxmt.methods.record import INDEPENDENCE, PRDS, SIMES, Family, Method, by_largest_weights, from_ratios
+from jaxmt.typing import Array, ArrayT
 
 
-def _errors_and_nulls(family: Family, count: int) -> tuple[Array, Array]:
+def _errors_and_nulls(family: Family, count: int) -> tuple[ArrayT, ArrayT]:
     """At each rank: the false rejections that make an error, and the most nulls that there can then be."""
     n, rate, rank = family.n, family.rate, family.ranks(count)
     assert not isinstance(rate, FDR)
@@ -29,12 +30,12 @@ def _weighted_lehmann_romano(family: Family, count: int) -> Array:
     return errors / n_null / (1 if weights is None else weights.means[n_null.astype(np.int32) - 1])
 
 
-def _log_binomial_tail(least: Array, trials: Array, log_p: Array) -> Array:
+def _log_binomial_tail(least: ArrayT, trials: ArrayT, log_p: ArrayT) -> ArrayT:
     """log P(Binomial(trials, p) ≥ least), far enough out for the terms to fall from the first on."""
     xp, special, fixed = namespace(log_p), special_functions(log_p), stop_gradient(log_p)
     p = xp.exp(fixed)
 
-    def add_term(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def add_term(state: tuple[ArrayT, ArrayT, ArrayT]) -> tuple[ArrayT, ArrayT, ArrayT]:
         term, total, step = state
         term = term * xp.maximum(trials - least - step, 0) / (least + step + 1) * p / (1 - p)
         return term, total + term, step + 1
@@ -49,7 +50,7 @@ def _log_binomial_tail(least: Array, trials: Array, log_p: Array) -> Array:
     return tail + xp.where(xp.isfinite(fixed), log_p - xp.where(xp.isfinite(fixed), fixed, 0), 0) * (least / total)
 
 
-def _adjust_guo_romano(ordered: Array, family: Family, scale: Scale) -> Array:
+def _adjust_guo_romano(ordered: ArrayT, family: Family, scale: Scale) -> ArrayT:
     xp, betainc, p = namespace(ordered), special_functions(ordered).betainc, scale.to_p(ordered)
     errors, n_null = (xp.broadcast_to(each, ordered.shape) for each in _errors_and_nulls(family, ordered.shape[-1]))
     inside = (p > 0) & (p < 1)

@@ -1,41 +1,44 @@
 """The classical methods for the false discovery rate."""
 
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from jaxmt.core.arrays import Array, cumsum, namespace
+from jaxmt.core.arrays import cumsum, namespace
 from jaxmt.core.scales import Scale
 from jaxmt.methods.record import INDEPENDENCE, PRDS, Method, from_formula, ranks, weight_independent
+from jaxmt.typing import ArrayT, Size, Values
 
 _SMALL_HARMONICS = np.append(0, cumsum(1 / ranks(999)))
 
 
-def harmonic(n: Array) -> Array:
+def harmonic(n: Size) -> Values:
     """1 + 1/2 + ... + 1/n, for a number or an array of them."""
     xp = namespace(n)
-    n = np.asarray(n, float) if xp is np else n
-    x, size = xp.maximum(n, 1), _SMALL_HARMONICS.size
+    count = xp.asarray(n, float if xp is np else None)
+    x, size = xp.maximum(count, 1), _SMALL_HARMONICS.size
     series = xp.log(x) + np.euler_gamma + 1 / (2 * x) - 1 / (12 * x**2) + (1 / x) ** 4 / 120
-    return xp.where(x < size, xp.asarray(_SMALL_HARMONICS, n.dtype)[xp.clip(n, 0, size - 1).astype(xp.int32)], series)
+    return xp.where(
+        x < size, xp.asarray(_SMALL_HARMONICS, x.dtype)[xp.clip(count, 0, size - 1).astype(xp.int32)], series
+    )
 
 
-def _bh_formula(rank: Array, n: Any) -> Array:
+def _bh_formula(rank: ArrayT, n: Size) -> ArrayT:
     return rank / n
 
 
-def by_formula(rank: Array, n: Any) -> Array:
+def by_formula(rank: ArrayT, n: Size) -> ArrayT:
     return rank / (n * harmonic(n))
 
 
 benjamini_hochberg, benjamini_yekutieli = from_formula(_bh_formula), from_formula(by_formula)
 
 
-def _storey(p: Array, n: Any, scale: Scale) -> tuple[Array, Array]:
+def _storey(p: ArrayT, n: Size, scale: Scale) -> tuple[ArrayT, ArrayT]:
     """Storey, Taylor and Siegmund's (2004) estimate of the number of nulls, for n. No p-value above 1/2 falls."""
     xp, half = namespace(p), float(scale.of(0.5))
     n_null = 2 * (1.0 + n - (p <= half).sum(axis=-1, keepdims=True).astype(p.dtype))
-    return xp.where(p > half, xp.inf, p), n_null
+    return xp.where(p > half, xp.inf, p), cast(ArrayT, n_null)
 
 
 METHODS = [

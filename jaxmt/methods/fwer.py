@@ -1,33 +1,33 @@
 """The classical methods for the familywise error rate."""
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from jaxmt.core.arrays import Array, namespace, running_max
+from jaxmt.core.arrays import namespace, running_max
 from jaxmt.core.scales import Scale
 from jaxmt.methods import hommel
 from jaxmt.methods.record import SIMES, Family, Method, from_formula, weight_independent
+from jaxmt.typing import ArrayT, Size, Values
 
 _SIDAK = "independent or positively orthant dependent p-values (Šidák's inequality)"
 
 
-def _bonferroni(rank: Array, n: Any) -> Array:
+def _bonferroni(rank: ArrayT, n: Size) -> ArrayT:
     return namespace(rank).ones_like(rank) / n
 
 
-def _holm(rank: Array, n: Any) -> Array:
+def _holm(rank: ArrayT, n: Size) -> ArrayT:
     return 1 / namespace(rank).maximum(n + 1.0 - rank, 1)
 
 
-def _weighted_holm(family: Family, weights: Array) -> Array:
+def _weighted_holm(family: Family, weights: ArrayT) -> ArrayT:
     xp = namespace(weights)
     remaining = xp.cumsum(weights[..., ::-1], axis=-1)[..., ::-1]
     return 1 / xp.where(remaining > xp.finfo(weights.dtype).tiny, remaining, 1)
 
 
-def _sidak_tests(family: Family, count: int, step_down: bool) -> Array:
+def _sidak_tests(family: Family, count: int, step_down: bool) -> Values:
     """The number of hypotheses still standing at each rank."""
     rank = family.ranks(count)
     xp = namespace(rank)
@@ -38,7 +38,7 @@ def _sidak_thresholds(family: Family, alpha: float, *, step_down: bool) -> np.nd
     return -np.expm1(np.log1p(-alpha) / _sidak_tests(family, family.n, step_down))
 
 
-def _adjust_sidak(ordered: Array, family: Family, scale: Scale, *, step_down: bool) -> Array:
+def _adjust_sidak(ordered: ArrayT, family: Family, scale: Scale, *, step_down: bool) -> Values:
     xp, p, tests = namespace(ordered), scale.to_p(ordered), _sidak_tests(family, ordered.shape[-1], step_down)
     is_tiny = p < xp.finfo(p.dtype).tiny ** 0.65  # there 1 − (1 − p)ⁿ is n · p
     adjusted = scale.of(-xp.expm1(tests * xp.log1p(-xp.where(is_tiny | (p >= 1), 0.5, p))))

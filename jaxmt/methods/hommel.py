@@ -1,12 +1,16 @@
 """Hommel's method: closed testing with Simes' test, in O(n log n)."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmt.core.arrays import Array, arange_like, namespace, running_max
+from jaxmt.core.arrays import arange_like, namespace, running_max
 from jaxmt.core.scales import Scale
 from jaxmt.methods.record import Family
+from jaxmt.typing import ArrayT, Scalar
+
+if TYPE_CHECKING:
+    import jax
 
 
 def _best_ranks(ordered: np.ndarray, scale: Scale) -> np.ndarray:
@@ -35,7 +39,7 @@ def _best_ranks(ordered: np.ndarray, scale: Scale) -> np.ndarray:
     return found
 
 
-def _traced_best_ranks(ordered: Array, n: Array, scale: Scale) -> Array:
+def _traced_best_ranks(ordered: "jax.Array", n: Scalar, scale: Scale) -> "jax.Array":
     """The same in arrays of one shape. Each round halves the stride, and each i competes for one new s."""
     import jax.numpy as jnp
     from jax import lax
@@ -46,10 +50,10 @@ def _traced_best_ranks(ordered: Array, n: Array, scale: Scale) -> Array:
     i = lax.iota(jnp.int32, m)
     values = lax.stop_gradient(jnp.where(i < n, ordered * 2.0**60 if scale.log is None else ordered, jnp.inf))
 
-    def ratio(i: Array, s: Array) -> Array:
+    def ratio(i: "jax.Array", s: "jax.Array") -> "jax.Array":
         return jnp.where(i >= s, scale.over(values[i], jnp.maximum(i + 1 - s, 1).astype(values.dtype)), jnp.inf)
 
-    def halve(done: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(done: "jax.Array", state: "tuple[jax.Array, jax.Array]") -> "tuple[jax.Array, jax.Array]":
         # `below` is the largest s so far whose best rank is below i, or −1.
         best, below = state
         stride = jnp.int32(1) << (rounds - 1 - done).astype(jnp.int32)
@@ -67,15 +71,15 @@ def _traced_best_ranks(ordered: Array, n: Array, scale: Scale) -> Array:
     return lax.fori_loop(0, rounds, halve, varying_like((i, jnp.full_like(i, -1)), values))[0]
 
 
-def simes_of_largest(ordered: Array, n: Any, scale: Scale) -> Array:
+def simes_of_largest(ordered: ArrayT, n: Scalar, scale: Scale) -> ArrayT:
     """For s = 0, ..., m − 1: Simes' p-value of all but the s smallest, (n − s) · min over i > s of p_i / (i − s)."""
     xp, s = namespace(ordered), arange_like(ordered.size, ordered)
-    best = _best_ranks(ordered, scale) if xp is np else _traced_best_ranks(ordered, n, scale)
+    best = _best_ranks(ordered, scale) if isinstance(ordered, np.ndarray) else _traced_best_ranks(ordered, n, scale)
     factor = xp.maximum(n - s, 1) / (best.astype(ordered.dtype) + 1 - s)
     return xp.minimum(scale.times(ordered[best], factor), scale.one)
 
 
-def _hommel_of_family(ordered: Array, n: Any, scale: Scale) -> Array:
+def _hommel_of_family(ordered: ArrayT, n: Scalar, scale: Scale) -> ArrayT:
     """min over s of max((n − s) · p, the largest Simes p-value of a set of more than n − s of the largest values)."""
     xp, m = namespace(ordered), ordered.size
     size = xp.maximum(n - arange_like(m + 1, ordered), 0)  # smaller sets hold only absent values, which count as 1
@@ -83,7 +87,7 @@ def _hommel_of_family(ordered: Array, n: Any, scale: Scale) -> Array:
     break_even = xp.where(size > 0, scale.over(larger, xp.maximum(size, 1)), xp.inf)
     cross = xp.searchsorted(break_even, ordered, side="right")  # the first s at which (n − s) · p is the lesser term
 
-    def bound_at(s: Array) -> Array:
+    def bound_at(s: ArrayT) -> ArrayT:
         s = xp.clip(s, 0, m)
         own = xp.where(size[s] > 0, scale.times(ordered, xp.maximum(size[s], 1)), scale.zero)
         return xp.maximum(own, larger[s])
@@ -91,13 +95,13 @@ def _hommel_of_family(ordered: Array, n: Any, scale: Scale) -> Array:
     return xp.minimum(xp.minimum(bound_at(cross - 1), bound_at(cross)), scale.one)
 
 
-def adjust(ordered: Array, family: Family, scale: Scale) -> Array:
+def adjust(ordered: ArrayT, family: Family, scale: Scale) -> ArrayT:
     if ordered.ndim == 1:
         return _hommel_of_family(ordered, family.n, scale)
-    return np.stack([_hommel_of_family(row, float(family.n), scale) for row in ordered])
+    return namespace(ordered).stack([_hommel_of_family(row, float(family.n), scale) for row in ordered])
 
 
-def cutoff(ordered: Array, n: Array, alpha: Array) -> Array:
+def cutoff(ordered: ArrayT, n: ArrayT, alpha: ArrayT) -> ArrayT:
     """α / h, where h is the largest i whose i largest p-values pass Simes' test.
 
     Rank j rejects the set of size i once p_j ≤ α (i − n + j) / i, which can be solved for i, so one pass finds h.

@@ -4,13 +4,14 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from jaxmt.core.arrays import Array, arange_like, cumsum, namespace, running_max, running_min_from_right
-from jaxmt.core.rates import FDP, FDR, FWER, Rate, Step
+from jaxmt.core.arrays import arange_like, cumsum, namespace, running_max, running_min_from_right
+from jaxmt.core.rates import FDP, FDR, FWER, Rate
 from jaxmt.core.scales import Scale
+from jaxmt.typing import ArrayT, Step, Values
 
 INDEPENDENCE = "independent p-values"
 SIMES = "independent or positively dependent p-values (Simes' inequality)"
@@ -26,7 +27,7 @@ class Budget(NamedTuple):
 class LargestWeightMeans:
     """The mean of the i largest weights, for each i. Concrete ones can be a key, so that constants are remembered."""
 
-    def __init__(self, weights: Array) -> None:
+    def __init__(self, weights: ArrayT) -> None:
         self.means = cumsum(namespace(weights).sort(weights)[::-1]) / (arange_like(weights.size, weights) + 1)
 
     @cached_property
@@ -48,13 +49,13 @@ class Family(NamedTuple):
     budget: Budget = Budget()
     largest_weights: LargestWeightMeans | None = None  # if the hypotheses have unequal weights
 
-    def ranks(self, count: int) -> Array:
+    def ranks(self, count: int) -> Values:
         return arange_like(count, self.n) + 1
 
 
-Constants = Callable[[Family, int], Array]  # the first so many, so that n may be huge
-WeightedConstants = Callable[[Family, Array], Array]
-Formula = Callable[[Array, Any], Array]  # the critical value at a rank, in a family of n
+Constants = Callable[[Family, int], ArrayT]  # the first so many, so that n may be huge
+WeightedConstants = Callable[[Family, ArrayT], ArrayT]
+Formula = Callable[[ArrayT, Any], ArrayT]  # the critical value at a rank, in a family of n
 
 
 def ranks(count: int) -> np.ndarray:
@@ -72,21 +73,23 @@ def weight_independent(constants: Constants) -> WeightedConstants:
 def by_largest_weights(constants: Constants) -> WeightedConstants:
     """For constants that guard against the true hypotheses having the largest weights."""
 
-    def of_family(family: Family, weights: Array) -> Array:
+    def of_family(family: Family, weights: ArrayT) -> ArrayT:
         are_equal = namespace(weights) is np and not np.ptp(weights)
         return constants(
             family._replace(largest_weights=None if are_equal else LargestWeightMeans(weights)), weights.size
         )
 
-    def weighted(family: Family, weights: Array) -> Array:
+    def weighted(family: Family, weights: ArrayT) -> ArrayT:
         return (
-            of_family(family, weights) if weights.ndim == 1 else np.stack([of_family(family, row) for row in weights])
+            of_family(family, weights)
+            if weights.ndim == 1
+            else namespace(weights).stack([of_family(family, row) for row in weights])
         )
 
     return weighted
 
 
-def from_ratios(ratio: Array, step: Step, scale: Scale) -> Array:
+def from_ratios(ratio: ArrayT, step: Step, scale: Scale) -> ArrayT:
     """Adjusted p-values, from the least level at which each rank meets its own threshold."""
     if isinstance(ratio, np.ndarray):
         np.minimum(ratio, scale.one, out=ratio)
@@ -96,7 +99,7 @@ def from_ratios(ratio: Array, step: Step, scale: Scale) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Method:
+class Method(Generic[ArrayT]):
     """A method gives its `constants`, if its thresholds have the form α · c.
 
     Otherwise it gives an `adaptation` and a `formula`, or an `adjustment` with a quicker way to decide: its
@@ -110,11 +113,11 @@ class Method:
     _: KW_ONLY
     constants: Constants | None = None
     formula: Formula | None = None  # where the constants are one, or become one after the `adaptation`
-    adaptation: Callable[[Array, Any, Scale], tuple[Array, Array]] | None = None  # (p, n) for the formula
-    adjustment: Callable[[Array, Family, Scale], Array] | None = None  # see `adjust`
+    adaptation: Callable[[ArrayT, Any, Scale], tuple[ArrayT, ArrayT]] | None = None  # (p, n) for the formula
+    adjustment: Callable[[ArrayT, Family, Scale], ArrayT] | None = None  # see `adjust`
     thresholds: Callable[[Family, float], np.ndarray] | None = None
     # The p-value to reject up to, from sorted JAX arrays (rank, ...) and each n and α. Missing values are infinite.
-    cutoff: Callable[[Array, Array, Array], Array] | None = None
+    cutoff: Callable[[ArrayT, ArrayT, ArrayT], ArrayT] | None = None
     # If it takes weights: its constants for p / w, given the weights in that order along the last axis.
     weighted: WeightedConstants | None = None
     assumes: str | None = None
@@ -134,7 +137,7 @@ class Method:
         options = {"FDP": ("gamma", "k"), "k-FWER": ("k",)}.get(self.controls, ())
         return options[:-1] if self.ignores_k else options
 
-    def rate(self, gamma: Any, k: Any) -> Rate:
+    def rate(self, gamma: float, k: int) -> Rate:
         """The rate under control. γ and k are checked even where the method has no use for them."""
         rates: dict[str, Rate] = {"FDP": FDP(gamma, k), "k-FWER": FWER(k), "FWER": FWER(), "FDR": FDR()}
         return FDP(gamma) if self.ignores_k else rates[self.controls]
@@ -143,7 +146,7 @@ class Method:
         """The paper's α: it sets a median FDP of γ against an FDR of γ."""
         return (gamma or 0.05) if self.controls == "FDR" else 0.5
 
-    def adjust(self, ordered: Array, family: Family, scale: Scale, weights: Array | None = None) -> Array:
+    def adjust(self, ordered: ArrayT, family: Family, scale: Scale, weights: ArrayT | None = None) -> ArrayT:
         """Adjusted values for the smallest of `family.n` values, sorted: rows of NumPy families, or one in JAX."""
         count = ordered.shape[-1]
         if weights is not None:

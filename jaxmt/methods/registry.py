@@ -2,7 +2,7 @@
 
 import difflib
 import time
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,28 +10,29 @@ from jaxmt import _checks, lp
 from jaxmt.methods import criterion, fdp, fdr, fwer
 from jaxmt.methods.criterion import check_size, memoised
 from jaxmt.methods.record import Budget, Family, Method
+from jaxmt.typing import MethodName
 
 if TYPE_CHECKING:
     from jaxmt.core.procedure import Procedure
 
 METHODS = {method.name: method for family in (criterion, fdp, fwer, fdr) for method in family.METHODS}
-DEFAULT_METHOD = "fdp-bh-sd-mod"
-PAPER_METHODS = (
+DEFAULT_METHOD: MethodName = "fdp-bh-sd-mod"
+PAPER_METHODS: tuple[MethodName, ...] = (
     *("fdp-bh-su", "fdp-bh-su-mod", "fdp-rs-su", "fdp-rs-su-mod", "fdr-by-su"),
     *("fdp-bh-sd", "fdp-bh-sd-mod", "fdp-rs-sd", "fdp-rs-sd-mod", "fdr-gr-sd"),
 )
-COMPARED_METHODS = (*PAPER_METHODS, "holm", "fdp-free-sd", "fdp-blend-sd")
+COMPARED_METHODS: tuple[MethodName, ...] = (*PAPER_METHODS, "holm", "fdp-free-sd", "fdp-blend-sd")
 _ONLY_IN_COMPAT = "fdr-ts", "fdr-2s", "fdr-twostage", "fdr-gbs", "lfdr"
 
 
-def _spelled(name: Any) -> str:
+def _spelled(name: object) -> str:
     return str(name).lower().replace("_", "-")
 
 
 _BY_ANY_NAME = METHODS | {_spelled(alias): method for method in METHODS.values() for alias in method.aliases}
 
 
-def find_method(name: Any, other_names: tuple[str, ...] = ()) -> Method:
+def find_method(name: object, other_names: tuple[str, ...] = ()) -> Method:
     """The method of that name or alias, in any case. `other_names` only widens the suggestion for an unknown one."""
     spelled = _spelled(name)
     if spelled in _BY_ANY_NAME:
@@ -53,7 +54,7 @@ def _procedure(method: Method, family: Family) -> "Procedure":
 
 
 def procedure(
-    method: str,
+    method: MethodName,
     n: int,
     *,
     gamma: float = 0.05,

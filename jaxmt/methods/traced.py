@@ -13,6 +13,7 @@ from jaxmt.core import stepwise
 from jaxmt.core.rates import Rate
 from jaxmt.core.scales import SCALES, Scale
 from jaxmt.methods.record import Family, Method, from_ratios
+from jaxmt.typing import Size
 
 
 def has_quick_reject(method: Method) -> bool:
@@ -45,7 +46,7 @@ class Families(NamedTuple):
     """Each field but `n` has an entry for each hypothesis."""
 
     values: jax.Array  # on the inner scale, and divided by any weights
-    n: Any  # for each family, or an int
+    n: Size | None  # for each family, or an int
     weights: jax.Array | None = None
     constants: jax.Array | None = None  # by rank, where the host has worked them out
 

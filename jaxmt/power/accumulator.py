@@ -1,7 +1,7 @@
 """From V and R of each replicate to estimates and standard errors, in float64 on the host."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ _RIDGE = 5.0  # in squared counts, so a control that has varied only a few times
 class Losses:
     """Turns V and R into the six measures."""
 
-    def __init__(self, rates: Sequence[Rate], n: int, gamma: Any, k: Any) -> None:
+    def __init__(self, rates: Sequence[Rate], n: int, gamma: float | None, k: int | None) -> None:
         wanted: list[list[FWER | FDP]] = [
             [FWER() if isinstance(rate, FDR) else rate for rate in rates],
             [FWER(getattr(rate, "k", 1) if k is None else k) for rate in rates],

@@ -22,13 +22,14 @@ from jaxmt._runtime import own_jax_context
 from jaxmt.core.arrays import ceil_div, namespace, padded_size
 from jaxmt.core.procedure import check_alpha
 from jaxmt.core.sharding import in_callers_program
-from jaxmt.methods.choice import MethodLike, choose_method
+from jaxmt.methods.choice import choose_method
 from jaxmt.methods.record import Family
 from jaxmt.power import first_passage, one_factor, quadrature
 from jaxmt.power.models import RandomEffect, StudentT
 from jaxmt.power.models.base import check_model
 from jaxmt.power.models.student import two_sided_quantile
 from jaxmt.power.one_factor import Denominator, OneFactor
+from jaxmt.typing import Array, ProcedureLike, Scalar
 
 MAX_N, MAX_RHO = 1_000_000, 0.999
 DEFAULT_RANKS = 20_000
@@ -42,8 +43,8 @@ class Design(NamedTuple):
     """All that may be traced."""
 
     thresholds: Any
-    effects: Any
-    shares: Any  # of the alternatives, for each effect
+    effects: Array
+    shares: Array  # of the alternatives, for each effect
     rho: Any
     df: Any  # None for normal statistics
 
@@ -85,7 +86,7 @@ def _law(design: Design, sizes: Sizes) -> _Law:
     facts = design.df, jnp.sqrt(1 - design.rho), jnp.abs(grid).max(), jnp.abs(cutoffs).max(), largest_mean
     denominator = Denominator.of(*lax.stop_gradient(facts))
     rule = denominator.rule(design.df, sizes.denominator_nodes)
-    return _Law(z, inside, grid, cutoffs, rule, denominator.needed_nodes <= 1.1 * sizes.denominator_nodes)
+    return _Law(z, inside, grid, cutoffs, rule, jnp.less_equal(denominator.needed_nodes, 1.1 * sizes.denominator_nodes))
 
 
 def _cdfs(design: Design, law: _Law, factor: jax.Array, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
@@ -272,7 +273,7 @@ def sizes_for(model: OneFactor, step: str, thresholds: Any, max_ranks: int, tole
     return Sizes(model.nulls, model.sides, step == "up", ranks, levels, grid, nodes, tolerance)
 
 
-def _thresholds(given: Any, n: int, alpha: Any, gamma: Any, k: Any) -> tuple[Any, str]:
+def _thresholds(given: ProcedureLike, n: int, alpha: Scalar, gamma: float, k: int) -> tuple[Any, str]:
     choice = choose_method(given, gamma, k)
     choice.warn_of_idle_rate(gamma, k)
     if choice.method.thresholds is not None and not _checks.is_traced(alpha):
@@ -312,10 +313,10 @@ def concrete_power(
 
 
 def exact_power(
-    procedure: MethodLike,
+    procedure: ProcedureLike,
     model: OneFactor,
     *,
-    alpha: Any,
+    alpha: Scalar,
     gamma: float = 0.05,
     k: int = 1,
     max_ranks: int = DEFAULT_RANKS,

@@ -1,10 +1,11 @@
 """The things that a study compares, each brought to one of the three forms that the samplers run."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmt import _checks
 from jaxmt._runtime import own_jax_context
@@ -15,6 +16,7 @@ from jaxmt.methods import check_size
 from jaxmt.methods.choice import Choice, choose_method
 from jaxmt.methods.record import Family, Method
 from jaxmt.power.models import Model
+from jaxmt.typing import MethodLike
 
 NEEDS_CONCRETE = "simulate needs concrete arguments; under jit or grad use jaxmt.exact or jaxmt.soft_reject"
 
@@ -60,11 +62,19 @@ def compared_method(choice: Choice, n: int, alpha: float) -> ComparedMethod:
     )
 
 
-def compared_methods(items: Any, model: Model, alpha: Any, gamma: Any = None, k: Any = None) -> list[ComparedMethod]:
+def compared_methods(
+    items: MethodLike | Iterable[MethodLike],
+    model: Model,
+    alpha: ArrayLike,
+    gamma: float | None = None,
+    k: int | None = None,
+) -> list[ComparedMethod]:
     items = list(items) if isinstance(items, Iterable) and not isinstance(items, str) else [items]
     if not items:
         raise ValueError("procedures is empty; give at least one")
-    levels = [_checks.level(level) for level in (alpha if np.ndim(alpha) else [alpha] * len(items))]
+    levels = [
+        _checks.level(level) for level in (list(np.asarray(alpha, object)) if np.ndim(alpha) else [alpha] * len(items))
+    ]
     if len(levels) != len(items):
         raise ValueError(f"alpha must be one number or one for each of the {len(items)} procedures, got {len(levels)}")
     return [

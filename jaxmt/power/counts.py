@@ -7,7 +7,7 @@ together and leave a trail of counts; the step-down ones then ascend between its
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from jaxmt.core.arrays import padded_size
 from jaxmt.power import one_factor, random
 from jaxmt.power.compared import ComparedMethod, Job
 from jaxmt.power.models import Model
+from jaxmt.typing import ArrayT, PyTree
 
 _BLOCK, _GROUP = 1024, 128
 _MOST_AT_ONCE = 2**14  # on an accelerator; each has a trail of 40 KB
@@ -30,13 +31,13 @@ _UPWARD_STREAMS = 2**30
 _THRESHOLD, _CDFS, _WITHIN = 0, slice(1, 3), slice(3, 5)  # the last two each have the nulls, then the alternatives
 
 
-class Procedures(NamedTuple):
+class Procedures(NamedTuple, Generic[ArrayT]):
     """Padded, like their thresholds, so that other sizes and numbers share the compiled code."""
 
-    thresholds: Any  # n for each procedure, end to end
+    thresholds: ArrayT  # n for each procedure, end to end
     n: Any
-    step_up: Any
-    step_down: Any  # a procedure that is padding steps neither way
+    step_up: ArrayT
+    step_down: ArrayT  # a procedure that is padding steps neither way
 
 
 class _Search(NamedTuple):
@@ -48,7 +49,14 @@ class _Search(NamedTuple):
     trail: jax.Array  # (step, 5, replicate); what lies past the descents is left from other replicates
 
 
-def _between(cdfs: Callable[..., jax.Array], key: random.Key, stream: Any, low: Any, high: Any, threshold: Any) -> Any:
+def _between(
+    cdfs: Callable[..., jax.Array],
+    key: random.Key,
+    stream: int | jax.Array,
+    low: jax.Array,
+    high: jax.Array,
+    threshold: jax.Array,
+) -> Any:
     """The counts at a threshold, given those at a lower and a higher one."""
     cdf, width = jnp.clip(cdfs(threshold), low[_CDFS], high[_CDFS]), high[_CDFS] - low[_CDFS]
     share = jnp.where(width > 0, (cdf - low[_CDFS]) / width, 1)
@@ -122,7 +130,7 @@ def _search(
     )
 
 
-def _rejections(shared: Any, numbers: jax.Array, *, sides: int, trail_length: int, cpu: bool) -> jax.Array:
+def _rejections(shared: PyTree, numbers: jax.Array, *, sides: int, trail_length: int, cpu: bool) -> jax.Array:
     """V and R as (replicate, procedure, 2), or −1 where the trail was too short."""
     law, nulls, procedures, seed, strata = shared
     key = random.threefry((seed[0], seed[1]), 0, numbers)

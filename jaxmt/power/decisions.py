@@ -3,7 +3,7 @@
 Rows are padded to a width and procedures to a capacity, with the true numbers as data, so that few shapes compile.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +11,15 @@ from jax import lax
 
 from jaxmt._cpu import lanes, replicates
 from jaxmt.methods import Method, traced
+from jaxmt.typing import ArrayT, PyTree
 
 
-class Steps(NamedTuple):
+class Steps(NamedTuple, Generic[ArrayT]):
     """Step-up and step-down procedures. Only the first `used` are real."""
 
-    cutoffs: Any  # (procedure, rank) on the scale of the scores; −∞ past n
-    step_up: Any
-    used: Any
+    cutoffs: ArrayT  # (procedure, rank) on the scale of the scores; −∞ past n
+    step_up: ArrayT
+    used: ArrayT
 
 
 def _keys(scores: jax.Array) -> jax.Array:
@@ -60,7 +61,7 @@ def _count(rejected: jax.Array, nulls: jax.Array) -> jax.Array:
     return jnp.stack([marks.sum(axis=1, dtype=jnp.int32) for marks in both], axis=1)[:, None]
 
 
-def adaptive(shared: Any, block: Any, *, method: Method) -> jax.Array:
+def adaptive(shared: PyTree, block: Any, *, method: Method) -> jax.Array:
     """V and R of a method that looks at the data. One that sorts gets a sorted copy on a CPU, from the host."""
     (n, nulls, alpha, _), (p, ordered) = shared, block
     n, alpha = n.astype(p.dtype), alpha.astype(p.dtype)
@@ -74,6 +75,6 @@ def adaptive(shared: Any, block: Any, *, method: Method) -> jax.Array:
     return _count(p <= lax.map(cutoffs, ordered.reshape(-1, group, p.shape[1])).reshape(-1, 1), nulls)
 
 
-def by_rule(shared: Any, block: Any, *, n: int) -> jax.Array:
+def by_rule(shared: PyTree, block: Any, *, n: int) -> jax.Array:
     (_, nulls, alpha, rule), (p, _) = shared, block
     return _count(jax.vmap(rule, (0, None))(p[:, :n], alpha), nulls)

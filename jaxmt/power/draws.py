@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxmt._cpu import replicates
 from jaxmt._cpu.host import sort_on_host
@@ -22,6 +23,7 @@ from jaxmt.power.compared import ComparedMethod, Job
 from jaxmt.power.models import Model
 from jaxmt.power.models.effects import RandomEffect, effect_uniforms, is_per_hypothesis
 from jaxmt.power.models.traced import in_float32
+from jaxmt.typing import PyTree
 
 MOST_VALUES = 2**24  # p-values in a block on an accelerator
 _VALUES_IN_CACHE = 2**19
@@ -40,7 +42,7 @@ class _Noise(NamedTuple):
     for_effects: jax.Array | None  # uniform numbers, if the effects are random
 
 
-def _noise(shared: Any, numbers: jax.Array, *, random_effects: bool) -> _Noise:
+def _noise(shared: PyTree, numbers: jax.Array, *, random_effects: bool) -> _Noise:
     model, seed, strata = shared
     keys = random.threefry((seed[0], seed[1]), 0, numbers)
 
@@ -63,19 +65,19 @@ def _scores(model: Model, point: _Design, noise: _Noise) -> jax.Array:
     return jax.vmap(of_replicate)(*noise)
 
 
-def _keys(shared: Any, noise: _Noise, *, width: int, cpu: bool) -> Any:
+def _keys(shared: PyTree, noise: _Noise, *, width: int, cpu: bool) -> Any:
     model, point, loosest = shared
     keys = decisions.marked_keys(_padded(_scores(model, point, noise), point, width, jnp.nan), point.nulls)
     return (keys, replicates.worth_sorting(keys, decisions.cutoff_keys(loosest, keys))) if cpu else keys
 
 
-def _p_values(shared: Any, noise: _Noise, *, width: int, dtype: Any) -> jax.Array:
+def _p_values(shared: PyTree, noise: _Noise, *, width: int, dtype: DTypeLike) -> jax.Array:
     model, point = shared
     noise = noise._replace(own=jax.tree.map(lambda part: part.astype(dtype), noise.own))
     return _padded(jax.vmap(model.p_values)(_scores(model, point, noise)), point, width, jnp.inf)
 
 
-def _as_they_are(shared: Any, block: Any) -> jax.Array:
+def _as_they_are(shared: PyTree, block: Any) -> jax.Array:
     return block[0]
 
 
@@ -105,7 +107,9 @@ def _steps(model: Model, stepping: list[ComparedMethod], width: int) -> tuple[li
         assert method.thresholds is not None
         cutoffs[row, : model.n], step_up[row] = model.cutoffs(method.thresholds), method.step_up
     batches = [
-        decisions.Steps(cutoffs[i : i + capacity], step_up[i : i + capacity], np.int32(len(stepping[i : i + capacity])))
+        decisions.Steps(
+            cutoffs[i : i + capacity], step_up[i : i + capacity], np.array(len(stepping[i : i + capacity]), np.int32)
+        )
         for i in range(0, rows, capacity)
     ]
     return batches, np.maximum.accumulate(np.where(step_up[:, None], cutoffs, cutoffs[:, :1]).max(axis=0))

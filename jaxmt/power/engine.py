@@ -52,8 +52,8 @@ class Study:
         job: Job,
         points: Sequence[Model],
         sampler: str,
-        gamma: Any,
-        k: Any,
+        gamma: float | None,
+        k: int | None,
         keep: bool = False,
         at_least: int | None = None,
     ) -> None:

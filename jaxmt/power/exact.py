@@ -27,6 +27,7 @@ from jaxmt.core.sharding import in_callers_program
 from jaxmt.methods.choice import choose_method
 from jaxmt.power.models import Equicorrelated, RandomEffect
 from jaxmt.power.models.base import check_model
+from jaxmt.typing import ProcedureLike, Scalar
 
 MAX_N = 250
 MAX_RHO = 0.999
@@ -110,7 +111,7 @@ def _stopping_law(beyond: jax.Array, sizes: tuple[int, int]) -> jax.Array:
 
 
 @partial(jax.jit, static_argnames="nodes")
-def _exact(procedure: Procedure, model: Equicorrelated, alpha: Any, nodes: int) -> Exact:
+def _exact(procedure: Procedure, model: Equicorrelated, alpha: Scalar, nodes: int) -> Exact:
     constants = as_floats(procedure.constants)
     dtype, sizes = constants.dtype, (model.nulls, model.n - model.nulls)
     model, alpha = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (model, alpha))
@@ -148,10 +149,10 @@ def enough_nodes(n: int, rho: float) -> int:
 
 
 def exact(
-    procedure: str | Procedure,
+    procedure: ProcedureLike,
     model: Equicorrelated,
     *,
-    alpha: Any,
+    alpha: Scalar,
     nodes: int | None = None,
     gamma: float = 0.05,
     k: int = 1,

@@ -67,7 +67,8 @@ class RelaxedPower(NamedTuple):
     def __call__(self, procedure: Procedure, alpha: float, step: jax.Array, done: jax.Array) -> jax.Array:
         batch, (first, last) = step % len(self.log_p), _TEMPERATURES
         log_thresholds, temperature = (
-            x.astype(jnp.float32) for x in (safe_log(alpha * procedure.constants), first * (last / first) ** done)
+            x.astype(jnp.float32)
+            for x in (safe_log(alpha * jnp.asarray(procedure.constants)), first * (last / first) ** done)
         )
         soft = soft_reject_sorted(self.log_p[batch], log_thresholds, procedure.step, temperature)
         return jnp.sum(soft * self.is_alternative[batch]) / self.is_alternative[batch].sum()

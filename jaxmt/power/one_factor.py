@@ -15,9 +15,10 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 from scipy import special
 
-from jaxmt.core.arrays import Array, matmul, namespace, padded_size, special_functions
+from jaxmt.core.arrays import matmul, namespace, padded_size, special_functions
 from jaxmt.power.models import Equicorrelated, Model, StudentT
 from jaxmt.power.models.effects import effect_law, is_per_hypothesis
+from jaxmt.typing import ArrayT, Scalar, Values
 
 OneFactor = Equicorrelated | StudentT
 MAX_DENOMINATOR_NODES = 4096
@@ -41,7 +42,7 @@ def normal_score(threshold: jax.Array, sides: int) -> tuple[jax.Array, jax.Array
     return -ndtri(jnp.where(inside, threshold, 0.5) / sides), inside
 
 
-def beyond(cutoff: Array, mean: Array, spread: Array, sides: int) -> Array:
+def beyond(cutoff: ArrayT, mean: ArrayT, spread: Scalar, sides: int) -> ArrayT:
     """The chance that a normal statistic exceeds the cutoff, in absolute value if there are two sides."""
     phi = special_functions(cutoff).ndtr
     return phi((mean - cutoff) / spread) + (phi((-mean - cutoff) / spread) if sides == 2 else 0)
@@ -50,12 +51,12 @@ def beyond(cutoff: Array, mean: Array, spread: Array, sides: int) -> Array:
 class Denominator(NamedTuple):
     """The range of y = log √(χ² / df) that matters, and the widest step at which the trapezoid rule is right."""
 
-    low: Array
-    high: Array
-    step: Array
+    low: np.ndarray
+    high: np.ndarray
+    step: np.ndarray
 
     @staticmethod
-    def of(df: Array, spread: Array, largest_z: Array, largest_cutoff: Array, largest_mean: Array) -> "Denominator":
+    def of(df: Any, spread: Scalar, largest_z: Scalar, largest_cutoff: Scalar, largest_mean: Scalar) -> "Denominator":
         xp = namespace(largest_cutoff)
         depth, height = (24 + largest_z**2 / 2) / df, 24 / df  # of the log density below its peak, over df
         low, high = -(xp.sqrt(depth) + depth), xp.minimum(xp.sqrt(height), xp.log(2 + 4 * height) / 2)
@@ -63,22 +64,22 @@ class Denominator(NamedTuple):
         return Denominator(low, high, 1 / xp.sqrt(steepest**2 + 3 * df + 16))
 
     @property
-    def needed_nodes(self) -> Array:
+    def needed_nodes(self) -> np.ndarray:
         return (self.high - self.low) / self.step + 1
 
-    def rule(self, df: Array, nodes: int) -> tuple[Array, Array]:
+    def rule(self, df: Scalar, nodes: int) -> tuple[Values, Values]:
         xp = namespace(self.step)
         y = self.low + (self.high - self.low) * xp.linspace(0, 1, nodes)
         weights = xp.exp(df * (y - xp.expm1(2 * y) / 2))
         return xp.exp(y), weights / weights.sum()
 
 
-def student_beyond(cutoffs: Array, mean: Array, spread: Array, sides: int, rule: tuple[Array, Array]) -> Array:
+def student_beyond(cutoffs: ArrayT, mean: ArrayT, spread: Scalar, sides: int, rule: tuple[ArrayT, ArrayT]) -> ArrayT:
     """As `beyond`, for a t statistic whose numerator has this mean and spread."""
     return matmul(beyond(cutoffs[..., None] * rule[0], mean[..., None], spread, sides), rule[1])
 
 
-def log_with_floor(cdf: Array) -> Array:
+def log_with_floor(cdf: ArrayT) -> ArrayT:
     return namespace(cdf).log(cdf + _FLOOR)
 
 
@@ -143,8 +144,8 @@ def chance_of_any_within(model: OneFactor, thresholds: np.ndarray) -> np.ndarray
 class NormalLaw(NamedTuple):
     """The law of `Equicorrelated` with one effect, in closed form."""
 
-    effect: Array
-    rho: Array
+    effect: np.ndarray
+    rho: np.ndarray
 
     def given(self, factor: jax.Array, sides: int) -> Callable[[jax.Array], jax.Array]:
         """From z for each replicate to both distribution functions there."""
@@ -156,10 +157,10 @@ class NormalLaw(NamedTuple):
 class TabulatedLaw(NamedTuple):
     """Any other, by cubics through a table of logarithms."""
 
-    logarithms: Array  # (null or alternative, z, W), padded
-    first: Array  # of z and of W
-    steps: Array
-    sizes: Array
+    logarithms: np.ndarray  # (null or alternative, z, W), padded
+    first: np.ndarray  # of z and of W
+    steps: np.ndarray
+    sizes: np.ndarray
 
     def given(self, factor: jax.Array, sides: int) -> Callable[[jax.Array], jax.Array]:
         def on_axis(axis: int, value: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -221,5 +222,5 @@ def _tabulated(key: _ByValue, thresholds: tuple[float, float]) -> TabulatedLaw:
 def law_of(model: OneFactor, thresholds: tuple[float, float]) -> NormalLaw | TabulatedLaw:
     """For thresholds from the least to the greatest of these."""
     if has_closed_form(model):
-        return NormalLaw(effect_law(model.effect)[0][0], np.float64(model.rho))
+        return NormalLaw(effect_law(model.effect)[0][0], np.asarray(model.rho, np.float64))
     return _tabulated(_ByValue(model), thresholds)

@@ -1,14 +1,16 @@
 """`optimize`: the valid constants with the most power under given models."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from numpy.typing import ArrayLike
 
 from jaxmt import _checks
 from jaxmt._runtime import own_jax_context, progress_bar
@@ -25,10 +27,12 @@ from jaxmt.lp.problem import Slack, measure_slack
 from jaxmt.lp.repair import raise_constants, repair
 from jaxmt.methods.choice import choose_method
 from jaxmt.power.average_power import OutOfBudget, concrete_power
+from jaxmt.power.models import Model
 from jaxmt.power.models.base import check_model
 from jaxmt.power.objectives import ExactPower, RelaxedPower
-from jaxmt.power.one_factor import why_not_one_factor
+from jaxmt.power.one_factor import OneFactor, why_not_one_factor
 from jaxmt.power.simulation import simulate
+from jaxmt.typing import ProcedureLike, PyTree, Scalar, Seed
 
 MAX_N = 100_000
 _LARGEST_EXACT = 5_000
@@ -52,12 +56,12 @@ class _Region(NamedTuple):
 
 
 class _Run(NamedTuple):
-    log_steps: Any
-    state: Any
+    log_steps: PyTree
+    state: optax.OptState
     history: list[float]
 
 
-def _constants(log_steps: jax.Array, region: _Region, like: Procedure, softness: Any) -> jax.Array:
+def _constants(log_steps: jax.Array, region: _Region, like: Procedure, softness: Scalar) -> jax.Array:
     """Valid constants from any parameters, so that the optimiser needs no projection."""
     climb = jnp.cumsum(jnp.exp(log_steps))
     # Each constant is one step above the greater of its left neighbour and its floor.
@@ -70,14 +74,14 @@ def _constants(log_steps: jax.Array, region: _Region, like: Procedure, softness:
     return region.floor + gain / jnp.where(region.floor[-1] > 0, jnp.maximum(worst, 1), worst)
 
 
-def _has_two_copies(state: Any) -> bool:
-    def is_lookahead(part: Any) -> bool:
+def _has_two_copies(state: optax.OptState) -> bool:
+    def is_lookahead(part: object) -> bool:
         return isinstance(part, optax.LookaheadState)
 
     return any(map(is_lookahead, jax.tree.leaves(state, is_lookahead)))
 
 
-def _first_run(log_steps: jax.Array, optimizer: Any) -> _Run:
+def _first_run(log_steps: jax.Array, optimizer: optax.GradientTransformation) -> _Run:
     """optax.lookahead alone wants its parameters in a fast and a slow copy."""
     both = optax.LookaheadParams.init_synced(log_steps)
     try:
@@ -89,7 +93,14 @@ def _first_run(log_steps: jax.Array, optimizer: Any) -> _Run:
 
 # The gradient of a gather is a scatter, which a GPU adds up in any order unless it is told not to.
 @partial(jax.jit, static_argnames="optimizer", compiler_options={"xla_gpu_exclude_nondeterministic_ops": True})
-def _step(log_steps: Any, state: Any, setting: Any, step: Any, done: Any, optimizer: Any) -> tuple[Any, ...]:
+def _step(
+    log_steps: PyTree,
+    state: optax.OptState,
+    setting: PyTree,
+    step: int,
+    done: float,
+    optimizer: optax.GradientTransformation,
+) -> tuple[Any, ...]:
     start, region, objectives, weights, alpha = setting
 
     def loss(log_steps: jax.Array) -> jax.Array:
@@ -104,11 +115,11 @@ def _step(log_steps: Any, state: Any, setting: Any, step: Any, done: Any, optimi
 
 
 @lru_cache(maxsize=8)  # a new optimiser object would compile the step again
-def _default_optimizer(steps: int) -> Any:
+def _default_optimizer(steps: int) -> optax.GradientTransformation:
     return optax.adam(optax.cosine_decay_schedule(0.3, steps, 0.02), b1=0.8, b2=0.95, eps=1e-12)
 
 
-def _weighted_models(models: Any, weights: Any) -> tuple[list[Any], np.ndarray]:
+def _weighted_models(models: Any, weights: ArrayLike | None) -> tuple[list[Model], np.ndarray]:
     models = list(models) if isinstance(models, list | tuple) else [models]
     if not models:
         raise ValueError("models is empty; give at least one")
@@ -125,12 +136,12 @@ def _weighted_models(models: Any, weights: Any) -> tuple[list[Any], np.ndarray]:
     return used, weights[weights > 0] / weights.sum()
 
 
-def _has_exact_power(model: Any) -> bool:
+def _has_exact_power(model: Model) -> TypeGuard[OneFactor]:
     """Whether it is quick enough to climb."""
-    return not why_not_one_factor(model) and model.n <= _LARGEST_EXACT and model.rho <= 0.95
+    return not why_not_one_factor(model) and model.n <= _LARGEST_EXACT and vars(model)["rho"] <= 0.95
 
 
-def _powers(procedures: list[Procedure], model: Any, alpha: float, seed: Any) -> np.ndarray:
+def _powers(procedures: list[Procedure], model: Model, alpha: float, seed: Seed) -> np.ndarray:
     if _has_exact_power(model):
         with suppress(OutOfBudget):
             return np.array([concrete_power(alpha * each.constants, each.step, model) for each in procedures])
@@ -149,7 +160,13 @@ def _first_parameters(start: Procedure, slack: Slack) -> list[np.ndarray]:
     return [np.log(np.diff(c, prepend=0) + least) for c in (start.constants, *others)]
 
 
-def _search(firsts: list[np.ndarray], setting: Any, optimizer: Any, steps: int, progress: bool | None) -> _Run:
+def _search(
+    firsts: list[np.ndarray],
+    setting: PyTree,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+    progress: bool | None,
+) -> _Run:
     """Race the starting points for a third of the steps, and finish with the leader."""
 
     def onward(run: _Run, until: int) -> _Run:
@@ -186,16 +203,16 @@ def _certified(a: Staircase, slack: Slack, constants: np.ndarray) -> np.ndarray:
 
 
 def optimize(
-    procedure: str | Procedure,
-    models: Any,
+    procedure: ProcedureLike,
+    models: Model | Sequence[Model] | Sequence[tuple[Model, float]],
     *,
     alpha: float,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     keep_discoveries: bool = False,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     steps: int = 120,
-    method: str = "auto",
-    seed: Any = 0,
+    method: Literal["auto", "exact", "relaxed"] = "auto",
+    seed: Seed = 0,
     gamma: float = 0.05,
     k: int = 1,
     progress: bool | None = None,
@@ -222,12 +239,8 @@ def optimize(
     if method == "exact" and (lacking := next(filter(None, map(why_not_one_factor, models)), None)):
         raise ValueError(f'method="exact" needs {lacking}')
     procedure = choice.as_procedure(models[0].n, "optimize")
-    start = replace(
-        procedure,
-        constants=valid_constants(procedure.constants, procedure.rate, procedure.step),
-        name=None,
-        assumes=None,
-    )
+    rate, step = procedure.rate, procedure.step
+    start = Procedure(valid_constants(procedure.constants, rate, step), rate, step)
     a = staircase(start.n, start.rate, start.step)
     slack = measure_slack(a, start.constants if keep_discoveries else np.zeros(start.n))
     optimizer = _default_optimizer(steps) if optimizer is None else optimizer
@@ -236,7 +249,7 @@ def optimize(
         key = jax.random.wrap_key_data(jnp.array(seed_words(seed)), impl="threefry2x32")
         judging_key, *keys = jax.random.split(key, 1 + len(models))
         objectives = [
-            ExactPower.of(start, model, alpha)
+            ExactPower.of(start, cast(OneFactor, model), alpha)
             if method == "exact" or (method == "auto" and _has_exact_power(model))
             else RelaxedPower.draw(model, key)
             for model, key in zip(models, keys, strict=True)
@@ -249,7 +262,7 @@ def optimize(
         found = np.asarray(jax.jit(_constants)(getattr(log_steps, "slow", log_steps), region, start, 1e-9))
 
     name = f"{procedure.name or 'procedure'}-opt"
-    rivals = [replace(start, constants=_certified(a, slack, c), name=name) for c in (_lp_solution(start), found)]
+    rivals = [Procedure(_certified(a, slack, c), rate, step, name=name) for c in (_lp_solution(start), found)]
     power = weights @ np.array([_powers([start, *rivals], model, alpha, judging_key) for model in models])
     best = int(power[2] > power[1])
     return Optimum(rivals[best], np.array(history), float(power[1 + best]), float(power[0]))

@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmt._text import counted
 from jaxmt.core.pytree import replace_unchecked
@@ -16,6 +17,7 @@ from jaxmt.power.models import Factor, RandomEffect, Shifted
 from jaxmt.power.models.effects import effect_law
 from jaxmt.power.models.shifted import Studentized
 from jaxmt.power.results import with_error
+from jaxmt.typing import Effect
 
 
 class Sampling(NamedTuple):
@@ -41,9 +43,9 @@ class Sampling(NamedTuple):
         second = self.second_group(size)
         return math.sqrt(size * second / (size + second) if second else size)
 
-    def model_at(self, size: int, effect_size: Any) -> Shifted:
+    def model_at(self, size: int, effect_size: Effect) -> Shifted:
         scale = self.noncentrality(size)
-        effect = effect_size.times(scale) if isinstance(effect_size, RandomEffect) else effect_size * scale
+        effect = effect_size.times(scale) if isinstance(effect_size, RandomEffect) else np.multiply(effect_size, scale)
         df = {"df": float(size + self.second_group(size) - self.groups)} if self.uses_t_tests else {}
         return replace_unchecked(self.model, effect=effect, **df)
 
@@ -69,7 +71,7 @@ class Plan:
     second_group: int
     power: float
     at_least: int | None
-    effect_size: Any
+    effect_size: Effect
     method: str
     rate: Rate
     alpha: float
@@ -77,7 +79,7 @@ class Plan:
     _goal: Goal = field(repr=False)
     _sampling: Sampling = field(repr=False)
 
-    def curve(self, sizes: Any = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def curve(self, sizes: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Sample sizes, the power at each, and its standard error. By default they lie around the answer."""
         answer, smallest = self.sample_size, self._sampling.smallest
         if sizes is None:

@@ -2,7 +2,7 @@
 
 import math
 from fractions import Fraction
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from scipy.special import ndtri
@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from jaxmt import _checks
 from jaxmt._runtime import progress_bar, warn
 from jaxmt._seeds import seed_words
-from jaxmt.methods.choice import MethodLike, choose_method
+from jaxmt.methods.choice import choose_method
 from jaxmt.power.compared import compared_method
 from jaxmt.power.estimates import Goal, PowerEstimate, single_step_power
 from jaxmt.power.models import Shifted
@@ -19,13 +19,22 @@ from jaxmt.power.models.effects import checked_effect, effect_law
 from jaxmt.power.plan import Plan, Sampling
 from jaxmt.power.plan_search import LARGEST_SAMPLE, OutOfReach, least_effect, least_sample
 from jaxmt.power.precision import MAX_REPS, check_reps
+from jaxmt.typing import Effect, MethodLike, Seed
 
 _SETTLED = 3  # standard errors between the goal and each of the two powers that decide
 _FEWEST_MISSES = 20  # that the replicates must be able to show, at a power near 1
 
 
 def _goal(
-    given: Any, model: Any, alpha: Any, power: Any, at_least: Any, reps: Any, seed: Any, gamma: Any, k: Any
+    given: MethodLike,
+    model: Shifted,
+    alpha: float,
+    power: float,
+    at_least: int | None,
+    reps: int,
+    seed: Seed,
+    gamma: float,
+    k: int,
 ) -> Goal:
     check_model(model)
     if not isinstance(model, Shifted) or model.nulls == model.n:
@@ -44,7 +53,7 @@ def _goal(
     return Goal(method, power, at_least, reps, seed_words(seed))
 
 
-def _sampling(model: Shifted, groups: Any, ratio: Any) -> Sampling:
+def _sampling(model: Shifted, groups: int, ratio: float) -> Sampling:
     _checks.one_of(groups, "groups", (1, 2))
     if _checks.positive(ratio, "ratio") != 1 and groups == 1:
         raise ValueError("ratio is the size of the second group over the first, so it needs groups=2")
@@ -52,7 +61,7 @@ def _sampling(model: Shifted, groups: Any, ratio: Any) -> Sampling:
     return Sampling(model, int(groups), Fraction(float(ratio)).limit_denominator(10**6) or Fraction(float(ratio)))
 
 
-def _out_of_reach(goal: Goal, effect_size: Any, sides: int, most: float) -> ValueError:
+def _out_of_reach(goal: Goal, effect_size: Effect, sides: int, most: float) -> ValueError:
     values, shares = effect_law(effect_size)
     hopeless = shares[(values == 0) | ((values < 0) & (sides == 1))].sum()
     reason = f", since {hopeless:.0%} of the effects are 0{' or negative' if sides == 1 else ''}" if hopeless else ""
@@ -62,7 +71,7 @@ def _out_of_reach(goal: Goal, effect_size: Any, sides: int, most: float) -> Valu
     )
 
 
-def _first_guess(goal: Goal, sampling: Sampling, effect_size: Any) -> int:
+def _first_guess(goal: Goal, sampling: Sampling, effect_size: Effect) -> int:
     """As for single tests, at the threshold where the method would stop."""
     model, (values, shares) = sampling.model, effect_law(effect_size)
     share = goal.power if goal.at_least is None else (goal.at_least - 0.5) / (model.n - model.nulls)
@@ -81,13 +90,13 @@ def plan(
     model: Shifted,
     *,
     alpha: float,
-    effect_size: Any,
+    effect_size: Effect,
     power: float = 0.8,
-    groups: int = 2,
+    groups: Literal[1, 2] = 2,
     ratio: float = 1,
     at_least: int | None = None,
     reps: int = 20_000,
-    seed: Any = 0,
+    seed: Seed = 0,
     gamma: float = 0.05,
     k: int = 1,
     progress: bool | None = None,
@@ -147,13 +156,13 @@ def sample_size(
     model: Shifted,
     *,
     alpha: float,
-    effect_size: Any,
+    effect_size: Effect,
     power: float = 0.8,
-    groups: int = 1,
+    groups: Literal[1, 2] = 1,
     ratio: float = 1,
     at_least: int | None = None,
     reps: int = 20_000,
-    seed: Any = 0,
+    seed: Seed = 0,
     gamma: float = 0.05,
     k: int = 1,
     progress: bool | None = None,
@@ -172,11 +181,11 @@ def detectable_effect(
     alpha: float,
     power: float = 0.8,
     sample_size: int | None = None,
-    groups: int = 2,
+    groups: Literal[1, 2] = 2,
     ratio: float = 1,
     at_least: int | None = None,
     reps: int = 20_000,
-    seed: Any = 0,
+    seed: Seed = 0,
     gamma: float = 0.05,
     k: int = 1,
 ) -> float:

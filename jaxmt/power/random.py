@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_batching import custom_vmap
+from jax.typing import DTypeLike
 from scipy.special import gammaln, ndtri
 
 from jaxmt._jax_versions import varying_like
@@ -33,7 +34,7 @@ class Stratum(NamedTuple):
         return (self.number.astype(unit.dtype) + unit) / self.parts.astype(unit.dtype)
 
 
-def threefry(key: Key, stream: Any, index: Any) -> Key:
+def threefry(key: Key, stream: int | jax.Array, index: int | jax.Array) -> Key:
     """Threefry-2x32 with 20 rounds (Salmon et al. 2011). The arguments broadcast."""
     schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     a, b = jnp.asarray(stream).astype(jnp.uint32) + key[0], jnp.asarray(index).astype(jnp.uint32) + key[1]
@@ -45,13 +46,13 @@ def threefry(key: Key, stream: Any, index: Any) -> Key:
     return a, b
 
 
-def _unit(words: Key, dtype: Any) -> jax.Array:
+def _unit(words: Key, dtype: DTypeLike) -> jax.Array:
     """A number in (0, 1] from the top 31 bits of each word. Signed integers convert faster."""
     high, low = ((word >> 1).astype(jnp.int32).astype(dtype) for word in words)
     return (high + (low + 0.5) * 2.0**-31) * 2.0**-31
 
 
-def uniform(key: Key, stream: Any, index: Any, dtype: Any = jnp.float32) -> jax.Array:
+def uniform(key: Key, stream: int | jax.Array, index: int | jax.Array, dtype: DTypeLike = jnp.float32) -> jax.Array:
     return _unit(threefry(key, stream, index), dtype)
 
 
@@ -80,7 +81,7 @@ def normal_magnitude(p: jax.Array) -> jax.Array:
     return terms[0] * (1 - p)
 
 
-def normal(key: Key, stream: Any, index: Any, stratum: Stratum | None = None) -> jax.Array:
+def normal(key: Key, stream: int | jax.Array, index: int | jax.Array, stratum: Stratum | None = None) -> jax.Array:
     words = threefry(key, stream, index)
     p, sign = _unit(words, jnp.float32), words[0]
     if stratum is not None:  # odd strata are positive, and both signs cut the two-sided p-value into equal parts
@@ -99,7 +100,7 @@ def _anywhere(marks: jax.Array) -> jax.Array:
 _anywhere.def_vmap(lambda size, in_batched, marks: (_anywhere(marks), False))
 
 
-def _first_accepted(key: Key, attempt: Any, pending: jax.Array, dtype: Any) -> jax.Array:
+def _first_accepted(key: Key, attempt: Any, pending: jax.Array, dtype: DTypeLike) -> jax.Array:
     """Rejection sampling where `pending`: `attempt(number)` gives candidates, and which of them pass."""
 
     def again(state: Any) -> Any:
@@ -153,7 +154,7 @@ def _log_factorials(a: jax.Array, b: jax.Array) -> jax.Array:
     return both[0] + both[1]
 
 
-def binomial(key: Key, stream: Any, index: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
+def binomial(key: Key, stream: int | jax.Array, index: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
     """In float64: by search for means below 10, else by Hörmann's (1993) BTRS. `index` is below 2**16."""
     flipped = p > 0.5
     p = jnp.where(flipped, 1 - p, p)

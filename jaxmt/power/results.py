@@ -6,7 +6,7 @@ import math
 import os
 from dataclasses import dataclass
 from itertools import cycle
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from jaxmt._text import aligned, spreadsheet_safe
 from jaxmt.core.rates import Rate
 from jaxmt.power.accumulator import MEASURES
 from jaxmt.power.models.effects import mean_effect
+from jaxmt.typing import Count, Number
 
 _ESTIMATES = tuple(name for measure in MEASURES for name in (measure, f"{measure}_se"))
 
@@ -30,8 +31,8 @@ def with_error(value: float, error: float) -> str:
 class Difference:
     """One power minus another, and the paired standard error: numbers, or arrays over a sweep's grid."""
 
-    value: Any
-    se: Any
+    value: Number
+    se: Number
 
     def __str__(self) -> str:
         return repr(self) if np.ndim(self.value) else with_error(self.value, self.se)
@@ -44,8 +45,8 @@ class Simulation:
     names: tuple[str, ...]
     alpha: np.ndarray
     n: int
-    nulls: Any
-    effect: Any  # NaN for a model without one
+    nulls: Count
+    effect: Number  # NaN for a model without one
     reps: int
     power: np.ndarray  # the share of the false hypotheses rejected; NaN if there are none
     power_se: np.ndarray
@@ -61,10 +62,10 @@ class Simulation:
     rejections_se: np.ndarray
     rates: tuple[Rate, ...] = ()  # what `error` measures, for each procedure
     sampler: str = "draws"
-    rho: Any = None  # the grid, if a sweep had one
-    difference_se: Any = None  # [..., procedure, procedure]
-    false_rejections: Any = None  # [..., procedure, replicate], with keep=True
-    true_rejections: Any = None
+    rho: np.ndarray | None = None  # the grid, if a sweep had one
+    difference_se: np.ndarray | None = None  # [..., procedure, procedure]
+    false_rejections: np.ndarray | None = None  # [..., procedure, replicate], with keep=True
+    true_rejections: np.ndarray | None = None
 
     def position(self, procedure: str | int) -> int:
         """Where a procedure stands on the last axis, given its name or that position."""
@@ -80,7 +81,9 @@ class Simulation:
     def difference(self, a: str | int, b: str | int) -> Difference:
         """The power of `a` minus that of `b`. They saw the same replicates, so its standard error is the paired one."""
         i, j = self.position(a), self.position(b)
-        return Difference((self.power[..., i] - self.power[..., j])[()], self.difference_se[..., i, j][()])
+        assert self.difference_se is not None
+        both = self.power[..., i] - self.power[..., j], self.difference_se[..., i, j]
+        return Difference(*(cast(Number, values[()]) for values in both))
 
     def _effects(self) -> np.ndarray:
         return np.array([mean_effect(self.effect)])
@@ -88,7 +91,7 @@ class Simulation:
     def rows(self) -> list[dict[str, Any]]:
         """A tidy table: one row for each design point and procedure."""
         nulls, effects = np.atleast_1d(self.nulls), self._effects()
-        shape = (np.size(self.rho), nulls.size, effects.size, len(self.names))
+        shape = (1 if self.rho is None else self.rho.size, nulls.size, effects.size, len(self.names))
         return [
             {"method": self.names[k], "n": self.n}
             | ({} if self.rho is None else {"rho": float(self.rho[h])})

@@ -1,15 +1,15 @@
 """`simulate` and `sweep`: power and error rates of many procedures on the same replicates."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmt import _checks
 from jaxmt._runtime import progress_bar
 from jaxmt._seeds import seed_words
-from jaxmt.methods.choice import MethodLike
 from jaxmt.power import counts, precision
 from jaxmt.power.accumulator import MEASURES, Estimates
 from jaxmt.power.compared import NEEDS_CONCRETE, ComparedMethod, Job, compared_methods
@@ -20,6 +20,7 @@ from jaxmt.power.models.effects import RandomEffect, mean_effect
 from jaxmt.power.precision import MAX_REPS
 from jaxmt.power.rare_events import least_errors
 from jaxmt.power.results import Simulation, Sweep
+from jaxmt.typing import Effect, MethodLike, Seed
 
 DEFAULT_REPS = 20_000
 
@@ -68,19 +69,19 @@ def _fields(study: Study, shape: tuple[int, ...], to_precision: bool) -> dict[st
 
 
 def _estimate(
-    procedures: Any,
+    procedures: MethodLike | Iterable[MethodLike],
     points: Sequence[Model],
     shape: tuple[int, ...],
     *,
-    alpha: Any,
-    se: Any,
-    reps: Any,
-    seed: Any,
+    alpha: ArrayLike,
+    se: float | None,
+    reps: int | None,
+    seed: Seed,
     sampler: str | None,
-    gamma: Any,
-    k: Any,
+    gamma: float | None,
+    k: int | None,
     keep: bool,
-    chunk: Any,
+    chunk: int | None,
     progress: bool | None,
 ) -> dict[str, Any]:
     se = None if se is None else _checks.positive(se, "se")
@@ -109,11 +110,11 @@ def simulate(
     procedures: MethodLike | Iterable[MethodLike],
     model: Model,
     *,
-    alpha: Any,
+    alpha: ArrayLike,
     se: float | None = None,
     reps: int | None = None,
-    seed: Any = 0,
-    sampler: str | None = None,
+    seed: Seed = 0,
+    sampler: Literal["draws", "counts"] | None = None,
     gamma: float | None = None,
     k: int | None = None,
     keep: bool = False,
@@ -138,23 +139,32 @@ def simulate(
         progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
     """
     check_model(model)
-    options = {"alpha": alpha, "se": se, "reps": reps, "seed": seed, "sampler": sampler, "gamma": gamma, "k": k}
+    options: dict[str, Any] = {
+        "alpha": alpha,
+        "se": se,
+        "reps": reps,
+        "seed": seed,
+        "sampler": sampler,
+        "gamma": gamma,
+        "k": k,
+    }
     fields = _estimate(procedures, [model], (), keep=keep, chunk=chunk, progress=progress, **options)
-    return Simulation(nulls=model.nulls, effect=getattr(model, "effect", np.nan), **fields)
+    fields |= {"nulls": model.nulls, "effect": getattr(model, "effect", np.nan)}
+    return Simulation(**fields)
 
 
 def sweep(
     procedures: MethodLike | Iterable[MethodLike],
     model: Shifted,
     *,
-    alpha: Any,
-    nulls: Any = None,
-    effects: Any = None,
-    rhos: Any = None,
+    alpha: ArrayLike,
+    nulls: ArrayLike | None = None,
+    effects: Effect | None = None,
+    rhos: ArrayLike | None = None,
     se: float | None = None,
     reps: int | None = None,
-    seed: Any = 0,
-    sampler: str | None = None,
+    seed: Seed = 0,
+    sampler: Literal["draws", "counts"] | None = None,
     gamma: float | None = None,
     k: int | None = None,
     keep: bool = False,
@@ -176,19 +186,23 @@ def sweep(
             "give the model that vector and leave effects out"
         )
     nulls, rhos = np.ravel(model.nulls if nulls is None else nulls), None if rhos is None else np.ravel(rhos)
-    effects = (
-        [model.effect]
-        if effects is None
-        else [effects]
-        if isinstance(effects, RandomEffect)
-        else list(np.ravel(effects))
-    )
+    grid: list[Effect] = [model.effect]
+    if effects is not None:
+        grid = [effects] if isinstance(effects, RandomEffect) else list(np.ravel(effects))
     dependences = [model] if rhos is None else [model.at(rho=rho) for rho in rhos]
-    points = [each.at(nulls=n_null, effect=effect) for each in dependences for n_null in nulls for effect in effects]
+    points = [each.at(nulls=n_null, effect=effect) for each in dependences for n_null in nulls for effect in grid]
     if not points:
         raise ValueError("the grid is empty: give at least one value for each of nulls, effects and rhos")
-    shape = (*np.shape(rhos), nulls.size, len(effects))
-    options = {"alpha": alpha, "se": se, "reps": reps, "seed": seed, "sampler": sampler, "gamma": gamma, "k": k}
+    shape = (*(() if rhos is None else rhos.shape), nulls.size, len(grid))
+    options: dict[str, Any] = {
+        "alpha": alpha,
+        "se": se,
+        "reps": reps,
+        "seed": seed,
+        "sampler": sampler,
+        "gamma": gamma,
+        "k": k,
+    }
     fields = _estimate(procedures, points, shape, keep=keep, chunk=chunk, progress=progress, **options)
-    means = np.array([mean_effect(effect) for effect in effects])
-    return Sweep(nulls=nulls.astype(int), effect=means, rho=None if rhos is None else rhos.astype(float), **fields)
+    fields |= {"nulls": nulls.astype(int), "effect": np.array([mean_effect(effect) for effect in grid])}
+    return Sweep(rho=None if rhos is None else rhos.astype(float), **fields)

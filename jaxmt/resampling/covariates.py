@@ -8,6 +8,7 @@ import numpy as np
 from jaxmt import _labels
 from jaxmt._labels import Labels
 from jaxmt._text import listing
+from jaxmt.typing import Data
 
 
 class Variable(NamedTuple):
@@ -16,13 +17,13 @@ class Variable(NamedTuple):
     categories: list[Any] | None = None  # None for a number
 
 
-def _refuse_missing(absent: np.ndarray, what: str, x: Any) -> None:
+def _refuse_missing(absent: np.ndarray, what: str, x: Data) -> None:
     if absent.any():
         samples = listing(list(map(str, _labels.names_at(x, 0, np.flatnonzero(absent)))), 8)
         raise ValueError(f"{what} is missing or infinite for the samples {samples}; leave them out, or fill it in")
 
 
-def _variable(name: str, column: Any, what: str, x: Any, samples: int) -> Variable:
+def _variable(name: str, column: Any, what: str, x: Data, samples: int) -> Variable:
     labels = Labels.of(_labels.aligned_with_rows(x, column, f"the values of {what}"), samples, what, "sample")
     names, codes = labels.without_missing(False, what)
     _refuse_missing(codes < 0, what, x)
@@ -37,13 +38,13 @@ def _variable(name: str, column: Any, what: str, x: Any, samples: int) -> Variab
     return Variable(name, (codes[:, None] == np.arange(len(names))).astype(np.float64), names)
 
 
-def read_covariates(covariates: Any, x: Any, samples: int) -> list[Variable]:
+def read_covariates(covariates: Data | None, x: Data, samples: int) -> list[Variable]:
     """From a vector, a (sample, covariate) array, a frame, or a dict of columns."""
     columns = _labels.named_columns(_labels.aligned_with_rows(x, covariates, "covariates"), samples, "covariates")
     return [_variable(name, column, f"the covariate {name!r}", x, samples) for name, column in columns]
 
 
-def read_predictor(predictor: Any, x: Any, samples: int) -> Variable:
+def read_predictor(predictor: Data | None, x: Data, samples: int) -> Variable:
     columns = _labels.named_columns(
         _labels.aligned_with_rows(x, predictor, "the predictor's values"), samples, "predictor"
     )

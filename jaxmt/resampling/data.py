@@ -1,15 +1,14 @@
 """The matrix of samples by features, checked."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxmt import _labels
 from jaxmt._runtime import warn
 from jaxmt._text import listing
+from jaxmt.typing import Data
 
 
-def as_matrix(x: Any) -> np.ndarray:
+def as_matrix(x: Data) -> np.ndarray:
     values = _labels.to_floats(x, "data", booleans=True)
     if values.ndim != 2:
         hint = "; for one feature, pass x[:, None]" if values.ndim == 1 else ""
@@ -21,7 +20,7 @@ def as_matrix(x: Any) -> np.ndarray:
     return values
 
 
-def _warn_of_gaps(x: Any, absent: np.ndarray) -> None:
+def _warn_of_gaps(x: Data, absent: np.ndarray) -> None:
     features, incomplete, by_sample = absent.shape[1], int(absent.any(axis=0).sum()), absent.sum(axis=1)
     blank = np.flatnonzero(by_sample == features)
     if 0 < blank.size < len(absent):
@@ -37,7 +36,7 @@ def _warn_of_gaps(x: Any, absent: np.ndarray) -> None:
         )
 
 
-def usable_features(x: Any, values: np.ndarray, *, about_zero: bool) -> np.ndarray:
+def usable_features(x: Data, values: np.ndarray, *, about_zero: bool) -> np.ndarray:
     """Those that are complete, finite and not constant. In a test `about_zero`, only 0 is a useless constant."""
     low, high = values.min(axis=0), values.max(axis=0)
     complete = np.isfinite(low) & np.isfinite(high)

@@ -10,6 +10,7 @@ from jaxmt import _labels
 from jaxmt._labels import Labels
 from jaxmt._runtime import warn
 from jaxmt.resampling.covariates import Variable, read_covariates, read_predictor
+from jaxmt.typing import Data
 
 
 class Design(NamedTuple):
@@ -69,7 +70,7 @@ def _warn_of_spellings(names: list[Any], what: str) -> None:
             warn(f"{name!r} counts as one of the {what}; if it marks a missing label, leave those samples out")
 
 
-def warn_of_declared_order(groups: Any, design: Design) -> None:
+def warn_of_declared_order(groups: Data | None, design: Design) -> None:
     """For a one-sided test, whose direction follows the sorted labels."""
     declared = [
         label for label in _labels.declared_order(_labels.computed(groups)) or () if label in (design.labels or ())
@@ -81,7 +82,7 @@ def warn_of_declared_order(groups: Any, design: Design) -> None:
         )
 
 
-def _sample_labels(x: Any, shape: tuple[int, ...], given: Any, what: str) -> Labels:
+def _sample_labels(x: Data, shape: tuple[int, ...], given: Data | None, what: str) -> Labels:
     given = _labels.computed(given)
     if hasattr(given, "__len__") and not isinstance(given, str) and len(given) != shape[0]:
         hint = "; pass the transpose, x.T" if len(given) == shape[1] else ", and its transpose would not fit either"
@@ -94,7 +95,7 @@ def _sample_labels(x: Any, shape: tuple[int, ...], given: Any, what: str) -> Lab
     return labels
 
 
-def _groups(x: Any, shape: tuple[int, ...], groups: Any) -> tuple[list[Any], np.ndarray]:
+def _groups(x: Data, shape: tuple[int, ...], groups: Data | None) -> tuple[list[Any], np.ndarray]:
     names, codes = _sample_labels(x, shape, groups, "groups")
     try:
         labels = sorted(names)
@@ -106,7 +107,7 @@ def _groups(x: Any, shape: tuple[int, ...], groups: Any) -> tuple[list[Any], np.
     return labels, np.array([places[name] for name in names], np.min_scalar_type(-len(labels)))[codes]
 
 
-def _blocks(x: Any, shape: tuple[int, ...], blocks: Any, tested: np.ndarray, one: str) -> list[np.ndarray]:
+def _blocks(x: Data, shape: tuple[int, ...], blocks: Data | None, tested: np.ndarray, one: str) -> list[np.ndarray]:
     codes = np.zeros(shape[0], np.int64) if blocks is None else _sample_labels(x, shape, blocks, "blocks").codes
     members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     if not any(np.ptp(tested[samples]) for samples in members):
@@ -117,7 +118,14 @@ def _blocks(x: Any, shape: tuple[int, ...], blocks: Any, tested: np.ndarray, one
     return members
 
 
-def design_of(x: Any, shape: tuple[int, ...], groups: Any, blocks: Any, predictor: Any, covariates: Any) -> Design:
+def design_of(
+    x: Data,
+    shape: tuple[int, ...],
+    groups: Data | None,
+    blocks: Data | None,
+    predictor: Data | None,
+    covariates: Data | None,
+) -> Design:
     samples = shape[0]
     if groups is not None and predictor is not None:
         raise ValueError("give groups or a predictor, not both; the one that is not tested belongs in covariates")

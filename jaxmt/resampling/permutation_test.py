@@ -1,6 +1,6 @@
 """`resample`, which goes one way: check, design, statistic, arrangements, kernel, result."""
 
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
@@ -16,12 +16,13 @@ from jaxmt.resampling.null_distribution import Runner
 from jaxmt.resampling.observed import Observed
 from jaxmt.resampling.result import Resampled
 from jaxmt.resampling.users_statistic import Statistic
+from jaxmt.typing import Data, Seed, Sides
 
 NAMED_STATISTICS = "welch", "t", "f"
 _NO_POOLING = ", and no pooling of features in the statistic, although this one pools them"
 
 
-def _statistic_name(statistic: Any, design: Design, in_linear_model: bool) -> str:
+def _statistic_name(statistic: str | Statistic | None, design: Design, in_linear_model: bool) -> str:
     groups = 1 if design.labels is None else len(design.labels)
     default = "f" if groups > 2 else "welch" if groups == 2 and not in_linear_model else "t"
     name = default if statistic is None else str(statistic).lower()
@@ -77,16 +78,16 @@ def _max_t(observed: Observed | None, runner: Runner, usable: np.ndarray, featur
 
 
 def resample(
-    x: Any,
-    groups: Any = None,
+    x: Data,
+    groups: Data | None = None,
     *,
-    predictor: Any = None,
-    covariates: Any = None,
-    statistic: Any = None,
+    predictor: Data | None = None,
+    covariates: Data | None = None,
+    statistic: Literal["welch", "t", "f"] | Statistic | None = None,
     resamples: int = 10_000,
-    seed: Any = 0,
-    sides: int = 2,
-    blocks: Any = None,
+    seed: Seed = 0,
+    sides: Sides = 2,
+    blocks: Data | None = None,
     chunk: int | None = None,
     progress: bool | None = None,
 ) -> Resampled:
@@ -105,7 +106,7 @@ def resample(
         chunk: the most arrangements to work on at once, if memory is short.
     """
     _checks.one_of(sides, "sides", (1, 2))
-    sides, resamples = int(sides), _checks.whole_number(resamples, "resamples", 1)
+    sides, resamples = 1 if sides == 1 else 2, _checks.whole_number(resamples, "resamples", 1)
     chunk = None if chunk is None else _checks.whole_number(chunk, "chunk", 1)
     x = _labels.dense(x)
     values = as_matrix(x)

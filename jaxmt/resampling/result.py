@@ -18,14 +18,15 @@ from jaxmt.resampling.null_distribution import Runner
 from jaxmt.resampling.observed import Observed
 from jaxmt.resampling.scores import LinearScores
 from jaxmt.resampling.users_statistic import Statistic, traced_scores
+from jaxmt.typing import Values
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Resampled:
     """`statistic` and `p` have an entry for each feature, with its label. They are NaN where it is missing."""
 
-    statistic: Any
-    p: Any  # each feature's own permutation p-value
+    statistic: Values
+    p: Values  # each feature's own permutation p-value
     resamples: int  # the number of arrangements, with the observed one
     complete: bool  # whether these are all that exist
     name: str  # of the statistic
@@ -77,17 +78,20 @@ class Resampled:
             method, adjusted = "the permutation FDP threshold", self._adjusted_for_fdp(exact_gamma(gamma))
             assumes = f"{self.assumes}, and {fdp_threshold.ASSUMES}"
         reject = adjusted <= alpha
+        summary: dict[str, Any] = {
+            "count": int(reject.sum()),
+            "threshold": float(np.asarray(self.p)[reject].max()) if reject.any() else np.nan,
+            "n": self.n,
+            "missing": self.missing,
+            "alpha": alpha,
+        }
         return Result(
             reject=_labels.like(self.p, reject),
             adjusted=_labels.like(self.p, adjusted),
-            count=int(reject.sum()),
-            threshold=float(np.asarray(self.p)[reject].max()) if reject.any() else np.nan,
-            n=self.n,
-            missing=self.missing,
+            **summary,
             p=self.p,
             method=method,
             rate=rate,
-            alpha=alpha,
             assumes=assumes,
             scale="p",
             direction=self.direction,

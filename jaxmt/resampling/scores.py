@@ -5,14 +5,18 @@ Both kinds are pytrees. `by_feature` has an entry for each feature, from the lea
 """
 
 import math
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import reduce
+from typing import Generic
 
 import jax
 import jax.numpy as jnp
 
 from jaxmt._user_functions import TracedFunction
-from jaxmt.core.arrays import Array, matmul, namespace
+from jaxmt.core.arrays import matmul, namespace
+from jaxmt.typing import Array, ArrayT
 
 _STATIC = {"static": True}
 _FEW_COLUMNS = 8
@@ -20,26 +24,26 @@ _SAFELY_LEFT = 0.3
 _LEAST_LEFT = 1e-12  # under some arrangements the covariates explain all of a feature, and 0 / 0 is then 0
 
 
-def _sum_of_columns(products: Array, columns: range, lanes: int) -> Array:
+def _sum_of_columns(products: ArrayT, columns: range, lanes: int) -> ArrayT:
     if len(columns) > _FEW_COLUMNS:
         chosen = products[..., columns.start * lanes : columns.stop * lanes]
         return chosen.reshape(*products.shape[:-1], len(columns), lanes).sum(axis=-2)
     first, *others = (products[..., column * lanes : (column + 1) * lanes] for column in columns)
-    return sum(others, first)  # XLA fuses slices with what follows, but not a reduction
+    return reduce(operator.add, others, first)  # XLA fuses slices with what follows, but not a reduction
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class LinearScores:
+class LinearScores(Generic[ArrayT]):
     """The share of a feature's sum of squares that the tested columns explain. It rises with |t| and with F.
 
     With covariates, it is the share of what they leave. Welch's t is a function of such a share too, of a sum of
     squares in which the groups weigh differently. No score subtracts nearly equal numbers, as a variance would.
     """
 
-    by_feature: Array  # (feature, sample): residuals of length 1
-    basis: Array  # (column, code): the orthonormal design's value for each code
-    spread: Array | None  # for Welch's t, the weight of each code's squares
+    by_feature: ArrayT  # (feature, sample): residuals of length 1
+    basis: ArrayT  # (column, code): the orthonormal design's value for each code
+    spread: ArrayT | None  # for Welch's t, the weight of each code's squares
     signed: bool = field(metadata=_STATIC)  # whether a negative contrast counts as the least significant
     covariates: int = field(default=0, metadata=_STATIC)  # how many of the columns, which come last
 
@@ -51,13 +55,13 @@ class LinearScores:
         relative = product * (1 + math.sqrt(self.covariates) / _SAFELY_LEFT) + len(self.basis) * 2.0**-22
         return 1.01 * absolute, 1.01 * relative
 
-    def under(self, codes: Array) -> Callable[[Array], Array]:
+    def under(self, codes: ArrayT) -> Callable[[ArrayT], ArrayT]:
         """`codes` is (..., sample, arrangement), in NumPy or in JAX. In float32 an unsafe score is infinite."""
         xp, lanes, tested = namespace(codes), codes.shape[-1], len(self.basis) - self.covariates
         design = xp.swapaxes(self.basis.T[codes], -1, -2).reshape(*codes.shape[:-1], len(self.basis) * lanes)
         spread = None if self.spread is None else self.spread[codes]
 
-        def scores(residuals: Array) -> Array:
+        def scores(residuals: ArrayT) -> ArrayT:
             if spread is None:
                 products = matmul(residuals, design)
             else:  # XLA runs one batched product a third faster than two
@@ -76,23 +80,23 @@ class LinearScores:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class UsersScores:
+class UsersScores(Generic[ArrayT]):
     """A user's statistic sees all features at once, in the user's order."""
 
-    by_feature: Array  # each feature's column in x
+    by_feature: ArrayT  # each feature's column in x
     function: TracedFunction
-    x: Array
+    x: ArrayT
     signed: bool = field(metadata=_STATIC)
 
     def statistics(self, codes: jax.Array) -> jax.Array:
         return jax.vmap(lambda each: self.function(self.x, each), in_axes=1, out_axes=1)(codes)
 
-    def under(self, codes: jax.Array) -> Callable[[Array], Array]:
+    def under(self, codes: jax.Array) -> Callable[[Array], jax.Array]:
         scores = as_scores(self.statistics(codes), self.signed)
         return lambda columns: scores[columns]
 
 
-def as_scores(statistics: Array, signed: bool) -> Array:
+def as_scores(statistics: ArrayT, signed: bool) -> ArrayT:
     xp = namespace(statistics)
     return xp.where(xp.isnan(statistics), -jnp.inf, statistics if signed else xp.abs(statistics))
 

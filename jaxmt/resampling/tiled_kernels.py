@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxmt._cpu import screening
-from jaxmt.core.arrays import Array
 from jaxmt.resampling.scores import Scores, UsersScores
 
 HALF_WORD = 16  # two counts share an int32, so that one sum makes both
@@ -22,9 +22,9 @@ _FOLD = 16
 
 class KernelInput(NamedTuple):
     scorer: Scores  # with its features in tiles
-    table: Array  # (arrangement, sample), padded
-    arrangements: Array  # how many rows of the table count
-    features: Array  # how many features count
+    table: np.ndarray  # (arrangement, sample), padded
+    arrangements: np.uint32  # how many rows of the table count
+    features: np.int32  # how many features count
 
     def codes(self, numbers: jax.Array) -> jax.Array:
         return self.table[jnp.minimum(numbers, self.arrangements - 1)].T.astype(jnp.int32)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,7 +16,7 @@ from jaxmt.resampling.null_distribution import Runner
 from jaxmt.resampling.observed import Observed, Tail
 from jaxmt.resampling.scores import UsersScores, as_scores
 
-Statistic = Callable[[jax.Array, jax.Array], Any]
+Statistic = Callable[[jax.Array, jax.Array], jax.Array]
 _TIE = {np.dtype(np.float64): 1e-10, np.dtype(np.float32): 2.0**-16}  # relative to a statistic's usual size
 _ROWS_FOR_SIZE, _NULL_VALUES = 16, 2**16
 _LOST_IN_FLOAT32 = 1000  # an offset of so many times the range leaves four digits

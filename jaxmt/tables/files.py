@@ -16,6 +16,7 @@ from jaxmt.tables.delimited import PADDED, read_delimited
 from jaxmt.tables.grid import Grid
 from jaxmt.tables.layout import HeaderHint
 from jaxmt.tables.workbook import read_workbook
+from jaxmt.typing import File
 
 SOURCE_COLUMN = "source_file"
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}
@@ -59,12 +60,12 @@ def _parse(data: bytes, given: Format, notes: list[str]) -> Grid:
     return vcf.with_p_values(grid) if vcf.is_vcf(grid.layout.names) else grid
 
 
-def _name(file: Any, number: int) -> str:
+def _name(file: File, number: int) -> str:
     name = getattr(file, "name", None) if hasattr(file, "read") else os.fsdecode(file)
     return name.encode(errors="replace").decode() if isinstance(name, str) else f"file {number + 1}"
 
 
-def _refuse_repeats(files: Sequence[Any], names: list[str]) -> None:
+def _refuse_repeats(files: Sequence[File], names: list[str]) -> None:
     seen: dict[Any, int] = {}
     for at, file in enumerate(files):
         facts = None if hasattr(file, "read") or file == "-" else os.stat(file)
@@ -123,11 +124,11 @@ def _read_folder(folder: Any, given: Format, notes: list[str]) -> Grid:
     return _stack(grids, [path.name for path, _ in parts])
 
 
-def _is_folder(file: Any) -> bool:
+def _is_folder(file: File) -> bool:
     return not hasattr(file, "read") and file != "-" and os.path.isdir(file)
 
 
-def read_grid(files: Sequence[Any], given: Format, notes: list[str]) -> Grid:
+def read_grid(files: Sequence[File], given: Format, notes: list[str]) -> Grid:
     """Several files get a last column that says which each row came from."""
     if not files:
         raise ValueError("no file was given")

@@ -15,6 +15,7 @@ from jaxmt.tables.grid import Grid
 from jaxmt.tables.layout import HeaderHint
 from jaxmt.tables.sample_columns import holds_numbers, likely_samples, named_columns
 from jaxmt.tables.sample_sheet import Sheet, SheetColumns, read_sheet
+from jaxmt.typing import File
 
 
 class Matrix(NamedTuple):
@@ -24,7 +25,7 @@ class Matrix(NamedTuple):
     annotation: Grid  # the columns that are no samples
 
 
-def _read(file: Any, given: Format, what: str, notes: list[str]) -> Grid:
+def _read(file: File, given: Format, what: str, notes: list[str]) -> Grid:
     own_notes: list[str] = []
     try:
         grid = read_grid([file], given, own_notes)
@@ -65,7 +66,7 @@ def _values(grid: Grid, samples: list[int], na: Sequence[str], decimal: str | No
 
 
 def read_matrix(
-    file: Any,
+    file: File,
     samples: Any,
     given: Format,
     *,

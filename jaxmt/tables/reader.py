@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -25,16 +25,17 @@ from jaxmt.tables.layout import HeaderHint
 from jaxmt.tables.numbers import Cells
 from jaxmt.tables.p_column import find_p_column
 from jaxmt.tables.writer import write_table
+from jaxmt.typing import Count, EnvelopeName, File, ProcedureLike, ScaleName
 
 if TYPE_CHECKING:
-    from jaxmt.core.procedure import Procedure
+    pass
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
     values: np.ndarray = field(repr=False)  # one per row, NaN where missing or outside the family
     neglog10: np.ndarray | None = field(repr=False)  # if plain p-values such as 1e-400 are past float64's range
-    scale: str
+    scale: ScaleName
     column: str  # the name of the column of p-values
     place: str  # where they were found, in words
     notes: tuple[str, ...]  # every doubt about the file, in a sentence each
@@ -67,7 +68,7 @@ class Table:
         """Each row's label in these columns, for `Bound.by` or `groups=`. An empty cell has none."""
         return conditions.labels_of(self.grid, [columns.find(self.names, name, "by") for name in names])
 
-    def correct(self, method: "str | Procedure" = DEFAULT_METHOD, **options: Any) -> Result:
+    def correct(self, method: ProcedureLike = DEFAULT_METHOD, **options: Any) -> Result:
         """`jaxmt.correct` on the values, at their scale, and with the table's groups and weights."""
         own_groups = options.get("groups") is None
         options |= {name: getattr(self, name) for name in ("groups", "weights") if options.get(name) is None}
@@ -78,9 +79,9 @@ class Table:
             self._warn_of_part(result.total("n"))
         if self.doubts.several and own_groups:
             warnings.warn(self.doubts.several, TableWarning, stacklevel=2)
-        return replace(result, missing=self.missing) if options["groups"] is None else result
+        return replace(result, missing=cast(Count, self.missing)) if options["groups"] is None else result
 
-    def posthoc(self, method: str = "robust", **options: Any) -> Bound:
+    def posthoc(self, method: EnvelopeName = "robust", **options: Any) -> Bound:
         """`jaxmt.posthoc` on the values. They are one family: `bound.by(table.labels(name))` bounds each group."""
         if self.weights is not None:
             raise ValueError("a post hoc bound takes no weights")
@@ -119,15 +120,15 @@ def _weights(cells: Cells, present: np.ndarray, place: Callable[[int], str]) -> 
 
 
 def read_table(
-    file: Any,
+    file: File | Sequence[File],
     *,
     column: str | int | None = None,
-    scale: str | None = None,
+    scale: ScaleName | None = None,
     separator: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-    where: str | Sequence[str] | Mapping[str, Any] | None = None,
-    na: Any = None,
+    where: str | Sequence[str] | Mapping[str, object] | None = None,
+    na: str | float | Sequence[str | float] | None = None,
     floor: float | None = None,
     by: str | int | Sequence[str | int] | None = None,
     weights: str | int | None = None,
@@ -166,7 +167,8 @@ def read_table(
     def read(index: int) -> Cells:
         return numbers.read_cells(grid.columns[index], codes, None if counted.all() else counted)
 
-    index, scale = find_p_column(grid, column, scale, read, notes, remarks)
+    index, found = find_p_column(grid, column, scale, read, notes, remarks)
+    scale = cast(ScaleName, found)
     values, neglog10 = numbers.p_values(read(index), SCALES[scale], floor, grid.place_in(index), notes, remarks)
     present = ~np.isnan(values)
     if not present.any():

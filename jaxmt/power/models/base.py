@@ -8,6 +8,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmt import _checks
 from jaxmt._seeds import key_words
@@ -16,6 +17,7 @@ from jaxmt.core.pytree import pytree
 from jaxmt.core.sharding import in_callers_program
 from jaxmt.power.models.effects import RandomEffect, effect_uniforms
 from jaxmt.power.random import Key, Stratum
+from jaxmt.typing import Array
 
 _GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
 DRAW_WITH_JAX = (
@@ -36,7 +38,7 @@ class Model(ABC):
     def _set_fields(self, **fields: Any) -> None:
         vars(self).update(fields)
 
-    def _check_counts(self, n: Any) -> None:
+    def _check_counts(self, n: int) -> None:
         n, nulls = _checks.whole_number(n, "n", 1), _checks.whole_number(self.nulls, "nulls", 0)
         if nulls > n:
             raise ValueError(f"nulls must be at most n = {n}, got {nulls}")
@@ -55,7 +57,7 @@ class Model(ABC):
         """A model of `width` hypotheses whose first n draws are this one's, or else this model."""
         return self
 
-    def scores(self, noise: jax.Array, nulls: Any, effect: Any) -> jax.Array:
+    def scores(self, noise: jax.Array, nulls: int | Array, effect: Any) -> jax.Array:
         return noise
 
     def cutoffs(self, thresholds: np.ndarray) -> np.ndarray:
@@ -79,7 +81,7 @@ class Model(ABC):
 class Custom(Model):
     """A user's own JAX function from a key to n p-values."""
 
-    function: Callable[[jax.Array], Any]
+    function: Callable[[jax.Array], ArrayLike]
     n: int
     nulls: int
 
@@ -117,7 +119,7 @@ class Custom(Model):
         return traced(wrapped)
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     if not isinstance(model, Model):
         hint = "; wrap a function as jaxmt.models.Custom(function, n, nulls)" if callable(model) else ""
         raise ValueError(f"model must come from jaxmt.models, got {model!r}{hint}")

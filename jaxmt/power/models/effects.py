@@ -1,17 +1,19 @@
 """What a model's `effect` may be: one number, one for each false hypothesis, or a `RandomEffect`."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from numpy.typing import ArrayLike
 
 from jaxmt import _checks
 from jaxmt._runtime import warn
 from jaxmt.core.pytree import pytree, replace_unchecked
 from jaxmt.power import random
+from jaxmt.typing import Array, Effect, Values
 
 _STREAM = 2**30  # clear of those that a rejection sampler may reach
 _FEW_VALUES = 32
@@ -30,7 +32,7 @@ def _finite(values: Any, name: str) -> Any:
     return values
 
 
-def _warn_of_zeros(effects: Any) -> None:
+def _warn_of_zeros(effects: Array) -> None:
     if not _checks.is_traced(effects) and (zeros := np.count_nonzero(effects == 0)):
         warn(
             f"{zeros:,} of the effects are 0 but count as false hypotheses, so rejecting them counts as power and not "
@@ -39,18 +41,18 @@ def _warn_of_zeros(effects: Any) -> None:
 
 
 @pytree("values", "weights")
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class RandomEffect:
     """As a model's effect: in each replicate, every false hypothesis draws its own from these values."""
 
-    values: Any
-    weights: Any = None
+    values: Values
+    weights: Values
 
-    def __post_init__(self) -> None:
-        values = _finite(self.values, "values")
+    def __init__(self, values: ArrayLike, weights: ArrayLike | None = None) -> None:
+        values = cast(Values, _finite(values, "values"))
         if values.ndim != 1 or not values.size:
             raise ValueError(f"values must be a list of one or more effects, got shape {values.shape}")
-        weights: Any = np.ones(values.size) if self.weights is None else self.weights
+        weights = np.ones(values.size) if weights is None else weights
         if _checks.is_traced(weights):
             weights = jnp.broadcast_to(jnp.asarray(weights), values.shape)
         else:
@@ -74,7 +76,7 @@ def effect_uniforms(key: random.Key, count: int) -> jax.Array:
     return random.uniform(key, _STREAM, lax.iota(jnp.uint32, count))
 
 
-def checked_effect(effect: Any, n_alt: int, name: str = "effect") -> Any:
+def checked_effect(effect: Effect, n_alt: int, name: str = "effect") -> Any:
     if isinstance(effect, RandomEffect):
         return effect
     is_number = not _checks.is_traced(effect) and np.ndim(effect) == 0
@@ -89,11 +91,11 @@ def checked_effect(effect: Any, n_alt: int, name: str = "effect") -> Any:
     return float(effect) if is_number else effect
 
 
-def is_per_hypothesis(effect: Any) -> bool:
+def is_per_hypothesis(effect: Effect) -> bool:
     return not isinstance(effect, RandomEffect) and np.ndim(effect) > 0
 
 
-def effect_law(effect: Any) -> tuple[np.ndarray, np.ndarray]:
+def effect_law(effect: Effect) -> tuple[np.ndarray, np.ndarray]:
     """The distinct effects in order, and the share of the false hypotheses that has each."""
     if isinstance(effect, RandomEffect):
         values, weights = np.asarray(effect.values), np.asarray(effect.weights)
@@ -104,8 +106,8 @@ def effect_law(effect: Any) -> tuple[np.ndarray, np.ndarray]:
     return distinct, np.bincount(places, weights[weights > 0])
 
 
-def mean_effect(effect: Any) -> float:
+def mean_effect(effect: Effect) -> float:
     """The one number that stands for an effect, in tables and on axes."""
     if isinstance(effect, RandomEffect):
         return float(effect.values @ effect.weights)
-    return float(np.mean(effect)) if np.size(effect) else np.nan
+    return float(np.asarray(effect).mean()) if np.size(effect) else np.nan

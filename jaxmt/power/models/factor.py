@@ -15,6 +15,7 @@ from jaxmt.core.arrays import matmul
 from jaxmt.core.pytree import pytree
 from jaxmt.power import random
 from jaxmt.power.models.shifted import OWN_STREAM, SHARED_STREAM, Studentized, normals
+from jaxmt.typing import Array, Data, Effect, Sides
 
 _ROUNDING = 1e-6  # loadings often arrive in float32
 _LEAST_DF = 3  # with fewer, chance alone makes the mean square of the correlations a half or more
@@ -38,13 +39,13 @@ def _checked_loadings(loadings: Any) -> Any:
     return loadings
 
 
-def _refuse_features(x: Any, bad: np.ndarray, problem: str) -> None:
+def _refuse_features(x: Data, bad: np.ndarray, problem: str) -> None:
     if bad.any():
         names = listing(list(map(str, _labels.names_at(x, 1, np.flatnonzero(bad)[:6]))), 5)
         raise ValueError(f"{counted(int(bad.sum()), 'feature')} of the pilot ({names}) {problem}; leave them out")
 
 
-def _standardised(x: Any, groups: Any) -> tuple[np.ndarray, int]:
+def _standardised(x: Data, groups: Data | None) -> tuple[np.ndarray, int]:
     """Each feature centred within its groups and of length 1, and the residual degrees of freedom."""
     x = _labels.dense(x)
     values = _labels.to_floats(x, "the pilot's values", booleans=True)
@@ -93,20 +94,27 @@ class Factor(Studentized):
 
     n: int
     nulls: int
-    effect: Any
+    effect: Effect
     df: float | None
     sides: int
-    loadings: Any = field(repr=False)
+    loadings: Array = field(repr=False)
 
     fixed_fields = "n", "loadings"
 
-    def __init__(self, loadings: Any, nulls: int, effect: Any, df: float | None = None, sides: int = 2) -> None:
+    def __init__(self, loadings: Data, nulls: int, effect: Effect, df: float | None = None, sides: Sides = 2) -> None:
         self._set_fields(nulls=nulls, effect=effect, df=df, sides=sides, loadings=_checked_loadings(loadings))
         self._check(self.loadings.shape[1])
 
     @classmethod
     def from_pilot(
-        cls, x: Any, groups: Any = None, *, nulls: int, effect: Any, df: float | None = None, sides: int = 2
+        cls,
+        x: Data,
+        groups: Data | None = None,
+        *,
+        nulls: int,
+        effect: Effect,
+        df: float | None = None,
+        sides: Sides = 2,
     ) -> Self:
         """The dependence of a few real samples."""
         return cls(_pilot_loadings(*_standardised(x, groups)), nulls, effect, df, sides)

@@ -15,6 +15,7 @@ from jaxmt.core.rates import FDR
 from jaxmt.core.staircase import levels, staircase
 from jaxmt.power import random
 from jaxmt.power.models.base import Model
+from jaxmt.typing import Array
 
 
 @pytree("thresholds", "floors", "culprits", "chance")
@@ -29,10 +30,10 @@ class LeastFavorable(Model):
 
     n: int
     nulls: int
-    thresholds: Any = field(repr=False)
-    floors: Any = field(repr=False)  # each event's interval runs from here to its threshold
-    culprits: Any = field(repr=False)  # the number of true p-values in it
-    chance: Any = field(repr=False)  # the probability of an event at this rank or before
+    thresholds: Array = field(repr=False)
+    floors: Array = field(repr=False)  # each event's interval runs from here to its threshold
+    culprits: Array = field(repr=False)  # the number of true p-values in it
+    chance: Array = field(repr=False)  # the probability of an event at this rank or before
 
     def __init__(self, procedure: Procedure, nulls: int, alpha: float) -> None:
         if not isinstance(procedure, Procedure):
@@ -62,7 +63,7 @@ class LeastFavorable(Model):
         u = random.uniform(key, 0, index)
         return u if stratum is None else jnp.where(index == 0, stratum.squeeze(u), u)
 
-    def scores(self, noise: jax.Array, nulls: Any, effect: Any) -> jax.Array:
+    def scores(self, noise: jax.Array, nulls: int | Array, effect: Any) -> jax.Array:
         thresholds, floors, chance = (jnp.asarray(t, noise.dtype) for t in (self.thresholds, self.floors, self.chance))
         u, index = noise[2:], lax.iota(jnp.int32, self.n)
         event = jnp.sum(chance < noise[0], dtype=jnp.int32)

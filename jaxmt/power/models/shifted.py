@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import ndtr, ndtri
+from numpy.typing import ArrayLike
 from scipy import special
 
 from jaxmt import _checks
@@ -18,6 +19,7 @@ from jaxmt.power import random
 from jaxmt.power.models.base import Model
 from jaxmt.power.models.effects import checked_effect, effect_law
 from jaxmt.power.models.student import two_sided_p
+from jaxmt.typing import Array, Effect, Scalar, Sides
 
 OWN_STREAM, SHARED_STREAM, _VARIANCE_STREAM = 0, 1, 2  # random streams
 _NEARLY_NORMAL_DF = 1e6
@@ -28,7 +30,7 @@ def normals(key: random.Key, stream: int, count: int) -> jax.Array:
     return random.normal(key, stream, lax.iota(jnp.uint32, count))
 
 
-def _mix(rho: Any, shared: jax.Array, own: jax.Array) -> jax.Array:
+def _mix(rho: Scalar, shared: jax.Array, own: jax.Array) -> jax.Array:
     return jnp.sqrt(rho) * shared + jnp.sqrt(1 - rho) * own
 
 
@@ -38,13 +40,13 @@ class Shifted(Model):
     A score is minus the statistic, or minus its absolute value.
     """
 
-    effect: Any
+    effect: Effect
     sides: int
 
     least_rho: ClassVar[float] = 0
     fixed_fields: ClassVar[tuple[str, ...]] = ()  # those that `at` cannot change
 
-    def _check(self, n: Any) -> None:
+    def _check(self, n: int) -> None:
         self._check_counts(n)
         _checks.one_of(self.sides, "sides", (1, 2))
         self._set_fields(sides=int(self.sides))
@@ -70,7 +72,7 @@ class Shifted(Model):
     def _statistics(self, noise: jax.Array, shift: jax.Array) -> jax.Array:
         return noise + shift
 
-    def scores(self, noise: jax.Array, nulls: Any, effect: Any) -> jax.Array:
+    def scores(self, noise: jax.Array, nulls: int | Array, effect: Any) -> jax.Array:
         if jnp.ndim(effect):
             effect = jnp.pad(effect, (self.n - len(effect), 0))
         shift = jnp.where(lax.iota(jnp.int32, self.n) < nulls, 0, effect).astype(noise.dtype)
@@ -103,9 +105,9 @@ class Equicorrelated(Shifted):
 
     n: int
     nulls: int
-    effect: Any
-    rho: Any = 0.5
-    sides: int = 2
+    effect: Effect
+    rho: Scalar = 0.5
+    sides: Sides = 2
 
     def __post_init__(self) -> None:
         self._check(self.n)
@@ -113,7 +115,7 @@ class Equicorrelated(Shifted):
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
         return _mix(self.rho, random.normal(key, SHARED_STREAM, 0, stratum), normals(key, OWN_STREAM, self.n))
 
-    def conditional_cdf(self, threshold: jax.Array, shared: jax.Array, shift: Any) -> jax.Array:
+    def conditional_cdf(self, threshold: jax.Array, shared: jax.Array, shift: Scalar) -> jax.Array:
         """P(p ≤ threshold given W = shared), for a statistic of mean `shift`. The arguments broadcast."""
         inside = (threshold > 0) & (threshold < 1)
         z = ndtri(jnp.where(inside, threshold, 0.5) / self.sides)
@@ -129,9 +131,9 @@ class AR1(Shifted):
 
     n: int
     nulls: int
-    effect: Any
-    rho: Any = 0.5
-    sides: int = 2
+    effect: Effect
+    rho: Scalar = 0.5
+    sides: Sides = 2
 
     least_rho = -1
 
@@ -158,15 +160,15 @@ class Blocks(Shifted):
 
     n: int
     nulls: int
-    effect: Any
+    effect: Effect
     size: int
-    rho: Any = 0.5
-    sides: int = 2
+    rho: Scalar = 0.5
+    sides: Sides = 2
 
     def __post_init__(self) -> None:
         self._check(self.n)
 
-    def _check(self, n: Any) -> None:
+    def _check(self, n: int) -> None:
         super()._check(n)
         self._set_fields(size=min(_checks.whole_number(self.size, "size", 1), self.n))
 
@@ -175,7 +177,7 @@ class Blocks(Shifted):
         return _mix(self.rho, shared, normals(key, OWN_STREAM, self.n))
 
 
-def _correlation_factor(correlation: Any) -> np.ndarray:
+def _correlation_factor(correlation: ArrayLike) -> np.ndarray:
     """F with F Fᵀ = correlation, and rows of length exactly 1 so that null p-values are uniform."""
     matrix = np.asarray(correlation, dtype=np.float64)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
@@ -201,13 +203,13 @@ class Correlated(Shifted):
 
     n: int
     nulls: int
-    effect: Any
+    effect: Effect
     sides: int
-    factor: Any = field(repr=False)
+    factor: Array = field(repr=False)
 
     fixed_fields = "n", "factor"
 
-    def __init__(self, correlation: Any, nulls: int, effect: Any, sides: int = 2) -> None:
+    def __init__(self, correlation: ArrayLike, nulls: int, effect: Effect, sides: Sides = 2) -> None:
         self._set_fields(nulls=nulls, effect=effect, sides=sides, factor=_correlation_factor(correlation))
         self._check(len(self.factor))
 
@@ -223,7 +225,7 @@ class Studentized(Shifted):
 
     df: Any
 
-    def _check(self, n: Any) -> None:
+    def _check(self, n: int) -> None:
         super()._check(n)
         if self.df is not None and not _checks.is_traced(self.df):
             self._set_fields(df=_checks.positive(self.df, "df"))
@@ -268,15 +270,15 @@ class StudentT(Studentized):
 
     n: int
     nulls: int
-    effect: Any
+    effect: Effect
     df: float
-    rho: Any = 0.5
-    sides: int = 2
+    rho: Scalar = 0.5
+    sides: Sides = 2
 
     def __post_init__(self) -> None:
         self._check(self.n)
 
-    def _check(self, n: Any) -> None:
+    def _check(self, n: int) -> None:
         if self.df is None:
             raise ValueError("df must be a positive number, got None; for normal statistics use Equicorrelated")
         super()._check(n)

@@ -4,8 +4,6 @@ With w² = df · log(1 + t² / df), the p-value is exp(−w² / 2) times a slowl
 Chebyshev series holds. The incomplete beta function is far slower, and loses its digits as df grows.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +12,7 @@ from jax.scipy.special import gammaln
 
 from jaxmt._jax_versions import varying_like
 from jaxmt.core.arrays import matmul
+from jaxmt.typing import Scalar
 
 _LARGEST_W = 40.0  # p has underflowed by then
 _BEND = 5.0  # the series is in w / (w + _BEND)
@@ -40,7 +39,7 @@ def _series(df: jax.Array, terms: int) -> jax.Array:
     return matmul(transform, tails[:-1] / tails[-1])
 
 
-def two_sided_p(t: jax.Array, df: Any) -> jax.Array:
+def two_sided_p(t: jax.Array, df: Scalar) -> jax.Array:
     df, largest = jnp.asarray(df, t.dtype), jnp.finfo(t.dtype).max ** 0.45
     infinite, t = jnp.isinf(t), jnp.minimum(jnp.abs(t), largest)
     ratio = jnp.maximum(t * t / df, 1e-18)  # so that w, and its derivative, are right at t = 0

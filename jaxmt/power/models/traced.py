@@ -15,6 +15,7 @@ from jaxmt.core.pytree import pytree
 from jaxmt.power.models.base import DRAW_WITH_JAX, Model
 from jaxmt.power.models.effects import RandomEffect
 from jaxmt.power.random import Key, Stratum
+from jaxmt.typing import Array
 
 
 def in_float32(leaf: Any) -> np.ndarray:
@@ -40,7 +41,7 @@ class TracedModel(Model):
     def noise(self, key: Key, stratum: Stratum | None = None) -> jax.Array:
         return self.draw(self.parameters, key)
 
-    def scores(self, noise: jax.Array, nulls: Any, effect: Any) -> jax.Array:
+    def scores(self, noise: jax.Array, nulls: int | Array, effect: Any) -> jax.Array:
         return self.to_scores[_dtype_name(noise)](self.parameters, noise, nulls, effect)
 
     def p_values(self, scores: jax.Array) -> jax.Array:
