@@ -9,14 +9,17 @@ import sys
 from collections.abc import Iterator, Mapping, Set, ValuesView
 from decimal import Decimal
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jax.typing import DTypeLike
 
 from jaxmt import _checks
-from jaxmt._runtime import warn
+from jaxmt._runtime import optional_import, warn
 from jaxmt._text import listing
+
+if TYPE_CHECKING:
+    import pandas
 
 AxisNumbers = int | tuple[int, ...] | None
 MAX_DENSE_VALUES = 2**28  # of a sparse matrix, which is spelled out in float64
@@ -211,9 +214,9 @@ def names_at(x: Any, axis: int, positions: Any) -> list[Any]:
     return [int(at) for at in positions] if index is None else index[np.asarray(positions, int)].tolist()
 
 
-def entry_name(x: Any, flat_position: int) -> str:
+def entry_name(x: Any, flat_position: int | np.integer) -> str:
     if isinstance(x, dict):
-        return str(next(islice(x, flat_position, None)))
+        return str(next(islice(x, int(flat_position), None)))
     places = np.unravel_index(flat_position, np.shape(x))
     return ", ".join(str(names_at(x, axis, [at])[0]) for axis, at in enumerate(places))
 
@@ -369,6 +372,20 @@ def like(p: Any, values: np.ndarray) -> Any:
     if np.ma.isMaskedArray(p) and values.dtype != bool:
         return np.ma.array(values, mask=np.ma.getmaskarray(p).copy())
     return values
+
+
+def as_frame(p: Any, columns: Mapping[str, Any]) -> "pandas.DataFrame":
+    """A row for each p-value, in order, under the labels of `p` or else its positions."""
+    if _checks.is_traced([p, *columns.values()]):
+        raise ValueError("to_frame needs a concrete result; return it from jit, vmap or grad first")
+    pandas, shape = optional_import("pandas", "pandas"), np.shape(p) or (1,)
+    axes = _axes(p) or [_AxisLabels(None, None)] * len(shape)
+    levels = [
+        pandas.RangeIndex(size, name=axis.name) if axis.index is None else axis.index
+        for axis, size in zip(axes, shape, strict=True)
+    ]
+    index = levels[0] if len(levels) == 1 else pandas.MultiIndex.from_product([each.to_flat_index() for each in levels])
+    return pandas.DataFrame({name: np.ravel(np.asarray(values)) for name, values in columns.items()}, index)
 
 
 def per_family(p: Any, values: np.ndarray, shape: tuple[int, ...], axis: AxisNumbers) -> Any:

@@ -1,19 +1,19 @@
 """What `correct` returns, and how it reads."""
 
-import html
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmt import _checks, _labels
+from jaxmt import _checks, _display, _labels
 from jaxmt._text import counted
 from jaxmt.core.lazy_pytree import LazyPytree
 from jaxmt.core.rates import FDP, FDR, Rate
 from jaxmt.core.scales import SCALES
 from jaxmt.typing import Array, Count, Number, Values
 
-_ROWS_SHOWN = 10
+if TYPE_CHECKING:
+    import pandas
 
 
 def percent(share: float) -> str:
@@ -122,23 +122,21 @@ class Result(LazyPytree):
             f"{self.total('n'):,} hypotheses{scope}{guarantee(self.rate, plain_level(self.alpha), self.assumes)}."
         )
 
+    def to_frame(self) -> "pandas.DataFrame":
+        columns = {self.scale: self.p, "adjusted": self.adjusted, "reject": self.reject}
+        return _labels.as_frame(self.p, columns if self.weights is None else columns | {"weight": self.weights})
+
     def _repr_html_(self) -> str:
+        if not are_values(self.count, self.n, self.alpha, self.valid) or not np.all(self.valid):
+            return _display.page(repr(self))
         labelled: Values
         if np.ndim(self.count) > 0 or isinstance(self.count, dict):
             header, labelled = ("family", "n", "rejected", "threshold"), self.count
             columns = [_entries(values) for values in (self.n, self.count, self.threshold)]
-            shown = np.arange(min(columns[0].size, _ROWS_SHOWN))
+            shown = np.arange(min(columns[0].size, _display.ROWS_SHOWN))
         else:
             header, labelled = ("hypothesis", self.scale, "adjusted", "rejected"), self.p
-            columns = [np.asarray(values).ravel() for values in (self.p, self.adjusted, self.reject)]
-            shown = np.argsort(SCALES[self.scale].flip(columns[0]), kind="stable")[:_ROWS_SHOWN]
-        rows: list[tuple[str, ...]] = [header]
-        for i in shown:
-            label = _labels.entry_name(labelled, int(i))
-            rows.append((label, *(f"{c[i]:.4g}" if c.dtype.kind == "f" else str(c[i]) for c in columns)))
-        cells = "".join(
-            "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in row) + "</tr>"
-            for row, tag in zip(rows, ["th"] + ["td"] * shown.size, strict=True)
-        )
-        more = f"<p>and {columns[0].size - shown.size:,} more</p>" if columns[0].size > shown.size else ""
-        return f"<p>{html.escape(repr(self))}</p><table>{cells}</table>{more}"
+            columns = [_entries(values) for values in (self.p, self.adjusted, self.reject)]
+            shown = _display.top_rows(*map(SCALES[self.scale].flip, columns[1::-1]))
+        rows = [(_labels.entry_name(labelled, at), *(column[at] for column in columns)) for at in shown]
+        return _display.page(repr(self), header, rows, columns[0].size)

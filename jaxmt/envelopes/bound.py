@@ -4,17 +4,20 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
-from jaxmt import _checks, _labels
+from jaxmt import _checks, _display, _labels
 from jaxmt._labels import Labels
 from jaxmt.core.arrays import namespace, running_max
 from jaxmt.core.lazy_pytree import LazyPytree
 from jaxmt.core.rates import exact_gamma, floor_affine
 from jaxmt.correction.result import are_values, assumption, confidence, percent, plain_level, without_claim
 from jaxmt.typing import Array, Count, Data, Number, Subset, Values
+
+if TYPE_CHECKING:
+    import pandas
 
 Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
@@ -199,6 +202,33 @@ class Bound(LazyPytree):
 
     def __repr__(self) -> str:
         return self.statement()
+
+    @_in_either_namespace
+    def to_frame(self) -> "pandas.DataFrame":
+        if _checks.is_traced(self.allowed):
+            return _labels.as_frame(self.allowed, {})  # which says why not
+        present, order = np.asarray(self._members(None)), np.asarray(self.order, np.int64)
+        rank, real = np.arange(1, order.shape[-1] + 1), np.asarray(self.curve())
+        counts = present & np.asarray(self.valid)[..., None]
+        columns: dict[str, Array] = {self.scale: self.p}
+        for name, by_rank in {"rank": rank, "discoveries": real, "fdp": 1 - real / rank}.items():
+            columns[name] = values = np.full((*order.shape[:-1], np.size(self.p, -1)), np.nan)
+            np.put_along_axis(values, order, np.where(counts, by_rank, np.nan), axis=-1)
+        return _labels.as_frame(self.p, columns).astype({"rank": "Int64", "discoveries": "Int64"})
+
+    def _repr_html_(self) -> str:
+        if not are_values(self.missing, self.alpha, self.valid) or not np.all(self.valid):
+            return _display.page(repr(self))
+        sizes, found = (np.ravel(np.asarray(values)) for values in self.count())
+        if np.ndim(self.order) > 1:
+            families = zip(range(_display.ROWS_SHOWN), sizes, found, strict=False)
+            return _display.page(repr(self), ("family", "hypotheses", "real, at least"), families, sizes.size)
+        top, values = np.asarray(self.order)[: min(sizes[0], _display.ROWS_SHOWN)], np.asarray(self.p)
+        rows = [
+            (_labels.entry_name(self.p, at), values[at], rank + 1, real)
+            for rank, (at, real) in enumerate(zip(top, np.asarray(self.curve()), strict=False))
+        ]
+        return _display.page(repr(self), ("hypothesis", self.scale, "rank", "real so far, at least"), rows, sizes[0])
 
 
 def bound_from(p: Values, order: np.ndarray, ordered: np.ndarray, envelope: Envelope, **facts: Any) -> Bound:

@@ -4,12 +4,14 @@ import csv
 import io
 import math
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import cycle
-from typing import Any, cast
+from itertools import cycle, islice
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from jaxmt import _display
 from jaxmt._atomic import atomic_write
 from jaxmt._runtime import optional_import
 from jaxmt._text import aligned, spreadsheet_safe
@@ -17,6 +19,9 @@ from jaxmt.core.rates import Rate
 from jaxmt.power.accumulator import MEASURES
 from jaxmt.power.models.effects import mean_effect
 from jaxmt.typing import Count, Number
+
+if TYPE_CHECKING:
+    import pandas
 
 _ESTIMATES = tuple(name for measure in MEASURES for name in (measure, f"{measure}_se"))
 
@@ -89,16 +94,18 @@ class Simulation:
         return np.array([mean_effect(self.effect)])
 
     def rows(self) -> list[dict[str, Any]]:
-        """A tidy table: one row for each design point and procedure."""
+        return list(self._rows())
+
+    def _rows(self) -> Iterator[dict[str, Any]]:
         nulls, effects = np.atleast_1d(self.nulls), self._effects()
         shape = (1 if self.rho is None else self.rho.size, nulls.size, effects.size, len(self.names))
-        return [
+        return (
             {"method": self.names[k], "n": self.n}
             | ({} if self.rho is None else {"rho": float(self.rho[h])})
             | {"nulls": int(nulls[i]), "effect": float(effects[j]), "alpha": float(self.alpha[k]), "reps": self.reps}
             | {name: float(getattr(self, name).reshape(shape)[h, i, j, k]) for name in _ESTIMATES}
             for h, i, j, k in np.ndindex(shape)
-        ]
+        )
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
         """The tidy table as CSV text, which is also written to `path` if there is one."""
@@ -111,23 +118,30 @@ class Simulation:
                 stream.write(text.getvalue().encode())
         return text.getvalue()
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pandas.DataFrame":
         """The tidy table as a pandas DataFrame."""
         return optional_import("pandas", "pandas").DataFrame(self.rows())
 
-    def __repr__(self) -> str:
+    def _lines(self) -> Iterator[tuple[str, ...]]:
+        """The table for people, from its header on."""
         design = (*(() if self.rho is None else ("rho",)), "nulls", "effect", "alpha")
-        lines = [
-            (
+        yield "method", *design, "rate", "power (se)", "error (se)", "rejections"
+        for row, rate in zip(self._rows(), cycle(self.rates or [""])):
+            yield (
                 row["method"],
                 *(f"{row[name]:.{10 if name == 'nulls' else 6}g}" for name in design),
                 str(rate),
                 *(with_error(row[name], row[f"{name}_se"]) for name in ("power", "error")),
                 f"{row['rejections']:.2f}",
             )
-            for row, rate in zip(self.rows(), cycle(self.rates or [""]))
-        ]
-        return aligned([("method", *design, "rate", "power (se)", "error (se)", "rejections"), *lines])
+
+    def __repr__(self) -> str:
+        return aligned(list(self._lines()))
+
+    def _repr_html_(self) -> str:
+        header, *lines = islice(self._lines(), 1 + 2 * _display.ROWS_SHOWN)
+        statement = f"Means over {self.reps:,} replicates of {self.n:,} tests, with standard errors in brackets."
+        return _display.page(statement, header, lines, self.power.size)
 
 
 class Sweep(Simulation):

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmt import _checks, _labels
+from jaxmt import _checks, _display, _labels
 from jaxmt._runtime import warn
 from jaxmt._text import counted
 from jaxmt.core.rates import FDP, FWER, exact_gamma
@@ -19,6 +19,9 @@ from jaxmt.resampling.observed import Observed
 from jaxmt.resampling.scores import LinearScores
 from jaxmt.resampling.users_statistic import Statistic, traced_scores
 from jaxmt.typing import Values
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,6 +127,15 @@ class Resampled:
             f"{self.name} for {counted(self.n, 'feature')}{missing}{versus}, under {arrangements}, "
             f"assuming {self.assumes}."
         )
+
+    def to_frame(self) -> "pandas.DataFrame":
+        return _labels.as_frame(self.p, {"statistic": self.statistic, "p": self.p, "adjusted": self._adjusted})
+
+    def _repr_html_(self) -> str:
+        columns = [np.asarray(values) for values in (self.statistic, self.p, self._adjusted)]
+        top = self._ranking[: _display.ROWS_SHOWN]
+        rows = [(_labels.entry_name(self.p, at), *(column[at] for column in columns)) for at in top]
+        return _display.page(repr(self), ("feature", self.name, "p", "adjusted by maxT"), rows, columns[0].size)
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain data, so that a pickle names no private class."""
