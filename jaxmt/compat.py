@@ -76,9 +76,28 @@ def multipletests(
     gamma: float = 0.05,
     k: int = 1,
 ) -> tuple[np.ndarray, np.ndarray, float, float]:
-    """statsmodels' call: the rejections, the adjusted p-values, and Šidák's and Bonferroni's corrected α.
+    """Correct one family, with the arguments and results of statsmodels' function.
 
-    `is_sorted` is accepted and never relied on.
+    Args:
+        pvals: the p-values. NaN is missing, and left out of n.
+        alpha: the level, strictly between 0 and 1.
+        method: one of statsmodels' names, or of jaxmt's. Each has the guarantee that it has there.
+        maxiter: the most passes of a two-stage method; None or -1 to go on until it settles.
+        is_sorted: accepted, and never relied on.
+        returnsorted: whether to give the results in the order of the sorted p-values.
+        gamma: the tolerated share of false rejections, for a named `fdp-*` method.
+        k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
+
+    Returns:
+        The rejections, the adjusted p-values, and Šidák's and Bonferroni's corrected α.
+
+    Raises:
+        ValueError: if a p-value is outside [0, 1], or the method is unknown.
+
+    Examples:
+        >>> from jaxmt.compat import multipletests
+        >>> multipletests([0.01, 0.04, 0.03], method="holm")[1]
+        array([0.03, 0.06, 0.06])
     """
     p, alpha = _labels.to_floats(pvals), _checks.level(alpha)
     if p.ndim != 1:
@@ -97,13 +116,51 @@ def multipletests(
 def false_discovery_control(
     ps: Data, *, axis: int | None = 0, method: MethodName = "bh", gamma: float = 0.05, k: int = 1
 ) -> np.ndarray:
-    """SciPy's call: adjusted p-values along `axis`. With None, of the flattened array."""
+    """Adjust p-values, with the arguments of SciPy's function.
+
+    Args:
+        ps: the p-values. NaN is missing, and left out of n.
+        axis: where the families lie. None flattens the array.
+        method: "bh", which assumes independence or positive dependence, "by", which does not, or any of jaxmt's names.
+        gamma: the tolerated share of false rejections, for a named `fdp-*` method.
+        k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
+
+    Returns:
+        The adjusted p-values.
+
+    Raises:
+        ValueError: if a p-value is outside [0, 1], or the method is unknown.
+
+    Examples:
+        >>> from jaxmt.compat import false_discovery_control
+        >>> false_discovery_control([0.01, 0.04, 0.03])
+        array([0.03, 0.04, 0.04])
+    """
     p = _labels.to_floats(ps)
     return correct(p.ravel() if axis is None else p, method, axis=axis, gamma=gamma, k=k).adjusted[()]
 
 
 def p_adjust(p: Data, method: str = "holm", n: int | None = None, *, gamma: float = 0.05, k: int = 1) -> Values:
-    """R's `p.adjust`: all values form one family, and keep their shape and labels. R's names may be abbreviated."""
+    """Adjust p-values as R's `p.adjust` does: all of them form one family.
+
+    Args:
+        p: the p-values, in any shape. NaN is missing, and left out of n.
+        method: one of R's names, which may be abbreviated, or of jaxmt's. Each has the guarantee that it has there.
+        n: the size of the family, if only some of its p-values are given.
+        gamma: the tolerated share of false rejections, for a named `fdp-*` method.
+        k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
+
+    Returns:
+        The adjusted p-values, with the shape and the labels of `p`.
+
+    Raises:
+        ValueError: if a p-value is outside [0, 1], or the method is unknown.
+
+    Examples:
+        >>> from jaxmt.compat import p_adjust
+        >>> p_adjust([0.01, 0.04], "bonferroni", n=10)
+        array([0.1, 0.4])
+    """
     matches = [full for full in _R_NAMES if full.startswith(str(method))]
     name = _R_NAMES[matches[0]] if len(matches) == 1 else find_method(method, tuple(_R_NAMES)).name
     if name == "none":

@@ -56,7 +56,24 @@ def _constants_of_pair(original: Procedure, improved: Procedure) -> tuple[np.nda
 
 
 def ratio(original: Procedure, improved: Procedure, ax: "Axes | None" = None) -> "Axes":
-    """ξ / c by rank: where the improved procedure gains."""
+    """Draw ξ / c by rank: where the improved procedure gains.
+
+    Args:
+        original: a procedure.
+        improved: another, for the same n.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if they differ in n.
+
+    Examples:
+        >>> import jaxmt
+        >>> pair = [jaxmt.procedure(name, 50) for name in ("fdp-bh-sd", "fdp-bh-sd-mod")]
+        >>> ax = jaxmt.plot.ratio(*pair)
+    """
     (c, xi), ax = _constants_of_pair(original, improved), _axes(ax)
     ax.axhline(1, color="0.6", linewidth=0.8)
     gain = np.divide(xi, c, out=np.full(c.size, np.nan), where=c > 0)
@@ -66,7 +83,24 @@ def ratio(original: Procedure, improved: Procedure, ax: "Axes | None" = None) ->
 
 
 def bounds(original: Procedure, improved: Procedure, ax: "Axes | None" = None) -> "Axes":
-    """Ac and Aξ: the share of α that each procedure may use, by the number of nulls."""
+    """Draw Ac and Aξ: the share of α that each procedure may use, by the number of nulls.
+
+    Args:
+        original: a procedure.
+        improved: another, for the same n.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if they differ in n.
+
+    Examples:
+        >>> import jaxmt
+        >>> pair = [jaxmt.procedure(name, 50) for name in ("fdp-bh-sd", "fdp-bh-sd-mod")]
+        >>> ax = jaxmt.plot.bounds(*pair)
+    """
     pair, ax = _constants_of_pair(original, improved), _axes(ax)
     ax.axhline(1, color="0.6", linewidth=0.8)
     for index, (procedure, c) in enumerate(zip((original, improved), pair, strict=True)):
@@ -85,7 +119,25 @@ def thresholds(
     first: int | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The sorted p-values, or the `first` of them, against each procedure's thresholds at its α."""
+    """Draw the sorted p-values against each procedure's thresholds.
+
+    Args:
+        p: the p-values.
+        procedures: one or several.
+        alpha: one level, or one for each.
+        first: how many of the smallest p-values to show; by default all.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if there are more p-values than a procedure's n.
+
+    Examples:
+        >>> import jaxmt
+        >>> ax = jaxmt.plot.thresholds(jaxmt.datasets.bh1995(), jaxmt.procedure("bh", 15), alpha=0.05)
+    """
     procedures = [procedures] if isinstance(procedures, Procedure) else procedures
     values = SCALES["p"].check(to_floats(p).ravel())
     ordered = np.sort(values[~np.isnan(values)])
@@ -131,10 +183,30 @@ def power(
     baselines: Sequence[str | int] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Power curves with bands of two standard errors, over the one of `effect`, `nulls` and `rho` that is not given.
+    """Draw power curves with bands of two standard errors.
 
-    What the sweep does not vary need not be given. With `baselines`, one per method, the curves are gains in power,
-    with their paired errors.
+    They run over the one of `effect`, `nulls` and `rho` that is not given. What the sweep does not vary need not be
+    given.
+
+    Args:
+        sweep: from `jaxmt.sweep`.
+        effect: the effect to hold fixed.
+        nulls: the number of nulls to hold fixed.
+        rho: the correlation to hold fixed.
+        methods: those to draw, by name or position; by default all.
+        baselines: one for each method. The curves are then gains in power, with their paired errors.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if more than one of the three is left to vary, or a value is not on the grid.
+
+    Examples:
+        >>> import jaxmt
+        >>> model = jaxmt.models.Equicorrelated(100, 50, 3)
+        >>> ax = jaxmt.plot.power(jaxmt.sweep(["holm", "bh"], model, alpha=0.05, effects=[2, 3, 4]))
     """
     axes = ("nulls", "effect") if sweep.rho is None else ("rho", "nulls", "effect")
     grids = {name: np.atleast_1d(getattr(sweep, name)) for name in axes}
@@ -166,7 +238,24 @@ def power(
 
 
 def plan(plan: "Plan", *, sizes: Sequence[int] | None = None, ax: "Axes | None" = None) -> "Axes":
-    """Power against sample size, with a band of two standard errors, the goal and the answer."""
+    """Draw power against sample size, with a band of two standard errors, the goal and the answer.
+
+    Args:
+        plan: from `jaxmt.plan`.
+        sizes: the sample sizes; by default some around the answer.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if a size is too small for the tests.
+
+    Examples:
+        >>> import jaxmt
+        >>> model = jaxmt.models.StudentT(1000, 900, effect=0, df=1)
+        >>> ax = jaxmt.plot.plan(jaxmt.plan("bonferroni", model, alpha=0.05, effect_size=1))
+    """
     (x, mean, error), ax = plan.curve(sizes), _axes(ax)
     ax.axhline(plan.power, color="0.6", linewidth=0.8)
     ax.plot(x, mean, marker="o", markersize=3.5, **_style(0))
@@ -192,9 +281,24 @@ def curve(
     first: int | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """The discoveries that each bound guarantees among the top results, up to the `first` so many.
+    """Draw the discoveries that each bound guarantees among the top results.
 
-    A dot marks its largest set with an FDP of at most γ. A dict gives the legend's names.
+    Args:
+        bounds: one, a list, or a dict whose keys are the legend's names.
+        gamma: a dot marks each one's largest set with an FDP of at most this.
+        first: how many top results to show; by default a little beyond the last rise.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if `gamma` is outside [0, 1).
+
+    Examples:
+        >>> import jaxmt
+        >>> bound = jaxmt.posthoc(jaxmt.datasets.bh1995(), "simes")
+        >>> ax = jaxmt.plot.curve(bound)
     """
     bounds = [bounds] if isinstance(bounds, Bound) else bounds
     named = list(bounds.items()) if isinstance(bounds, Mapping) else [(each.method, each) for each in bounds]
@@ -215,7 +319,25 @@ def curve(
 
 
 def volcano(bound: Bound, effect: Data, subset: Subset = None, *, ax: "Axes | None" = None) -> "Axes":
-    """Each hypothesis by its effect and p-value, with a `subset` marked and bounded: by default `bound.largest()`."""
+    """Draw each hypothesis by its effect and p-value, with a set marked and bounded.
+
+    Args:
+        bound: from `posthoc`.
+        effect: a number for each hypothesis, such as its log fold change.
+        subset: the set to mark; by default `bound.largest()`.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Returns:
+        The axes.
+
+    Raises:
+        ValueError: if `effect` or `subset` does not fit the p-values.
+
+    Examples:
+        >>> import jaxmt
+        >>> bound = jaxmt.posthoc(jaxmt.datasets.bh1995(), "simes")
+        >>> ax = jaxmt.plot.volcano(bound, range(15))
+    """
     effect, scale = to_floats(aligned_with(bound.p, effect, "effects"), "effects"), SCALES[bound.scale]
     height = -scale.to_log(scale.flip(to_floats(bound.p))) / np.log(10)
     if effect.shape != height.shape:

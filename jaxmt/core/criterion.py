@@ -56,9 +56,29 @@ def _with_matrix(function: Any, c: ArrayLike, rate: Rate, step: Step) -> jax.Arr
 
 
 def matrix(n: int, rate: Rate, step: Step) -> jax.Array:
-    """The dense n × n matrix A. Row i − 1 bounds the error rate when i hypotheses are true.
+    """Build the dense matrix A of Döhler's criterion.
 
-    A matrix above 4 GiB is refused; `bounds` needs none. A k above n counts as n.
+    With i true null hypotheses and any dependence, the error rate of thresholds α·c is at most α·(Ac)ᵢ. A k above n
+    counts as n.
+
+    Args:
+        n: the number of hypotheses.
+        rate: the error rate: `FWER(k)`, `FDP(gamma, k)` or `FDR()`.
+        step: "up" or "down".
+
+    Returns:
+        The n × n matrix, in JAX's precision. Row i − 1 is for i true null hypotheses.
+
+    Raises:
+        ValueError: if it would take more than 4 GiB; `bounds` needs no matrix.
+
+    Examples:
+        >>> import jaxmt
+        >>> jaxmt.matrix(3, jaxmt.FWER(), "down").tolist()
+        [[0.0, 0.0, 1.0], [0.0, 2.0, 0.0], [3.0, 0.0, 0.0]]
+
+    References:
+        Döhler, A sufficient criterion for control of generalised error rates in multiple testing.
     """
     n = _checks.whole_number(n, "n", 0)
     check_criterion(rate, step)
@@ -73,13 +93,54 @@ def matrix(n: int, rate: Rate, step: Step) -> jax.Array:
 
 
 def bounds(c: ArrayLike, rate: Rate, step: Step) -> jax.Array:
-    """A @ c over the last axis of `c`, in time and memory close to linear in n."""
+    """Compute Ac without the matrix, in time and memory close to linear in n.
+
+    Constants with max(Ac) ≤ 1 control the rate under any dependence. It runs under `jit`, `vmap` and `grad`.
+
+    Args:
+        c: nondecreasing constants, along the last axis.
+        rate: the error rate: `FWER(k)`, `FDP(gamma, k)` or `FDR()`.
+        step: "up" or "down".
+
+    Returns:
+        In the shape of `c`: the bound on the error rate over α, for 1, ..., n true null hypotheses.
+
+    Raises:
+        ValueError: if `c` is one number, or `rate` or `step` is unknown.
+
+    Examples:
+        >>> import jaxmt
+        >>> jaxmt.bounds([0.25, 0.25, 1.0], jaxmt.FWER(), "down").tolist()
+        [1.0, 0.5, 0.75]
+
+    References:
+        Döhler, A sufficient criterion for control of generalised error rates in multiple testing.
+    """
     return _with_matrix(_products, c, rate, step)
 
 
 def rescale(c: ArrayLike, rate: Rate, step: Step) -> jax.Array:
-    """c / max(A @ c) over the last axis: the largest multiple of `c` that meets the criterion.
+    """Scale constants to the largest multiple that controls the rate under any dependence.
 
-    Constants with A @ c = 0 come back as they are.
+    It runs under `jit`, `vmap` and `grad`.
+
+    Args:
+        c: nondecreasing constants, along the last axis.
+        rate: the error rate: `FWER(k)`, `FDP(gamma, k)` or `FDR()`.
+        step: "up" or "down".
+
+    Returns:
+        c / max(Ac). Constants with Ac = 0 come back as they are.
+
+    Raises:
+        ValueError: if `c` is one number, or `rate` or `step` is unknown.
+
+    Examples:
+        >>> import jaxmt
+        >>> jaxmt.rescale([1.0, 2.0, 4.0], jaxmt.FWER(), "down").tolist()
+        [0.25, 0.5, 1.0]
+
+    References:
+        Döhler, A sufficient criterion for control of generalised error rates in multiple testing.
     """
     return _with_matrix(_rescaled, c, rate, step)

@@ -44,8 +44,25 @@ def check_alpha(alpha: Scalar) -> Any:
 class Procedure:
     """A step-up or step-down procedure with thresholds α · constants: a pytree whose one leaf is the constants.
 
-    `assumes=None` claims validity under any dependence, which `jaxmt.correct`, `save` and `load` check. The
-    methods compute in the precision of `p`. A NaN counts in n, is never rejected, and adjusts to NaN.
+    Its methods run under `jit`, `vmap` and `shard_map`, in the precision of `p`. A NaN counts in n, is never rejected,
+    and adjusts to NaN. `jaxmt.procedure` builds the named ones.
+
+    Attributes:
+        constants: the critical values over α, nondecreasing and not negative.
+        rate: the error rate that it controls.
+        step: "up" or "down".
+        name: for results and legends.
+        assumes: what its guarantee assumes, in words. None claims any dependence, which `correct`, `save` and `load`
+            check.
+
+    Raises:
+        ValueError: if the constants decrease, or are negative or not finite.
+
+    Examples:
+        >>> import jaxmt
+        >>> holm = jaxmt.Procedure([1 / 3, 1 / 2, 1], jaxmt.FWER(), "down")
+        >>> holm.reject([0.01, 0.2, 0.02], alpha=0.05).tolist()
+        [True, False, True]
     """
 
     constants: Values
@@ -80,10 +97,12 @@ class Procedure:
 
     @property
     def n(self) -> int:
+        """The number of hypotheses."""
         return int(np.shape(self.constants)[-1])
 
     @property
     def label(self) -> str:
+        """Its name, or else its step and its rate."""
         return self.name or f"step-{self.step} {self.rate}"
 
     def __repr__(self) -> str:
@@ -91,7 +110,24 @@ class Procedure:
 
     @staticmethod
     def stack(procedures: "Iterable[Procedure]") -> "Procedure":
-        """One procedure whose constants have a leading axis, for `jax.vmap`. It keeps a name that all share."""
+        """Stack procedures into one whose constants have a leading axis, for `jax.vmap`.
+
+        Args:
+            procedures: they must share their n, rate, step and assumption.
+
+        Returns:
+            The stack. It has a name only if all share it.
+
+        Raises:
+            ValueError: if they differ in one of those, or there are none.
+
+        Examples:
+            >>> import jaxmt
+            >>> import jax, jaxmt
+            >>> both = jaxmt.Procedure.stack([jaxmt.procedure(name, 3) for name in ("fdp-bh-sd", "fdp-bh-sd-mod")])
+            >>> jax.vmap(lambda each: each.count([0.01, 0.2, 0.02], 0.05))(both).tolist()
+            [2, 2]
+        """
         procedures = list(procedures)
         if not procedures or not all(isinstance(each, Procedure) for each in procedures):
             raise ValueError(f"stack needs one or more Procedures, got {procedures!r}")
@@ -109,7 +145,18 @@ class Procedure:
         return replace_unchecked(first, constants=stacked, name=name)
 
     def check_p(self, p: Data, axis: int) -> Array:
-        """`p` as an array with n values along `axis`. Values are checked only where they are on the host."""
+        """Check p-values for this procedure. Their values are checked only where they are on the host.
+
+        Args:
+            p: p-values in any batch shape, with n along `axis`.
+            axis: where the families lie.
+
+        Returns:
+            `p` as an array.
+
+        Raises:
+            ValueError: if `p` has another length, or a concrete value is out of range.
+        """
         if not isinstance(p, jax.Array):
             if _checks.is_traced(p):
                 p = jnp.asarray(p)
@@ -125,24 +172,78 @@ class Procedure:
         return p
 
     def reject(self, p: Data, alpha: Scalar, axis: int = -1) -> jax.Array:
-        """Which hypotheses fall at level α, in the shape of `p`. It equals `adjust(p) <= alpha` exactly."""
+        """Decide at level α. It equals `adjust(p) <= alpha` exactly.
+
+        Args:
+            p: p-values in any batch shape, with n along `axis`.
+            alpha: the level, strictly between 0 and 1.
+            axis: where the families lie.
+
+        Returns:
+            Whether each hypothesis is rejected, in the shape of `p`.
+
+        Raises:
+            ValueError: if `p` has another length, or a concrete value is out of range.
+        """
         return over_families(_decide, self.check_p(p, axis), (self.constants, check_alpha(alpha)), axis, self.step)
 
     def count(self, p: Data, alpha: Scalar, axis: int = -1) -> jax.Array:
-        """The number of rejections in each family."""
+        """Count the rejections at level α.
+
+        Args:
+            p: p-values in any batch shape, with n along `axis`.
+            alpha: the level, strictly between 0 and 1.
+            axis: where the families lie.
+
+        Returns:
+            The number in each family.
+
+        Raises:
+            ValueError: if `p` has another length, or a concrete value is out of range.
+        """
         return self.reject(p, alpha, axis).sum(axis)
 
     def adjust(self, p: Data, axis: int = -1) -> jax.Array:
-        """The least α at which each hypothesis falls, at most 1. Differentiable in `p` and the constants."""
+        """Adjust p-values. It is differentiable in `p` and the constants.
+
+        Args:
+            p: p-values in any batch shape, with n along `axis`.
+            axis: where the families lie.
+
+        Returns:
+            The least α at which each hypothesis is rejected, at most 1.
+
+        Raises:
+            ValueError: if `p` has another length, or a concrete value is out of range.
+        """
         return over_families(_decide, self.check_p(p, axis), (self.constants, None), axis, self.step)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the procedure atomically, in the format of docs/saved-procedures.md."""
+        """Write the procedure to a JSON file, in one step, to fix it before a study sees data.
+
+        Args:
+            path: the file.
+
+        Raises:
+            ValueError: if it claims any dependence but does not meet the criterion.
+            OSError: if the file cannot be written.
+        """
         storage.write(path, storage.SavedProcedure(self.constants, self.rate, self.step, self.name, self.assumes))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Procedure":
-        """Read a saved procedure, and check its guarantee again."""
+        """Read a saved procedure, and check its guarantee again.
+
+        Args:
+            path: the file.
+
+        Returns:
+            The procedure, bit for bit.
+
+        Raises:
+            ValueError: if the file is damaged, altered or from a newer format.
+            OSError: if it cannot be read.
+        """
         return cls(**storage.read(path)._asdict())
 
 

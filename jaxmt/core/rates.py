@@ -41,7 +41,19 @@ def floor_affine(values: np.ndarray, slope: int, offset: int, divisor: int) -> n
 
 @dataclass(frozen=True)
 class FWER:
-    """The k-familywise error rate, P(V ≥ k)."""
+    """The k-familywise error rate P(V ≥ k), where V is the number of false rejections.
+
+    Attributes:
+        k: the number of false rejections that makes an error.
+
+    Raises:
+        ValueError: if `k` is not a whole number of at least 1.
+
+    Examples:
+        >>> import jaxmt
+        >>> print(jaxmt.FWER(2))
+        2-FWER
+    """
 
     k: int = 1
 
@@ -59,9 +71,21 @@ class FWER:
 
 @dataclass(frozen=True, init=False)
 class FDP:
-    """The exceedance probability P(V > γR); with k > 1 the γ-kFDP, P(V > γR and V ≥ k).
+    """The chance P(V > γR) that more than a share γ of the R rejections are false.
 
-    `gamma` is kept as an exact fraction.
+    With k > 1 it is the γ-kFDP, P(V > γR and V ≥ k).
+
+    Attributes:
+        gamma: the tolerated share, kept as an exact fraction.
+        k: fewer false rejections than this are always tolerated.
+
+    Raises:
+        ValueError: if `gamma` is outside [0, 1), or `k` is not a whole number of at least 1.
+
+    Examples:
+        >>> import jaxmt
+        >>> print(jaxmt.FDP(0.1))
+        P(FDP > 0.1)
     """
 
     gamma: Fraction
@@ -77,7 +101,7 @@ class FDP:
 
 @dataclass(frozen=True)
 class FDR:
-    """The false discovery rate, E[V / max(R, 1)]."""
+    """The false discovery rate E[V / max(R, 1)]: the mean share of the R rejections that are false."""
 
     def __str__(self) -> str:
         return "FDR"

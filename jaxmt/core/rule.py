@@ -17,10 +17,26 @@ from jaxmt.typing import Scalar
 
 @dataclass(frozen=True)
 class Rule:
-    """`function(p, alpha)` gives a boolean for each p-value of one family. `rate` is the error rate to measure.
+    """Your own method, for `simulate`, `sweep` and planning. It has no guarantee but what they measure.
 
-    JAX code is compiled and mapped over the replicates, with `alpha` traced. With `jit=False` the function may be
-    any Python: it is called once per replicate, in order, with a float64 NumPy vector and a float.
+    The function is traced anew on every call, so it runs with the present values of all that it reads.
+
+    Attributes:
+        function: `function(p, alpha)` gives a boolean for each p-value of one family.
+        rate: the error rate to measure.
+        name: for results and legends; by default the function's.
+        jit: True for JAX code, which is compiled and mapped over the replicates, with `alpha` traced. With False it may
+            be any Python, and is called once per replicate, in order, with a float64 NumPy vector and a float.
+
+    Raises:
+        ValueError: if `function` cannot be called, or `rate` is none of the error rates.
+
+    Examples:
+        >>> import jaxmt
+        >>> rule = jaxmt.Rule(lambda p, alpha: p <= alpha / p.size, jaxmt.FWER(), name="mine")
+        >>> study = jaxmt.simulate([rule, "bonferroni"], jaxmt.models.Equicorrelated(100, 50, 3), alpha=0.05)
+        >>> study.power.round(2)
+        array([0.31, 0.31])
     """
 
     function: Callable[[Any, Any], ArrayLike]
@@ -38,6 +54,7 @@ class Rule:
 
     @property
     def label(self) -> str:
+        """Its name, or else the function's."""
         own = getattr(self.function, "__name__", "")
         return self.name or (own if own.isidentifier() else "rule")
 
@@ -46,12 +63,34 @@ class Rule:
         return checked_result(self.function(p, alpha), p.shape, "b", wanted, jnp if self.jit else np)
 
     def traced(self, p: jax.Array | jax.ShapeDtypeStruct, alpha: Scalar | jax.ShapeDtypeStruct) -> TracedFunction:
-        """The function as it is now, for arguments of these shapes."""
+        """Trace the function as it is now.
+
+        Args:
+            p: one family's p-values, or only their shape and dtype.
+            alpha: the level, likewise.
+
+        Returns:
+            The traced program, with the arrays that it closed over.
+
+        Raises:
+            ValueError: if JAX cannot trace it, or it gives no boolean for each p-value.
+        """
         remedy = "write it with jax.numpy, or pass jit=False to run NumPy or other Python code"
         return trace(self._checked, p, alpha, what=f"the rule {self.label!r}", remedy=remedy)
 
     def decide(self, p: Any, alpha: Scalar) -> Any:
-        """The function's answer for one family, checked."""
+        """Run the function on one family.
+
+        Args:
+            p: the p-values.
+            alpha: the level, strictly between 0 and 1.
+
+        Returns:
+            Its rejections.
+
+        Raises:
+            ValueError: if it gives no boolean for each p-value.
+        """
         if self.jit and _checks.is_traced(p):
             return self.traced(p, alpha)(p, alpha)
         return self._checked(p, alpha)

@@ -29,19 +29,50 @@ def correct(
     """Correct p-values for multiple testing.
 
     By default: with probability at least 1 − α, at most a share γ of the rejections are false, under any dependence.
+    Every method needs valid p-values, and must be chosen before you look at them. The result prints its guarantee, and
+    what else it assumes.
+
+    Concrete input is checked and computed in float64, and keeps its labels. Under `jit`, `vmap`, `grad` and
+    `shard_map`, `p`, `alpha` and `weights` may be traced. A family with an invalid value then gets NaN and no
+    rejection.
 
     Args:
         p: a list, a NumPy, masked, JAX, dask or xarray array, a Series or a DataFrame. Missing values (NaN, None,
             masked, NA) stay in place, are never rejected, and are left out of n.
-        method: a name from `jaxmt methods`, or a `Procedure`, which brings its own n, γ and k.
-        gamma: the tolerated share of false rejections, for the `fdp-*` methods.
-        k: the number of false rejections that makes an error, for the `fdp-*` and `kfwer-*` methods.
+        method: a name, such as "holm" (no false rejection), "fdp-bh-sd-mod" (few) or "bh" (few on average); `jaxmt
+            methods` lists all. Or a `Procedure`, which brings its own n, γ and k, and is checked first.
+        alpha: the level, strictly between 0 and 1.
+        gamma: the tolerated share of false rejections, for a named `fdp-*` method.
+        k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
         n: the size of the family, if only some of its p-values are given. The absent ones are never rejected.
-        axis: where the families lie, by number or name; required with two or more dimensions. None pools all values.
-        scale: "p", "log", "log10", "neglog10" or "phred", for `p`, `adjusted` and `threshold`; never for `alpha`.
+        axis: where the families lie, by number or name. It is required with two or more dimensions, so that a column is
+            never taken for many families of one. None pools all values.
+        scale: "p", "log", "log10", "neglog10" or "phred" (−10 log10 p), for `p`, `adjusted` and `threshold`; never for
+            `alpha`.
         weights: how promising each hypothesis is, in the shape of `p`. They must not depend on the p-values. Each
-            family's are scaled to a mean of 1, the method runs on p / weight, and `threshold` is then of p / weight.
-        groups: a label for each p-value. Each group is a family of its own, and the summaries are dicts by label.
+            family's are scaled to a mean of 1, and the method runs on p / weight.
+        groups: a label for each p-value. Each group is a family of its own. It cannot be combined with traced input.
+
+    Returns:
+        A `Result`, with `reject` and `adjusted` in the shape of `p`.
+
+    Raises:
+        ValueError: if a p-value, an option or a weight is invalid, or if the labels of two arguments differ.
+
+    Examples:
+        >>> import jaxmt
+        >>> result = jaxmt.correct([0.001, 0.04, None, 0.01], "holm")
+        >>> result.reject
+        array([ True,  True, False,  True])
+        >>> result.adjusted
+        array([0.003, 0.04 ,   nan, 0.02 ])
+        >>> jaxmt.correct(jaxmt.datasets.hedenfalk(), "bh").count
+        94
+
+    References:
+        Döhler, A sufficient criterion for control of generalised error rates in multiple testing.
+
+        Genovese, Roeder and Wasserman (2006), False discovery control with p-value weighting, Biometrika 93:509.
     """
     request, p = checked_request(method, gamma, k, n, scale, weights is not None), _labels.computed(p)
     if _checks.is_traced([p, alpha, weights]):

@@ -16,8 +16,15 @@ _PENALTY = 0.01572004088355  # leaves a smoothing spline through the cuts three 
 
 @dataclass(frozen=True, eq=False)
 class QValues:
-    q: Values  # in the input's order, with its labels
-    pi0: float  # the share of true hypotheses
+    """What `qvalue` estimates.
+
+    Attributes:
+        q: the q-values, in the input's order and with its labels.
+        pi0: the share of true null hypotheses that was used.
+    """
+
+    q: Values
+    pi0: float
 
 
 def _estimate_share(p: np.ndarray, method: str) -> float:
@@ -34,10 +41,32 @@ def _estimate_share(p: np.ndarray, method: str) -> float:
 
 
 def qvalue(p: Data, *, pi0: Literal["smoother", "bootstrap"] | float = "smoother") -> QValues:
-    """The q-values of one family: its BH-adjusted p-values, times the share of true hypotheses.
+    """Estimate q-values as R's qvalue does: BH's adjusted p-values, times the share of true null hypotheses.
 
-    `pi0` is that share, or how to estimate it: "smoother" or "bootstrap". The result is an estimate, with no
-    guarantee at finite n; the method "storey" has one. Missing values are treated as in `correct`.
+    They are an estimate for independent or weakly dependent tests, with no guarantee at finite n. The method "storey"
+    of `correct` has one.
+
+    Args:
+        p: one family, in any form that `correct` takes.
+        pi0: that share, or how to estimate it: "smoother" or "bootstrap".
+
+    Returns:
+        `QValues`, with `q` and `pi0`.
+
+    Raises:
+        ValueError: if a p-value or `pi0` is invalid, or `p` is not one family.
+
+    Warns:
+        UserWarning: if too few p-values are near 1 to estimate the share, which is then 1.
+
+    Examples:
+        >>> import jaxmt
+        >>> found = jaxmt.qvalue(jaxmt.datasets.hedenfalk())
+        >>> round(found.pi0, 2), int((found.q <= 0.05).sum())
+        (0.67, 162)
+
+    References:
+        Storey and Tibshirani (2003), Statistical significance for genomewide studies, PNAS 100:9440.
     """
     p = _labels.computed(p)
     values = _labels.one_family(p, "qvalue")

@@ -63,27 +63,47 @@ def _entries(values: Any) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(LazyPytree):
-    """`reject` and `adjusted` have the input's shape, order and labels; the next four have one entry per family.
+    """What `correct` decided. It prints its guarantee, and is a pytree.
 
-    With `groups`, those four are dicts by label.
+    `count`, `threshold`, `n` and `missing` have one entry for each family; with `groups`, they are dicts by label.
+
+    Attributes:
+        reject: whether each hypothesis is rejected, in the input's shape and with its labels. It equals `adjusted <=
+            alpha`.
+        adjusted: the least α at which each is rejected, on the input's scale; NaN where the p-value is missing.
+        count: the number of rejections.
+        threshold: the least significant p-value rejected, or with weights p / weight; NaN if there is none. After
+            `resample` it is no cutoff, since features are ranked by their statistics.
+        n: the size of the family.
+        missing: the number of missing p-values.
+        p: the input, as floats.
+        method: the method's name.
+        rate: the error rate that it controls.
+        alpha: the level.
+        assumes: what the guarantee assumes, in words; None for any dependence.
+        scale: that of `p`, `adjusted` and `threshold`.
+        on_log_scale: the same result as −log10 p, for a table with p-values past float64's range; otherwise None.
+        weights: the weights, scaled to a mean of 1 in each family; None without them.
+        direction: what a one-sided permutation test looked for; otherwise None.
+        valid: in a traced call, whether each family's p-values, α and weights were valid.
     """
 
     reject: Values
     adjusted: Values
     count: Count
-    threshold: Number  # the least significant p-value rejected, or with weights p / weight; NaN if there is none
+    threshold: Number
     n: Count
     missing: Count
-    p: Values  # the input, as float64
+    p: Values
     method: str
     rate: Rate
     alpha: Number
     assumes: str | None
     scale: str
-    on_log_scale: "Result | None" = None  # the same again, for a table with p-values past float64's range
-    weights: Values | None = None  # scaled to a mean of 1 in each family
-    direction: str | None = None  # what a one-sided permutation test looked for
-    valid: bool | Array = True  # in a traced call, for each family: whether its p-values, α and weights were valid
+    on_log_scale: "Result | None" = None
+    weights: Values | None = None
+    direction: str | None = None
+    valid: bool | Array = True
 
     _LEAVES = (
         "reject",
@@ -100,7 +120,14 @@ class Result(LazyPytree):
     )
 
     def total(self, field: str) -> int:
-        """`count`, `n` or `missing`, over all families."""
+        """Add up a summary over all families.
+
+        Args:
+            field: "count", "n" or "missing".
+
+        Returns:
+            The sum.
+        """
         values = getattr(self, field)
         return values.sum() if _checks.is_traced(values) else int(sum(_entries(values).tolist()))
 
@@ -123,6 +150,16 @@ class Result(LazyPytree):
         )
 
     def to_frame(self) -> "pandas.DataFrame":
+        """Convert to pandas, with a row for each hypothesis in the input's order.
+
+        Returns:
+            A DataFrame under the input's labels, with a level for each axis. Its columns are the p-values, named by
+            their scale, `adjusted`, `reject` and any `weight`.
+
+        Raises:
+            ImportError: if pandas is not installed.
+            ValueError: if the result is still traced.
+        """
         columns = {self.scale: self.p, "adjusted": self.adjusted, "reject": self.reject}
         return _labels.as_frame(self.p, columns if self.weights is None else columns | {"weight": self.weights})
 

@@ -78,7 +78,36 @@ def soft_reject(
     temperature: Scalar = 0.1,
     axis: int = -1,
 ) -> jax.Array:
-    """Values in [0, 1] that tend to the rejections as the temperature falls."""
+    """A smooth stand-in for a method's rejections, to take gradients through.
+
+    The values tend to the decisions of `correct` as the temperature falls. They are differentiable in `p`, `alpha`, the
+    weights and a procedure's constants, and carry no guarantee.
+
+    Args:
+        procedure: a `Procedure`, or the name of a method whose thresholds are α times constants.
+        p: the p-values, in any batch shape.
+        alpha: the level, strictly between 0 and 1.
+        weights: as in `correct`, for a named method. If traced, for one without `-mod`, which would need an LP.
+        gamma: the tolerated share of false rejections, for a named `fdp-*` method.
+        k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
+        temperature: on the scale of log p. At 0.1, a decision turns over as a p-value moves by some tens of percent.
+        axis: where the families lie.
+
+    Returns:
+        Values in [0, 1], in the shape of `p`; 0 where it is missing.
+
+    Raises:
+        ValueError: if the method has no such thresholds or takes no weights, or a concrete value is invalid.
+
+    Examples:
+        >>> import jaxmt
+        >>> import jax, jaxmt
+        >>> p = jax.numpy.array([0.001, 0.03, 0.5])
+        >>> def found(weights):
+        ...     return jaxmt.soft_reject("bh", p, 0.05, weights=weights).sum()
+        >>> (jax.jit(jax.grad(found))(jax.numpy.ones(3)) > 0).tolist()  # the close call gains from more weight
+        [False, True, False]
+    """
     choice = choose_method(procedure, gamma, k)
     if choice.procedure is not None and weights is None:
         choice.warn_of_idle_rate(gamma, k)

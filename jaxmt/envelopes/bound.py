@@ -71,25 +71,40 @@ def _in_either_namespace(method: Callable[Arguments, T]) -> Callable[Arguments, 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Bound(LazyPytree):
-    """With probability at least 1 − α, all that it says is right at once, about any sets, even those chosen later.
+    """A bound for every set of hypotheses, from `posthoc` or `Resampled.posthoc`. It is a pytree.
 
-    A `subset` is a mask, a list of positions or an Index of labels, and None is everything.
-    Missing p-values belong to no set.
+    With probability at least 1 − α, all that it says is right at once, about any sets, even those chosen later. Missing
+    p-values belong to no set.
+
+    Attributes:
+        p: the input, as floats.
+        method: the method's name.
+        alpha: the level.
+        assumes: what the guarantee assumes, in words; None for any dependence.
+        scale: that of `p`.
+        n: the size of the family.
+        missing: the number of missing p-values.
+        order: the positions of the values, from the most significant.
+        allowed: how many hypotheses may be null up to each rank.
+        untied: whether a rank is the last with its value.
+        gamma: that of the step-down method which it was built from; otherwise None.
+        direction: what a one-sided permutation test looked for; otherwise None.
+        valid: in a traced call, whether the p-values, α and n were valid.
     """
 
-    p: Values  # the input, as float64
+    p: Values
     method: str
     alpha: Number
     assumes: str | None
     scale: str
     n: Count
     missing: Count
-    order: Values  # the positions of the present values, from the most significant
-    allowed: Values  # how many may be true up to each rank
-    untied: Values  # whether a rank is the last with its value
-    gamma: float | None = None  # that of the step-down method which it closes
-    direction: str | None = None  # what a one-sided permutation test looked for
-    valid: bool | Array = True  # in a traced call, whether the p-values, α and n were valid
+    order: Values
+    allowed: Values
+    untied: Values
+    gamma: float | None = None
+    direction: str | None = None
+    valid: bool | Array = True
 
     _LEAVES = "p", "alpha", "n", "missing", "order", "allowed", "untied", "valid"
 
@@ -130,29 +145,80 @@ class Bound(LazyPytree):
 
     @_in_either_namespace
     def mask(self, subset: Subset = None) -> Values:
-        """The members of a set whose p-values are present."""
+        """Spell out a set.
+
+        Args:
+            subset: a mask, a slice, positions or labels; by default everything. If traced, a mask.
+
+        Returns:
+            A boolean for each hypothesis: whether it is a member, and its p-value is present.
+
+        Raises:
+            ValueError: if `subset` does not fit the p-values.
+        """
         return self._in_input_order(self._members(subset))
 
     @_in_either_namespace
     def count(self, subset: Subset = None) -> tuple[Count, Count]:
-        """The size of a set, and its `discoveries`."""
+        """Count a set's members, and bound its real effects.
+
+        Args:
+            subset: a mask, a slice, positions or labels; by default everything. If traced, a mask.
+
+        Returns:
+            The size of the set, and its `discoveries`.
+
+        Raises:
+            ValueError: if `subset` does not fit the p-values.
+        """
         members = self._members(subset)
         surplus = namespace(members).where(members, members.cumsum(axis=-1) - self.allowed, 0)
         return _plain(members.sum(axis=-1)), _plain(surplus.max(axis=-1, initial=0))
 
     def discoveries(self, subset: Subset = None) -> Count:
-        """At least this many of the set are real."""
+        """Bound the real effects in a set from below.
+
+        Args:
+            subset: a mask, a slice, positions or labels; by default everything. If traced, a mask.
+
+        Returns:
+            A number: at least so many of the set are real.
+
+        Raises:
+            ValueError: if `subset` does not fit the p-values.
+        """
         return self.count(subset)[1]
 
     @_in_either_namespace
     def fdp(self, subset: Subset = None) -> Number:
-        """At most this share of the set is false."""
+        """Bound the share of false discoveries in a set from above.
+
+        Args:
+            subset: a mask, a slice, positions or labels; by default everything. If traced, a mask.
+
+        Returns:
+            A share: at most so much of the set is false. It is 0 for an empty set.
+
+        Raises:
+            ValueError: if `subset` does not fit the p-values.
+        """
         size, true_discoveries = self.count(subset)
         xp = namespace(size)
         return _plain(xp.where(self.valid, (size - true_discoveries) / xp.maximum(size, 1), xp.nan))
 
     def by(self, labels: Data, subset: Subset = None) -> dict[Any, tuple[int, int]]:
-        """The size and the discoveries of each label's hypotheses, within `subset`. They need not all have a label."""
+        """Bound the hypotheses of each label, such as a pathway or a region. All these bounds hold together.
+
+        Args:
+            labels: one for each hypothesis. Those with a missing label are left out.
+            subset: a mask, a slice, positions or labels; by default everything. If traced, a mask.
+
+        Returns:
+            For each label, its size and its `discoveries` within `subset`.
+
+        Raises:
+            ValueError: if the labels do not fit the p-values, or the bound is traced or stacked.
+        """
         if _checks.is_traced([self.allowed, labels, subset]) or np.ndim(self.order) > 1:
             raise ValueError("by needs one concrete bound; otherwise give each label's mask to count, or jax.vmap it")
         labels = _labels.aligned_with(self.p, labels, "labels")
@@ -165,7 +231,12 @@ class Bound(LazyPytree):
 
     @_in_either_namespace
     def curve(self) -> Values:
-        """The discoveries among the R smallest p-values, for R = 1, 2, ..."""
+        """Bound each set of top results.
+
+        Returns:
+            The `discoveries` among the R most significant, for R = 1, 2, ... A traced bound's curve has the input's
+            length, and repeats its last value over the missing ones.
+        """
         present = self._members(None)
         xp = namespace(present)
         surplus = xp.where(present, xp.maximum(xp.arange(1, present.shape[-1] + 1) - self.allowed, 0), 0)
@@ -173,7 +244,17 @@ class Bound(LazyPytree):
 
     @_in_either_namespace
     def largest(self, gamma: float = 0.05) -> Values:
-        """A mask: the largest set of smallest p-values whose `fdp` is at most γ, and that splits no tie."""
+        """Find the largest set of top results whose `fdp` is at most γ, and that splits no tie.
+
+        Args:
+            gamma: the tolerated share of false discoveries.
+
+        Returns:
+            A mask, with the input's labels.
+
+        Raises:
+            ValueError: if `gamma` is traced, or outside [0, 1).
+        """
         if _checks.is_traced(gamma):
             raise ValueError("gamma cannot be traced; mark it as static, or compare curve() with it")
         share, sizes, xp = exact_gamma(gamma), np.arange(1, np.shape(self.allowed)[-1] + 1), self._namespace()
@@ -183,7 +264,17 @@ class Bound(LazyPytree):
         return _labels.like(self.p, self._in_input_order(sizes <= size))
 
     def statement(self, subset: Subset = None) -> str:
-        """The bound for a set, in plain words."""
+        """Put the bound of a set into words.
+
+        Args:
+            subset: a mask, a slice, positions or labels; by default everything. If traced, a mask.
+
+        Returns:
+            One sentence, with the confidence and what it assumes.
+
+        Raises:
+            ValueError: if `subset` does not fit the p-values.
+        """
         if not are_values(self.missing, self.alpha, self.valid):
             return f"Bound({self.method!r}, allowed={self.allowed!r})"
         if withheld := without_claim(self.method, self.valid):
@@ -205,6 +296,16 @@ class Bound(LazyPytree):
 
     @_in_either_namespace
     def to_frame(self) -> "pandas.DataFrame":
+        """Convert to pandas, with a row for each hypothesis in the input's order.
+
+        Returns:
+            A DataFrame under the input's labels, with the p-values, named by their scale, each one's `rank`, and the
+            `discoveries` and `fdp` of the top results down to that rank.
+
+        Raises:
+            ImportError: if pandas is not installed.
+            ValueError: if the bound is still traced.
+        """
         if _checks.is_traced(self.allowed):
             return _labels.as_frame(self.allowed, {})  # which says why not
         present, order = np.asarray(self._members(None)), np.asarray(self.order, np.int64)

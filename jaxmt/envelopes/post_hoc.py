@@ -41,11 +41,34 @@ def posthoc(
 ) -> Bound:
     """Bound the false discoveries in all sets of hypotheses at once, so that you may choose sets after looking.
 
+    With probability at least 1 − α, all that the bound says is right. The method and α must be chosen beforehand. Under
+    `jit` and `vmap`, `p` and `alpha` may be traced.
+
     Args:
-        p: one family, in any form that `correct` takes. `scale` and `n` are as there, too.
-        method: "robust" holds under any dependence, and "simes" finds more under positive dependence. The name of an
-            `fdp-*-sd` method holds under any dependence too, keeps that method's rejections at `gamma`, and suits
-            the top of the list better than "robust" does.
+        p: one family, in any form that `correct` takes.
+        method: "robust" holds under any dependence, and "simes" finds more but assumes independence or Simes'
+            inequality. The name of an `fdp-*-sd` method holds under any dependence too, keeps that method's rejections
+            at `gamma`, and suits the top of the list better than "robust" does.
+        alpha: the level, strictly between 0 and 1.
+        gamma: the share that an `fdp-*-sd` method is built for.
+        scale: that of `p`, as in `correct`.
+        n: the size of the family, if only some of its p-values are given.
+
+    Returns:
+        A `Bound`, to ask about any set.
+
+    Raises:
+        ValueError: if a p-value or an option is invalid, or `p` is not one family.
+
+    Examples:
+        >>> import jaxmt
+        >>> p = jaxmt.datasets.hedenfalk()
+        >>> bound = jaxmt.posthoc(p, "simes")
+        >>> bound.count(p < 0.001)  # of so many, at least so many are real
+        (76, 22)
+
+    References:
+        Goeman and Solari (2011), Multiple testing for exploratory research, Statistical Science 26:584.
     """
     on_scale, (name, record), p = find_scale(scale), find_envelope(method), _labels.computed(p)
     if _checks.is_traced([gamma, n]):

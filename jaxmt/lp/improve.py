@@ -24,17 +24,29 @@ _NO_WEIGHT = 1e-16  # a weight this far below the largest is lost in rounding
 
 @dataclass(frozen=True)
 class Improvement:
-    """Improved constants ξ, checked in float64: max(Aξ) ≤ 1 + 1e-12, ξ ≥ c, ξ nondecreasing."""
+    """What `improve` found, with its certificate.
+
+    Attributes:
+        constants: ξ, checked in float64: max(Aξ) ≤ 1 + 1e-12, ξ ≥ c, and ξ nondecreasing.
+        objective: F(ξ) = weights · Aξ.
+        upper_bound: no feasible constants have a larger F.
+        gap: (upper_bound − F(ξ) − 1e-11 · F(ξ)) / (upper_bound − F(c)), or 0.
+        converged: whether the gap is within `tol`.
+        duals: the optimum's sensitivity to the bound of each row.
+        iterations: those of PDLP and the interior-point method; 0 if a closed form settled everything.
+        solver: "highs", or "pdlp" for jaxmt's own path, of which PDLP is one stage.
+        stage: the one that produced the constants: "presolve", "toeplitz", "pdlp", "interior point" or "highs".
+    """
 
     constants: np.ndarray
-    objective: float  # F(ξ) = weights · Aξ
-    upper_bound: float  # no feasible constants have a larger F
-    gap: float  # (upper_bound − F(ξ) − 1e-11 · F(ξ)) / (upper_bound − F(c)), or 0
-    converged: bool  # whether the gap is within `tol`
-    duals: np.ndarray  # the optimum's sensitivity to the bound of each row
-    iterations: int  # of PDLP and the interior-point method; 0 if a closed form settled everything
-    solver: str  # who produced the constants: "highs", or "pdlp" for jaxmt's own path, of which PDLP is one stage
-    stage: str = "presolve"  # or "toeplitz", "pdlp", "interior point" or "highs"
+    objective: float
+    upper_bound: float
+    gap: float
+    converged: bool
+    duals: np.ndarray
+    iterations: int
+    solver: str
+    stage: str = "presolve"
 
 
 def default_tolerance(n: int) -> float:
@@ -62,22 +74,40 @@ def improve(
     max_seconds: float | None = None,
     progress: bool | None = None,
 ) -> Improvement:
-    """Maximise F(ξ) = weights · Aξ subject to Aξ ≤ 1, ξ nondecreasing and ξ ≥ c.
+    """Raise a procedure's constants by Döhler's linear program.
 
-    The result rejects all that `c` rejects, under the same guarantee. Zeros for `c` give the free LP.
+    It maximises F(ξ) = weights · Aξ subject to Aξ ≤ 1, ξ nondecreasing and ξ ≥ c. The result rejects all that `c`
+    rejects, and controls the rate under any dependence. Zeros for `c` give the free LP.
 
     Args:
-        c: feasible constants, as `rescale` makes them. If max(Ac) is 1 but for float32 rounding, on
-            either side, they are first rescaled in float64.
-        weights: a prior on 1, ..., n true hypotheses; all ones by default. Weights for the hypotheses themselves
-            go to `jaxmt.correct`.
+        c: feasible constants, as `rescale` makes them. If max(Ac) is 1 but for float32 rounding, on either side, they
+            are first rescaled in float64.
+        rate: the error rate: `FWER(k)`, `FDP(gamma, k)` or `FDR()`.
+        step: "up" or "down".
+        weights: a prior on 1, ..., n true null hypotheses; all ones by default. Weights for the hypotheses themselves
+            go to `correct`.
         solver: "pdlp" for jaxmt's own solvers, which fall back on HiGHS, or "highs".
         tol: the gap to reach. By default 1e-8 up to n = 20,000, and 1e-6 beyond.
         max_iterations: their budget. The default depends on the problem's size alone.
-        max_seconds: a time budget for both solvers together.
-        progress: whether to show a bar; by default, for long solves on a terminal or in a notebook.
+        max_seconds: a time budget for all solvers together.
+        progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
 
-    If no solver reaches `tol`, the constants are still valid and at least `c`, and a warning gives the gap.
+    Returns:
+        An `Improvement`, with the `constants` and their certificate.
+
+    Raises:
+        ValueError: if `c` is traced, decreases or is not feasible, or n is above 2,000,000.
+
+    Warns:
+        ConvergenceWarning: if no solver reaches `tol`. The constants are still valid, and at least `c`.
+
+    Examples:
+        >>> import jaxmt
+        >>> jaxmt.improve([0.25] * 4, jaxmt.FWER(), "down").constants.round(2)  # Bonferroni becomes Holm
+        array([0.25, 0.33, 0.5 , 1.  ])
+
+    References:
+        Döhler, A sufficient criterion for control of generalised error rates in multiple testing.
     """
     check_criterion(rate, step)
     _checks.one_of(solver, "solver", ("pdlp", "highs"))

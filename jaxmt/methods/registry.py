@@ -63,10 +63,33 @@ def procedure(
     max_seconds: float | None = None,
     progress: bool | None = None,
 ) -> "Procedure":
-    """The named procedure for n hypotheses, with float64 constants. Results are memoised.
+    """Build a named method for n hypotheses, as a pytree for JAX programs or to save.
 
-    `gamma` applies to the `fdp-*` methods, and `k` to those and the `kfwer-*` ones. The budgets and `progress`
-    go to `jaxmt.improve`; a call with a budget is solved afresh.
+    Results are memoised, but a call with a budget is solved afresh.
+
+    Args:
+        method: a name from `jaxmt methods`. "hommel", "storey", "sidak", "holm-sidak" and "guo-romano" have no such
+            constants.
+        n: the number of hypotheses.
+        gamma: the tolerated share of false rejections, for a named `fdp-*` method.
+        k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
+        max_iterations: the LP's budget, as in `improve`.
+        max_seconds: its time budget.
+        progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
+
+    Returns:
+        A `Procedure` with float64 constants. Its `rate` and `assumes` state the guarantee.
+
+    Raises:
+        ValueError: if the method is unknown or has no constants, or n is past its limit.
+
+    Examples:
+        >>> import jaxmt
+        >>> jaxmt.procedure("holm", 4).constants.round(2)
+        array([0.25, 0.33, 0.5 , 1.  ])
+
+    References:
+        Döhler, A sufficient criterion for control of generalised error rates in multiple testing.
     """
     found = find_method(method)
     n, rate = _checks.whole_number(n, "n", 0), found.rate(gamma, k)

@@ -321,7 +321,32 @@ def exact_power(
     k: int = 1,
     max_ranks: int = DEFAULT_RANKS,
 ) -> jax.Array:
-    """The average power of a step-up or step-down procedure, to within 1e-5."""
+    """Compute the average power of a step-up or step-down procedure to within 1e-5, with no simulation.
+
+    It runs under `jit`, `vmap` and `grad`, in the constants, α, the effect and ρ; such calls need JAX's x64 flag. It
+    checks its own error, and where a concrete call would raise, a traced one gives NaN.
+
+    Args:
+        procedure: a `Procedure`, or the name of a method with fixed thresholds.
+        model: `Equicorrelated` or `StudentT`, with one effect or a `RandomEffect`.
+        alpha: the level, strictly between 0 and 1.
+        gamma: the tolerated share of false rejections, for a named `fdp-*` method.
+        k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
+        max_ranks: the most ranks at which the procedure is allowed to be likely to stop. Time grows as the square of
+            those in use.
+
+    Returns:
+        The mean share of the real effects that is rejected, as a JAX scalar; NaN if there are none.
+
+    Raises:
+        ValueError: for another model, if the error cannot be kept within 1e-5, or if the call is traced with x64 off.
+
+    Examples:
+        >>> import jaxmt
+        >>> model = jaxmt.models.Equicorrelated(500, 250, 3)
+        >>> round(float(jaxmt.exact_power("fdp-bh-su-mod", model, alpha=0.5)), 4)
+        0.5089
+    """
     check_model(model)
     if lacking := one_factor.why_not_one_factor(model):
         raise ValueError(f"exact_power needs {lacking}; use jaxmt.simulate")

@@ -40,12 +40,30 @@ _BATCH_ENTRIES = 2**24  # bounds the memory that a gradient holds at once
 @pytree("law", "power", "error")
 @dataclass(frozen=True, eq=False)
 class Exact:
-    law: jax.Array  # [false rejections, true rejections]
-    power: jax.Array  # the mean share of the false hypotheses rejected; NaN if there are none
-    error: jax.Array  # the procedure's own rate
+    """The law of the rejections, from `exact`. It is a pytree.
+
+    Attributes:
+        law: the probabilities, as [false rejections, true rejections].
+        power: the mean share of the real effects that is rejected; NaN if there are none.
+        error: the procedure's own error rate.
+    """
+
+    law: jax.Array
+    power: jax.Array
+    error: jax.Array
 
     def rate(self, rate: Rate) -> jax.Array:
-        """Any error rate, such as `jaxmt.FDR()` or `jaxmt.FWER(2)`."""
+        """Compute any error rate from the law.
+
+        Args:
+            rate: the error rate: `FWER(k)`, `FDP(gamma, k)` or `FDR()`.
+
+        Returns:
+            Its value.
+
+        Raises:
+            ValueError: if `rate` is none of the error rates.
+        """
         check_criterion(rate, "up")
         return _expected(self.law, _loss(rate, self.law.shape[-2:]))
 
@@ -157,11 +175,31 @@ def exact(
     gamma: float = 0.05,
     k: int = 1,
 ) -> Exact:
-    """The joint law of false and true rejections, the power and the error rate, with no simulation.
+    """Compute the joint law of false and true rejections, with no simulation, for n up to 250.
 
-    It works under jit, vmap and grad, in the constants, α, the effect and ρ, and computes in JAX's precision.
-    `nodes` is the number of quadrature nodes for the shared factor: by default enough for 1e-6 in float64 at this
-    n and ρ, or at ρ = 0.95 if ρ is traced.
+    It runs under `jit`, `vmap`, `grad` and `hessian`, in the constants, α, the effect and ρ, and in JAX's precision.
+    For the power alone, `exact_power` is faster and takes any n.
+
+    Args:
+        procedure: a `Procedure`, or the name of a method whose thresholds are α times constants.
+        model: an `Equicorrelated` model with one effect.
+        alpha: the level, strictly between 0 and 1.
+        nodes: those of the quadrature over the shared factor. By default enough for 1e-6 in float64 at this n and ρ, or
+            at ρ = 0.95 if ρ is traced.
+        gamma: the tolerated share of false rejections, for a named `fdp-*` method.
+        k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
+
+    Returns:
+        An `Exact`, with the `law`, the `power` and the `error` rate.
+
+    Raises:
+        ValueError: for another model, n above 250, or ρ above 0.999.
+
+    Examples:
+        >>> import jaxmt
+        >>> found = jaxmt.exact("bh", jaxmt.models.Equicorrelated(20, 10, 3, rho=0), alpha=0.1)
+        >>> round(float(found.error), 4)  # BH's FDR is α times the share of nulls
+        0.05
     """
     check_model(model)
     choice = choose_method(procedure, gamma, k)

@@ -41,10 +41,20 @@ _SOFTNESS = 0.03, 0.0005  # of the maximum over the rows, at the first and the l
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    procedure: Procedure  # float64 constants, checked like the LP's
-    history: np.ndarray  # the working estimate of the power before each step
-    power: float  # of `procedure`: exact where possible, else simulated on replicates not used in the search
-    start_power: float  # of the starting procedure, by the same method
+    """What `optimize` found.
+
+    Attributes:
+        procedure: the best one, with float64 constants that were checked like the LP's.
+        history: the working estimate of the power before each step.
+        power: that of `procedure`. It is exact where possible, and otherwise simulated on replicates that the search
+            did not use.
+        start_power: that of the starting procedure, by the same method.
+    """
+
+    procedure: Procedure
+    history: np.ndarray
+    power: float
+    start_power: float
 
 
 class _Region(NamedTuple):
@@ -217,18 +227,39 @@ def optimize(
     k: int = 1,
     progress: bool | None = None,
 ) -> Optimum:
-    """Maximise the power at level α over valid nondecreasing constants, starting from `procedure`.
+    """Maximise the power at level α over valid constants, by gradients.
 
-    The guarantee holds whether or not the models are right; only the gain in power depends on them. If the search
-    finds nothing better, the result is the start as the LP improves it.
+    The result controls the start's rate under any dependence, whether or not the models are right; only the gain in
+    power depends on them. Do not fit them to the p-values that you will test. If the search finds nothing better, the
+    result is the start as the LP improves it.
 
     Args:
+        procedure: the start, as a `Procedure` or a name. It must be valid under any dependence.
         models: a model, a list of them, or a list of (model, weight) pairs.
+        alpha: the level, strictly between 0 and 1.
         weights: the models' weights, if not given as pairs; equal by default.
         keep_discoveries: keep every constant at or above the start's, so that none of its discoveries is lost.
-        optimizer: an optax optimiser, which acts on the logarithms of the steps between the constants.
-            The default is Adam with a cosine decay.
-        method: the source of gradients, "exact" or "relaxed". "auto" is exact for `Equicorrelated` with n ≤ 100.
+        optimizer: an optax optimiser, which acts on the logarithms of the steps between the constants. The default is
+            Adam with a cosine decay.
+        steps: how many it takes.
+        method: the source of gradients: "exact" for `exact_power`, or "relaxed" for `soft_reject` on replicates. "auto"
+            is exact where the model allows it, up to n = 5,000 and ρ = 0.95.
+        seed: a whole number or a JAX key.
+        gamma: the tolerated share of false rejections, for a named `fdp-*` method.
+        k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
+        progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
+
+    Returns:
+        An `Optimum`, with the `procedure` and its `power`.
+
+    Raises:
+        ValueError: if the start is not valid, the models differ in n or have no effect, or n is above 100,000.
+
+    Examples:
+        >>> import jaxmt
+        >>> best = jaxmt.optimize("fdp-bh-su", jaxmt.models.Equicorrelated(20, 10, 3), alpha=0.5, steps=30)
+        >>> best.power > best.start_power
+        True
     """
     (models, weights), choice = _weighted_models(models, weights), choose_method(procedure, gamma, k)
     choice.warn_of_idle_rate(gamma, k)

@@ -60,7 +60,25 @@ def _dependence(model: Shifted) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """A sample size, with the evidence for it."""
+    """A sample size from `plan`, with the evidence for it.
+
+    Attributes:
+        sample_size: the observations in the first group.
+        achieved: the power there.
+        achieved_se: its standard error.
+        below: the power with one fewer; 0 if no test is possible there.
+        below_se: its standard error.
+        settled: False if the goal lies within three standard errors of either, so that another seed may give another
+            size.
+        second_group: the observations in the second group; 0 without one.
+        power: the goal.
+        at_least: the number of true discoveries whose chance is the power; None for the average power.
+        effect_size: in standard deviations.
+        method: the method's name.
+        rate: the error rate that it controls.
+        alpha: the level.
+        assumes: what its guarantee assumes, in words; None for any dependence.
+    """
 
     sample_size: int
     achieved: float
@@ -80,7 +98,17 @@ class Plan:
     _sampling: Sampling = field(repr=False)
 
     def curve(self, sizes: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Sample sizes, the power at each, and its standard error. By default they lie around the answer."""
+        """Estimate the power at other sample sizes.
+
+        Args:
+            sizes: by default, some around the answer.
+
+        Returns:
+            The sizes in order, the power at each, and its standard error.
+
+        Raises:
+            ValueError: if a size is too small for the tests.
+        """
         answer, smallest = self.sample_size, self._sampling.smallest
         if sizes is None:
             sizes = np.append(np.linspace(0.3 * answer, 1.6 * answer + 2, 14).round().clip(smallest), answer)

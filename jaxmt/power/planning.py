@@ -101,7 +101,41 @@ def plan(
     k: int = 1,
     progress: bool | None = None,
 ) -> Plan:
-    """The observations that a study needs, with the power there and at one fewer."""
+    """Find how many observations a study needs, with the power there and at one fewer.
+
+    It assumes normal data with the model's dependence. The answer depends on the seed only if the result is not
+    `settled`.
+
+    Args:
+        procedure: a method's name, a `Procedure` or a `Rule`.
+        model: it gives n, the nulls, the dependence and the sides; its effect is ignored. `StudentT` and `Factor` mean
+            t tests, whose degrees of freedom follow the sample. Any other takes the variance as known, and asks for too
+            few.
+        alpha: the level, strictly between 0 and 1.
+        effect_size: in standard deviations: one number, one for each real effect, or a `RandomEffect`.
+        power: the goal.
+        groups: 2, or 1 for one sample or for pairs.
+        ratio: the second group has ⌈ratio · N⌉ observations, where the first has N.
+        at_least: if given, power is the chance of so many true discoveries, and not the average share found.
+        reps: the most replicates for one design. Only close decisions get that many, and a goal near 1 raises it.
+        seed: a whole number or a JAX key.
+        gamma: the tolerated share of false rejections, for a named `fdp-*` method.
+        k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
+        progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
+
+    Returns:
+        A `Plan`, which prints its design and what it assumes.
+
+    Raises:
+        ValueError: if no sample reaches the goal, with the reason.
+
+    Examples:
+        >>> import jaxmt
+        >>> model = jaxmt.models.StudentT(n=1000, nulls=900, effect=0, df=1)
+        >>> found = jaxmt.plan("bonferroni", model, alpha=0.05, effect_size=2.5)
+        >>> found.sample_size, round(found.achieved, 2), round(found.below, 2)
+        (12, 0.82, 0.73)
+    """
     goal, sampling = (
         _goal(procedure, model, alpha, power, at_least, reps, seed, gamma, k),
         _sampling(model, groups, ratio),
@@ -167,7 +201,37 @@ def sample_size(
     k: int = 1,
     progress: bool | None = None,
 ) -> int:
-    """The sample size of `plan` alone, with one group by default."""
+    """Find the sample size of `plan` alone. Unlike there, the default is one group.
+
+    Args:
+        procedure: a method's name, a `Procedure` or a `Rule`.
+        model: it gives n, the nulls, the dependence and the sides; its effect is ignored. `StudentT` and `Factor` mean
+            t tests, whose degrees of freedom follow the sample. Any other takes the variance as known, and asks for too
+            few.
+        alpha: the level, strictly between 0 and 1.
+        effect_size: in standard deviations: one number, one for each real effect, or a `RandomEffect`.
+        power: the goal.
+        groups: 2, or 1 for one sample or for pairs.
+        ratio: the second group has ⌈ratio · N⌉ observations, where the first has N.
+        at_least: if given, power is the chance of so many true discoveries, and not the average share found.
+        reps: the most replicates for one design. Only close decisions get that many, and a goal near 1 raises it.
+        seed: a whole number or a JAX key.
+        gamma: the tolerated share of false rejections, for a named `fdp-*` method.
+        k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
+        progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
+
+    Returns:
+        The observations in the first group.
+
+    Raises:
+        ValueError: if no sample reaches the goal, with the reason.
+
+    Examples:
+        >>> import jaxmt
+        >>> one_test = jaxmt.models.StudentT(1, 0, effect=0, df=1)
+        >>> jaxmt.sample_size("bonferroni", one_test, alpha=0.05, effect_size=0.5, groups=2)
+        64
+    """
     design: dict[str, Any] = {"effect_size": effect_size, "groups": groups, "ratio": ratio, "at_least": at_least}
     return plan(
         procedure, model, alpha=alpha, power=power, reps=reps, seed=seed, gamma=gamma, k=k, progress=progress, **design
@@ -189,7 +253,36 @@ def detectable_effect(
     gamma: float = 0.05,
     k: int = 1,
 ) -> float:
-    """The smallest effect with the target power. The model's own effect is ignored."""
+    """Find the smallest effect at which a method reaches a power, for normal data with the model's dependence.
+
+    Args:
+        procedure: a method's name, a `Procedure` or a `Rule`.
+        model: it gives n, the nulls, the dependence and the sides; its effect is ignored. With `sample_size`, its
+            degrees of freedom follow the sample.
+        alpha: the level, strictly between 0 and 1.
+        power: the goal.
+        sample_size: the observations in the first group, if the answer is to be in standard deviations.
+        groups: 2, or 1 for one sample or for pairs.
+        ratio: the second group has ⌈ratio · N⌉ observations, where the first has N.
+        at_least: if given, power is the chance of so many true discoveries, and not the average share found.
+        reps: the most replicates for one design. Only close decisions get that many, and a goal near 1 raises it.
+        seed: a whole number or a JAX key.
+        gamma: the tolerated share of false rejections, for a named `fdp-*` method.
+        k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
+
+    Returns:
+        With `sample_size`, the effect in standard deviations, as `plan` takes it. Otherwise the mean of a statistic, as
+        a model takes it.
+
+    Raises:
+        ValueError: if no effect reaches the goal.
+
+    Examples:
+        >>> import jaxmt
+        >>> model = jaxmt.models.StudentT(n=1000, nulls=900, effect=0, df=1)
+        >>> round(jaxmt.detectable_effect("bonferroni", model, alpha=0.05, sample_size=12), 1)
+        2.5
+    """
     goal, sampling = (
         _goal(procedure, model, alpha, power, at_least, reps, seed, gamma, k),
         _sampling(model, groups, ratio),

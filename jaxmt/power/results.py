@@ -34,7 +34,12 @@ def with_error(value: float, error: float) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Difference:
-    """One power minus another, and the paired standard error: numbers, or arrays over a sweep's grid."""
+    """One power minus another: numbers, or arrays over a sweep's grid.
+
+    Attributes:
+        value: the difference.
+        se: its paired standard error.
+    """
 
     value: Number
     se: Number
@@ -45,35 +50,74 @@ class Difference:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """Means over the replicates with their standard errors, one entry per procedure."""
+    """Means over the replicates of `simulate`, with one entry for each procedure.
+
+    V is the number of false rejections, and R the number of all rejections.
+
+    Attributes:
+        names: those of the procedures.
+        alpha: their levels.
+        n: the number of hypotheses.
+        nulls: how many have no effect.
+        effect: the model's effect; NaN if it has none.
+        reps: the number of replicates.
+        power: the share of the real effects that is rejected; NaN if there are none.
+        power_se: its standard error.
+        error: each procedure's own error rate.
+        error_se: its standard error.
+        fdr: the mean of V / max(R, 1).
+        fdr_se: its standard error.
+        fwer: P(V ≥ k).
+        fwer_se: its standard error.
+        exceedance: P(V > γR).
+        exceedance_se: its standard error.
+        rejections: the mean of R.
+        rejections_se: its standard error.
+        rates: what `error` measures, for each procedure.
+        sampler: the one that was used.
+        rho: a sweep's correlations, if it had `rhos`; otherwise None.
+        difference_se: the standard errors of the differences in power, as [..., procedure, procedure].
+        false_rejections: with `keep=True`, each replicate's V, as [..., procedure, replicate]; otherwise None.
+        true_rejections: likewise, R − V.
+    """
 
     names: tuple[str, ...]
     alpha: np.ndarray
     n: int
     nulls: Count
-    effect: Number  # NaN for a model without one
+    effect: Number
     reps: int
-    power: np.ndarray  # the share of the false hypotheses rejected; NaN if there are none
+    power: np.ndarray
     power_se: np.ndarray
-    error: np.ndarray  # each procedure's own rate
+    error: np.ndarray
     error_se: np.ndarray
     fdr: np.ndarray
     fdr_se: np.ndarray
-    fwer: np.ndarray  # P(V ≥ k)
+    fwer: np.ndarray
     fwer_se: np.ndarray
-    exceedance: np.ndarray  # P(V > γR)
+    exceedance: np.ndarray
     exceedance_se: np.ndarray
     rejections: np.ndarray
     rejections_se: np.ndarray
-    rates: tuple[Rate, ...] = ()  # what `error` measures, for each procedure
+    rates: tuple[Rate, ...] = ()
     sampler: str = "draws"
-    rho: np.ndarray | None = None  # the grid, if a sweep had one
-    difference_se: np.ndarray | None = None  # [..., procedure, procedure]
-    false_rejections: np.ndarray | None = None  # [..., procedure, replicate], with keep=True
+    rho: np.ndarray | None = None
+    difference_se: np.ndarray | None = None
+    false_rejections: np.ndarray | None = None
     true_rejections: np.ndarray | None = None
 
     def position(self, procedure: str | int) -> int:
-        """Where a procedure stands on the last axis, given its name or that position."""
+        """Find a procedure on the last axis.
+
+        Args:
+            procedure: its name, or that position.
+
+        Returns:
+            The position.
+
+        Raises:
+            ValueError: if no procedure, or several, have that name.
+        """
         count = len(self.names)
         if isinstance(procedure, int | np.integer) and -count <= procedure < count:
             return int(procedure) % count
@@ -84,7 +128,18 @@ class Simulation:
         return self.names.index(procedure)
 
     def difference(self, a: str | int, b: str | int) -> Difference:
-        """The power of `a` minus that of `b`. They saw the same replicates, so its standard error is the paired one."""
+        """Compare two powers. They saw the same replicates, so the error is far smaller than theirs.
+
+        Args:
+            a: a procedure's name or position.
+            b: another's.
+
+        Returns:
+            The power of `a` minus that of `b`, with its standard error.
+
+        Raises:
+            ValueError: if no procedure, or several, have that name.
+        """
         i, j = self.position(a), self.position(b)
         assert self.difference_se is not None
         both = self.power[..., i] - self.power[..., j], self.difference_se[..., i, j]
@@ -94,6 +149,11 @@ class Simulation:
         return np.array([mean_effect(self.effect)])
 
     def rows(self) -> list[dict[str, Any]]:
+        """Lay the results out as a tidy table.
+
+        Returns:
+            A dict for each design point and procedure.
+        """
         return list(self._rows())
 
     def _rows(self) -> Iterator[dict[str, Any]]:
@@ -108,7 +168,17 @@ class Simulation:
         )
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The tidy table as CSV text, which is also written to `path` if there is one."""
+        """Write the tidy table as CSV.
+
+        Args:
+            path: a file to write it to, if any.
+
+        Returns:
+            The text.
+
+        Raises:
+            OSError: if the file cannot be written.
+        """
         rows, text = self.rows(), io.StringIO()
         writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
         writer.writeheader()
@@ -119,7 +189,14 @@ class Simulation:
         return text.getvalue()
 
     def to_frame(self) -> "pandas.DataFrame":
-        """The tidy table as a pandas DataFrame."""
+        """Convert the tidy table to pandas.
+
+        Returns:
+            A DataFrame with a row for each design point and procedure.
+
+        Raises:
+            ImportError: if pandas is not installed.
+        """
         return optional_import("pandas", "pandas").DataFrame(self.rows())
 
     def _lines(self) -> Iterator[tuple[str, ...]]:
@@ -145,9 +222,14 @@ class Simulation:
 
 
 class Sweep(Simulation):
-    """A `Simulation` over a grid: `nulls` and `effect` are vectors, and estimates are [nulls, effect, procedure].
+    """A `Simulation` over a grid, from `sweep`. Estimates are [nulls, effect, procedure].
 
-    Given `rhos`, `rho` is a vector too, and estimates are [rho, nulls, effect, procedure].
+    Given `rhos`, they are [rho, nulls, effect, procedure].
+
+    Attributes:
+        nulls: the grid's numbers of true null hypotheses.
+        effect: its effects; for a `RandomEffect` or a vector, the mean.
+        rho: its correlations, or None.
     """
 
     def _effects(self) -> np.ndarray:

@@ -121,22 +121,40 @@ def simulate(
     chunk: int | None = None,
     progress: bool | None = None,
 ) -> Simulation:
-    """Estimate the power and the error rates of each procedure, on the same replicates and on all devices.
+    """Estimate the power and the error rates of procedures, on the same replicates and on all devices.
+
+    The estimates hold for the model, and prove nothing about other data.
 
     Args:
         procedures: method names, `Procedure`s and `Rule`s, mixed. A name is built for the model's n.
-        alpha: one level, or one per procedure.
-        se: run until the standard error of every power is at most this; of every error, if nothing is false.
-            It takes far fewer replicates than `reps` alone would for the same error.
+        model: one of `jaxmt.models`.
+        alpha: one level, or one for each procedure.
+        se: run until the standard error of every power is at most this; of every error rate, if nothing is false. It
+            takes far fewer replicates than `reps` alone would for the same error.
         reps: the number of replicates, 20,000 by default. With `se` it is only a cap, and has no default.
         seed: a whole number or a JAX key. It alone fixes the replicates, whatever the chunks and devices.
-        sampler: "draws", or "counts" for `Equicorrelated`, whose cost hardly grows with n. By default "draws",
-            or with `se` the cheaper one.
+        sampler: "draws", or "counts", whose cost hardly grows with n, for fixed thresholds under `Equicorrelated` or
+            `StudentT`. By default "draws", or with `se` the cheaper one.
         gamma: γ for named methods and for `.exceedance`; by default each procedure's own, or 0.05.
         k: k for named methods and for `.fwer`; by default each procedure's own, or 1.
-        keep: keep each replicate's `.false_rejections` and `.true_rejections`.
+        keep: whether to keep each replicate's `.false_rejections` and `.true_rejections`.
         chunk: about the most replicates in one compiled call, to save memory.
         progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
+
+    Returns:
+        A `Simulation`, with a standard error beside each estimate.
+
+    Raises:
+        ValueError: if an argument is traced or invalid, or `se` would need more than 4 billion replicates.
+
+    Warns:
+        UserWarning: if `reps` stops the run before it reaches `se`.
+
+    Examples:
+        >>> import jaxmt
+        >>> model = jaxmt.models.Equicorrelated(n=100, nulls=50, effect=3, rho=0.5)
+        >>> jaxmt.simulate(["holm", "bh"], model, alpha=0.05).power.round(2)
+        array([0.34, 0.71])
     """
     check_model(model)
     options: dict[str, Any] = {
@@ -171,10 +189,41 @@ def sweep(
     chunk: int | None = None,
     progress: bool | None = None,
 ) -> Sweep:
-    """`simulate` over a grid of `nulls` and `effects`, and of `rhos` if given. Each defaults to the model's own value.
+    """Simulate over a grid of designs.
 
     All design points share their random numbers, so curves come out smooth, and without `se` each point equals
     `simulate` there. With `se`, all get as many replicates as the hardest needs.
+
+    Args:
+        procedures: method names, `Procedure`s and `Rule`s, mixed. A name is built for the model's n.
+        model: one of `jaxmt.models` with an effect. It gives what the grid does not vary.
+        alpha: one level, or one for each procedure.
+        nulls: the numbers of true null hypotheses.
+        effects: the effects, one number for each design point.
+        rhos: the correlations. If given, they add a first axis.
+        se: run until the standard error of every power is at most this; of every error rate, if nothing is false. It
+            takes far fewer replicates than `reps` alone would for the same error.
+        reps: the number of replicates, 20,000 by default. With `se` it is only a cap, and has no default.
+        seed: a whole number or a JAX key. It alone fixes the replicates, whatever the chunks and devices.
+        sampler: "draws", or "counts", whose cost hardly grows with n, for fixed thresholds under `Equicorrelated` or
+            `StudentT`. By default "draws", or with `se` the cheaper one.
+        gamma: γ for named methods and for `.exceedance`; by default each procedure's own, or 0.05.
+        k: k for named methods and for `.fwer`; by default each procedure's own, or 1.
+        keep: whether to keep each replicate's `.false_rejections` and `.true_rejections`.
+        chunk: about the most replicates in one compiled call, to save memory.
+        progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
+
+    Returns:
+        A `Sweep`, with estimates as [nulls, effect, procedure].
+
+    Raises:
+        ValueError: if the grid is empty or does not fit the model, or as `simulate` does.
+
+    Examples:
+        >>> import jaxmt
+        >>> model = jaxmt.models.Equicorrelated(100, 50, 3)
+        >>> jaxmt.sweep(["holm", "bh"], model, alpha=0.05, effects=[2, 3, 4]).power.shape
+        (1, 3, 2)
     """
     if not isinstance(model, Shifted):
         raise ValueError(f"a sweep needs a model with an effect, such as Equicorrelated, got {model!r}")

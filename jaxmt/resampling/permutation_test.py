@@ -91,19 +91,54 @@ def resample(
     chunk: int | None = None,
     progress: bool | None = None,
 ) -> Resampled:
-    """Test every feature by permutation. The result's `correct` and `posthoc` give the guarantees.
+    """Test every feature by permutation, which learns the dependence between them from the raw data.
+
+    The result's `correct` and `posthoc` give the guarantees. They assume that the samples are exchangeable in the
+    features without an effect, so equal in spread too; or, without groups, independent and symmetric about 0. With
+    covariates they are approximate.
 
     Args:
-        x: (sample, feature). A feature that is constant, or has a missing or infinite value, is reported as missing.
-        groups: a label for each sample. None flips signs, for one sample or for paired differences.
-        statistic: "welch" (the default for two groups), "t" (for none), "f" (for more), or a JAX function
-            `(x, codes)` with one value for each feature. `codes` has each sample's place among the sorted labels, or
-            without groups its sign, 1 or -1. t is the later label minus the earlier.
+        x: (sample, feature), as an array, a frame, a DataArray, an AnnData or a sparse matrix. A feature that is
+            constant, or has a missing or infinite value, is reported as missing.
+        groups: a label for each sample. Without it and `predictor`, signs are flipped: for one sample or paired
+            differences.
+        predictor: a number for each sample, in place of `groups`.
+        covariates: (sample, covariate), as an array, a frame or a dict. Text and categories become indicators, and
+            constant or redundant columns are dropped.
+        statistic: "welch" (the default for two groups), "t" (for none, a predictor or covariates), "f" (for more
+            groups), or a JAX function `(x, codes)` with one value for each feature, from that feature alone. `codes`
+            has each sample's place among the sorted labels, or without groups its sign, 1 or -1. t is the later label
+            minus the earlier.
         resamples: the number of arrangements, the observed one included. If no more exist, all are used.
         seed: a whole number or a JAX key. It fixes the result, whatever the devices and `chunk`.
         sides: 2 takes the statistic's absolute value, and 1 counts only large values as significant.
         blocks: a label for each sample; permutations stay within each block.
         chunk: the most arrangements to work on at once, if memory is short.
+        progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
+
+    Returns:
+        A `Resampled`, with each feature's `statistic` and `p`.
+
+    Raises:
+        ValueError: if the design does not fit `x`, has a missing value, or leaves nothing to test.
+
+    Warns:
+        UserWarning: if the data put an assumption in doubt, as when the groups differ in spread.
+
+    Examples:
+        >>> import jaxmt
+        >>> data = jaxmt.datasets.golub()
+        >>> tests = jaxmt.resample(data.x, data.groups, statistic="t")
+        >>> tests.correct().count  # none is false
+        98
+        >>> 400 < tests.correct(gamma=0.05).count < 460  # at most 5% are
+        True
+
+    References:
+        Westfall and Young (1993), Resampling-based multiple testing, Wiley.
+
+        Freedman and Lane (1983), A nonstochastic interpretation of reported significance levels, Journal of Business &
+        Economic Statistics 1:292.
     """
     _checks.one_of(sides, "sides", (1, 2))
     sides, resamples = 1 if sides == 1 else 2, _checks.whole_number(resamples, "resamples", 1)

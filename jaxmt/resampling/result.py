@@ -26,14 +26,29 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Resampled:
-    """`statistic` and `p` have an entry for each feature, with its label. They are NaN where it is missing."""
+    """The permutation tests of `resample`, from which `correct` and `posthoc` draw guarantees.
+
+    Attributes:
+        statistic: each feature's statistic, with its label; NaN where it is missing.
+        p: each feature's own permutation p-value, not adjusted.
+        resamples: the number of arrangements, with the observed one.
+        complete: whether these are all that exist.
+        name: that of the statistic.
+        labels: those of the groups, in the order of their codes; None without groups.
+        assumes: what the guarantees assume, in words.
+        n: the number of features that were tested.
+        missing: the number of the others.
+        direction: what a one-sided t test looked for; otherwise None.
+        predictor: the predictor's name, if there is one.
+        covariates: how each covariate was read.
+    """
 
     statistic: Values
-    p: Values  # each feature's own permutation p-value
-    resamples: int  # the number of arrangements, with the observed one
-    complete: bool  # whether these are all that exist
-    name: str  # of the statistic
-    labels: list[Any] | None  # of the groups, in the order of their codes
+    p: Values
+    resamples: int
+    complete: bool
+    name: str
+    labels: list[Any] | None
     assumes: str
     n: int
     missing: int
@@ -43,9 +58,9 @@ class Resampled:
     _observed: Observed | None  # None if no feature could be tested
     _runner: Runner | None
     _function: Statistic | None  # the user's own, to trace again after pickling
-    direction: str | None = None  # of a one-sided t test
+    direction: str | None = None
     predictor: str | None = None
-    covariates: tuple[str, ...] = ()  # how each was read
+    covariates: tuple[str, ...] = ()
 
     def _tolerated_count(self, alpha: float) -> int:
         """⌊αB⌋, by the arithmetic of the adjusted p-values."""
@@ -67,10 +82,29 @@ class Resampled:
         return np.where(np.isnan(self._adjusted), np.nan, adjusted)
 
     def correct(self, alpha: float = 0.05, gamma: float | None = None) -> Result:
-        """Control the familywise error rate by Westfall and Young's step-down maxT, or with `gamma` the FDP.
+        """Control the familywise error rate by step-down maxT, or with `gamma` the FDP by Hemerik's threshold.
 
-        Features are ranked by their statistics, not by `p`. So the result's `threshold`, the largest p-value among
-        the rejected, is no cutoff: features with smaller ones may stand.
+        With probability at least 1 − α, no rejection is false; or with `gamma`, at most that share. The second also
+        assumes that the features without an effect are independent of those with one. Features are ranked by their
+        statistics, not by `p`.
+
+        Args:
+            alpha: the level, strictly between 0 and 1.
+            gamma: the tolerated share of false rejections; by default none is tolerated.
+
+        Returns:
+            A `Result`, with `reject` and `adjusted` for each feature.
+
+        Raises:
+            ValueError: if `alpha` or `gamma` is out of range.
+
+        Warns:
+            UserWarning: if there are too few arrangements to reject anything.
+
+        References:
+            Westfall and Young (1993), Resampling-based multiple testing, Wiley.
+
+            Hemerik (2025), arXiv:2509.02376.
         """
         alpha = _checks.level(alpha)
         self._tolerated_count(alpha)
@@ -101,7 +135,21 @@ class Resampled:
         )
 
     def posthoc(self, alpha: float = 0.05) -> Bound:
-        """A bound for every set of features, calibrated by the arrangements. It ranks them by their statistics."""
+        """Bound every set of features at once, by an envelope that the arrangements calibrate.
+
+        Args:
+            alpha: the level, strictly between 0 and 1.
+
+        Returns:
+            A `Bound`, which ranks the features by their statistics.
+
+        Raises:
+            ValueError: if `alpha` is out of range.
+
+        References:
+            Blanchard, Neuvial and Roquain (2020), Post hoc confidence bounds on false positives using reference
+            families, Annals of Statistics 48:1281.
+        """
         alpha = _checks.level(alpha)
         tolerated, observed = self._tolerated_count(alpha), self._observed
         envelope, tie_numbers = Envelope(np.zeros(0, np.int64), 0), np.zeros(0)
@@ -129,6 +177,14 @@ class Resampled:
         )
 
     def to_frame(self) -> "pandas.DataFrame":
+        """Convert to pandas, with a row for each feature in the input's order.
+
+        Returns:
+            A DataFrame under the features' labels, with `statistic`, `p`, and `adjusted` by maxT.
+
+        Raises:
+            ImportError: if pandas is not installed.
+        """
         return _labels.as_frame(self.p, {"statistic": self.statistic, "p": self.p, "adjusted": self._adjusted})
 
     def _repr_html_(self) -> str:

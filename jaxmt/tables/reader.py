@@ -33,43 +33,104 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    values: np.ndarray = field(repr=False)  # one per row, NaN where missing or outside the family
-    neglog10: np.ndarray | None = field(repr=False)  # if plain p-values such as 1e-400 are past float64's range
+    """A file's p-values, from `read_table`, with all its other columns kept as text.
+
+    Attributes:
+        values: a p-value for each row, on `scale`; NaN where it is missing or outside the family.
+        neglog10: the same as −log10 p, if plain p-values such as 1e-400 are past float64's range; otherwise None.
+        scale: that of `values`.
+        column: the name of the column of p-values.
+        place: where they were found, in words.
+        notes: every doubt about the file, in a sentence each.
+        grid: all cells, for writing.
+        remarks: what the file or an option settled.
+        left_out: the number of rows outside the family.
+        groups: each row's label, if `by` was given.
+        weights: each row's weight, if `weights` was given.
+        doubts: the notes that an option of `correct` can settle.
+    """
+
+    values: np.ndarray = field(repr=False)
+    neglog10: np.ndarray | None = field(repr=False)
     scale: ScaleName
-    column: str  # the name of the column of p-values
-    place: str  # where they were found, in words
-    notes: tuple[str, ...]  # every doubt about the file, in a sentence each
+    column: str
+    place: str
+    notes: tuple[str, ...]
     grid: Grid = field(repr=False)
-    remarks: tuple[str, ...] = ()  # what the file or an option settled
-    left_out: int = 0  # the number of rows outside the family
+    remarks: tuple[str, ...] = ()
+    left_out: int = 0
     groups: Labels | None = field(default=None, repr=False)
     weights: np.ndarray | None = field(default=None, repr=False)
-    doubts: FamilyWarnings = field(
-        default=FamilyWarnings(), repr=False
-    )  # the notes that an option of `correct` can settle
+    doubts: FamilyWarnings = field(default=FamilyWarnings(), repr=False)
 
     @property
     def names(self) -> list[str]:
+        """The names of all columns."""
         return self.grid.layout.names
 
     @property
     def missing(self) -> int:
+        """The number of rows of the family that have no p-value."""
         return int(np.isnan(self.values).sum()) - self.left_out
 
     def text(self, name: str | int) -> list[str]:
-        """Any column, by name or by number from 1, exactly as it is written."""
+        """Get a column exactly as it is written.
+
+        Args:
+            name: its name, or its number from 1.
+
+        Returns:
+            Its cells.
+
+        Raises:
+            ValueError: if there is no such column.
+        """
         return self.grid.columns[columns.find(self.names, name)].to_pylist()
 
     def select(self, *wanted: str) -> np.ndarray:
-        """A mask of the rows that meet conditions such as "logFC>1", "abs(logFC)>1" or "pathway=Wnt"."""
+        """Pick rows, as a set for a `Bound`.
+
+        Args:
+            *wanted: conditions such as "logFC>1", "abs(logFC)>1" or "pathway=Wnt".
+
+        Returns:
+            A mask of the rows that meet all of them.
+
+        Raises:
+            ValueError: if a condition cannot be read, or names no column.
+        """
         return conditions.rows_where(self.grid, conditions.parse(wanted, self.names, "select"), "select")
 
     def labels(self, *names: str | int) -> Labels:
-        """Each row's label in these columns, for `Bound.by` or `groups=`. An empty cell has none."""
+        """Label the rows, for `Bound.by` or `groups=`.
+
+        Args:
+            *names: the columns, by name or by number from 1.
+
+        Returns:
+            Each row's label. An empty cell has none.
+
+        Raises:
+            ValueError: if there is no such column.
+        """
         return conditions.labels_of(self.grid, [columns.find(self.names, name, "by") for name in names])
 
     def correct(self, method: ProcedureLike = DEFAULT_METHOD, **options: Any) -> Result:
-        """`jaxmt.correct` on the values, at their scale, and with the table's groups and weights."""
+        """Run `jaxmt.correct` on the values, at their scale, and with the table's groups and weights.
+
+        Args:
+            method: a name or a `Procedure`.
+            **options: those of `jaxmt.correct`, such as `alpha`, `gamma` and `n`.
+
+        Returns:
+            A `Result` with an entry for each row.
+
+        Raises:
+            ValueError: as `jaxmt.correct` does.
+
+        Warns:
+            TableWarning: if the rows seem to be a part of a family, or several families.
+        """
         own_groups = options.get("groups") is None
         options |= {name: getattr(self, name) for name in ("groups", "weights") if options.get(name) is None}
         result = correct(self.values, method, scale=self.scale, **options)
@@ -82,7 +143,18 @@ class Table:
         return replace(result, missing=cast(Count, self.missing)) if options["groups"] is None else result
 
     def posthoc(self, method: EnvelopeName = "robust", **options: Any) -> Bound:
-        """`jaxmt.posthoc` on the values. They are one family: `bound.by(table.labels(name))` bounds each group."""
+        """Run `jaxmt.posthoc` on the values, as one family.
+
+        Args:
+            method: as in `jaxmt.posthoc`.
+            **options: its others, such as `alpha` and `n`.
+
+        Returns:
+            A `Bound`. `bound.by(table.labels(name))` bounds each group.
+
+        Raises:
+            ValueError: if the table has weights, or as `jaxmt.posthoc` does.
+        """
         if self.weights is not None:
             raise ValueError("a post hoc bound takes no weights")
         values, scale = (self.values, self.scale) if self.neglog10 is None else (self.neglog10, "neglog10")
@@ -96,7 +168,16 @@ class Table:
             warnings.warn(self.doubts.part, TableWarning, stacklevel=3)
 
     def write(self, result: Result, path: str | os.PathLike[str] | None = None) -> None:
-        """The rows with `p_adjusted` and `rejected` appended: by the extension of `path`, or to standard output."""
+        """Write the rows with `p_adjusted` and `rejected` appended.
+
+        Args:
+            result: from this table's `correct`.
+            path: a file, whose extension picks the format; by default standard output.
+
+        Raises:
+            ValueError: if the result is for other rows.
+            OSError: if the file cannot be written. An existing one stays whole.
+        """
         if np.shape(result.reject) != self.values.shape:
             raise ValueError(
                 f"the result has shape {np.shape(result.reject)}, but the table has {self.values.size} rows"
@@ -133,18 +214,39 @@ def read_table(
     by: str | int | Sequence[str | int] | None = None,
     weights: str | int | None = None,
 ) -> Table:
-    """Read p-values from delimited text (packed or not), a workbook, Parquet, Feather or GWAS-VCF.
+    r"""Read p-values from delimited text (packed or not), a workbook, Parquet, Feather or GWAS-VCF.
 
-    Every option is detected where the file leaves no doubt. Otherwise a ValueError, or a `TableWarning` that is also
-    kept in `notes`, names the one that settles it. A column is given by its name, or by its number from 1.
+    Every option is detected where the file leaves no doubt. A column is given by its name, or by its number from 1.
 
     Args:
         file: a path, a binary stream, "-" for standard input, or a list of these that hold one family.
+        column: that of the p-values.
+        scale: "p", "log", "log10", "neglog10" or "phred".
+        separator: the character between the fields.
+        encoding: that of a text file.
+        sheet: the name of a workbook's sheet.
         where: the rows of the family, as "TEST=ADD" or "MAF>0.01", a list of such, or a dict. Others stay unadjusted.
         na: a further code for a missing p-value, such as -1, or a list of them.
         floor: smaller p-values are raised to this one, which is plain whatever the scale.
         by: the column, or the columns, whose labels each make a family.
         weights: the column of weights.
+
+    Returns:
+        A `Table`, to `correct` and `write`.
+
+    Raises:
+        ValueError: if a cell is no p-value, or the file leaves a choice open. It names the option that settles it.
+        OSError: if the file cannot be read.
+
+    Warns:
+        TableWarning: for each doubt about the file. They are also kept in `notes`.
+
+    Examples:
+        >>> import jaxmt
+        >>> import io, jaxmt
+        >>> table = jaxmt.read_table(io.BytesIO(b"gene,pvalue\nBRCA1,0.0001\nTP53,0.4\n"))
+        >>> table.text("gene"), table.correct("holm").reject
+        (['BRCA1', 'TP53'], array([ True, False]))
     """
     if scale is not None:
         find_scale(scale)

@@ -27,9 +27,15 @@ DRAW_WITH_JAX = (
 
 
 class Model(ABC):
-    """A replicate is drawn in two steps, so that a sweep can reuse the costly first one at every design point.
+    """A law of p-values. Use one of the models here, or wrap your own function in `Custom`.
 
-    Scores rise with the p-values, and are whatever is cheapest to compute; by default the p-values themselves.
+    A replicate is drawn in two steps, noise and then scores, so that a sweep can reuse the costly first one at every
+    design point. Scores rise with the p-values, and are whatever is cheapest to compute; by default the p-values
+    themselves.
+
+    Attributes:
+        n: the number of hypotheses.
+        nulls: how many of them have no effect. They come first.
     """
 
     n: int
@@ -46,29 +52,85 @@ class Model(ABC):
 
     @property
     def built_in(self) -> bool:
-        """A user's subclass may draw in any way, so it is neither widened nor stratified, and has no known margins."""
+        """False for a user's model, which may draw in any way, so is neither widened nor stratified."""
         return type(self).__module__.startswith("jaxmt.")
 
     @abstractmethod
     def noise(self, key: Key, stratum: Stratum | None = None) -> jax.Array:
-        """The random part of one replicate. One draw that moves all p-values, if there is any, is in the stratum."""
+        """Draw the random part of one replicate.
+
+        Args:
+            key: two words of 32 bits.
+            stratum: where the one draw that moves all p-values is to lie, if there is such a draw.
+
+        Returns:
+            What `scores` takes.
+        """
 
     def widened(self, width: int) -> Self:
-        """A model of `width` hypotheses whose first n draws are this one's, or else this model."""
+        """Pad the model, so that nearby sizes share compiled code.
+
+        Args:
+            width: the number of hypotheses.
+
+        Returns:
+            A model of that width whose first n draws are this one's, or else this model.
+        """
         return self
 
     def scores(self, noise: jax.Array, nulls: int | Array, effect: Any) -> jax.Array:
+        """Turn noise into scores, at one design point.
+
+        Args:
+            noise: from `noise`.
+            nulls: the number of true null hypotheses.
+            effect: that of the others.
+
+        Returns:
+            A score for each hypothesis.
+        """
         return noise
 
     def cutoffs(self, thresholds: np.ndarray) -> np.ndarray:
-        """Thresholds for p-values on the scale of the scores, in float64."""
+        """Bring thresholds to the scale of the scores.
+
+        Args:
+            thresholds: for p-values.
+
+        Returns:
+            The scores there, in float64.
+        """
         return thresholds
 
     def p_values(self, scores: jax.Array) -> jax.Array:
+        """Bring scores to the scale of p.
+
+        Args:
+            scores: from `scores`.
+
+        Returns:
+            The p-values.
+        """
         return scores
 
     def sample(self, key: jax.Array) -> jax.Array:
-        """One vector of p-values. It works under jit and vmap, and under grad in the model's parameters."""
+        """Draw one replicate. It runs under `jit` and `vmap`, and under `grad` in the model's parameters.
+
+        Args:
+            key: one JAX key.
+
+        Returns:
+            n p-values, the nulls first.
+
+        Raises:
+            ValueError: if `key` is not one key.
+
+        Examples:
+            >>> import jaxmt
+            >>> import jax, jaxmt
+            >>> jaxmt.models.Equicorrelated(100, 50, 3).sample(jax.random.key(0)).shape
+            (100,)
+        """
         with in_callers_program():
             words, effect = key_words(key), getattr(self, "effect", 0.0)
             if isinstance(effect, RandomEffect):
@@ -79,7 +141,22 @@ class Model(ABC):
 @pytree()
 @dataclass(frozen=True, eq=False)
 class Custom(Model):
-    """A user's own JAX function from a key to n p-values."""
+    """A model from your own JAX function, which is traced anew for every study.
+
+    Attributes:
+        function: from a JAX key to n p-values. It must draw from the key, and not with NumPy.
+        n: the number of hypotheses.
+        nulls: how many of them have no effect. They come first.
+
+    Raises:
+        ValueError: if the function gives no n p-values, or others each time for the same key.
+
+    Examples:
+        >>> import jaxmt
+        >>> import jax, jaxmt
+        >>> jaxmt.models.Custom(lambda key: jax.random.uniform(key, (100,)), n=100, nulls=100).n
+        100
+    """
 
     function: Callable[[jax.Array], ArrayLike]
     n: int

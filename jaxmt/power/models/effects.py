@@ -43,7 +43,20 @@ def _warn_of_zeros(effects: Array) -> None:
 @pytree("values", "weights")
 @dataclass(frozen=True, eq=False, init=False)
 class RandomEffect:
-    """As a model's effect: in each replicate, every false hypothesis draws its own from these values."""
+    """As a model's effect: in each replicate, every real effect draws its own size from these values.
+
+    Attributes:
+        values: the possible effects.
+        weights: their probabilities, which are scaled to add up to 1; equal by default.
+
+    Raises:
+        ValueError: if a value is not finite, or the weights do not fit the values.
+
+    Examples:
+        >>> import jaxmt
+        >>> jaxmt.models.RandomEffect([2, 4, 6], weights=[2, 1, 1]).weights
+        array([0.5 , 0.25, 0.25])
+    """
 
     values: Values
     weights: Values
@@ -62,10 +75,25 @@ class RandomEffect:
         vars(self).update(values=values, weights=weights / weights.sum())
 
     def times(self, factor: float) -> "RandomEffect":
+        """Scale the effects.
+
+        Args:
+            factor: for every value.
+
+        Returns:
+            The scaled `RandomEffect`.
+        """
         return replace_unchecked(self, values=self.values * factor)
 
     def pick(self, uniforms: jax.Array) -> jax.Array:
-        """An effect for each number in (0, 1]."""
+        """Draw effects, by the inverse of the distribution function.
+
+        Args:
+            uniforms: numbers in (0, 1].
+
+        Returns:
+            An effect for each.
+        """
         values, edges = jnp.asarray(self.values), jnp.cumsum(jnp.asarray(self.weights)).astype(uniforms.dtype)[:-1]
         method = "compare_all" if values.size <= _FEW_VALUES else "scan_unrolled"
         return values[jnp.searchsorted(edges, uniforms, method=method)] if edges.size else values[0] + 0 * uniforms

@@ -90,7 +90,19 @@ def _pilot_loadings(z: np.ndarray, df: int) -> np.ndarray:
 @pytree("effect", "df", "loadings")
 @dataclass(frozen=True, eq=False, init=False)
 class Factor(Studentized):
-    """Statistics that load on shared normal factors. Each one's own noise fills its variance up to 1."""
+    """Statistics that load on a few shared normal factors. Each one's own noise fills its variance up to 1.
+
+    Attributes:
+        loadings: as (factor, hypothesis).
+        n: the number of hypotheses, which the loadings give.
+        nulls: how many of them have no effect. They come first.
+        effect: the mean of the other statistics: one number, one for each, or a `RandomEffect`.
+        df: if given, they are t statistics, as in `StudentT`. In planning they always are.
+        sides: 2 for two-sided tests, or 1 if only large statistics are significant.
+
+    Raises:
+        ValueError: if the squares of a hypothesis's loadings add up to more than 1.
+    """
 
     n: int
     nulls: int
@@ -116,7 +128,31 @@ class Factor(Studentized):
         df: float | None = None,
         sides: Sides = 2,
     ) -> Self:
-        """The dependence of a few real samples."""
+        """Take the dependence from a few real samples, in time and memory linear in n.
+
+        Their correlations are shrunk by what chance adds to them. Effects do not come from the pilot, whose largest
+        ones are inflated.
+
+        Args:
+            x: (sample, feature).
+            groups: a label for each sample. Features are centred within each group.
+            nulls: how many features have no effect. They come first.
+            effect: the mean of the other statistics: one number, one for each, or a `RandomEffect`.
+            df: the degrees of freedom of the new study's t tests; by default normal statistics.
+            sides: 2 for two-sided tests, or 1 if only large statistics are significant.
+
+        Returns:
+            The model, with a hypothesis for each feature.
+
+        Raises:
+            ValueError: if a feature is constant or has a missing value, or fewer than 3 degrees of freedom are left.
+
+        Examples:
+            >>> import jaxmt
+            >>> data = jaxmt.datasets.golub()
+            >>> jaxmt.models.Factor.from_pilot(data.x, data.groups, nulls=2900, effect=4).loadings.shape
+            (36, 3051)
+        """
         return cls(_pilot_loadings(*_standardised(x, groups)), nulls, effect, df, sides)
 
     def widened(self, width: int) -> Self:

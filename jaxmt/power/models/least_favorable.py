@@ -21,19 +21,33 @@ from jaxmt.typing import Array
 @pytree("thresholds", "floors", "culprits", "chance")
 @dataclass(frozen=True, eq=False, init=False)
 class LeastFavorable(Model):
-    """Uniform null p-values, arranged so that a step-up procedure's error rate is exactly α · (Ac)_nulls.
+    """The worst dependence: uniform null p-values under which a step-up procedure's error rate is exactly α·(Ac)ᵢ.
 
-    At most one event happens per replicate. The event at rank t puts just enough true p-values below the t-th
-    threshold to make an error, and sets false ones to 0 until there are t in all. A step-down procedure stays at
-    or below its bound.
+    At most one event happens per replicate. The event at rank t puts just enough null p-values below the t-th threshold
+    to make an error, and sets others to 0 until there are t in all. A step-down procedure stays at or below its bound.
+
+    Args:
+        procedure: the one to strain.
+        nulls: i, the number of true null hypotheses.
+        alpha: the level, strictly between 0 and 1.
+
+    Attributes:
+        n: the number of hypotheses.
+        thresholds: the upper end of each event's interval.
+        floors: its lower end.
+        culprits: the number of null p-values in it.
+        chance: the probability of an event at each rank or before.
+
+    Raises:
+        ValueError: if α is so large that no such law exists.
     """
 
     n: int
     nulls: int
     thresholds: Array = field(repr=False)
-    floors: Array = field(repr=False)  # each event's interval runs from here to its threshold
-    culprits: Array = field(repr=False)  # the number of true p-values in it
-    chance: Array = field(repr=False)  # the probability of an event at this rank or before
+    floors: Array = field(repr=False)
+    culprits: Array = field(repr=False)
+    chance: Array = field(repr=False)
 
     def __init__(self, procedure: Procedure, nulls: int, alpha: float) -> None:
         if not isinstance(procedure, Procedure):

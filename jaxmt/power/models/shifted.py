@@ -35,16 +35,18 @@ def _mix(rho: Scalar, shared: jax.Array, own: jax.Array) -> jax.Array:
 
 
 class Shifted(Model):
-    """The base of the models with an `effect`: one number, one for each false hypothesis, or a `RandomEffect`.
+    """The base of the models with an `effect`. A score is minus the statistic, or minus its absolute value.
 
-    A score is minus the statistic, or minus its absolute value.
+    Attributes:
+        effect: the mean of the other statistics: one number, one for each, or a `RandomEffect`.
+        sides: 2 for two-sided tests, or 1 if only large statistics are significant.
     """
 
     effect: Effect
     sides: int
 
     least_rho: ClassVar[float] = 0
-    fixed_fields: ClassVar[tuple[str, ...]] = ()  # those that `at` cannot change
+    fixed_fields: ClassVar[tuple[str, ...]] = ()
 
     def _check(self, n: int) -> None:
         self._check_counts(n)
@@ -58,7 +60,17 @@ class Shifted(Model):
             self._set_fields(rho=_checks.number(rho, "rho"))
 
     def at(self, **design: Any) -> Self:
-        """The same model with another `nulls`, `effect` or `rho`."""
+        """Move the model to another design.
+
+        Args:
+            **design: new values of its fields, such as `nulls`, `effect` or `rho`.
+
+        Returns:
+            The new model.
+
+        Raises:
+            ValueError: if it has no such field to change, or a value is out of range.
+        """
         known = [name for name in vars(self) if name not in self.fixed_fields]
         if unknown := [name for name in design if name not in known]:
             raise ValueError(f"{type(self).__name__} has no {unknown[0]!r} to change; it has {listing(known)}")
@@ -90,7 +102,14 @@ class Shifted(Model):
         return special.ndtr(cutoffs - mean)
 
     def expected_within(self, thresholds: np.ndarray) -> np.ndarray:
-        """The mean number of false p-values within each threshold."""
+        """Compute the mean number of real effects whose p-values lie within a threshold.
+
+        Args:
+            thresholds: for p-values.
+
+        Returns:
+            The mean for each.
+        """
         effects, shares = effect_law(self.effect)
         cutoffs = self.cutoffs(thresholds)[:, None]
         return (
@@ -101,7 +120,26 @@ class Shifted(Model):
 @pytree("effect", "rho")
 @dataclass(frozen=True)
 class Equicorrelated(Shifted):
-    """The paper's model: T_i = √ρ · W + √(1 − ρ) · E_i + μ_i, with standard normal W and E."""
+    """The paper's model: Tᵢ = √ρ · W + √(1 − ρ) · Eᵢ + μᵢ, with standard normal W and E.
+
+    Attributes:
+        n: the number of hypotheses.
+        nulls: how many of them have no effect. They come first.
+        effect: the mean of the other statistics: one number, one for each, or a `RandomEffect`.
+        rho: the correlation of any two statistics, from 0 to 1.
+        sides: 2 for two-sided tests, or 1 if only large statistics are significant.
+
+    Raises:
+        ValueError: if a count, an effect or ρ is out of range.
+
+    Examples:
+        >>> import jaxmt
+        >>> jaxmt.models.Equicorrelated(100, 50, 3).at(rho=0.2)
+        Equicorrelated(n=100, nulls=50, effect=3.0, rho=0.2, sides=2)
+
+    References:
+        Döhler, A sufficient criterion for control of generalised error rates in multiple testing.
+    """
 
     n: int
     nulls: int
@@ -116,7 +154,16 @@ class Equicorrelated(Shifted):
         return _mix(self.rho, random.normal(key, SHARED_STREAM, 0, stratum), normals(key, OWN_STREAM, self.n))
 
     def conditional_cdf(self, threshold: jax.Array, shared: jax.Array, shift: Scalar) -> jax.Array:
-        """P(p ≤ threshold given W = shared), for a statistic of mean `shift`. The arguments broadcast."""
+        """Compute P(p ≤ threshold) given the shared factor. The arguments broadcast.
+
+        Args:
+            threshold: for the p-value.
+            shared: the value of W.
+            shift: the statistic's mean.
+
+        Returns:
+            The probability.
+        """
         inside = (threshold > 0) & (threshold < 1)
         z = ndtri(jnp.where(inside, threshold, 0.5) / self.sides)
         mean, spread = shift + jnp.sqrt(self.rho) * shared, jnp.sqrt(1 - self.rho)
@@ -127,7 +174,18 @@ class Equicorrelated(Shifted):
 @pytree("effect", "rho")
 @dataclass(frozen=True)
 class AR1(Shifted):
-    """Normal statistics with correlation ρ ** |i − j|."""
+    """Normal statistics whose correlation falls with their distance, as along a chromosome.
+
+    Attributes:
+        n: the number of hypotheses.
+        nulls: how many of them have no effect. They come first.
+        effect: the mean of the other statistics: one number, one for each, or a `RandomEffect`.
+        rho: the correlation of neighbours, from −1 to 1. At a distance d it is ρ to the power of d.
+        sides: 2 for two-sided tests, or 1 if only large statistics are significant.
+
+    Raises:
+        ValueError: if a count, an effect or ρ is out of range.
+    """
 
     n: int
     nulls: int
@@ -156,7 +214,19 @@ class AR1(Shifted):
 @pytree("effect", "rho")
 @dataclass(frozen=True)
 class Blocks(Shifted):
-    """Independent blocks of `size` consecutive normal statistics, with correlation ρ inside each."""
+    """Independent blocks of consecutive normal statistics, equicorrelated inside.
+
+    Attributes:
+        n: the number of hypotheses.
+        nulls: how many of them have no effect. They come first.
+        effect: the mean of the other statistics: one number, one for each, or a `RandomEffect`.
+        size: that of a block.
+        rho: the correlation inside a block, from 0 to 1.
+        sides: 2 for two-sided tests, or 1 if only large statistics are significant.
+
+    Raises:
+        ValueError: if a count, an effect or ρ is out of range.
+    """
 
     n: int
     nulls: int
@@ -199,7 +269,21 @@ def _correlation_factor(correlation: ArrayLike) -> np.ndarray:
 @pytree("effect", "factor")
 @dataclass(frozen=True, eq=False, init=False)
 class Correlated(Shifted):
-    """Normal statistics with any given n × n correlation matrix, singular or not."""
+    """Normal statistics with any correlation matrix. For a large n, use `Factor`.
+
+    Args:
+        correlation: the n × n matrix, singular or not.
+        nulls: how many of them have no effect. They come first.
+        effect: the mean of the other statistics: one number, one for each, or a `RandomEffect`.
+        sides: 2 for two-sided tests, or 1 if only large statistics are significant.
+
+    Attributes:
+        n: the number of hypotheses.
+        factor: the matrix's symmetric root.
+
+    Raises:
+        ValueError: if the matrix is no correlation matrix, or a count or an effect is out of range.
+    """
 
     n: int
     nulls: int
@@ -266,7 +350,20 @@ class Studentized(Shifted):
 @pytree("effect", "df", "rho")
 @dataclass(frozen=True)
 class StudentT(Studentized):
-    """t statistics with noncentrality `effect`: equicorrelated numerators, each with its own variance estimate."""
+    """t statistics with equicorrelated numerators, each with its own estimate of the variance.
+
+    Attributes:
+        n: the number of hypotheses.
+        nulls: how many of them have no effect. They come first.
+        effect: the noncentrality of the others: one number, one for each, or a `RandomEffect`. Groups of N and M that
+            differ by d standard deviations give d·√(NM / (N + M)).
+        df: the degrees of freedom, N + M − 2 for such groups.
+        rho: the correlation of any two numerators, from 0 to 1.
+        sides: 2 for two-sided tests, or 1 if only large statistics are significant.
+
+    Raises:
+        ValueError: if a count, an effect, `df` or ρ is out of range.
+    """
 
     n: int
     nulls: int
