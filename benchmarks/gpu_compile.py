@@ -100,6 +100,20 @@ def decisions():
     function("exact, n = 50", lambda procedure, model: jaxmt.exact(procedure, model, alpha=0.5), *small)
 
 
+def traced():
+    p = np.zeros((1000, 500), np.float32)
+    for method in ("fdp-bh-sd-mod", "bh", "hommel", "storey", "holm-sidak"):
+        function(f"correct, {method}", partial(jaxmt.correct, method=method, axis=1), p)
+    function("correct, weights", lambda p, weights: jaxmt.correct(p, "fdp-bh-sd", weights=weights, axis=1), p, p)
+    function("correct, n = 1,000,000", partial(jaxmt.correct, method="hommel"), np.zeros(10**6, np.float32))
+    for method in ("robust", "simes", "fdp-bh-sd-mod"):
+        function(f"posthoc, {method}", jax.vmap(lambda p, method=method: jaxmt.posthoc(p, method).largest()), p)
+    function("soft_reject, weights", lambda p, weights: jaxmt.soft_reject("holm", p, 0.05, weights=weights), p, p)
+    with enable_x64(True):
+        for model in (models.Equicorrelated(20_000, 19_000, 4, 0.2), models.StudentT(20_000, 19_000, 4, 18, 0.2)):
+            function(f"exact_power, {type(model).__name__}", partial(jaxmt.exact_power, "bh", alpha=0.05), model)
+
+
 def solver():
     for n in (3170, 100_000):
         a, start = staircase(n, FDP(0.05), "up"), jaxmt.procedure("fdp-bh-su", n).constants
@@ -117,6 +131,8 @@ def simulations():
         models.Blocks(*design, 10),
         models.Correlated(np.eye(500), 250, 3),
         models.StudentT(*design, 10),
+        models.StudentT(500, 250, models.RandomEffect([2, 4]), 10),
+        models.Factor(np.full((20, 20_000), 0.1), 19_000, 4, 18),
         models.LeastFavorable(jaxmt.procedure("fdp-bh-su", 500), 250, 0.05),
         models.Custom(lambda key: jax.random.uniform(key, (500,)), 500, 250),
     ):
@@ -126,6 +142,9 @@ def simulations():
     for n in (10, 10**6):
         study(f"simulate, n = {n:,}", models.Equicorrelated(n, n // 2, 3), ["holm", "bh"])
     study("simulate, counts", models.Equicorrelated(*design), sampler=counts.CountSampler)
+    mixed = models.StudentT(10**6, 900_000, models.RandomEffect([2, 4]), 18, 0.2)
+    study("simulate, counts of t tests at n = 1,000,000", mixed, ["holm", "bh"], counts.CountSampler)
+    study("simulate, one factor at n = 1,000,000", models.Factor(np.full((1, 10**6), 0.1), 900_000, 4, 18), ["bh"])
 
 
 def permutations():
@@ -140,6 +159,8 @@ def permutations():
     ):
         tests = jaxmt.resample(x, groups, statistic=statistic, resamples=2)
         chain(f"resample, {name}", partial(both_passes, tests), x64=not callable(statistic))
+    tests = jaxmt.resample(many, predictor=many[:, 0], covariates=np.sin(many[:, 1:6]), resamples=2)
+    chain("resample, 200,000 features and 5 covariates", partial(both_passes, tests), x64=True)
 
 
 def both_passes(tests, devices):
@@ -151,6 +172,7 @@ def both_passes(tests, devices):
 assert function("control", lambda x, i: x.at[i].add(x), np.zeros(999), np.zeros(999, int))[3], "scatters go unseen"
 ROWS.clear()
 lean = all(list(decisions()))
+traced()
 solver()
 simulations()
 permutations()
