@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxmt._cpu import host
 from jaxmt._cpu.lapack import one_matrix_at_a_time
-from jaxmt._jax_versions import compile_with, x64_enabled
+from jaxmt._jax_versions import known_options, x64_enabled
 from jaxmt._runtime import own_jax_context
 from jaxmt._user_functions import holds_users_code
 from jaxmt.core.arrays import ceil_div, padded_size
@@ -26,6 +26,9 @@ from jaxmt.typing import PyTree
 T = TypeVar("T")
 _AXIS = "items"
 
+# The gradient of a gather is a scatter, which a GPU adds up in any order unless it is told not to.
+_REPRODUCIBLE = {"xla_gpu_exclude_nondeterministic_ops": True}
+
 
 class Kernel:
     """A function of (what all items share, a block of items) that compiles while the caller traces the next one."""
@@ -33,7 +36,7 @@ class Kernel:
     def __init__(self, lowered: Any, devices: "Devices") -> None:
         self.out = lowered.out_info
         compiler = ThreadPoolExecutor(1)
-        self._compiled = compiler.submit(compile_with, lowered, host.COMPILER_OPTIONS if devices.cpu else {})
+        self._compiled = compiler.submit(lowered.compile, known_options(host.COMPILER_OPTIONS) if devices.cpu else None)
         compiler.shutdown(wait=jax.process_count() > 1)  # hosts compile in step with each other
 
     @property
@@ -156,3 +159,10 @@ class Schedule(NamedTuple):
                 yield pending.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+@cache
+def own_jit(function: Callable[..., T], *static: str) -> Callable[..., T]:
+    """`jax.jit` for a call outside any trace, which may choose its compiler's options."""
+    options = known_options(host.COMPILER_OPTIONS if jax.default_backend() == "cpu" else _REPRODUCIBLE)
+    return jax.jit(function, static_argnames=static, compiler_options=options)

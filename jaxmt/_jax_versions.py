@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
+from functools import cache
 from types import FrameType
 from typing import Any, TypeVar
 
@@ -12,7 +13,6 @@ import jax
 from jax import lax
 
 T = TypeVar("T")
-_UNKNOWN_OPTION = re.compile(r"No such compile option: '(\w+)'")
 _VMAP_OVER_A_MESH = re.compile(r"should be of type `Manual`|is not found in mesh: \(\)")
 
 
@@ -67,16 +67,21 @@ def varying_like(tree: T, like: Any) -> T:
     return jax.tree.map(cast, tree) if axes else tree
 
 
-def compile_with(lowered: jax.stages.Lowered, options: Mapping[str, Any]) -> jax.stages.Compiled:
-    """One unknown option makes XLA reject all that came with it, so it is dropped alone."""
+@cache
+def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     try:
-        return lowered.compile(dict(options) or None)
+        jax.jit(lambda: None).lower().compile(dict(options))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
-        match = _UNKNOWN_OPTION.search(str(error))
-        unknown = {match[1]} if match else {name for name in options if name in str(error)}
-        if unknown.isdisjoint(options):
+        others = tuple(option for option in options if option[0] not in str(error))
+        if len(others) == len(options):
             raise
-        return compile_with(lowered, {name: value for name, value in options.items() if name not in unknown})
+        return _accepted(others)
+    return dict(options)
+
+
+def known_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """One unknown compiler option makes XLA reject all that came with it, so it is dropped alone."""
+    return _accepted(tuple(options.items())).copy()
 
 
 def forward_parameters(equation: Any) -> list[tuple[str, Any]]:

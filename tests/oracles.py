@@ -6,7 +6,6 @@ import math
 from fractions import Fraction
 from pathlib import Path
 
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,12 +13,11 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from jaxmt import FDR, datasets, procedure
+from jaxmt._jax_versions import known_options
 
 ROOT = Path(__file__).parent.parent
 # For tests of tracing and derivatives, whose time is all compilation. Tests of rounding keep XLA's defaults.
-QUICK_COMPILE = {"xla_backend_optimization_level": 0}
-if jax.__version_info__ < (0, 11):
-    QUICK_COMPILE["xla_cpu_use_fusion_emitters"] = False
+QUICK_COMPILE = known_options({"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False})
 DATA = ROOT / "tests" / "data"
 
 
@@ -27,7 +25,7 @@ def real_file(name):
     """A real table that may not be redistributed, if there is a copy beside the checkout."""
     path = ROOT.parent / "shared" / "data" / name
     if not path.exists():
-        pytest.skip(f"no copy of {name}")
+        pytest.skip("they read real data that may not be shipped; look-alikes of our own run in their place")
     return path
 
 

@@ -11,7 +11,7 @@ import pytest
 from oracles import QUICK_COMPILE, ROOT
 
 import jaxmt
-from jaxmt._jax_versions import compile_with, enable_x64
+from jaxmt._jax_versions import enable_x64, known_options
 from jaxmt.core.arrays import scatter_add
 from jaxmt.models import Custom, Equicorrelated
 
@@ -71,17 +71,9 @@ def test_stack():
 
 
 def test_an_unknown_compiler_option_is_dropped_alone():
-    lowered = jax.jit(jnp.sin).lower(1.0)
-    tried = []
-
-    class Watched:
-        def compile(self, options):
-            tried.append(options)
-            return lowered.compile(options)
-
-    compiled = compile_with(Watched(), {"xla_cpu_prefer_vector_width": 256, "xla_no_such_option": True})
-    assert compiled(1.0) == pytest.approx(np.sin(1))
-    assert tried[-1] == {"xla_cpu_prefer_vector_width": 256}
+    options = known_options({"xla_cpu_prefer_vector_width": 256, "xla_no_such_option": True})
+    assert options == {"xla_cpu_prefer_vector_width": 256}
+    assert jax.jit(jnp.sin, compiler_options=options)(1.0) == pytest.approx(np.sin(1))
 
 
 def test_without_jit():

@@ -17,6 +17,7 @@ from jax.custom_batching import sequential_vmap
 from jax.scipy.special import ndtr
 
 from jaxmt import _checks
+from jaxmt._devices import own_jit
 from jaxmt._jax_versions import varying_like, x64_enabled
 from jaxmt._runtime import own_jax_context
 from jaxmt.core.arrays import ceil_div, namespace, padded_size
@@ -298,7 +299,8 @@ def concrete_power(
     if one_shape and sizes.denominator_nodes:
         sizes = sizes._replace(denominator_nodes=_TRACED_NODES)
     with own_jax_context(x64=True):
-        power, (in_ranks, otherwise) = jax.device_get(power_within(design_of(np.array(thresholds), model), sizes))
+        found = own_jit(power_within, "sizes")(design_of(np.array(thresholds), model), sizes)
+        power, (in_ranks, otherwise) = jax.device_get(found)
     if in_ranks > TOLERANCE / 2 and np.isnan(power):
         raise OutOfBudget(
             f"more than max_ranks = {max_ranks:,} ranks matter here, as where the count of p-values runs along the "

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple, TypeGuard, cast
 
 import jax
@@ -13,6 +13,7 @@ import optax
 from numpy.typing import ArrayLike
 
 from jaxmt import _checks
+from jaxmt._devices import own_jit
 from jaxmt._runtime import own_jax_context, progress_bar
 from jaxmt._seeds import seed_words
 from jaxmt.core.arrays import ceil_div, running_max
@@ -101,8 +102,6 @@ def _first_run(log_steps: jax.Array, optimizer: optax.GradientTransformation) ->
     return _Run(both, state, []) if _has_two_copies(state) else _Run(log_steps, optimizer.init(log_steps), [])
 
 
-# The gradient of a gather is a scatter, which a GPU adds up in any order unless it is told not to.
-@partial(jax.jit, static_argnames="optimizer", compiler_options={"xla_gpu_exclude_nondeterministic_ops": True})
 def _step(
     log_steps: PyTree,
     state: optax.OptState,
@@ -182,7 +181,9 @@ def _search(
     def onward(run: _Run, until: int) -> _Run:
         log_steps, state, history = run
         for step in range(len(history), until):
-            log_steps, state, loss = _step(log_steps, state, setting, step, step / steps, optimizer)
+            log_steps, state, loss = own_jit(_step, "optimizer")(
+                log_steps, state, setting, step, step / steps, optimizer
+            )
             history.append(-float(loss))
             if not (np.isfinite(history[-1]) and np.isfinite(log_steps).all()):
                 raise ValueError(
