@@ -1,4 +1,5 @@
 import os
+from collections import Counter
 
 import jax
 import jax.export  # an old JAX does not load it by itself
@@ -20,3 +21,8 @@ settings.load_profile("seeded")
 def x64_off():
     with enable_x64(False):
         yield
+
+
+def pytest_terminal_summary(terminalreporter):
+    for reason, count in Counter(report.longrepr[2] for report in terminalreporter.stats.get("skipped", [])).items():
+        terminalreporter.write_line(f"{count} tests skipped: {reason.removeprefix('Skipped: ')}")

@@ -15,7 +15,7 @@ from jaxmt.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = [
-    pytest.param(path, id=path.name, marks=[pytest.mark.slow] if path.stem == "designing_by_gradients" else [])
+    pytest.param(path, id=path.name, marks=[pytest.mark.slow] if path.stem != "choosing_by_simulation" else [])
     for path in sorted((ROOT / "examples").glob("*.ipynb"))
 ]
 

@@ -36,7 +36,7 @@ def test_mypy_accepts_a_right_script_and_reports_each_slip(tmp_path):
     for number, (word, slip) in enumerate(SLIPS.items()):
         (tmp_path / f"slip{number}.py").write_text(script.replace(word, slip, 1))
         expected.add((f"slip{number}", str(script[: script.index(word)].count("\n") + 1)))
-    command = sys.executable, "-m", "mypy", "--follow-imports=silent", *tmp_path.glob("*.py")
+    command = sys.executable, "-m", "mypy", *tmp_path.glob("*.py")
     report = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=False).stdout
     assert set(re.findall(r"(\w+)\.py:(\d+): error", report)) == expected, report
 

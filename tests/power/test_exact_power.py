@@ -8,6 +8,8 @@ from oracles import QUICK_COMPILE, assert_within_four_errors
 from scipy import stats
 
 import jaxmt
+from jaxmt._cpu.host import COMPILER_OPTIONS
+from jaxmt._jax_versions import known_options
 from jaxmt.models import AR1, Equicorrelated, RandomEffect, StudentT
 
 slow = pytest.mark.slow
@@ -52,21 +54,26 @@ def test_strong_correlation_against_simulation(model):
     assert_within_four_errors(study.power, study.power_se, jaxmt.exact_power("bh", model, alpha=0.05))
 
 
-@pytest.mark.every_jax
-def test_under_vmap_and_grad_with_t_tests():
+@pytest.mark.parametrize(
+    ("df", "rho"), [(7, 0), pytest.param(None, 0.3, marks=pytest.mark.every_jax), pytest.param(7, 0.3, marks=slow)]
+)
+def test_under_vmap_and_grad(df, rho):
     def power(x, constants):
-        model = StudentT(20, 12, RandomEffect(jnp.stack([x[0], -2.0])), x[3], x[1])
+        effect, correlation = RandomEffect(jnp.stack([x[0], -2.0])), x[1] if rho else 0
+        model = StudentT(20, 12, effect, x[3], correlation) if df else Equicorrelated(20, 12, effect, correlation)
         return jaxmt.exact_power(jaxmt.Procedure(constants, jaxmt.FDR(), "up"), model, alpha=x[2])
 
-    both = jax.jit(jax.vmap(jax.value_and_grad(power, (0, 1))), compiler_options=QUICK_COMPILE)
-    x, c = np.array([4, 0.3, 0.2, 7]), np.arange(1, 21) / 20
+    both = jax.jit(jax.vmap(jax.value_and_grad(power, (0, 1))), compiler_options=known_options(COMPILER_OPTIONS))
+    x, c = np.array([4, rho, 0.2, df or 0]), np.arange(1, 21) / 20
     steps = np.vstack([np.zeros(5), 1e-5 * np.eye(5), -1e-5 * np.eye(5), [0, 0, 2, 0, 0]])
     direction = c * np.sin(np.arange(20))
     flat = np.full((1, 20), 0.05)
     values, (in_x, in_c) = both(np.vstack([x + steps[:, :4], x]), np.vstack([c + steps[:, 4:] * direction, flat]))
     np.testing.assert_allclose([*in_x[0], in_c[0] @ direction], (values[1:6] - values[6:11]) / 2e-5, 2e-4)
     assert np.isnan(values[11])  # alpha is above 1
-    cutoff, laws = stats.t.isf(0.005, 7), stats.nct(7, [4, -2])
+    cutoff, laws = (
+        (stats.t.isf(0.005, df), stats.nct(df, [4, -2])) if df else (stats.norm.isf(0.005), stats.norm([4, -2]))
+    )
     assert float(values[12]) == pytest.approx(np.mean(laws.sf(cutoff) + laws.cdf(-cutoff)), abs=2e-6)
     assert np.isfinite(in_c[12]).all()
 

@@ -13,7 +13,10 @@ def matrix_of(procedure):
     return np.asarray(jaxmt.matrix(procedure.n, procedure.rate, procedure.step))
 
 
-@pytest.mark.parametrize(("suffix", "nulls", "effect", "powers", "best"), REFERENCE_POWER)
+@pytest.mark.parametrize(
+    ("suffix", "nulls", "effect", "powers", "best"),
+    [REFERENCE_POWER[0], *(pytest.param(*row, marks=pytest.mark.slow) for row in REFERENCE_POWER[1:])],
+)
 def test_reaches_the_best_known_power(suffix, nulls, effect, powers, best, x64_off):
     start, model = four_procedures(suffix)[0], Equicorrelated(50, nulls, effect)
     result = jaxmt.optimize(start, model, alpha=0.5)
@@ -46,7 +49,7 @@ def test_keeping_every_discovery():
 
 
 def test_a_harmful_optimiser_loses_nothing_and_a_broken_one_is_reported():
-    start = jaxmt.procedure("fdp-bh-sd", 12, gamma=0.2)
+    start = jaxmt.procedure("fdp-bh-su", 12, gamma=0.2)
     result = jaxmt.optimize(start, SMALL, alpha=0.3, optimizer=optax.scale(30.0), steps=5)
     assert result.power >= result.start_power
     assert_certified(matrix_of(start), 0, result.procedure.constants)
