@@ -19,7 +19,7 @@ from jaxmt.power.one_factor import OneFactor
 
 _POOL_VALUES, _BATCH_VALUES, _FEWEST_REPLICATES = 2**23, 2**16, 16
 _TEMPERATURES = 0.1, 0.02
-_GRADIENT_TOLERANCE = 3e-3  # a gradient needs far less accuracy than a reported power does
+_GRADIENT_TOLERANCE = 1e-2  # a gradient needs far less accuracy than a reported power does
 
 
 @pytree("design")

@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any, Literal, NamedTuple, TypeGuard, cast
+from typing import Any, Literal, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,31 +12,30 @@ import optax
 from numpy.typing import ArrayLike
 
 from jaxmt import _checks
-from jaxmt._devices import own_jit
-from jaxmt._runtime import own_jax_context, progress_bar
+from jaxmt._runtime import own_jax_context
 from jaxmt._seeds import seed_words
-from jaxmt.core.arrays import ceil_div, running_max
-from jaxmt.core.criterion import bounds
+from jaxmt.core.arrays import ceil_div
 from jaxmt.core.procedure import Procedure
-from jaxmt.core.pytree import detached, replace_unchecked
-from jaxmt.core.relaxation import safe_log
+from jaxmt.core.pytree import detached
 from jaxmt.core.staircase import Staircase, staircase
 from jaxmt.core.validity import TOLERANCE, largest_bound, valid_constants
 from jaxmt.lp.improve import improve
 from jaxmt.lp.problem import Slack, measure_slack
 from jaxmt.lp.repair import raise_constants, repair
 from jaxmt.methods.choice import choose_method
+from jaxmt.power import ascent
 from jaxmt.power.average_power import OutOfBudget, concrete_power
 from jaxmt.power.models import Model
 from jaxmt.power.models.base import check_model
 from jaxmt.power.objectives import ExactPower, RelaxedPower
 from jaxmt.power.one_factor import OneFactor, why_not_one_factor
 from jaxmt.power.simulation import simulate
-from jaxmt.typing import ProcedureLike, PyTree, Scalar, Seed
+from jaxmt.typing import ProcedureLike, Seed
 
 MAX_N = 100_000
 _LARGEST_EXACT = 5_000
-_SOFTNESS = 0.03, 0.0005  # of the maximum over the rows, at the first and the last step
+_LARGEST_UNAIDED = 100  # beyond, the relaxation goes most of the way, at a twentieth of the cost of exact steps
+_LEARNING_RATES = 0.3, 0.05  # from the start, and from where the relaxation ended
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +44,7 @@ class Optimum:
 
     Attributes:
         procedure: the best one, with float64 constants that were checked like the LP's.
-        history: the working estimate of the power before each step.
+        history: the working estimate of the power before each of the last `steps` steps.
         power: that of `procedure`. It is exact where possible, and otherwise simulated on replicates that the search
             did not use.
         start_power: that of the starting procedure, by the same method.
@@ -56,76 +54,6 @@ class Optimum:
     history: np.ndarray
     power: float
     start_power: float
-
-
-class _Region(NamedTuple):
-    """The constants between `floor` and `ceiling` that take no more than each row's slack."""
-
-    floor: jax.Array
-    ceiling: jax.Array
-    slack: jax.Array
-
-
-class _Run(NamedTuple):
-    log_steps: PyTree
-    state: optax.OptState
-    history: list[float]
-
-
-def _constants(log_steps: jax.Array, region: _Region, like: Procedure, softness: Scalar) -> jax.Array:
-    """Valid constants from any parameters, so that the optimiser needs no projection."""
-    climb = jnp.cumsum(jnp.exp(log_steps))
-    # Each constant is one step above the greater of its left neighbour and its floor.
-    lift = region.floor - jnp.pad(climb[:-1], (1, 0))
-    raw = climb + running_max(lift)
-    gain = jnp.minimum(raw, region.ceiling) - region.floor
-    load = jnp.where(region.slack > 0, bounds(gain, like.rate, like.step) / jnp.maximum(region.slack, 1e-30), 0)
-    worst = jnp.exp(softness * jax.nn.logsumexp(safe_log(load) / softness))
-    # Above a floor the gain may only shrink: stretching it could break the order.
-    return region.floor + gain / jnp.where(region.floor[-1] > 0, jnp.maximum(worst, 1), worst)
-
-
-def _has_two_copies(state: optax.OptState) -> bool:
-    def is_lookahead(part: object) -> bool:
-        return isinstance(part, optax.LookaheadState)
-
-    return any(map(is_lookahead, jax.tree.leaves(state, is_lookahead)))
-
-
-def _first_run(log_steps: jax.Array, optimizer: optax.GradientTransformation) -> _Run:
-    """optax.lookahead alone wants its parameters in a fast and a slow copy."""
-    both = optax.LookaheadParams.init_synced(log_steps)
-    try:
-        state = optimizer.init(both)
-    except (TypeError, AttributeError, ValueError):
-        state = None
-    return _Run(both, state, []) if _has_two_copies(state) else _Run(log_steps, optimizer.init(log_steps), [])
-
-
-def _step(
-    log_steps: PyTree,
-    state: optax.OptState,
-    setting: PyTree,
-    step: int,
-    done: float,
-    optimizer: optax.GradientTransformation,
-) -> tuple[Any, ...]:
-    start, region, objectives, weights, alpha = setting
-
-    def loss(log_steps: jax.Array) -> jax.Array:
-        softness = _SOFTNESS[0] * (_SOFTNESS[1] / _SOFTNESS[0]) ** done
-        trial = replace_unchecked(start, constants=_constants(log_steps, region, start, softness))
-        return -jnp.stack([objective(trial, alpha, step, done) for objective in objectives]).astype(float) @ weights
-
-    value, gradient = jax.value_and_grad(loss)(getattr(log_steps, "fast", log_steps))
-    update = optax.with_extra_args_support(optimizer).update
-    change, state = update(gradient, state, log_steps, value=value, grad=gradient, value_fn=loss)
-    return optax.apply_updates(log_steps, change), state, value
-
-
-@lru_cache(maxsize=8)  # a new optimiser object would compile the step again
-def _default_optimizer(steps: int) -> optax.GradientTransformation:
-    return optax.adam(optax.cosine_decay_schedule(0.3, steps, 0.02), b1=0.8, b2=0.95, eps=1e-12)
 
 
 def _weighted_models(models: Any, weights: ArrayLike | None) -> tuple[list[Model], np.ndarray]:
@@ -156,47 +84,6 @@ def _powers(procedures: list[Procedure], model: Model, alpha: float, seed: Seed)
             return np.array([concrete_power(alpha * each.constants, each.step, model) for each in procedures])
     reps = int(np.clip(5e7 / model.n, 2_000, 200_000))
     return simulate(procedures, model, alpha=alpha, reps=reps, seed=seed).power
-
-
-def _first_parameters(start: Procedure, slack: Slack) -> list[np.ndarray]:
-    """Power has local optima, so there are several: the start, and constants that are flat or shaped like Holm's."""
-    rank = np.arange(1.0, start.n + 1)
-    # Neighbours get a real step between them, since a step of 0 would have no gradient.
-    least = 0.1 / largest_bound(rank, start.rate, start.step)
-    if slack.start.any():
-        return [np.log(np.full(start.n, least))]
-    others = [c / largest_bound(c, start.rate, start.step) for c in (np.ones(start.n), 1 / rank[::-1])]
-    return [np.log(np.diff(c, prepend=0) + least) for c in (start.constants, *others)]
-
-
-def _search(
-    firsts: list[np.ndarray],
-    setting: PyTree,
-    optimizer: optax.GradientTransformation,
-    steps: int,
-    progress: bool | None,
-) -> _Run:
-    """Race the starting points for a third of the steps, and finish with the leader."""
-
-    def onward(run: _Run, until: int) -> _Run:
-        log_steps, state, history = run
-        for step in range(len(history), until):
-            log_steps, state, loss = own_jit(_step, "optimizer")(
-                log_steps, state, setting, step, step / steps, optimizer
-            )
-            history.append(-float(loss))
-            if not (np.isfinite(history[-1]) and np.isfinite(log_steps).all()):
-                raise ValueError(
-                    f"the loss or the parameters turned non-finite at step {step}; use a smaller learning rate, "
-                    "and check that the models give finite p-values"
-                )
-            advance(1)
-        return _Run(log_steps, state, history)
-
-    race = ceil_div(steps, 3)
-    with progress_bar(steps + race * (len(firsts) - 1), "optimize", "step", progress) as advance:
-        runs = [onward(_first_run(jnp.asarray(first), optimizer), race) for first in firsts]
-        return onward(max(runs, key=lambda run: run.history[-1]), steps)
 
 
 def _lp_solution(start: Procedure) -> np.ndarray:
@@ -275,26 +162,36 @@ def optimize(
     start = Procedure(valid_constants(procedure.constants, rate, step), rate, step)
     a = staircase(start.n, start.rate, start.step)
     slack = measure_slack(a, start.constants if keep_discoveries else np.zeros(start.n))
-    optimizer = _default_optimizer(steps) if optimizer is None else optimizer
+    is_exact = [method == "exact" or (method == "auto" and _has_exact_power(model)) for model in models]
+    stages = (
+        [[False] * len(models), is_exact]
+        if method == "auto" and any(is_exact) and start.n > _LARGEST_UNAIDED
+        else [is_exact]
+    )
 
     with own_jax_context():  # a model may be the user's code, so it keeps their precision
         key = jax.random.wrap_key_data(jnp.array(seed_words(seed)), impl="threefry2x32")
         judging_key, *keys = jax.random.split(key, 1 + len(models))
         objectives = [
-            ExactPower.of(start, cast(OneFactor, model), alpha)
-            if method == "exact" or (method == "auto" and _has_exact_power(model))
-            else RelaxedPower.draw(model, key)
-            for model, key in zip(models, keys, strict=True)
+            [
+                ExactPower.of(start, cast(OneFactor, model), alpha) if exactly else RelaxedPower.draw(model, key)
+                for model, key, exactly in zip(models, keys, stage, strict=True)
+            ]
+            for stage in stages
         ]
+    found, firsts = [_lp_solution(start)], ascent.first_parameters(start, slack)
+    history: list[float] = []
     with own_jax_context(x64=True):
         ceiling = slack.start + slack.cap if slack.start.any() else np.full(start.n, np.inf)
-        region = _Region(*map(jnp.asarray, (slack.start, ceiling, slack.by_row)))
-        setting = jax.device_put(detached((start, region, objectives, weights, alpha)))
-        log_steps, _, history = _search(_first_parameters(start, slack), setting, optimizer, steps, progress)
-        found = np.asarray(jax.jit(_constants)(getattr(log_steps, "slow", log_steps), region, start, 1e-9))
+        region = ascent.Region(*map(jnp.asarray, (slack.start, ceiling, slack.by_row)))
+        for goals, learning_rate, since in zip(objectives, _LEARNING_RATES, (0, 2 / 3), strict=False):
+            count = ceil_div(steps, 3) if since else steps
+            own = ascent.default_optimizer(count, learning_rate) if optimizer is None else optimizer
+            setting = jax.device_put(detached((start, region, goals, weights, alpha)))
+            run = ascent.climb(firsts, setting, own, count, progress, since)
+            found, firsts, history = [*found, run.constants(region, start)], [run.parameters], history + run.history
 
     name = f"{procedure.name or 'procedure'}-opt"
-    rivals = [Procedure(_certified(a, slack, c), rate, step, name=name) for c in (_lp_solution(start), found)]
-    power = weights @ np.array([_powers([start, *rivals], model, alpha, judging_key) for model in models])
-    best = int(power[2] > power[1])
-    return Optimum(rivals[best], np.array(history), float(power[1 + best]), float(power[0]))
+    rivals = [Procedure(_certified(a, slack, constants), rate, step, name=name) for constants in found]
+    of_start, *powers = weights @ np.array([_powers([start, *rivals], model, alpha, judging_key) for model in models])
+    return Optimum(rivals[np.argmax(powers)], np.array(history[-steps:]), float(max(powers)), float(of_start))

@@ -70,3 +70,15 @@ def test_a_harmful_optimiser_loses_nothing_and_a_broken_one_is_reported():
 def test_bad_input(method, models, options, cause):
     with pytest.raises(ValueError, match=cause):
         jaxmt.optimize(jaxmt.procedure(method, 12), models, alpha=0.1, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "alpha"), [(Equicorrelated(500, 250, 3), 0.5), (Equicorrelated(3170, 2800, 3, 0.2), 0.05)]
+)
+def test_exact_steps_improve_on_the_relaxation(model, alpha):
+    both, relaxed = (
+        jaxmt.optimize("fdp-bh-su-mod", model, alpha=alpha, method=method) for method in ("auto", "relaxed")
+    )
+    assert both.power > relaxed.power > relaxed.start_power + 0.02
+    assert both.history.size == 120
