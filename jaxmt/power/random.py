@@ -17,9 +17,12 @@ from jax.typing import DTypeLike
 from scipy.special import gammaln, ndtri
 
 from jaxmt._jax_versions import varying_like
+from jaxmt.core.arrays import ceil_div
+from jaxmt.typing import Scalar
 
 Key = tuple[jax.Array, jax.Array]
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+_FOLD = 32
 _RADIUS_RANGE = 2.0, 7.0
 _LOG_FACTORIALS = gammaln(np.arange(1.0, 33))
 
@@ -112,20 +115,40 @@ def _first_accepted(key: Key, attempt: Any, pending: jax.Array, dtype: DTypeLike
     return lax.while_loop(lambda state: _anywhere(state[1]), again, start)[0]
 
 
-def chi_square(key: Key, first_stream: int, index: jax.Array, df: Any) -> jax.Array:
+def chi_square(key: Key, first_stream: int, count: int, df: Scalar) -> jax.Array:
     """By Marsaglia and Tsang's (2000) method. It uses every stream from `first_stream` on."""
     df = jnp.asarray(df, jnp.float32)
     d = jnp.where(df < 2, df / 2 + 1, df / 2) - 1 / 3
 
-    def attempt(number: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def attempt(number: jax.Array, index: jax.Array) -> jax.Array:
+        """A candidate, or −1 if it is refused. With one result, XLA does the work once."""
         z = normal(key, first_stream + 1 + 2 * number, index)
         step = z / (9 * d) ** 0.5
         # In this form the large terms cancel on paper, not in float32.
         log_odds = z * z / 2 + d * (3 * (jnp.log1p(step) - step) - step * step * (3 + step))
-        return (1 + step) ** 3, jnp.log(uniform(key, first_stream + 2 + 2 * number, index)) < log_odds
+        return jnp.where(jnp.log(uniform(key, first_stream + 2 + 2 * number, index)) < log_odds, (1 + step) ** 3, -1)
 
-    gamma = d * _first_accepted(key, attempt, jnp.ones(index.shape, bool), jnp.float32)
-    return 2 * gamma * jnp.where(df < 2, jnp.exp(jnp.log(uniform(key, first_stream, index)) * 2 / df), 1)
+    def retry_some(cubes: jax.Array) -> jax.Array:
+        """Few are refused, so they are gathered: one from each column of a folded copy."""
+        folded = cubes.reshape(_FOLD, -1)
+        row = jnp.where(folded < 0, lax.broadcasted_iota(jnp.int32, folded.shape, 0), -1).max(axis=0)
+        place = row * row.size + lax.iota(jnp.int32, row.size)
+
+        def later(number: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return (cube := attempt(number + 1, place)), cube >= 0
+
+        accepted = _first_accepted(key, later, row >= 0, jnp.float32)
+        return jnp.where(lax.broadcasted_iota(jnp.int32, folded.shape, 0) == row[None], accepted[None], folded).reshape(
+            -1
+        )
+
+    cubes = attempt(jnp.int32(0), lax.iota(jnp.uint32, ceil_div(count, _FOLD) * _FOLD))
+    gamma = d * lax.while_loop(lambda cubes: _anywhere(cubes < 0), retry_some, cubes)[:count]
+
+    def with_shape_lowered() -> jax.Array:
+        return 2 * gamma * jnp.exp(jnp.log(uniform(key, first_stream, lax.iota(jnp.uint32, count))) * 2 / df)
+
+    return lax.cond(df < 2, with_shape_lowered, lambda: 2 * gamma)
 
 
 def _binomial_by_search(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:

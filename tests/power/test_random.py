@@ -32,7 +32,10 @@ def test_normal_and_uniform_laws():
 
 @pytest.mark.parametrize("df", [0.7, 2, 9, 1e5])
 def test_chi_square_law(df):
-    assert stats.kstest(jax.jit(random.chi_square)(KEY, 0, INDEX, df), stats.chi2(df).cdf).pvalue > 1e-3
+    assert (
+        stats.kstest(jax.jit(random.chi_square, static_argnums=2)(KEY, 0, INDEX.size, df), stats.chi2(df).cdf).pvalue
+        > 1e-3
+    )
 
 
 @pytest.mark.parametrize(

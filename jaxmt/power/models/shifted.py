@@ -317,7 +317,7 @@ class Studentized(Shifted):
     def _with_denominators(self, key: random.Key, numerator: jax.Array) -> jax.Array:
         if self.df is None:
             return numerator
-        variance = random.chi_square(key, _VARIANCE_STREAM, lax.iota(jnp.uint32, self.n), self.df) / self.df
+        variance = random.chi_square(key, _VARIANCE_STREAM, self.n, self.df) / self.df
         return jnp.stack([numerator, lax.rsqrt(variance).astype(numerator.dtype)])
 
     def _statistics(self, noise: jax.Array, shift: jax.Array) -> jax.Array:
