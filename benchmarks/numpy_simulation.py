@@ -1,5 +1,7 @@
 """The peer of `simulate`: float32 NumPy in cache-sized chunks, with one sort for all methods and no p-values."""
 
+from functools import cache
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -9,12 +11,17 @@ from jaxmt.power.compared import compared_methods
 from jaxmt.power.control_variates import control_variates
 
 
+@cache
+def in_float32(model):
+    return model.loadings.astype(np.float32), np.sqrt(1 - (model.loadings**2).sum(axis=0)).astype(np.float32)
+
+
 def statistics(model, shared, rng):
     """A replicate for each value of the shared factor."""
     z = rng.standard_normal((shared.size, model.n), np.float32)
     if isinstance(model, Factor):
-        loadings = model.loadings.astype(np.float32)
-        z *= np.sqrt(1 - (loadings * loadings).sum(axis=0))
+        loadings, own = in_float32(model)
+        z *= own
         z += rng.standard_normal((shared.size, len(loadings)), np.float32) @ loadings
     else:
         z *= (1 - model.rho) ** 0.5

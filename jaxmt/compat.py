@@ -1,6 +1,6 @@
 """The calls of statsmodels, SciPy and R, so that a script changes one import. Each also takes jaxmt's method names.
 
-docs/interface.md lists the deliberate differences.
+The manual's page "Interface" lists the deliberate differences.
 """
 
 from collections.abc import Callable

@@ -3,7 +3,9 @@
 Arrays here hold one family per column ("lane"), so that each step is the same operation on whole rows.
 """
 
+import operator
 from collections.abc import Callable
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +13,11 @@ import numpy as np
 from jax import lax
 
 from jaxmt._jax_versions import varying_like
+from jaxmt.core.arrays import matmul
 
 _FEWEST_LANES = 16  # with fewer, a row does not fill a vector register
 _FOLD = 16
+_MOST_SPELLED_OUT = 64
 
 
 def take(x: jax.Array, index: jax.Array | tuple[jax.Array | int, ...]) -> jax.Array:
@@ -104,3 +108,15 @@ def count_at_most(rows: jax.Array, cutoff: jax.Array) -> jax.Array:
         return hits(0, None).sum(axis=1, dtype=jnp.int32)
     folded = sum((hits(i * width, (i + 1) * width) for i in range(1, _FOLD)), hits(0, width))
     return folded.sum(axis=1, dtype=jnp.int32) + hits(_FOLD * width, None).sum(axis=1, dtype=jnp.int32)
+
+
+def weighted_sum_of_rows(weights: jax.Array, rows: jax.Array) -> jax.Array:
+    """`weights @ rows`. For a few long rows, XLA's product on a CPU takes five times as long as the sum spelled out."""
+
+    def spelled_out(weights: jax.Array, rows: jax.Array) -> jax.Array:
+        terms = zip(jnp.unstack(lax.optimization_barrier(weights)), jnp.unstack(rows), strict=True)
+        return reduce(operator.add, (weight * row for weight, row in terms))
+
+    if not 0 < len(rows) <= _MOST_SPELLED_OUT:
+        return matmul(weights, rows)
+    return lax.platform_dependent(weights, rows, cpu=spelled_out, default=matmul)

@@ -12,8 +12,8 @@ _WORD = 30
 _VALUES_AT_ONCE = 2**15  # they and their scratch stay in a core's cache
 
 
-def worth_sorting(keys: jax.Array, loosest: jax.Array) -> jax.Array:
-    """The rows where anything may be rejected, and then `len(keys)` for the others.
+def worth_sorting(keys: jax.Array, loosest: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The rows where anything may be rejected, then `len(keys)` for the others; and a bound on each step-up R.
 
     The sort is most of the cost on a CPU, and in many replicates nobody rejects anything. A few counting passes
     against the `loosest` cutoff at each rank prove that.
@@ -27,7 +27,7 @@ def worth_sorting(keys: jax.Array, loosest: jax.Array) -> jax.Array:
         jnp.full(size, width, jnp.int32),
     )
     place = jnp.where(most > 0, lax.cumsum((most > 0).astype(jnp.int32)) - 1, size)
-    return jnp.full(size, size, jnp.int32).at[place].set(lax.iota(jnp.int32, size), mode="drop")
+    return jnp.full(size, size, jnp.int32).at[place].set(lax.iota(jnp.int32, size), mode="drop"), most
 
 
 def _packed_marks(ordered: jax.Array) -> jax.Array:

@@ -44,7 +44,8 @@ def marked_keys(scores: jax.Array, nulls: jax.Array) -> jax.Array:
 
 def stepwise_on_cpu(steps: Steps, block: tuple[jax.Array, jax.Array]) -> jax.Array:
     """V and R as (replicate, procedure, 2), from the rows that are worth sorting: their sorted keys and numbers."""
-    return replicates.count_stepwise(*block, cutoff_keys(steps.cutoffs, block[0]), steps.step_up, steps.used)
+    cutoffs = cutoff_keys(steps.cutoffs[:, : block[0].shape[1]], block[0])
+    return replicates.count_stepwise(*block, cutoffs, steps.step_up, steps.used)
 
 
 def stepwise(steps: Steps, keys: jax.Array) -> jax.Array:

@@ -4,7 +4,10 @@ It runs as a sequence of small kernels: noise, scores, decisions. They compile s
 once for all its points, and a new model or rule compiles only its own stage.
 """
 
+import threading
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -14,8 +17,8 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jaxmt._cpu import replicates
-from jaxmt._cpu.host import sort_on_host
-from jaxmt._devices import Devices
+from jaxmt._cpu.host import smallest_in_order, sort_on_host
+from jaxmt._devices import Devices, Kernel
 from jaxmt.core.arrays import ceil_div, padded_size, power_of_two_below
 from jaxmt.core.pytree import replace_unchecked
 from jaxmt.power import decisions, random
@@ -23,11 +26,12 @@ from jaxmt.power.compared import ComparedMethod, Job
 from jaxmt.power.models import Model
 from jaxmt.power.models.effects import RandomEffect, effect_uniforms, is_per_hypothesis
 from jaxmt.power.models.traced import in_float32
-from jaxmt.typing import PyTree
+from jaxmt.typing import Array, PyTree
 
 MOST_VALUES = 2**24  # p-values in a block on an accelerator
 _VALUES_IN_CACHE = 2**19
 _CAPACITY = 16  # procedures to a sort
+_WIDE, _HEAD = 2**13, 8  # of rows so wide, the first eighth usually decides
 _WORTH_A_COMPILATION = 2**26  # padded values, which take about half a second
 
 
@@ -68,7 +72,7 @@ def _scores(model: Model, point: _Design, noise: _Noise) -> jax.Array:
 def _keys(shared: PyTree, noise: _Noise, *, width: int, cpu: bool) -> Any:
     model, point, loosest = shared
     keys = decisions.marked_keys(_padded(_scores(model, point, noise), point, width, jnp.nan), point.nulls)
-    return (keys, replicates.worth_sorting(keys, decisions.cutoff_keys(loosest, keys))) if cpu else keys
+    return (keys, *replicates.worth_sorting(keys, decisions.cutoff_keys(loosest, keys))) if cpu else keys
 
 
 def _p_values(shared: PyTree, noise: _Noise, *, width: int, dtype: DTypeLike) -> jax.Array:
@@ -154,18 +158,45 @@ class DrawSampler:
         batches, loosest = devices.place(_steps(model, [self.job.methods[i] for i in columns], self.width))
         shared = self.model, self.points[0], loosest
         keys = devices.kernel(_keys, shared, self.noise.out, width=self.width, cpu=devices.cpu)
-        stepwise = decisions.stepwise_on_cpu if devices.cpu else decisions.stepwise
-        decide = devices.kernel(stepwise, batches[0], keys.out, gather=True)
+        if devices.cpu:
+            decide = self._deciding_on_cpu(batches, keys.out)
+        else:
+            kernel = devices.kernel(decisions.stepwise, batches[0], keys.out, gather=True)
 
-        def stage(point: _Design, noise: _Noise) -> list[jax.Array]:
-            block = keys((self.model, point, loosest), noise)
-            if devices.cpu:
-                block = sort_on_host(*block), block[1]
-            return [decide(steps, block) for steps in batches]
+            def decide(block: Any) -> list[jax.Array]:
+                return [kernel(steps, block) for steps in batches]
 
         capacity = batches[0].step_up.size
         self.groups += [columns[i : i + capacity] for i in range(0, len(columns), capacity)]
-        self.stages.append(stage)
+        self.stages.append(lambda point, noise: decide(keys((self.model, point, loosest), noise)))
+
+    def _deciding_on_cpu(self, batches: list[decisions.Steps], like: Any) -> Callable[[Any], list[jax.Array]]:
+        """Of wide rows only the head is sorted, as long as that mostly holds all the rejections."""
+        devices, lock = self.devices, threading.Lock()
+        head = self.width // _HEAD if self.width >= _WIDE and devices.mesh.size == 1 else 0
+        enough: Counter[bool] = Counter()
+
+        @cache
+        def kernel_for(width: int) -> Kernel:
+            keys = jax.ShapeDtypeStruct((like[0].shape[0], width), like[0].dtype)
+            return devices.kernel(decisions.stepwise_on_cpu, batches[0], (keys, like[1]), gather=True)
+
+        def on_sorted(keys: Array, rows: jax.Array) -> list[jax.Array]:
+            with lock:
+                kernel = kernel_for(keys.shape[1])
+            return [kernel(steps, (keys, rows)) for steps in batches]
+
+        def decide(block: Any) -> list[jax.Array]:
+            keys, rows, most_by_step_up = block
+            if head and enough[True] + 2 >= enough[False] and np.max(np.asarray(most_by_step_up)) < head:
+                found = on_sorted(smallest_in_order(keys, rows, head), rows)
+                enough[is_enough := all(np.max(np.asarray(each)) < head for each in found)] += 1
+                if is_enough:
+                    return found
+            return on_sorted(sort_on_host(keys, rows), rows)
+
+        kernel_for(head or self.width)
+        return decide
 
     def _add_stage_on_p_values(self, columns: list[int], dtype: np.dtype) -> None:
         shared = self.model, self.points[0]

@@ -182,3 +182,13 @@ def test_the_accelerator_layout_agrees(sampler, monkeypatch, x64_off):
 def test_bad_input(change, cause):
     with pytest.raises(ValueError, match=cause):
         jaxmt.simulate(**({"procedures": EIGHT, "model": MODEL, "alpha": 0.5} | change))
+
+
+@pytest.mark.parametrize("nulls", [8000, 7100, 100])
+def test_wide_rows_decide_alike_however_many_are_rejected(nulls):
+    model = Equicorrelated(8192, nulls, 5, 0.3)
+    rules = [jaxmt.Rule(jaxmt.procedure(name, model.n).reject, jaxmt.FDR()) for name in ("bh", "fdp-bh-sd")]
+    for name, rule in zip(("bh", "fdp-bh-sd"), rules, strict=True):
+        study = jaxmt.simulate([name, rule], model, alpha=0.05, reps=200, keep=True)
+        for found in (study.false_rejections, study.true_rejections):
+            assert np.mean(found[0] != found[1]) <= 0.01  # the rule sees p-values, which round otherwise

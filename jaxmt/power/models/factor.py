@@ -9,9 +9,9 @@ import numpy as np
 from jax import lax
 
 from jaxmt import _checks, _labels
+from jaxmt._cpu.lanes import weighted_sum_of_rows
 from jaxmt._labels import Labels
 from jaxmt._text import counted, listing
-from jaxmt.core.arrays import matmul
 from jaxmt.core.pytree import pytree
 from jaxmt.power import random
 from jaxmt.power.models.shifted import OWN_STREAM, SHARED_STREAM, Studentized, normals
@@ -162,5 +162,8 @@ class Factor(Studentized):
         loadings = jnp.asarray(self.loadings, jnp.float32)
         first = random.normal(key, SHARED_STREAM, 0, stratum)
         factors = jnp.where(lax.iota(jnp.int32, len(loadings)) == 0, first, normals(key, SHARED_STREAM, len(loadings)))
-        own = jnp.sqrt(jnp.maximum(1 - (loadings * loadings).sum(axis=0), 0))
-        return self._with_denominators(key, matmul(factors, loadings) + own * normals(key, OWN_STREAM, self.n))
+        explained = weighted_sum_of_rows(jnp.ones(len(loadings), jnp.float32), loadings * loadings)
+        own = lax.optimization_barrier(jnp.sqrt(jnp.maximum(1 - explained, 0)))  # once for a block of replicates
+        return self._with_denominators(
+            key, weighted_sum_of_rows(factors, loadings) + own * normals(key, OWN_STREAM, self.n)
+        )
