@@ -9,9 +9,10 @@ PYTHON_313 ?= $(or $(shell python3.13 -c "import ensurepip, sys; print(sys.execu
 EXTRAS_core :=
 EXTRAS_plot := [plot]
 EXTRAS_dev := [all,dev]
+EXTRAS_docs := [docs]
 EXTRAS_bench := [all,bench]
 
-.PHONY: demo test test-slow test-versions test-versions-share lint paper benchmarks gpu-compile gpu-benchmarks
+.PHONY: demo test test-slow test-versions test-versions-share lint docs paper benchmarks gpu-compile gpu-benchmarks
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/demo.py
@@ -33,11 +34,14 @@ lint: $(VENV)/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/has-docs
+	PATH=$(abspath $(BIN)):$$PATH NO_MKDOCS_2_WARNING=1 mkdocs build
+
 paper: $(VENV)/has-plot
 	$(BIN)/python examples/paper.py build/paper
 
 benchmarks: $(VENV)/has-bench
-	for name in kernels lp lp_scale variants weights simulation resampling gradients files; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in kernels lp lp_scale variants weights simulation resampling levels discoveries gradients files; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 gpu-compile: $(GPU_VENV)/ready
 	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python benchmarks/gpu_compile.py
