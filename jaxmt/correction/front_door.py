@@ -28,7 +28,8 @@ def correct(
 ) -> Result:
     """Correct p-values for multiple testing.
 
-    By default: with probability at least 1 − α, at most a share γ of the rejections are false, under any dependence.
+    The default method is "fdp-bh-sd-mod": with probability at least 1 − α, at most a share γ of the rejections are
+    false, under any dependence.
     Every method needs valid p-values, and must be chosen before you look at them. The result prints its guarantee, and
     what else it assumes.
 

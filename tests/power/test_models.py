@@ -149,3 +149,9 @@ def test_ar1_draws_the_same_on_an_accelerator_with_no_loop(monkeypatch):
 def test_a_function_that_draws_from_numpy_is_refused(function):
     with pytest.raises(ValueError, match=r"NumPy.*jax\.random"):
         jaxmt.simulate(jaxmt.procedure("bh", 40), Custom(function, 40, 40), alpha=0.1)
+
+
+@pytest.mark.parametrize("threshold", [0, 0.01, 1])
+def test_the_chance_of_any_small_p_value_under_independence(threshold):
+    model = Equicorrelated(10, 10, 0, rho=0)
+    assert model.chance_of_any_within(threshold) == pytest.approx(1 - (1 - threshold) ** 10)

@@ -153,6 +153,19 @@ class Equicorrelated(Shifted):
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
         return _mix(self.rho, random.normal(key, SHARED_STREAM, 0, stratum), normals(key, OWN_STREAM, self.n))
 
+    def chance_of_any_within(self, threshold: float) -> float:
+        """Compute the chance that any p-value is within a threshold, for ρ < 1.
+
+        Args:
+            threshold: for the p-values.
+
+        Returns:
+            The probability.
+        """
+        from jaxmt.power import one_factor  # which imports the models
+
+        return float(one_factor.chance_of_any_within(self, np.array([threshold], np.float64))[0])
+
     def conditional_cdf(self, threshold: jax.Array, shared: jax.Array, shift: Scalar) -> jax.Array:
         """Compute P(p ≤ threshold) given the shared factor. The arguments broadcast.
 
