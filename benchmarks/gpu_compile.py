@@ -154,7 +154,12 @@ def permutations():
         ("Welch's t", data.x, data.groups, "welch"),
         ("F, 4 groups", data.x, np.arange(38) % 4, "f"),
         ("sign flips", data.x, None, "t"),
-        ("the user's statistic", data.x, data.groups, lambda x, codes: (x * codes[:, None]).sum(axis=0)),
+        (
+            "the user's statistic",
+            data.x,
+            data.groups,
+            lambda x, codes: (x * (codes - codes.mean())[:, None]).sum(axis=0),
+        ),
         ("200,000 features", many, np.arange(100) % 2, "welch"),
     ):
         tests = jaxmt.resample(x, groups, statistic=statistic, resamples=2)

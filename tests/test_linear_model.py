@@ -29,6 +29,7 @@ def ols(x, tested, nuisance):
     return [fit.f_test(np.eye(fit.params.size)[: tested.shape[1]]).fvalue for fit in fits]
 
 
+@pytest.mark.every_jax
 def test_statistics_equal_statsmodels():
     three, covariates = np.arange(N) // 6, SHEET[["age", "site"]]
     for design, tested in (

@@ -113,6 +113,7 @@ def test_the_fdp_threshold_equals_its_definition(labels, name, sides, gamma):
     assert result.rate == jaxmt.FDP(float(gamma)) and "independent of those with one" in str(result)
 
 
+@pytest.mark.every_jax
 def test_golub():
     tests = jaxmt.resample(GOLUB.x, GOLUB.groups, statistic="t")
     assert (GOLUB.x.shape, GOLUB.genes.size, tests.labels) == ((38, 3051), 3051, ["ALL", "AML"])
@@ -121,6 +122,7 @@ def test_golub():
     assert "exchangeable" in repr(tests.posthoc())
 
 
+@pytest.mark.every_jax
 @pytest.mark.parametrize("statistic", ["welch", mean_difference])
 def test_a_few_strong_effects_are_found(statistic):
     x = np.random.default_rng(0).normal(size=(38, 3051)) / 100
@@ -173,6 +175,7 @@ def test_float32_with_a_second_look_changes_no_count(design, monkeypatch):
         np.testing.assert_array_equal(*found)
 
 
+@pytest.mark.every_jax
 def test_the_accelerators_kernels_agree(monkeypatch):
     def results():
         tests = jaxmt.resample(noise(3, 300, effects=9), TWO)

@@ -20,6 +20,7 @@ def solve(program):
     return pdlp.solve(program, pdlp.init(program), 1e-10, 50_000)
 
 
+@pytest.mark.every_jax
 def test_a_batch_of_general_programs_agrees_with_highs():
     programs = random_programs(6)
     states = jax.jit(jax.vmap(solve))(programs)

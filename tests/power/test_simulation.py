@@ -184,6 +184,7 @@ def test_bad_input(change, cause):
         jaxmt.simulate(**({"procedures": EIGHT, "model": MODEL, "alpha": 0.5} | change))
 
 
+@pytest.mark.every_jax
 @pytest.mark.parametrize("nulls", [8000, 7100, 100])
 def test_wide_rows_decide_alike_however_many_are_rejected(nulls):
     model = Equicorrelated(8192, nulls, 5, 0.3)
