@@ -22,10 +22,10 @@ for method in PAPER_METHODS:
 
 data = jaxmt.datasets.golub()
 p = ttest_ind(data.x[data.groups == "AML"], data.x[data.groups == "ALL"]).pvalue
-bound = jaxmt.resample(data.x, data.groups, statistic="t").posthoc()
+by_permutation = jaxmt.resample(data.x, data.groups, statistic="t").correct(gamma=0.05)
 print(f"\n{p.size:,} genes of Golub et al. With 95% confidence, at most 5% are false among")
 print(f"{jaxmt.correct(p).count:5} genes from their p-values, under any dependence")
-print(f"{bound.largest().sum():5} genes from 10,000 permutations, if the patients are exchangeable")
+print(f"{by_permutation.count:5} genes from 10,000 permutations, assuming {by_permutation.assumes}")
 print(
     f"\n{time.perf_counter() - began:.1f} s, compilation included. Each guarantee holds for a method chosen beforehand."
 )

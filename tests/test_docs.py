@@ -57,6 +57,6 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     assert [line.split()[1] for line in out.splitlines() if line.startswith("fd")] == list("0633007660")
     assert out.count("by pdlp") == 4
     from_p_values, by_permutation = map(int, re.findall(r"(\d+) genes from", out))
-    assert from_p_values == 128 < 290 <= by_permutation
+    assert from_p_values == 128 < 400 <= by_permutation <= 460
     assert (tmp_path / "jaxmt" / "py.typed").exists()
     assert (tmp_path / "jaxmt" / "datasets" / "NOTICE.md").exists()
