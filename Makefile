@@ -6,6 +6,7 @@ BIN := $(VENV)/bin
 ENDS := .venv-oldest .venv-newest
 # It is run, not only looked up, since a version manager's shim may stand for no interpreter.
 PYTHON_313 ?= $(or $(shell python3.13 -c "import ensurepip, sys; print(sys.executable)" 2>/dev/null),.python-3.13/bin/python3.13)
+SELECT := not slow or every_jax
 EXTRAS_core :=
 EXTRAS_plot := [plot]
 EXTRAS_dev := [all,dev]
@@ -24,10 +25,10 @@ test-slow: $(VENV)/has-dev
 	$(BIN)/pytest -q -m slow
 
 test-versions: $(ENDS:%=%/ready)
-	for end in $(ENDS); do $$end/bin/pytest -q -n 2 --dist worksteal $(SELECT) || exit 1; done
+	for end in $(ENDS); do $$end/bin/pytest -q -n 2 --dist worksteal -m "$(SELECT)" || exit 1; done
 
 test-versions-share:
-	$(MAKE) test-versions SELECT="-m every_jax"
+	$(MAKE) test-versions SELECT=every_jax
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

@@ -20,6 +20,7 @@ PROCEDURE, MODEL = jaxmt.procedure("fdp-bh-su", 10), Equicorrelated(10, 5, 3)
 P = np.linspace(0.001, 0.2, 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", ["switches", "not switches"])
 def test_meshes_and_switches(part):
     command = [sys.executable, "-m", "pytest", "-q", "--noconftest", ROOT / "tests" / "beside_jax.py", "-k", part]

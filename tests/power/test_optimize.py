@@ -50,11 +50,11 @@ def test_keeping_every_discovery():
 
 def test_a_harmful_optimiser_loses_nothing_and_a_broken_one_is_reported():
     start = jaxmt.procedure("fdp-bh-su", 12, gamma=0.2)
-    result = jaxmt.optimize(start, SMALL, alpha=0.3, optimizer=optax.scale(30.0), steps=5)
+    result = jaxmt.optimize(start, SMALL, alpha=0.3, optimizer=optax.scale(30.0), steps=5, method="relaxed")
     assert result.power >= result.start_power
     assert_certified(matrix_of(start), 0, result.procedure.constants)
     with pytest.raises(ValueError, match="non-finite"):
-        jaxmt.optimize(start, SMALL, alpha=0.3, optimizer=optax.sgd(np.nan))
+        jaxmt.optimize(start, SMALL, alpha=0.3, optimizer=optax.sgd(np.nan), method="relaxed")
 
 
 @pytest.mark.parametrize(
