@@ -156,6 +156,8 @@ def read_sheet(grid: Grid, matrix: Grid, named: SheetColumns) -> Sheet:
     if repeated := {name for row in rows if counts[tuple(find(name := table[sample][row])) or name] > 1 and name}:
         raise ValueError(f"the sample sheet names {listing(sorted(repeated), 5)} more than once")
     used = [row for row in rows if not _is_absent(table[group][row])]
+    if not used:
+        raise ValueError(f"the sample sheet has no sample with an entry in the column {header[group]!r}")
 
     def variables(places: list[int]) -> dict[str, list[Any]] | None:
         return {header[at]: _as_variable([table[at][row] for row in used]) for at in places} or None

@@ -97,6 +97,15 @@ def test_a_missing_group_leaves_the_sample_out(resample, mark):
     assert (statistic[0], summary["columns"], summary["warnings"]) == (pytest.approx(9.576, abs=1e-3), NAMES, [])
 
 
+def test_a_sheet_without_samples(run, tmp_path):
+    (tmp_path / "m.csv").write_text("id,a,b\ng,1,2\n")
+    (tmp_path / "s.csv").write_text("sample,group\na,NA\nb,NA\n")
+    assert (
+        "no sample with an entry in the column 'group'"
+        in run("resample", tmp_path / "m.csv", "--samples", tmp_path / "s.csv")[-1]
+    )
+
+
 def test_the_column_of_names_in_doubt(resample, run, tmp_path):
     sheet = "\n".join(["sample,group,mate", *(f"{row},{mate}" for row, mate in zip(ROWS, NAMES[::-1], strict=True))])
     assert "--sample" in resample(MATRIX, sheet)[1]
