@@ -3,6 +3,8 @@
 The manual's page "Interface" lists the deliberate differences.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 from typing import Any, cast

@@ -3,6 +3,8 @@
 The colours are Okabe and Ito's, which colour-blind readers can tell apart, and no two lines differ by colour alone.
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple
 from typing import TYPE_CHECKING, Any
@@ -34,7 +36,7 @@ _MARKERS = "osD^vPX<>*"
 _AXIS_LABELS = {"nulls": "hypotheses with no effect (nulls)", "effect": "effect", "rho": "correlation ρ"}
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def _axes(ax: Axes | None) -> Axes:
     return ax if ax is not None else optional_import("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
@@ -55,7 +57,7 @@ def _constants_of_pair(original: Procedure, improved: Procedure) -> tuple[np.nda
     return _checks.constants(original.constants), _checks.constants(improved.constants)
 
 
-def ratio(original: Procedure, improved: Procedure, ax: "Axes | None" = None) -> "Axes":
+def ratio(original: Procedure, improved: Procedure, ax: Axes | None = None) -> Axes:
     """Draw ξ / c by rank: where the improved procedure gains.
 
     Args:
@@ -82,7 +84,7 @@ def ratio(original: Procedure, improved: Procedure, ax: "Axes | None" = None) ->
     return ax
 
 
-def bounds(original: Procedure, improved: Procedure, ax: "Axes | None" = None) -> "Axes":
+def bounds(original: Procedure, improved: Procedure, ax: Axes | None = None) -> Axes:
     """Draw Ac and Aξ: the share of α that each procedure may use, by the number of nulls.
 
     Args:
@@ -117,8 +119,8 @@ def thresholds(
     *,
     alpha: ArrayLike,
     first: int | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the sorted p-values against each procedure's thresholds.
 
     Args:
@@ -174,15 +176,15 @@ def _curves_over(grids: dict[str, np.ndarray], given: dict[str, Any]) -> tuple[s
 
 
 def power(
-    sweep: "Sweep",
+    sweep: Sweep,
     *,
     effect: float | None = None,
     nulls: int | None = None,
     rho: float | None = None,
     methods: Sequence[str | int] | None = None,
     baselines: Sequence[str | int] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw power curves with bands of two standard errors.
 
     They run over the one of `effect`, `nulls` and `rho` that is not given. What the sweep does not vary need not be
@@ -237,7 +239,7 @@ def power(
     return ax
 
 
-def plan(plan: "Plan", *, sizes: Sequence[int] | None = None, ax: "Axes | None" = None) -> "Axes":
+def plan(plan: Plan, *, sizes: Sequence[int] | None = None, ax: Axes | None = None) -> Axes:
     """Draw power against sample size, with a band of two standard errors, the goal and the answer.
 
     Args:
@@ -279,8 +281,8 @@ def curve(
     *,
     gamma: float = 0.05,
     first: int | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the discoveries that each bound guarantees among the top results.
 
     Args:
@@ -318,7 +320,7 @@ def curve(
     return ax
 
 
-def volcano(bound: Bound, effect: Data, subset: Subset = None, *, ax: "Axes | None" = None) -> "Axes":
+def volcano(bound: Bound, effect: Data, subset: Subset = None, *, ax: Axes | None = None) -> Axes:
     """Draw each hypothesis by its effect and p-value, with a set marked and bounded.
 
     Args:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable
 from types import EllipsisType
-from typing import IO, TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, TypeVar, Union
+from typing import IO, TYPE_CHECKING, Any, ForwardRef, Literal, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 import numpy.typing as npt
@@ -32,7 +32,12 @@ if TYPE_CHECKING:
         """A `float` for one concrete family. Otherwise `Values` with one for each family, or a dict by group."""
 
 else:
+    import jaxmt  # noqa: F401 (the references below load their classes through it, once they are resolved)
+
     Array, Values, Count, Number = np.ndarray, np.ndarray, int, float
+    Procedure, Rule, RandomEffect = (
+        ForwardRef(f"jaxmt.{name}", module=__name__) for name in ("Procedure", "Rule", "models.RandomEffect")
+    )
 
 ArrayT = TypeVar("ArrayT", np.ndarray, "jax.Array")
 """For a formula that serves both: NumPy arrays throughout, or JAX arrays throughout."""
@@ -61,7 +66,7 @@ Size: TypeAlias = int | Array
 Seed: TypeAlias = int | np.integer | Array
 """A whole number, or one JAX key of any kind."""
 
-Effect: TypeAlias = Union[npt.ArrayLike, "RandomEffect"]
+Effect: TypeAlias = npt.ArrayLike | RandomEffect
 """One number, one for each false hypothesis, or a `RandomEffect`."""
 
 File: TypeAlias = str | os.PathLike[str] | IO[bytes]
@@ -95,8 +100,8 @@ MethodName: TypeAlias = Literal[
 ]  # fmt: skip
 """The methods that `jaxmt methods` lists, and their usual names in R and statsmodels."""
 
-ProcedureLike: TypeAlias = Union[MethodName, "Procedure"]
+ProcedureLike: TypeAlias = MethodName | Procedure
 """A method's name, or a `Procedure`."""
 
-MethodLike: TypeAlias = Union[MethodName, "Procedure", "Rule"]
+MethodLike: TypeAlias = MethodName | Procedure | Rule
 """A method's name, a `Procedure` or a `Rule`."""

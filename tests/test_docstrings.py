@@ -36,8 +36,9 @@ def doctests(name):
 
 def assert_documents_its_signature(function):
     signature = inspect.signature(function)
+    assert len(str(signature)) < 600, function  # as help() shows it, with aliases by their names
     assert entries(function, "Args") == set(signature.parameters) - {"self"}, function
-    assert bool(section(function, "Returns")) == (signature.return_annotation is not None), function
+    assert bool(section(function, "Returns")) == (signature.return_annotation != "None"), function
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -3,10 +3,11 @@
 import re
 import subprocess
 import sys
-from typing import get_args
+from typing import get_args, get_type_hints
 
 from oracles import ROOT
 
+import jaxmt
 from jaxmt import typing
 from jaxmt.core.scales import SCALES
 from jaxmt.envelopes.post_hoc import SIMES_TESTS, STEP_DOWN
@@ -45,3 +46,8 @@ def test_the_literals_list_what_exists():
     assert {find_method(name).name for name in get_args(typing.MethodName)} == set(METHODS)
     assert set(get_args(typing.EnvelopeName)) == {*SIMES_TESTS, *STEP_DOWN}
     assert set(get_args(typing.ScaleName)) == set(SCALES)
+
+
+def test_annotations_resolve_at_run_time():
+    assert jaxmt.Procedure in get_args(get_type_hints(jaxmt.correct)["method"])
+    assert jaxmt.Rule in get_args(get_type_hints(jaxmt.plan)["procedure"])

@@ -1,5 +1,7 @@
 """Döhler's criterion in JAX: with i true hypotheses, the error rate at level α is at most α · (Ac)_i."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import jax

@@ -1,5 +1,7 @@
 """`Procedure`: critical constants, the direction of stepping, and the error rate that they control."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
@@ -109,7 +111,7 @@ class Procedure:
         return f"Procedure({self.name!r}, shape={np.shape(self.constants)}, rate={self.rate}, step={self.step!r})"
 
     @staticmethod
-    def stack(procedures: "Iterable[Procedure]") -> "Procedure":
+    def stack(procedures: Iterable[Procedure]) -> Procedure:
         """Stack procedures into one whose constants have a leading axis, for `jax.vmap`.
 
         Args:
@@ -231,7 +233,7 @@ class Procedure:
         storage.write(path, storage.SavedProcedure(self.constants, self.rate, self.step, self.name, self.assumes))
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "Procedure":
+    def load(cls, path: str | os.PathLike[str]) -> Procedure:
         """Read a saved procedure, and check its guarantee again.
 
         Args:

@@ -1,5 +1,7 @@
 """The error rates. V is the number of false rejections and R the number of all rejections."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from decimal import Decimal

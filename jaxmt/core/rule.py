@@ -1,5 +1,7 @@
 """`Rule`: a user's own function from p-values to rejections, for studies."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any

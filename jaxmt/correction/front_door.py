@@ -1,5 +1,7 @@
 """`correct`: the front door. Users' arrays in, and a `Result` out."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING
 
 from jaxmt import _checks, _labels

@@ -1,5 +1,7 @@
 """Storey's q-values, as R's qvalue package estimates them."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass
 from typing import Literal

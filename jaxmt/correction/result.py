@@ -1,5 +1,7 @@
 """What `correct` returns, and how it reads."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -100,7 +102,7 @@ class Result(LazyPytree):
     alpha: Number
     assumes: str | None
     scale: str
-    on_log_scale: "Result | None" = None
+    on_log_scale: Result | None = None
     weights: Values | None = None
     direction: str | None = None
     valid: bool | Array = True
@@ -149,7 +151,7 @@ class Result(LazyPytree):
             f"{self.total('n'):,} hypotheses{scope}{guarantee(self.rate, plain_level(self.alpha), self.assumes)}."
         )
 
-    def to_frame(self) -> "pandas.DataFrame":
+    def to_frame(self) -> pandas.DataFrame:
         """Convert to pandas, with a row for each hypothesis in the input's order.
 
         Returns:

@@ -1,5 +1,7 @@
 """`soft_reject` for a procedure or a method's name, with weights that may be learned."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import jax

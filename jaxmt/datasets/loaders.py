@@ -1,5 +1,7 @@
 """The functions that read the packaged data."""
 
+from __future__ import annotations
+
 import csv
 import lzma
 from dataclasses import dataclass

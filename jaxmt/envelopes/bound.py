@@ -1,5 +1,7 @@
 """From an envelope to a bound on the false members of any set."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -295,7 +297,7 @@ class Bound(LazyPytree):
         return self.statement()
 
     @_in_either_namespace
-    def to_frame(self) -> "pandas.DataFrame":
+    def to_frame(self) -> pandas.DataFrame:
         """Convert to pandas, with a row for each hypothesis in the input's order.
 
         Returns:

@@ -1,5 +1,7 @@
 """`posthoc`: a bound on the false members of every set at once."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

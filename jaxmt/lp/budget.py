@@ -1,5 +1,7 @@
 """The LP's limits, and the warning when a budget runs out."""
 
+from __future__ import annotations
+
 from jaxmt import _checks
 
 MAX_N = 2_000_000

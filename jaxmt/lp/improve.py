@@ -1,5 +1,7 @@
 """`improve`: the LP's front door."""
 
+from __future__ import annotations
+
 import time
 import warnings
 from dataclasses import dataclass, replace

@@ -1,5 +1,7 @@
 """The table of all named methods, and `procedure`, which builds one."""
 
+from __future__ import annotations
+
 import difflib
 import time
 from typing import TYPE_CHECKING
@@ -45,7 +47,7 @@ def find_method(name: object, other_names: tuple[str, ...] = ()) -> Method:
 
 
 @memoised
-def _procedure(method: Method, family: Family) -> "Procedure":
+def _procedure(method: Method, family: Family) -> Procedure:
     from jaxmt.core.procedure import Procedure
 
     assert method.constants is not None
@@ -62,7 +64,7 @@ def procedure(
     max_iterations: int | None = None,
     max_seconds: float | None = None,
     progress: bool | None = None,
-) -> "Procedure":
+) -> Procedure:
     """Build a named method for n hypotheses, as a pytree for JAX programs or to save.
 
     Results are memoised, but a call with a budget is solved afresh.

@@ -4,6 +4,8 @@ A step-down procedure rejects one alternative if and only if its p-value is with
 which the other n − 1 would stop. Step-up is step-down seen from the other end.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from functools import partial

@@ -5,6 +5,8 @@ counts move from one threshold to the next by a convolution, with no division by
 conditioning on the totals at the end gives the samples back. Step-up is step-down seen from the other end.
 """
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from functools import partial

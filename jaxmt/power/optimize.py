@@ -1,5 +1,7 @@
 """`optimize`: the valid constants with the most power under given models."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """What `plan` returns."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, field
 from fractions import Fraction

@@ -1,5 +1,7 @@
 """The smallest sample, and the smallest effect, at which a method reaches a target power."""
 
+from __future__ import annotations
+
 import math
 from fractions import Fraction
 from typing import Any, Literal

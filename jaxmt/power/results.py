@@ -1,5 +1,7 @@
 """What `simulate` and `sweep` return."""
 
+from __future__ import annotations
+
 import csv
 import io
 import math
@@ -188,7 +190,7 @@ class Simulation:
                 stream.write(text.getvalue().encode())
         return text.getvalue()
 
-    def to_frame(self) -> "pandas.DataFrame":
+    def to_frame(self) -> pandas.DataFrame:
         """Convert the tidy table to pandas.
 
         Returns:

@@ -1,5 +1,7 @@
 """`simulate` and `sweep`: power and error rates of many procedures on the same replicates."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 

@@ -1,5 +1,7 @@
 """`resample`, which goes one way: check, design, statistic, arrangements, kernel, result."""
 
+from __future__ import annotations
+
 from typing import Literal
 
 import numpy as np

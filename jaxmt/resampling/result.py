@@ -1,5 +1,7 @@
 """What `resample` returns."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
@@ -176,7 +178,7 @@ class Resampled:
             f"assuming {self.assumes}."
         )
 
-    def to_frame(self) -> "pandas.DataFrame":
+    def to_frame(self) -> pandas.DataFrame:
         """Convert to pandas, with a row for each feature in the input's order.
 
         Returns:

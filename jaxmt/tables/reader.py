@@ -1,5 +1,7 @@
 """`read_table`: find the p-values in a user's files, and keep everything else as text."""
 
+from __future__ import annotations
+
 import os
 import re
 import warnings

@@ -1,5 +1,7 @@
 """What every model offers, and the model that wraps a user's function."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """What a model's `effect` may be: one number, one for each false hypothesis, or a `RandomEffect`."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -74,7 +76,7 @@ class RandomEffect:
             _warn_of_zeros(values[weights > 0])
         vars(self).update(values=values, weights=weights / weights.sum())
 
-    def times(self, factor: float) -> "RandomEffect":
+    def times(self, factor: float) -> RandomEffect:
         """Scale the effects.
 
         Args:

@@ -1,5 +1,7 @@
 """Dependence through a few shared factors, which may be learned from a pilot study."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import Any, Self
 

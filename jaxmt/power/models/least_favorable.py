@@ -1,5 +1,7 @@
 """The dependence that is worst for a given procedure."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import Any
 

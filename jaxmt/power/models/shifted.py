@@ -1,5 +1,7 @@
 """Test statistics that are correlated normal noise, shifted by `effect` for the false hypotheses."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
