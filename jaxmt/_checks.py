@@ -4,9 +4,10 @@ import sys
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     """Whether JAX is tracing `value`, or an item of it. Does not import JAX."""
     jax = sys.modules.get("jax")
     if jax is None or not isinstance(value, list | tuple):
@@ -23,35 +24,35 @@ def number(value: Any, name: str) -> float:
     raise ValueError(f"{name} must be one concrete number, got {value!r}")
 
 
-def whole_number(value: Any, name: str, minimum: int) -> int:
+def whole_number(value: object, name: str, minimum: int) -> int:
     real = number(value, name)
     if not real.is_integer() or real < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, got {value}")
     return int(value) if isinstance(value, int | np.integer) else int(real)
 
 
-def family_size(value: Any) -> int:
+def family_size(value: object) -> int:
     n = whole_number(value, "n", 0)
     if n > 2**53:
         raise ValueError(f"n must be at most 2**53, got {n:.3g}")
     return n
 
 
-def positive(value: Any, name: str) -> float:
+def positive(value: object, name: str) -> float:
     real = number(value, name)
     if not 0 < real < np.inf:
         raise ValueError(f"{name} must be a positive number, got {value}")
     return real
 
 
-def level(value: Any, name: str = "alpha") -> float:
+def level(value: object, name: str = "alpha") -> float:
     real = number(value, name)
     if not 0 < real < 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1, got {value}")
     return real
 
 
-def one_of(value: Any, name: str, choices: tuple[Any, ...]) -> None:
+def one_of(value: Any, name: str, choices: tuple[object, ...]) -> None:
     if np.ndim(value) != 0 or value not in choices:
         raise ValueError(f"{name} must be {' or '.join(map(repr, choices))}, got {value!r}")
 
@@ -66,7 +67,7 @@ def within(values: np.ndarray, low: float, high: float, what: str) -> None:
         )
 
 
-def nonnegative_vector(values: Any, name: str) -> np.ndarray:
+def nonnegative_vector(values: ArrayLike, name: str) -> np.ndarray:
     """A float64 copy of a finite, nonnegative vector."""
     if is_traced(values):
         raise ValueError(f"{name} must be concrete here: call this outside jit, vmap and grad")
@@ -82,7 +83,7 @@ def nonnegative_vector(values: Any, name: str) -> np.ndarray:
     return vector
 
 
-def constants(values: Any) -> np.ndarray:
+def constants(values: ArrayLike) -> np.ndarray:
     """A float64 copy of valid critical constants."""
     vector = nonnegative_vector(values, "constants")
     drops = np.flatnonzero(np.diff(vector) < 0)
@@ -95,7 +96,7 @@ def constants(values: Any) -> np.ndarray:
     return vector
 
 
-def weights(values: Any, size: int, per: str) -> np.ndarray:
+def weights(values: ArrayLike, size: int, per: str) -> np.ndarray:
     vector = nonnegative_vector(values, "weights")
     if vector.size != size:
         raise ValueError(f"weights must have length {size}, one per {per}, got {vector.size}")

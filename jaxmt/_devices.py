@@ -33,22 +33,29 @@ _REPRODUCIBLE = {"xla_gpu_exclude_nondeterministic_ops": True}
 class Kernel:
     """A function of (what all items share, a block of items) that compiles while the caller traces the next one."""
 
-    def __init__(self, lowered: Any, devices: "Devices") -> None:
+    def __init__(self, lowered: jax.stages.Lowered, devices: "Devices") -> None:
         self.out = lowered.out_info
         compiler = ThreadPoolExecutor(1)
         self._compiled = compiler.submit(lowered.compile, known_options(host.COMPILER_OPTIONS) if devices.cpu else None)
         compiler.shutdown(wait=jax.process_count() > 1)  # hosts compile in step with each other
 
     @property
-    def compiled(self) -> Any:
+    def compiled(self) -> jax.stages.Compiled:
         return self._compiled.result()
 
-    def __call__(self, shared: PyTree, items: PyTree) -> Any:
+    def __call__(self, shared: PyTree, items: PyTree) -> PyTree:
         return self.compiled(shared, items)
 
 
 @lru_cache(maxsize=256)
-def _kernel(devices: "Devices", function: Any, static: Any, structure: Any, shapes: Any, gather: bool) -> Kernel:
+def _kernel(
+    devices: "Devices",
+    function: Callable[..., PyTree],
+    static: Any,
+    structure: jax.tree_util.PyTreeDef,
+    shapes: Any,
+    gather: bool,
+) -> Kernel:
     body: Callable[..., Any] = partial(function, **dict(static))
     split = PartitionSpec(_AXIS)
     arguments = structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
@@ -88,7 +95,9 @@ class Devices(NamedTuple):
             everywhere = self.sharding()
             return jax.tree.map(lambda leaf: jax.make_array_from_process_local_data(everywhere, np.array(leaf)), tree)
 
-    def kernel(self, function: Any, shared: PyTree, items: PyTree, *, gather: bool = False, **static: Any) -> Kernel:
+    def kernel(
+        self, function: Callable[..., PyTree], shared: PyTree, items: PyTree, *, gather: bool = False, **static: Any
+    ) -> Kernel:
         """`function(shared, items, **static)` for arguments of these shapes, with the items along the first axis.
 
         With `gather` every host gets the whole result; otherwise it stays where it is, for another kernel.
@@ -120,7 +129,7 @@ class Schedule(NamedTuple):
     def numbers(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((self.size * self.devices.mesh.size,), np.uint32)
 
-    def _call(self, work: Callable[[Any], Any], first: int, summed: bool) -> Any:
+    def _call(self, work: Callable[[np.ndarray], PyTree], first: int, summed: bool) -> Any:
         devices, total = self.devices, self.numbers.size
         count = min(self.stop - first, total)
         # A last, short call is still shared evenly.
@@ -133,13 +142,13 @@ class Schedule(NamedTuple):
                 numbers = jax.make_array_from_callback((total,), devices.sharding(_AXIS), numbers.__getitem__)
             results = work(numbers)
 
-            def used(block: Any) -> np.ndarray:
+            def used(block: jax.Array) -> np.ndarray:
                 rows = np.asarray(block).reshape(-1, self.size, *block.shape[1:])[:, :share]
                 return rows.reshape(-1, *block.shape[1:])[:count]
 
             return jax.tree.map((lambda sums: np.asarray(sums).sum(axis=0)) if summed else used, results)
 
-    def map(self, work: Callable[[Any], Any], *, summed: bool = False) -> Iterator[Any]:
+    def map(self, work: Callable[[np.ndarray], PyTree], *, summed: bool = False) -> Iterator[PyTree]:
         """Call `work` on the numbers of each block, and yield its gathered arrays in order, without the padding.
 
         With `summed` it returns one row for each device, and they are added. Padding has the number `stop`.

@@ -6,7 +6,7 @@ pandas, xarray, dask, AnnData and SciPy's sparse arrays are recognised only if t
 import math
 import numbers
 import sys
-from collections.abc import Iterator, Mapping, Set, ValuesView
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Set, ValuesView
 from decimal import Decimal
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -26,7 +26,7 @@ MAX_DENSE_VALUES = 2**28  # of a sparse matrix, which is spelled out in float64
 _MISSING_LABELS = "", "nan", "NaN", "<NA>"  # what a missing value turns into as text
 
 
-def _is(value: Any, package: str, *kinds: str) -> bool:
+def _is(value: object, package: str, *kinds: str) -> bool:
     module = sys.modules.get(package)  # if it is not imported, the value cannot come from it
     return module is not None and isinstance(value, tuple(getattr(module, kind) for kind in kinds))
 
@@ -35,13 +35,13 @@ def position(index: Any) -> Any:
     return int(index[0]) if len(index) == 1 else tuple(map(int, index))
 
 
-def is_missing(item: Any) -> bool:
+def is_missing(item: object) -> bool:
     pandas = sys.modules.get("pandas")
     markers = (None, np.ma.masked, getattr(pandas, "NA", None), getattr(pandas, "NaT", None))
     return any(item is marker for marker in markers) or (isinstance(item, float | np.floating) and item != item)
 
 
-def is_missing_label(label: Any) -> bool:
+def is_missing_label(label: object) -> bool:
     return label.strip() in _MISSING_LABELS if isinstance(label, str) else is_missing(label)
 
 
@@ -105,7 +105,7 @@ def to_floats(p: Any, what: str = "p-values", *, booleans: bool = False) -> np.n
 
 
 class _AxisLabels(NamedTuple):
-    name: Any
+    name: Hashable
     index: Any  # a pandas Index, or None for a dimension without coordinates
 
 
@@ -205,7 +205,7 @@ class NamedRows:
         return self.values
 
 
-def names_at(x: Any, axis: int, positions: Any) -> list[Any]:
+def names_at(x: Any, axis: int, positions: Iterable[int]) -> list[Any]:
     """For people: the labels at these positions along an axis, or else the positions."""
     if isinstance(x, NamedRows):
         return [x.names[at] for at in positions]
@@ -240,12 +240,12 @@ def named_columns(table: Any, rows: int, what: str) -> list[tuple[str, Any]]:
     return list(zip(map(str, names_at(table, 1, range(array.shape[1]))), array.T, strict=True))
 
 
-def is_categorical(column: Any) -> bool:
+def is_categorical(column: object) -> bool:
     kind = str(getattr(column, "dtype", None) if hasattr(column, "dtype") else getattr(column, "type", None))
     return kind.lower().startswith(("categor", "enum", "dictionary"))
 
 
-def declared_order(labels: Any) -> list[Any] | None:
+def declared_order(labels: object) -> list[Any] | None:
     """The categories of an ordered Categorical."""
     dtype = getattr(labels, "dtype", None)
     return (
@@ -436,7 +436,7 @@ class Labels(NamedTuple):
         names = [name.item() if isinstance(name, np.generic) else name for name in places]
         return Labels(names, np.fromiter(map(places.__getitem__, items), np.int64, size))
 
-    def without_missing(self, needed: Any, what: str) -> "Labels":
+    def without_missing(self, needed: bool | np.ndarray, what: str) -> "Labels":
         """Values that lack a label get the code −1, which is an error where one is `needed`."""
         known = np.array([not is_missing_label(name) for name in self.names], bool)
         codes = np.where(known, np.cumsum(known) - 1, -1)[self.codes]

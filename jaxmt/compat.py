@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -59,7 +59,7 @@ def _in_order(
 
 
 # What statsmodels has and `correct` has not: their values depend on α, or carry no guarantee.
-_STATSMODELS_ONLY: dict[str, Callable[[np.ndarray, float, Any], np.ndarray]] = {
+_STATSMODELS_ONLY: dict[str, Callable[[np.ndarray, float, int | None], np.ndarray]] = {
     **dict.fromkeys(("fdr_tsbh", "fdr_2sbh"), partial(_two_stage, inflated=False)),
     **dict.fromkeys(("fdr_tsbky", "fdr_2sbky", "fdr_twostage"), partial(_two_stage, inflated=True)),
     "fdr_gbs": partial(_in_order, rule=_gavrilov_benjamini_sarkar),

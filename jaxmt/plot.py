@@ -16,6 +16,7 @@ from jaxmt import _checks
 from jaxmt._labels import aligned_with, to_floats
 from jaxmt._runtime import optional_import
 from jaxmt.core.procedure import Procedure
+from jaxmt.core.rates import Rate
 from jaxmt.core.scales import SCALES
 from jaxmt.core.staircase import staircase
 from jaxmt.correction.result import confidence, percent
@@ -44,7 +45,7 @@ def _style(index: int) -> dict[str, Any]:
     return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
-def _with_promises(names: Sequence[str], rates: Sequence[Any], levels: Sequence[float]) -> list[str]:
+def _with_promises(names: Sequence[str], rates: Sequence[Rate], levels: Sequence[float]) -> list[str]:
     """Methods that promise different things are no fair comparison, so the legend then says what each does."""
     promises = [f"{rate} ≤ {level:g}" for rate, level in zip(rates, levels, strict=True)]
     differ = len(set(promises)) > 1

@@ -17,7 +17,7 @@ CHUNK_BYTES = 2**18  # a chunk and its scratch stay in a core's cache
 _MOST_PASSES = 64  # counting passes cost about as much as a sort by then
 
 # Of p-values as (family, n), numbers with one entry for each family, and a table that all families share.
-ChunkKernel = Callable[[jax.Array, Any, Any], jax.Array]
+ChunkKernel = Callable[[jax.Array, PyTree, PyTree], jax.Array]
 
 
 def _keys(p: jax.Array) -> jax.Array:
@@ -89,7 +89,7 @@ def in_chunks(kernel: ChunkKernel, chunk_bytes: int) -> ChunkKernel:
 
     @chunked.def_vmap
     def batched(
-        size: int, is_batched: list[Any], p: jax.Array, by_family: PyTree, table: PyTree
+        size: int, is_batched: list[PyTree], p: jax.Array, by_family: PyTree, table: PyTree
     ) -> tuple[jax.Array, bool]:
         if any(jax.tree.leaves(is_batched[2])):
 

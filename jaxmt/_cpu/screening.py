@@ -6,7 +6,7 @@ settles the close calls. The bound on float32's error holds for any order of sum
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,16 @@ _BITS = 10  # for each of two counts; above them is the sum of the close lanes' 
 _FOLD = 16
 _MOST_RESCORED = 0.02  # of a block's scores; past that, as with many ties, float64 throughout is quicker
 
-Rescore = Callable[[Any, np.ndarray], np.ndarray]  # float64 scores of (features, lanes), which broadcast as in matmul
+Rescore = Callable[
+    [np.ndarray, np.ndarray], np.ndarray
+]  # float64 scores of (features, lanes), which broadcast as in matmul
 
 
 class Brackets(NamedTuple):
     """A float32 score from `high` on surely reaches its feature's limit, and one below `low` surely does not."""
 
-    low: Any
-    high: Any
+    low: np.ndarray
+    high: np.ndarray
 
 
 def brackets(limits: np.ndarray, absolute: float, relative: float) -> Brackets:
@@ -36,7 +38,9 @@ def brackets(limits: np.ndarray, absolute: float, relative: float) -> Brackets:
     return Brackets(np.nextafter(low, -np.inf), np.nextafter(high, np.inf))
 
 
-def screen(scores_of: Callable[[Any], jax.Array], tiles: Any, edges: Brackets, real: jax.Array) -> Any:
+def screen(
+    scores_of: Callable[[jax.Array], jax.Array], tiles: jax.Array, edges: Brackets, real: jax.Array
+) -> tuple[jax.Array, ...]:
     """For each feature the packed counts of its own score and of the running maximum, and each tile's maximum."""
     sure = real.astype(jnp.uint32)
     close = sure * ((1 << _BITS) + (lax.iota(jnp.uint32, real.size) << 2 * _BITS))
@@ -46,12 +50,12 @@ def screen(scores_of: Callable[[Any], jax.Array], tiles: Any, edges: Brackets, r
         first, *others = jnp.split(each, real.size // math.gcd(real.size, _FOLD))
         return sum(others, first)
 
-    def row(highest: jax.Array, feature: tuple[jax.Array, Brackets]) -> Any:
+    def row(highest: jax.Array, feature: tuple[jax.Array, Brackets]) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         scores, edge = feature
         highest = jnp.where(scores > highest, scores, highest)
         return highest, (marks(scores, edge), marks(highest, edge))
 
-    def tile(highest: jax.Array, part: tuple[Any, Brackets]) -> Any:
+    def tile(highest: jax.Array, part: tuple[jax.Array, Brackets]) -> tuple[jax.Array, tuple[jax.Array, ...]]:
         scores = scores_of(part[0])
         highest, both = lax.scan(row, highest, (scores, part[1]))
         return highest, (*(each.sum(axis=1, dtype=jnp.uint32) for each in both), scores.max(axis=0))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -49,7 +49,9 @@ def _rescaled(c: jax.Array, a: Staircase) -> jax.Array:
     return c / jnp.where(largest > 0, largest, 1)
 
 
-def _with_matrix(function: Any, c: ArrayLike, rate: Rate, step: Step) -> jax.Array:
+def _with_matrix(
+    function: Callable[[jax.Array, Staircase], jax.Array], c: ArrayLike, rate: Rate, step: Step
+) -> jax.Array:
     check_criterion(rate, step)
     c = as_floats(detached(c))
     if c.ndim == 0:

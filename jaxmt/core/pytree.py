@@ -12,13 +12,13 @@ from jaxmt._jax_versions import Label
 T = TypeVar("T")
 
 
-def _assemble(cls: type[T], fields: Iterable[tuple[str, Any]]) -> T:
+def _assemble(cls: type[T], fields: Iterable[tuple[str, object]]) -> T:
     instance = object.__new__(cls)
     vars(instance).update(fields)
     return instance
 
 
-def replace_unchecked(instance: T, **changes: Any) -> T:
+def replace_unchecked(instance: T, **changes: object) -> T:
     return _assemble(type(instance), (vars(instance) | changes).items())
 
 

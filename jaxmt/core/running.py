@@ -1,7 +1,6 @@
 """The running maximum in JAX, with a derivative that compiles much faster than that of `lax.cummax`."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,9 @@ def running_max(x: jax.Array, from_end: bool) -> jax.Array:
 
 
 @running_max.defjvp
-def _follow_the_leader(from_end: bool, primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> Any:
+def _follow_the_leader(
+    from_end: bool, primals: tuple[jax.Array], tangents: tuple[jax.Array]
+) -> tuple[jax.Array, jax.Array]:
     (x,), last = primals, primals[0].ndim - 1
     highest, place = running_max(x, from_end), lax.broadcasted_iota(jnp.int32, x.shape, last)
     # XLA may compute x twice and round it in two ways, so a rise of the maximum marks a leader too.

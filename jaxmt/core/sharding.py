@@ -63,8 +63,15 @@ def _batched_by_device(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @partial(jax.jit, static_argnames=("function", "axis", "sharding", "static"))
-def _along(x: Any, shared: PyTree, function: Any, axis: int, sharding: NamedSharding | None, static: Any) -> Any:
-    def locally(x: Any, shared: PyTree) -> Any:
+def _along(
+    x: PyTree,
+    shared: PyTree,
+    function: Callable[..., PyTree],
+    axis: int,
+    sharding: NamedSharding | None,
+    static: tuple[Hashable, ...],
+) -> Any:
+    def locally(x: PyTree, shared: PyTree) -> Any:
         x, shared = jax.tree.map(jnp.asarray, (x, shared))
         x, shared = varying_like((x, shared), (x, shared))
         found = function(jax.tree.map(lambda each: jnp.moveaxis(each, axis, -1), x), *shared, *static)
@@ -85,7 +92,7 @@ def _along(x: Any, shared: PyTree, function: Any, axis: int, sharding: NamedShar
     return move(mapped(x, shared), sharding)
 
 
-def _known_sharding(x: Any, shared: PyTree) -> NamedSharding | None:
+def _known_sharding(x: PyTree, shared: PyTree) -> NamedSharding | None:
     x, *others = jax.tree.leaves(x)
     own, shared = jax.typeof(x).sharding, (others, shared)
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in (x, *jax.tree.leaves(shared)))
@@ -98,7 +105,7 @@ def _known_sharding(x: Any, shared: PyTree) -> NamedSharding | None:
     return NamedSharding(mesh, own.spec) if mesh.explicit_axes else None
 
 
-def over_families(function: Callable[..., Any], x: Any, shared: PyTree, axis: int, *static: Hashable) -> Any:
+def over_families(function: Callable[..., Any], x: PyTree, shared: PyTree, axis: int, *static: Hashable) -> Any:
     """The compiled `function(x, *shared, *static)`, which works along the last axis, in the shape and sharding of x.
 
     `x` and the result may each be a pytree of arrays of that shape.

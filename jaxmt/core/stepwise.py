@@ -6,7 +6,6 @@ The CPU has faster kernels, in `jaxmt._cpu`, with the same results to the last b
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +61,9 @@ def reject_by_sorting(p: jax.Array, thresholds: jax.Array, step: Step) -> jax.Ar
     return (p < jnp.where(ordered > limits, ordered, jnp.inf).min(axis=-1, keepdims=True)) | (p <= limits[..., :1])
 
 
-def _by_platform(on_cpu: ChunkKernel, chunk_bytes: int, elsewhere: ChunkKernel, p: jax.Array, *rest: Any) -> jax.Array:
+def _by_platform(
+    on_cpu: ChunkKernel, chunk_bytes: int, elsewhere: ChunkKernel, p: jax.Array, *rest: PyTree
+) -> jax.Array:
     if left_to_compiler(p):
         return elsewhere(p, *rest)
     return lax.platform_dependent(p, *rest, cpu=families.in_chunks(on_cpu, chunk_bytes), default=elsewhere)
@@ -77,7 +78,9 @@ def adjust(p: jax.Array, c: jax.Array, step: Step) -> jax.Array:
 
 
 @adjust.defjvp
-def _adjust_jvp(step: Step, primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> Any:
+def _adjust_jvp(
+    step: Step, primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[jax.Array, jax.Array]:
     return jax.jvp(partial(adjust_by_sorting, step=step), primals, tangents)
 
 
@@ -114,7 +117,9 @@ def adjust_by_formula(p: jax.Array, n: jax.Array, formula: Formula, step: Step) 
 
 
 @adjust_by_formula.defjvp
-def _adjust_by_formula_jvp(formula: Formula, step: Step, primals: Any, tangents: Any) -> Any:
+def _adjust_by_formula_jvp(
+    formula: Formula, step: Step, primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
+) -> tuple[jax.Array, jax.Array]:
     p, n = primals
     return jax.jvp(lambda p: adjust_by_sorting(p, _by_rank(formula, p, n), step), (p,), tangents[:1])
 

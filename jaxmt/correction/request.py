@@ -1,7 +1,7 @@
 """The static part of a call to `correct`, checked."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxmt import _checks
 from jaxmt.core.rates import Rate
@@ -9,6 +9,7 @@ from jaxmt.core.scales import Scale, find_scale
 from jaxmt.core.validity import valid_constants
 from jaxmt.methods import METHODS, Method
 from jaxmt.methods.choice import Choice, choose_method
+from jaxmt.typing import ProcedureLike
 
 
 class Request(NamedTuple):
@@ -28,7 +29,7 @@ def check_takes_weights(choice: Choice) -> None:
         raise ValueError(f"{choice.method.name} takes no weights; those that do are {others}, fdp-* and kfwer-*")
 
 
-def checked_request(given: Any, gamma: float, k: int, n: Any, scale: Any, weighted: bool) -> Request:
+def checked_request(given: ProcedureLike, gamma: float, k: int, n: int | None, scale: str, weighted: bool) -> Request:
     if _checks.is_traced(n):
         raise ValueError("n cannot be traced; mark it as static, or leave it out and let NaN mark the missing values")
     on_scale, n = find_scale(scale), None if n is None else _checks.family_size(n)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def assumption(assumes: str | None) -> str:
     return "under any dependence" if assumes is None else f"assuming {assumes}"
 
 
-def are_values(*fields: Any) -> bool:
+def are_values(*fields: object) -> bool:
     """Whether the fields of a result can be read: they are no tracers, and no placeholders of a pytree."""
     return not _checks.is_traced(fields) and all(_entries(field).dtype.kind in "biuf" for field in fields)
 
@@ -59,7 +59,7 @@ def guarantee(rate: Rate, alpha: float, assumes: str | None) -> str:
     return f"{claim}, {assumption(assumes)}"
 
 
-def _entries(values: Any) -> np.ndarray:
+def _entries(values: object) -> np.ndarray:
     return np.ravel(list(values.values()) if isinstance(values, dict) else np.asarray(values))
 
 

@@ -22,7 +22,7 @@ from jaxmt.correction.traced import as_jax_values, checked_weights, constants_by
 from jaxmt.methods import Method
 from jaxmt.methods.choice import choose_method
 from jaxmt.methods.record import Family
-from jaxmt.typing import Data, ProcedureLike, Scalar
+from jaxmt.typing import Data, ProcedureLike, PyTree, Scalar
 
 if TYPE_CHECKING:
     pass
@@ -33,7 +33,7 @@ _CLEAR = 1e3  # on the scale of log p, clear of every threshold
 def _soft_family(
     p: jax.Array,
     weights: jax.Array,
-    constants: Any,
+    constants: jax.Array | None,
     alpha: jax.Array,
     temperature: jax.Array,
     method: Method,
@@ -58,8 +58,8 @@ def _soft_family(
     return jnp.where(counts, lax.sort_key_val(order, soft, is_stable=False)[1], 0) * jnp.where(is_valid, 1, jnp.nan)
 
 
-def _soft_families(given: Any, alpha: jax.Array, temperature: jax.Array, method: Method, rate: Rate) -> jax.Array:
-    def of_family(given: Any) -> jax.Array:
+def _soft_families(given: PyTree, alpha: jax.Array, temperature: jax.Array, method: Method, rate: Rate) -> jax.Array:
+    def of_family(given: PyTree) -> jax.Array:
         p, weights, constants = given
         return _soft_family(p, weights, constants, alpha, temperature, method, rate)
 

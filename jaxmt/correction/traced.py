@@ -83,7 +83,7 @@ def _rejected(given: _Input, constants: jax.Array | None, alpha: jax.Array, stat
     return traced.reject(static.method, given.values, _sizes(given.values, static), alpha)
 
 
-def constants_by_family(request: Request, weights: Any, axis: int) -> np.ndarray:
+def constants_by_family(request: Request, weights: np.ndarray, axis: int) -> np.ndarray:
     """From concrete weights, an LP for each family."""
     rows = np.moveaxis(weights, axis, -1)
     flat = rows.reshape(-1, rows.shape[-1])
@@ -176,7 +176,9 @@ _BY_STEP = {
 }
 
 
-def correct_traced(p: Data, request: Request, alpha: Scalar, axis: Axis, weights: Any, groups: Data | None) -> Result:
+def correct_traced(
+    p: Data, request: Request, alpha: Scalar, axis: Axis, weights: Data | None, groups: Data | None
+) -> Result:
     if groups is not None:
         raise ValueError(
             "groups cannot be used when p, alpha or weights is traced, since shapes must be static; put each group "

@@ -1,7 +1,5 @@
 """Weights for hypotheses: checked, scaled to a mean of 1, and applied."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxmt import _labels
@@ -10,7 +8,7 @@ from jaxmt.core.scales import Scale
 from jaxmt.typing import ArrayT, Data
 
 
-def checked(p: Data, values: np.ndarray, weights: Any, *, allow_missing: bool = False) -> np.ndarray:
+def checked(p: Data, values: np.ndarray, weights: Data, *, allow_missing: bool = False) -> np.ndarray:
     """In float64, with 0 beside each missing p-value. With `allow_missing`, the p-values are not known yet."""
     weights = _labels.to_floats(_labels.aligned_with(p, weights, "weights"), "weights")
     if weights.shape != values.shape:

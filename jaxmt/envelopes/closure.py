@@ -67,7 +67,7 @@ class LocalTests(NamedTuple):
     depth: np.ndarray  # N(n − s)
     reach: np.ndarray  # u(j), with j from 0
 
-    def constant(self, s: Any, j: ArrayT) -> ArrayT:
+    def constant(self, s: Size, j: ArrayT) -> ArrayT:
         return self.constants[namespace(j).minimum(self.reach[j], s + j) - 1]
 
     def passes(self, ordered: ArrayT, s: Any, j: ArrayT, scale: Scale, alpha: Scalar) -> ArrayT:
@@ -76,7 +76,7 @@ class LocalTests(NamedTuple):
         j = namespace(j).where(exists, j, 1)
         return exists & (scale.over(ordered[s + j - 1], self.constant(s, j) / self.bounds[s]) <= scale.of(alpha))
 
-    def thresholds(self, s: Any, count: int, scale: Scale, alpha: Scalar) -> tuple[ArrayT, Passes]:
+    def thresholds(self, s: Size, count: int, scale: Scale, alpha: Scalar) -> tuple[ArrayT, Passes]:
         """Those of the envelope, once the local test at s is the first to accept."""
         xp = namespace(self.bounds)
         largest = xp.where(xp.arange(self.bounds.size) >= s, self.bounds, 0).max()
@@ -103,7 +103,7 @@ def _first_accepted(ordered: np.ndarray, tests: LocalTests, scale: Scale, alpha:
     """
     size = ordered.size
 
-    def passes(s: Any, j: np.ndarray) -> np.ndarray:
+    def passes(s: int | np.ndarray, j: np.ndarray) -> np.ndarray:
         return tests.passes(ordered, s, j, scale, alpha)
 
     s, window = 0, LEAST_WINDOW

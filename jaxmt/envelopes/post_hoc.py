@@ -24,7 +24,7 @@ STEP_DOWN = {
 }
 
 
-def find_envelope(method: Any) -> tuple[str, Method | None]:
+def find_envelope(method: str) -> tuple[str, Method | None]:
     """Its name, and its record if it is a step-down method."""
     name = str(method).lower().replace("_", "-")
     if name not in SIMES_TESTS and name not in STEP_DOWN:

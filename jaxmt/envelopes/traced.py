@@ -16,10 +16,10 @@ from jaxmt.envelopes.bound import Bound
 from jaxmt.envelopes.closure import LocalTests, Passes
 from jaxmt.methods import Method
 from jaxmt.methods.record import Family
-from jaxmt.typing import Data, Scalar
+from jaxmt.typing import Data, Scalar, Size
 
 
-def _allowed(ordered: jax.Array, passes: Passes, thresholds: int, used: Any, most_nulls: Any) -> jax.Array:
+def _allowed(ordered: jax.Array, passes: Passes, thresholds: int, used: Size, most_nulls: Size) -> jax.Array:
     """As `Envelope.allowed`, for the first `used` of so many thresholds. Each one's count comes by bisection."""
     size, j = ordered.size, lax.iota(jnp.int32, thresholds)
 

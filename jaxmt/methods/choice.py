@@ -1,6 +1,6 @@
 """From a name, a `Procedure` or a `Rule` to a method, for every caller. A name needs no JAX."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from jaxmt._runtime import warn
 from jaxmt.core.rates import FDP, Rate
 from jaxmt.methods.record import Family, Method
 from jaxmt.methods.registry import find_method, procedure
-from jaxmt.typing import MethodName
+from jaxmt.typing import MethodLike, MethodName
 
 if TYPE_CHECKING:
     from jaxmt.core.procedure import Procedure
@@ -52,7 +52,7 @@ class Choice(NamedTuple):
                 warn(f"{name} = {value:g} has no effect on a {kind}, which brings its own rate, {self.rate}")
 
 
-def choose_method(given: Any, gamma: float | None = None, k: int | None = None) -> Choice:
+def choose_method(given: MethodLike, gamma: float | None = None, k: int | None = None) -> Choice:
     if isinstance(given, str):
         if _checks.is_traced([gamma, k]):
             raise ValueError("gamma and k fix a method's constants, so they cannot be traced; mark them as static")

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmt.core.arrays import arange_like, cumsum, namespace, running_max, running_min_from_right
 from jaxmt.core.rates import FDP, FDR, FWER, Rate
 from jaxmt.core.scales import Scale
-from jaxmt.typing import ArrayT, Step, Values
+from jaxmt.typing import ArrayT, Size, Step, Values
 
 INDEPENDENCE = "independent p-values"
 SIMES = "independent or positively dependent p-values (Simes' inequality)"
@@ -55,7 +55,7 @@ class Family(NamedTuple):
 
 Constants = Callable[[Family, int], ArrayT]  # the first so many, so that n may be huge
 WeightedConstants = Callable[[Family, ArrayT], ArrayT]
-Formula = Callable[[ArrayT, Any], ArrayT]  # the critical value at a rank, in a family of n
+Formula = Callable[[ArrayT, Size], ArrayT]  # the critical value at a rank, in a family of n
 
 
 def ranks(count: int) -> np.ndarray:
@@ -113,7 +113,7 @@ class Method(Generic[ArrayT]):
     _: KW_ONLY
     constants: Constants | None = None
     formula: Formula | None = None  # where the constants are one, or become one after the `adaptation`
-    adaptation: Callable[[ArrayT, Any, Scale], tuple[ArrayT, ArrayT]] | None = None  # (p, n) for the formula
+    adaptation: Callable[[ArrayT, Size, Scale], tuple[ArrayT, ArrayT]] | None = None  # (p, n) for the formula
     adjustment: Callable[[ArrayT, Family, Scale], ArrayT] | None = None  # see `adjust`
     thresholds: Callable[[Family, float], np.ndarray] | None = None
     # The p-value to reject up to, from sorted JAX arrays (rank, ...) and each n and α. Missing values are infinite.

@@ -1,7 +1,7 @@
 """Gradient ascent on power, over parameters that always give valid constants."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -80,7 +80,7 @@ def _step(
     step: int,
     done: float,
     optimizer: optax.GradientTransformation,
-) -> tuple[Any, ...]:
+) -> tuple[PyTree, optax.OptState, jax.Array]:
     start, region, objectives, weights, alpha = setting
 
     def loss(log_steps: jax.Array) -> jax.Array:

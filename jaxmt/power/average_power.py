@@ -32,7 +32,7 @@ from jaxmt.power.models import RandomEffect, StudentT
 from jaxmt.power.models.base import check_model
 from jaxmt.power.models.student import two_sided_quantile
 from jaxmt.power.one_factor import Denominator, OneFactor
-from jaxmt.typing import Array, ProcedureLike, Scalar
+from jaxmt.typing import Array, ProcedureLike, PyTree, Scalar
 
 MAX_N, MAX_RHO = 1_000_000, 0.999
 DEFAULT_RANKS = 20_000
@@ -48,7 +48,7 @@ class Design(NamedTuple):
     thresholds: Any
     effects: Array
     shares: Array  # of the alternatives, for each effect
-    rho: Any
+    rho: Scalar
     df: Any  # None for normal statistics
 
 
@@ -188,8 +188,8 @@ def _value_and_slopes(design: Design, sizes: Sizes) -> tuple[jax.Array, jax.Arra
     law, to_design = jax.vjp(lambda design: _law(design, sizes), design)
     changing = law.z, law.cutoffs, law.denominator
 
-    def add(slopes: Any, factor: jax.Array, weight: jax.Array) -> Any:
-        def cdfs_of(design: Design, changing: Any) -> jax.Array:
+    def add(slopes: PyTree, factor: jax.Array, weight: jax.Array) -> PyTree:
+        def cdfs_of(design: Design, changing: PyTree) -> jax.Array:
             z, cutoffs, denominator = changing
             return _cdfs(design, law._replace(z=z, cutoffs=cutoffs, denominator=denominator), factor, sizes)[0]
 
@@ -243,7 +243,7 @@ def power_within(design: Design, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
     return power * jnp.where(is_valid & (errors.sum() <= sizes.tolerance), 1, jnp.nan), errors
 
 
-def design_of(thresholds: Any, model: OneFactor) -> Design:
+def design_of(thresholds: Array | None, model: OneFactor) -> Design:
     effect = model.effect if isinstance(model.effect, RandomEffect) else None
     effects, shares = (
         (namespace(model.effect).atleast_1d(model.effect), np.ones(1))
@@ -253,7 +253,7 @@ def design_of(thresholds: Any, model: OneFactor) -> Design:
     return Design(thresholds, effects, shares, model.rho, model.df if isinstance(model, StudentT) else None)
 
 
-def sizes_for(model: OneFactor, step: str, thresholds: Any, max_ranks: int, tolerance: float = TOLERANCE) -> Sizes:
+def sizes_for(model: OneFactor, step: str, thresholds: Array, max_ranks: int, tolerance: float = TOLERANCE) -> Sizes:
     """From the values where they are concrete, and otherwise with room to spare."""
     rho = _TRACED_RHO if _checks.is_traced(model.rho) else float(model.rho)
     if rho > MAX_RHO:

@@ -11,14 +11,14 @@ import numpy as np
 from jaxmt.core.rates import FWER
 from jaxmt.power import one_factor
 from jaxmt.power.compared import ComparedMethod
-from jaxmt.power.models import Shifted
+from jaxmt.power.models import Model, Shifted
 
 _OF_EACH_KIND = 3
 _MOST_WORK = 20_000
 _LARGEST_RHO = 0.9999  # the quadrature's nodes grow as 1 / √(1 − ρ)
 
 
-def _spread_thresholds(methods: list[ComparedMethod], points: Sequence[Any]) -> np.ndarray:
+def _spread_thresholds(methods: list[ComparedMethod], points: Sequence[Model]) -> np.ndarray:
     """A few fixed thresholds, spread over the range in which the methods stop."""
     n = points[0].n
     rank = int(np.median([n - point.nulls for point in points])) or 1
@@ -30,7 +30,7 @@ def _spread_thresholds(methods: list[ComparedMethod], points: Sequence[Any]) -> 
     return np.geomspace(low, high, _OF_EACH_KIND)
 
 
-def _first_thresholds(methods: list[ComparedMethod], points: Sequence[Any]) -> np.ndarray:
+def _first_thresholds(methods: list[ComparedMethod], points: Sequence[Model]) -> np.ndarray:
     """Under strong correlation a step-down procedure rejects much or nothing, as its first threshold decides."""
     firsts = [each.thresholds[0] for each in methods if each.thresholds is not None and not each.step_up]
     gates = np.unique(np.clip(firsts, 1e-12, 0.5).astype(np.float32))[:_OF_EACH_KIND].astype(np.float64)

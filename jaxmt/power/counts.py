@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxmt._cpu import lanes
-from jaxmt._devices import Devices
+from jaxmt._devices import Devices, Kernel
 from jaxmt.core.arrays import padded_size
 from jaxmt.power import one_factor, random
 from jaxmt.power.compared import ComparedMethod, Job
@@ -35,7 +35,7 @@ class Procedures(NamedTuple, Generic[ArrayT]):
     """Padded, like their thresholds, so that other sizes and numbers share the compiled code."""
 
     thresholds: ArrayT  # n for each procedure, end to end
-    n: Any
+    n: np.int64
     step_up: ArrayT
     step_down: ArrayT  # a procedure that is padding steps neither way
 
@@ -194,17 +194,17 @@ class CountSampler:
         self.points = [(*design, *common) for design in devices.place(designs)]
         self._kernel(self.points[0], self.trail_length)
 
-    def _kernel(self, point: Any, trail_length: int) -> Any:
+    def _kernel(self, point: PyTree, trail_length: int) -> Kernel:
         static = {"sides": self.sides, "trail_length": trail_length, "cpu": self.devices.cpu}
         return self.devices.kernel(_rejections, point, self.schedule.numbers, gather=True, **static)
 
-    def _at(self, point: Any, numbers: Any) -> jax.Array:
+    def _at(self, point: PyTree, numbers: np.ndarray) -> jax.Array:
         length = self.trail_length
         while np.min(np.asarray(found := self._kernel(point, length)(point, numbers))) < 0:
             self.trail_length = length = 8 * length
         return found
 
-    def __call__(self, numbers: Any) -> list[jax.Array]:
+    def __call__(self, numbers: np.ndarray) -> list[jax.Array]:
         return [self._at(point, numbers) for point in self.points]
 
 

@@ -3,7 +3,7 @@
 Rows are padded to a width and procedures to a capacity, with the true numbers as data, so that few shapes compile.
 """
 
-from typing import Any, Generic, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +62,7 @@ def _count(rejected: jax.Array, nulls: jax.Array) -> jax.Array:
     return jnp.stack([marks.sum(axis=1, dtype=jnp.int32) for marks in both], axis=1)[:, None]
 
 
-def adaptive(shared: PyTree, block: Any, *, method: Method) -> jax.Array:
+def adaptive(shared: PyTree, block: tuple[jax.Array, jax.Array | None], *, method: Method) -> jax.Array:
     """V and R of a method that looks at the data. One that sorts gets a sorted copy on a CPU, from the host."""
     (n, nulls, alpha, _), (p, ordered) = shared, block
     n, alpha = n.astype(p.dtype), alpha.astype(p.dtype)
@@ -76,6 +76,6 @@ def adaptive(shared: PyTree, block: Any, *, method: Method) -> jax.Array:
     return _count(p <= lax.map(cutoffs, ordered.reshape(-1, group, p.shape[1])).reshape(-1, 1), nulls)
 
 
-def by_rule(shared: PyTree, block: Any, *, n: int) -> jax.Array:
+def by_rule(shared: PyTree, block: tuple[jax.Array, jax.Array | None], *, n: int) -> jax.Array:
     (_, nulls, alpha, rule), (p, _) = shared, block
     return _count(jax.vmap(rule, (0, None))(p[:, :n], alpha), nulls)

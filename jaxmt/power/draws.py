@@ -36,13 +36,13 @@ _WORTH_A_COMPILATION = 2**26  # padded values, which take about half a second
 
 
 class _Design(NamedTuple):
-    n: Any
+    n: np.int32
     nulls: Any
     effect: Any
 
 
 class _Noise(NamedTuple):
-    own: Any  # the model's
+    own: jax.Array  # the model's
     for_effects: jax.Array | None  # uniform numbers, if the effects are random
 
 
@@ -63,7 +63,7 @@ def _padded(values: jax.Array, point: _Design, width: int, filler: float) -> jax
 
 
 def _scores(model: Model, point: _Design, noise: _Noise) -> jax.Array:
-    def of_replicate(own: Any, uniforms: jax.Array | None) -> jax.Array:
+    def of_replicate(own: jax.Array, uniforms: jax.Array | None) -> jax.Array:
         return model.scores(own, point.nulls, point.effect if uniforms is None else point.effect.pick(uniforms))
 
     return jax.vmap(of_replicate)(*noise)
@@ -81,7 +81,7 @@ def _p_values(shared: PyTree, noise: _Noise, *, width: int, dtype: DTypeLike) ->
     return _padded(jax.vmap(model.p_values)(_scores(model, point, noise)), point, width, jnp.inf)
 
 
-def _as_they_are(shared: PyTree, block: Any) -> jax.Array:
+def _as_they_are(shared: PyTree, block: tuple[jax.Array, ...]) -> jax.Array:
     return block[0]
 
 
@@ -163,14 +163,16 @@ class DrawSampler:
         else:
             kernel = devices.kernel(decisions.stepwise, batches[0], keys.out, gather=True)
 
-            def decide(block: Any) -> list[jax.Array]:
+            def decide(block: tuple[jax.Array, ...]) -> list[jax.Array]:
                 return [kernel(steps, block) for steps in batches]
 
         capacity = batches[0].step_up.size
         self.groups += [columns[i : i + capacity] for i in range(0, len(columns), capacity)]
         self.stages.append(lambda point, noise: decide(keys((self.model, point, loosest), noise)))
 
-    def _deciding_on_cpu(self, batches: list[decisions.Steps], like: Any) -> Callable[[Any], list[jax.Array]]:
+    def _deciding_on_cpu(
+        self, batches: list[decisions.Steps], like: tuple[jax.ShapeDtypeStruct, ...]
+    ) -> Callable[[tuple[jax.Array, ...]], list[jax.Array]]:
         """Of wide rows only the head is sorted, as long as that mostly holds all the rejections."""
         devices, lock = self.devices, threading.Lock()
         head = self.width // _HEAD if self.width >= _WIDE and devices.mesh.size == 1 else 0
@@ -186,7 +188,7 @@ class DrawSampler:
                 kernel = kernel_for(keys.shape[1])
             return [kernel(steps, (keys, rows)) for steps in batches]
 
-        def decide(block: Any) -> list[jax.Array]:
+        def decide(block: tuple[jax.Array, ...]) -> list[jax.Array]:
             keys, rows, most_by_step_up = block
             if head and enough[True] + 2 >= enough[False] and np.max(np.asarray(most_by_step_up)) < head:
                 found = on_sorted(smallest_in_order(keys, rows, head), rows)
@@ -226,7 +228,7 @@ class DrawSampler:
             kernel = devices.kernel(_as_they_are, shared, p, gather=True)
         return lambda point, p: kernel((point.n, point.nulls, alpha, traced_rule), p)
 
-    def __call__(self, numbers: Any) -> list[list[jax.Array]]:
+    def __call__(self, numbers: np.ndarray) -> list[list[jax.Array]]:
         noise = self.noise(self.source, numbers)
         return [[found for stage in self.stages for found in stage(point, noise)] for point in self.points]
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import groupby
-from typing import Any
 
 import jax
 import numpy as np
@@ -41,7 +40,7 @@ def _traced(model: Model) -> Model:
     return traced
 
 
-def _kind_of_noise(model: Model) -> tuple[Any, ...]:
+def _kind_of_noise(model: Model) -> tuple[object, ...]:
     effect = getattr(model, "effect", None)
     return getattr(model, "rho", None), np.size(effect.values) if isinstance(effect, RandomEffect) else None
 

@@ -6,7 +6,7 @@ length follows the number of those ranks, so the budget of ranks costs memory bu
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,7 @@ def poisson(count: jax.Array, means: jax.Array, z: jax.Array, log_factorials: ja
 
 
 @poisson.defjvp
-def _poisson_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _poisson_jvp(primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
     value, in_a, in_b = _with_slopes(*primals)
     return value, in_a * tangents[1][0] + in_b * tangents[1][1]
 
@@ -120,12 +120,14 @@ def _blocks(ranks: Ranks) -> jax.Array:
     return (jnp.minimum(ranks.used, ranks.numbers.size) + BLOCK - 1) // BLOCK
 
 
-def _forward(at_rank: jax.Array, means: jax.Array, z: jax.Array, ranks: Ranks) -> tuple[jax.Array, Any]:
+def _forward(
+    at_rank: jax.Array, means: jax.Array, z: jax.Array, ranks: Ranks
+) -> tuple[jax.Array, tuple[jax.Array, jax.Array, jax.Array, Ranks]]:
     stops = first_stops(at_rank, means, z, ranks)
     return stops, (stops, means, z, ranks)
 
 
-def _backward(saved: Any, wanted: jax.Array) -> tuple[Any, ...]:
+def _backward(saved: tuple[jax.Array, jax.Array, jax.Array, Ranks], wanted: jax.Array) -> tuple[jax.Array | None, ...]:
     """The transposed system, from the last block. Each block of entries also gives its share of the slopes."""
     stops, means, z, ranks = saved
 

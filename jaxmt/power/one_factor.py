@@ -56,7 +56,9 @@ class Denominator(NamedTuple):
     step: np.ndarray
 
     @staticmethod
-    def of(df: Any, spread: Scalar, largest_z: Scalar, largest_cutoff: Scalar, largest_mean: Scalar) -> "Denominator":
+    def of(
+        df: Scalar, spread: Scalar, largest_z: Scalar, largest_cutoff: Scalar, largest_mean: Scalar
+    ) -> "Denominator":
         xp = namespace(largest_cutoff)
         depth, height = (24 + largest_z**2 / 2) / df, 24 / df  # of the log density below its peak, over df
         low, high = -(xp.sqrt(depth) + depth), xp.minimum(xp.sqrt(height), xp.log(2 + 4 * height) / 2)

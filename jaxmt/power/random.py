@@ -5,6 +5,7 @@ and runs several times faster than the loop behind `jax.random`. A key is a pair
 addressed by a stream and an index, so it does not depend on what else is drawn.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -103,7 +104,9 @@ def _anywhere(marks: jax.Array) -> jax.Array:
 _anywhere.def_vmap(lambda size, in_batched, marks: (_anywhere(marks), False))
 
 
-def _first_accepted(key: Key, attempt: Any, pending: jax.Array, dtype: DTypeLike) -> jax.Array:
+def _first_accepted(
+    key: Key, attempt: Callable[[jax.Array], tuple[jax.Array, jax.Array]], pending: jax.Array, dtype: DTypeLike
+) -> jax.Array:
     """Rejection sampling where `pending`: `attempt(number)` gives candidates, and which of them pass."""
 
     def again(state: Any) -> Any:

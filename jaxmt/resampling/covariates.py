@@ -23,7 +23,7 @@ def _refuse_missing(absent: np.ndarray, what: str, x: Data) -> None:
         raise ValueError(f"{what} is missing or infinite for the samples {samples}; leave them out, or fill it in")
 
 
-def _variable(name: str, column: Any, what: str, x: Data, samples: int) -> Variable:
+def _variable(name: str, column: Data, what: str, x: Data, samples: int) -> Variable:
     labels = Labels.of(_labels.aligned_with_rows(x, column, f"the values of {what}"), samples, what, "sample")
     names, codes = labels.without_missing(False, what)
     _refuse_missing(codes < 0, what, x)

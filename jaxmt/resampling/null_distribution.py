@@ -17,12 +17,13 @@ from jaxmt.core.arrays import padded_size, power_of_two_below
 from jaxmt.resampling import tiled_kernels
 from jaxmt.resampling.scores import LinearScores, Scores, UsersScores
 from jaxmt.resampling.tiled_kernels import KernelInput
+from jaxmt.typing import PyTree
 
 _CPU_TILE, _ACCELERATOR_TILE, _CPU_LANES = 128, 2048, screening.MAX_LANES
 _WORTH_SCREENING = 2**28  # multiplications; below this, one compiled kernel for all small jobs is worth more
 _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**22, 2**24  # in a block's largest array
 _FEWEST_ROWS, _SMALL_TABLE = 2**14, 2**24
-Launch = Callable[[Any], Any]  # from the numbers of a block's arrangements to a kernel's result
+Launch = Callable[[np.ndarray], PyTree]  # from the numbers of a block's arrangements to a kernel's result
 
 
 def _tile(devices: Devices) -> int:
@@ -100,11 +101,11 @@ class Runner(NamedTuple):
         in_float64, lock = cache(lambda: self.compile_exceedances(devices, scorer, limits)[1]), threading.Lock()
         outcomes: Counter[bool] = Counter()
 
-        def launch(numbers: np.ndarray) -> Any:
+        def launch(numbers: np.ndarray) -> PyTree:
             if outcomes[False] <= outcomes[True]:
                 rows = self.table[numbers[numbers < len(self.table)]]
 
-                def rescore(features: Any, lanes: np.ndarray) -> np.ndarray:
+                def rescore(features: np.ndarray, lanes: np.ndarray) -> np.ndarray:
                     return scorer.under(np.swapaxes(rows[lanes], -1, -2))(scorer.by_feature[features])
 
                 counts = screening.second_look(kernel(shared, numbers), len(rows), limits, edges, rescore)
@@ -143,7 +144,7 @@ class Runner(NamedTuple):
         """For these arrangements, a function of the `count` largest scores among the first `kept` features."""
         schedule, launch = self.compile_top_scores(_devices_for(scorer), scorer, rows, kept, count)
 
-        def of_block(numbers: Any) -> np.ndarray:
+        def of_block(numbers: np.ndarray) -> np.ndarray:
             largest = np.partition(np.asarray(launch(numbers)), -count, axis=1)[:, -count:]
             return pivot(np.sort(largest, axis=1)[:, ::-1].astype(np.float64))
 

@@ -26,7 +26,7 @@ class Condition(NamedTuple):
     absolute: bool = False
 
 
-def as_list(given: Any) -> list[Any]:
+def as_list(given: object) -> list[Any]:
     """An option that may be left out, given once, or given several times."""
     return [] if given is None else list(given) if isinstance(given, list | tuple | set) else [given]
 
@@ -44,7 +44,7 @@ def _parse(text: Any, names: Sequence[str], argument: str) -> Condition:
     return Condition(column, sign[0].replace("==", "="), text[sign.end() :].strip(), inner is not None)
 
 
-def parse(given: Any, names: Sequence[str], argument: str) -> list[Condition]:
+def parse(given: object, names: Sequence[str], argument: str) -> list[Condition]:
     """From text, a list of texts, or a dict from columns to their values."""
     if not isinstance(given, Mapping):
         return [_parse(text, names, argument) for text in as_list(given)]

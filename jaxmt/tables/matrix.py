@@ -1,7 +1,7 @@
 """Raw data in files: a matrix with a feature in each row, and a sheet that gives each sample its group."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,7 @@ def _values(grid: Grid, samples: list[int], na: Sequence[str], decimal: str | No
 
 def read_matrix(
     file: File,
-    samples: Any,
+    samples: File | None,
     given: Format,
     *,
     named: SheetColumns,

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxmt._options import option
 from jaxmt._text import listing
@@ -30,11 +30,11 @@ class Sheet(NamedTuple):
     """The samples that have a group, by their columns in the matrix. The others are `left_out`."""
 
     samples: list[int]
-    groups: list[Any] | None = None
+    groups: Sequence[str | float | None] | None = None
     blocks: list[str] | None = None
     left_out: Sequence[int] = ()
-    predictor: dict[str, list[Any]] | None = None  # by the column's name
-    covariates: dict[str, list[Any]] | None = None
+    predictor: dict[str, Sequence[str | float | None]] | None = None  # by the column's name
+    covariates: dict[str, Sequence[str | float | None]] | None = None
 
 
 def _folded(name: str) -> str:
@@ -56,14 +56,14 @@ def _is_absent(cell: str) -> bool:
     return tidy(cell) in _NO_ENTRY
 
 
-def _as_numbers(labels: list[str]) -> list[Any]:
+def _as_numbers(labels: list[str]) -> Sequence[str | float | None]:
     """Numbers, if all are distinct ones, so that 10 comes after 2."""
     read = {label: read_number(label) for label in labels}
     values = {label: float(each.number) for label, each in read.items() if each and not each.relation}
     return [values[label] for label in labels] if len(set(values.values())) == len(read) else list(labels)
 
 
-def _as_variable(cells: list[str]) -> list[Any]:
+def _as_variable(cells: list[str]) -> Sequence[str | float | None]:
     """None for a missing value. Among numbers, stray text stays as it is, to be refused by name."""
     read = [None if _is_absent(cell) else read_number(cell) or cell for cell in cells]
     are_numbers = [isinstance(each, Written) and not each.relation for each in read]
@@ -159,7 +159,7 @@ def read_sheet(grid: Grid, matrix: Grid, named: SheetColumns) -> Sheet:
     if not used:
         raise ValueError(f"the sample sheet has no sample with an entry in the column {header[group]!r}")
 
-    def variables(places: list[int]) -> dict[str, list[Any]] | None:
+    def variables(places: list[int]) -> dict[str, Sequence[str | float | None]] | None:
         return {header[at]: _as_variable([table[at][row] for row in used]) for at in places} or None
 
     if block is not None and (lacking := [table[sample][row] for row in used if _is_absent(table[block][row])]):

@@ -23,7 +23,7 @@ class Number(str):
     """Digits to store as a number, exactly as they are written."""
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, bool):
         return str(value).upper()
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
@@ -88,12 +88,12 @@ def read_workbook(data: bytes, sheet: str | None, header_hint: HeaderHint) -> Gr
     return grid._replace(typed=[[row[at] for row in typed] for at in range(width)], sheet=likely[0])
 
 
-def write_workbook(stream: IO[bytes], rows: Iterable[Iterable[Any]]) -> None:
+def write_workbook(stream: IO[bytes], rows: Iterable[Iterable[object]]) -> None:
     openpyxl = optional_import("openpyxl", "excel")
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("jaxmt")
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> Any:
         if isinstance(value, float) and math.isfinite(value):
             value = Number(repr(value))  # openpyxl would round to 16 digits
         elif isinstance(value, float):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxmt.core.pytree import pytree
 from jaxmt.core.sharding import in_callers_program
 from jaxmt.power.models.effects import RandomEffect, effect_uniforms
 from jaxmt.power.random import Key, Stratum
-from jaxmt.typing import Array
+from jaxmt.typing import Array, Scalar
 
 _GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
 DRAW_WITH_JAX = (
@@ -43,7 +43,7 @@ class Model(ABC):
     n: int
     nulls: int
 
-    def _set_fields(self, **fields: Any) -> None:
+    def _set_fields(self, **fields: object) -> None:
         vars(self).update(fields)
 
     def _check_counts(self, n: int) -> None:
@@ -80,7 +80,7 @@ class Model(ABC):
         """
         return self
 
-    def scores(self, noise: jax.Array, nulls: int | Array, effect: Any) -> jax.Array:
+    def scores(self, noise: jax.Array, nulls: int | Array, effect: Scalar) -> jax.Array:
         """Turn noise into scores, at one design point.
 
         Args:

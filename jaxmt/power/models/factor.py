@@ -23,7 +23,7 @@ _ROUNDING = 1e-6  # loadings often arrive in float32
 _LEAST_DF = 3  # with fewer, chance alone makes the mean square of the correlations a half or more
 
 
-def _checked_loadings(loadings: Any) -> Any:
+def _checked_loadings(loadings: Any) -> Array:
     traced = _checks.is_traced(loadings)
     loadings = jnp.asarray(loadings) if traced else np.array(_labels.to_floats(loadings, "loadings"))
     if loadings.ndim != 2 or not loadings.shape[1]:

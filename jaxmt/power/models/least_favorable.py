@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jaxmt.core.rates import FDR
 from jaxmt.core.staircase import levels, staircase
 from jaxmt.power import random
 from jaxmt.power.models.base import Model
-from jaxmt.typing import Array
+from jaxmt.typing import Array, Scalar
 
 
 @pytree("thresholds", "floors", "culprits", "chance")
@@ -79,7 +78,7 @@ class LeastFavorable(Model):
         u = random.uniform(key, 0, index)
         return u if stratum is None else jnp.where(index == 0, stratum.squeeze(u), u)
 
-    def scores(self, noise: jax.Array, nulls: int | Array, effect: Any) -> jax.Array:
+    def scores(self, noise: jax.Array, nulls: int | Array, effect: Scalar) -> jax.Array:
         thresholds, floors, chance = (jnp.asarray(t, noise.dtype) for t in (self.thresholds, self.floors, self.chance))
         u, index = noise[2:], lax.iota(jnp.int32, self.n)
         event = jnp.sum(chance < noise[0], dtype=jnp.int32)

@@ -322,7 +322,7 @@ class Correlated(Shifted):
 class Studentized(Shifted):
     """The base of the models whose statistics are t statistics if `df` is given, each with its own variance."""
 
-    df: Any
+    df: float | None
 
     def _check(self, n: int) -> None:
         super()._check(n)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmt._runtime import own_jax_context
 from jaxmt._user_functions import TracedFunction, trace
@@ -15,10 +16,10 @@ from jaxmt.core.pytree import pytree
 from jaxmt.power.models.base import DRAW_WITH_JAX, Model
 from jaxmt.power.models.effects import RandomEffect
 from jaxmt.power.random import Key, Stratum
-from jaxmt.typing import Array
+from jaxmt.typing import Array, Scalar
 
 
-def in_float32(leaf: Any) -> np.ndarray:
+def in_float32(leaf: ArrayLike) -> np.ndarray:
     leaf = np.asarray(leaf)
     return leaf.astype(np.float32) if leaf.dtype.kind == "f" else leaf
 
@@ -41,7 +42,7 @@ class TracedModel(Model):
     def noise(self, key: Key, stratum: Stratum | None = None) -> jax.Array:
         return self.draw(self.parameters, key)
 
-    def scores(self, noise: jax.Array, nulls: int | Array, effect: Any) -> jax.Array:
+    def scores(self, noise: jax.Array, nulls: int | Array, effect: Scalar) -> jax.Array:
         return self.to_scores[_dtype_name(noise)](self.parameters, noise, nulls, effect)
 
     def p_values(self, scores: jax.Array) -> jax.Array:
