@@ -61,7 +61,9 @@ def _from_objects(items: np.ndarray, what: str, booleans: bool) -> np.ndarray:
 
 def computed(p: Any) -> Any:
     """A lazy collection, such as dask's, as what it stands for. `np.asarray` would drop a mask."""
-    return p.compute() if hasattr(p, "__dask_graph__") and not _is(p, "xarray", "DataArray") else p
+    if _is(p, "xarray", "DataArray"):  # xarray can hold pandas' strings, but not index them
+        return p.copy(data=np.asarray(p.data, object)) if _is(p.dtype, "pandas", "StringDtype") else p
+    return p.compute() if hasattr(p, "__dask_graph__") else p
 
 
 def dense(x: Any) -> Any:

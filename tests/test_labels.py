@@ -27,6 +27,7 @@ pairings = pytest.mark.parametrize(("ours", "theirs"), [(a, b) for a in CONTAINE
 SORTED = pd.DataFrame({"p": [0.9, 0.6, 0.8, 1e-5, 2e-5, 3e-5]}).sort_values("p")
 
 
+@pytest.mark.every_jax  # the two ends differ in pandas too
 @pairings
 def test_groups_in_another_order(ours, theirs):
     tests = jaxmt.resample(CONTAINERS[ours](X), CONTAINERS[theirs](GROUPS.iloc[SHUFFLE]))
