@@ -40,10 +40,22 @@ def _squares_within(residuals: np.ndarray, labellings: np.ndarray) -> np.ndarray
     return np.maximum(found, 1e-12)
 
 
-def _is_rare(measure: Callable[[np.ndarray], np.ndarray], labels: np.ndarray, strata: list[np.ndarray]) -> bool:
-    """Whether `measure` is seldom as large once the labels are permuted within the strata."""
+def _typical_log_ratio(residuals: np.ndarray, labellings: np.ndarray) -> np.ndarray:
+    """For each labelling, the widest label against the narrowest, by the median over the features."""
+    logarithms = []
+    for label, size in enumerate(np.bincount(labellings[0])):
+        members = (labellings == label).astype(np.float64)
+        squares = members @ (residuals * residuals).T - (members @ residuals.T) ** 2 / size
+        logarithms.append(np.log(np.maximum(squares / (size - 1), 1e-12)))
+    return np.asarray(np.ptp(np.median(logarithms - np.mean(logarithms, axis=0), axis=2), axis=0))
+
+
+def _is_rare(
+    measure: Callable[[np.ndarray], np.ndarray], labels: np.ndarray, strata: list[np.ndarray], margin: float = 1e-9
+) -> bool:
+    """Whether `measure` is seldom within a margin of its value once the labels are permuted within the strata."""
     others = permuted_within(np.tile(labels, (_PERMUTATIONS, 1)), strata, np.random.default_rng(0))
-    return bool(np.count_nonzero(measure(others) >= measure(labels[None]) * (1 - 1e-9)) <= _MOST_AS_EXTREME)
+    return bool(np.count_nonzero(measure(others) >= measure(labels[None]) * (1 - margin)) <= _MOST_AS_EXTREME)
 
 
 def warn_of_unequal_spread(residuals: np.ndarray, design: Design) -> None:
@@ -64,7 +76,10 @@ def warn_of_unequal_spread(residuals: np.ndarray, design: Design) -> None:
     # The test is exact on the data as they are, unless means differ. Centred in each group, they allow for that.
     medians = [np.median(residuals[:, design.groups == group], axis=1) for group in range(design.sizes.size)]
     centred = residuals - np.transpose(medians)[:, design.groups]
-    if all(_is_rare(partial(ratio, rows), design.groups, design.blocks) for rows in (residuals, centred)):
+    if not all(_is_rare(partial(ratio, rows), design.groups, design.blocks) for rows in (residuals, centred)):
+        return
+    # Neither is exact then, so the typical feature must agree, which a minority of effects moves only a little.
+    if _is_rare(partial(_typical_log_ratio, residuals), design.groups, design.blocks, margin=0.1):
         wide, narrow = design.labels[own.argmax()], design.labels[own.argmin()]
         times = f"about {np.sqrt(own.max() / own.min()):.2g} times" if own.max() < 1e4 * own.min() else "many times"
         warn(
