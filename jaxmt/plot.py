@@ -45,6 +45,10 @@ def _style(index: int) -> dict[str, Any]:
     return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _DASHES[index % len(_DASHES)]}
 
 
+def _error_band(ax: Axes, x: np.ndarray, mean: np.ndarray, error: np.ndarray, colour: str) -> None:
+    ax.fill_between(x, mean - 2 * error, mean + 2 * error, color=colour, alpha=0.18, linewidth=0)
+
+
 def _with_promises(names: Sequence[str], rates: Sequence[Rate], levels: Sequence[float]) -> list[str]:
     """Methods that promise different things are no fair comparison, so the legend then says what each does."""
     promises = [f"{rate} ≤ {level:g}" for rate, level in zip(rates, levels, strict=True)]
@@ -230,7 +234,7 @@ def power(
         mean, error = (np.reshape(values, [*map(len, grids.values())])[place] for values in curve)
         x, style = grids[over][order], _style(index)
         ax.plot(x, mean, marker=_MARKERS[index % len(_MARKERS)], markersize=3.5, label=label, **style)
-        ax.fill_between(x, mean - 2 * error, mean + 2 * error, color=style["color"], alpha=0.18, linewidth=0)
+        _error_band(ax, x, mean, error, style["color"])
     ax.set(
         xlabel=_AXIS_LABELS[over],
         ylabel="average power" if baselines is None else "gain in average power",
@@ -262,7 +266,7 @@ def plan(plan: Plan, *, sizes: Sequence[int] | None = None, ax: Axes | None = No
     (x, mean, error), ax = plan.curve(sizes), _axes(ax)
     ax.axhline(plan.power, color="0.6", linewidth=0.8)
     ax.plot(x, mean, marker="o", markersize=3.5, **_style(0))
-    ax.fill_between(x, mean - 2 * error, mean + 2 * error, color=_COLOURS[0], alpha=0.18, linewidth=0)
+    _error_band(ax, x, mean, error, _COLOURS[0])
     label = f"{plan.sample_size:,} reach {plan.power:g}"
     ax.plot(plan.sample_size, plan.achieved, "D", color=_COLOURS[1], label=label)
     where = {0: "", plan.sample_size: " in each group"}.get(plan.second_group, " in the first group")

@@ -2,17 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from jaxmt import _checks, _labels
 from jaxmt.correction.concrete import correct_concrete
 from jaxmt.correction.request import checked_request
 from jaxmt.correction.result import Result
 from jaxmt.methods import DEFAULT_METHOD
 from jaxmt.typing import Axis, Data, ProcedureLike, Scalar, ScaleName
-
-if TYPE_CHECKING:
-    pass
 
 
 def correct(

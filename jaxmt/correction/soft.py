@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +23,6 @@ from jaxmt.methods import Method
 from jaxmt.methods.choice import choose_method
 from jaxmt.methods.record import Family
 from jaxmt.typing import Data, ProcedureLike, PyTree, Scalar
-
-if TYPE_CHECKING:
-    pass
 
 _CLEAR = 1e3  # on the scale of log p, clear of every threshold
 

@@ -11,7 +11,7 @@ from jaxmt.power.compared import ComparedMethod, Job
 from jaxmt.power.engine import Study
 from jaxmt.power.models import Shifted
 from jaxmt.power.precision import FEWEST_REPS, STRATA, inflation
-from jaxmt.power.rare_events import least_errors
+from jaxmt.power.rare_events import FEW_EVENTS, least_errors
 from jaxmt.power.simulation import cheaper_sampler
 
 _LARGEST_EXACT = 100  # beyond this n, a simulation is over before the exact power has compiled for each design
@@ -65,7 +65,7 @@ class PowerEstimate:
         estimates = study.accumulators[0].estimates()
         least = least_errors([self.goal.method], self.model, study.accumulators[0], estimates, study.reps)[0, 0]
         if self.goal.at_least:  # the margins bound the average power alone
-            least = 1.5 / study.reps
+            least = FEW_EVENTS / study.reps
         self.power = float(estimates.mean[0, 0])
         self.se = float(max(np.sqrt(inflation(study) * np.nan_to_num(estimates.variance[0, 0], nan=0.25)), least))
 

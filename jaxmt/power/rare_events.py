@@ -9,7 +9,7 @@ from jaxmt.power.models import Equicorrelated, Model, Shifted, StudentT
 from jaxmt.power.models.effects import effect_law
 
 _POWER, _FDR, _REJECTIONS = (MEASURES.index(name) for name in ("power", "fdr", "rejections"))
-_FEW_EVENTS = 1.5
+FEW_EVENTS = 1.5
 _FACTOR_STEP, _RANKS, _EFFECTS = 0.2, 48, 5
 _FAR_FACTORS = np.outer([-1, 1], np.arange(2.1, 7, _FACTOR_STEP)).ravel()
 _FAR_WEIGHTS = _FACTOR_STEP * np.exp(-(_FAR_FACTORS**2) / 2) / np.sqrt(2 * np.pi)
@@ -54,12 +54,12 @@ def least_errors(
     mean, variance, _ = estimates
     n_alt, rare = model.n - model.nulls, UNSEEN / reps
     # The spread of one or two events understates their mean too often, and that of none says nothing.
-    least = np.where(variance > 0, _FEW_EVENTS / reps, rare) * (model.nulls > 0)
+    least = np.where(variance > 0, FEW_EVENTS / reps, rare) * (model.nulls > 0)
     is_proportion = np.zeros(mean.shape, bool)
     is_proportion[_FDR], is_proportion[MEASURES.index("error")] = True, accumulator.losses.is_fdr
     least[is_proportion & (variance > 0)] = 0
     least[_REJECTIONS] = rare
-    least[_POWER] = np.where(variance[_POWER] > 0, _FEW_EVENTS / reps / max(n_alt, 1), rare)
+    least[_POWER] = np.where(variance[_POWER] > 0, FEW_EVENTS / reps / max(n_alt, 1), rare)
     if not (isinstance(model, Shifted) and model.built_in):
         return least
 
