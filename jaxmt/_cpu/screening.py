@@ -15,12 +15,11 @@ from jax import lax
 
 MAX_LANES = 512
 _BITS = 10  # for each of two counts; above them is the sum of the close lanes' numbers
-_FOLD = 16
+_ROW_FOLD, _TILE_FOLD = 16, 64  # adding slices of this width first is faster than one sum
 _MOST_RESCORED = 0.02  # of a block's scores; past that, as with many ties, float64 throughout is quicker
 
-Rescore = Callable[
-    [np.ndarray, np.ndarray], np.ndarray
-]  # float64 scores of (features, lanes), which broadcast as in matmul
+# The float64 scores of (features, lanes), which broadcast as in matmul.
+Rescore = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Brackets(NamedTuple):
@@ -45,20 +44,27 @@ def screen(
     sure = real.astype(jnp.uint32)
     close = sure * ((1 << _BITS) + (lax.iota(jnp.uint32, real.size) << 2 * _BITS))
 
-    def marks(scores: jax.Array, edge: Brackets) -> jax.Array:
+    def marks(scores: jax.Array, edge: Brackets, width: int) -> jax.Array:
         each = jnp.where(scores >= edge.high, sure, jnp.where(scores < edge.low, 0, close))
-        first, *others = jnp.split(each, real.size // math.gcd(real.size, _FOLD))
+        first, *others = jnp.split(each, real.size // math.gcd(real.size, width), axis=-1)
         return sum(others, first)
 
-    def row(highest: jax.Array, feature: tuple[jax.Array, Brackets]) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+    def row(highest: jax.Array, feature: tuple[jax.Array, Brackets]) -> tuple[jax.Array, jax.Array]:
         scores, edge = feature
         highest = jnp.where(scores > highest, scores, highest)
-        return highest, (marks(scores, edge), marks(highest, edge))
+        return highest, marks(highest, edge, _ROW_FOLD)
 
     def tile(highest: jax.Array, part: tuple[jax.Array, Brackets]) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-        scores = scores_of(part[0])
-        highest, both = lax.scan(row, highest, (scores, part[1]))
-        return highest, (*(each.sum(axis=1, dtype=jnp.uint32) for each in both), scores.max(axis=0))
+        scores, edge = scores_of(part[0]), part[1]
+        own = marks(scores, Brackets(edge.low[:, None], edge.high[:, None]), _TILE_FOLD).sum(axis=1, dtype=jnp.uint32)
+        # Up to the significant features, every arrangement's maximum is already past all limits of a tile.
+        running = lax.cond(
+            highest.min() >= edge.high.max(),
+            lambda: jnp.full_like(own, sure.sum(dtype=jnp.uint32)),
+            lambda: lax.scan(row, highest, (scores, edge))[1].sum(axis=1, dtype=jnp.uint32),
+        )
+        largest = scores.max(axis=0)
+        return jnp.maximum(highest, largest), (own, running, largest)
 
     return lax.scan(tile, jnp.full(real.size, -jnp.inf, jnp.float32), (tiles, edges))[1]
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxmt.resampling.design import Design
 
 MAX_CODES = 2**30  # arrangements × samples, at a byte each
+_SHUFFLED_AT_ONCE = 2**15
 
 
 class Arrangements(NamedTuple):
@@ -63,7 +64,12 @@ def shuffled(rows: np.ndarray, design: Design, generator: np.random.Generator) -
 def permuted_within(rows: np.ndarray, blocks: list[np.ndarray], generator: np.random.Generator) -> np.ndarray:
     out = np.empty(rows.shape, rows.dtype)
     for samples in blocks:
-        out[:, samples] = generator.permuted(rows[:, samples], axis=1)
+        # NumPy makes the same swaps in any dtype, but twice as fast in words.
+        height = max(_SHUFFLED_AT_ONCE // samples.size, 1)
+        for start in range(0, len(rows), height):
+            part = rows[start : start + height, samples]
+            part = part.astype(np.intp if part.dtype.kind == "i" else part.dtype, order="C")
+            out[start : start + height, samples] = generator.permuted(part, axis=1, out=part)
     return out
 
 
