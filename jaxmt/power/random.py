@@ -23,7 +23,7 @@ from jaxmt.typing import Scalar
 
 Key = tuple[jax.Array, jax.Array]
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
-_FOLD = 32
+_FOLD = 32  # the bits of a word
 _RADIUS_RANGE = 2.0, 7.0
 _LOG_FACTORIALS = gammaln(np.arange(1.0, 33))
 
@@ -131,22 +131,24 @@ def chi_square(key: Key, first_stream: int, count: int, df: Scalar) -> jax.Array
         log_odds = z * z / 2 + d * (3 * (jnp.log1p(step) - step) - step * step * (3 + step))
         return jnp.where(jnp.log(uniform(key, first_stream + 2 + 2 * number, index)) < log_odds, (1 + step) ** 3, -1)
 
-    def retry_some(cubes: jax.Array) -> jax.Array:
-        """Few are refused, so they are gathered: one from each column of a folded copy."""
-        folded = cubes.reshape(_FOLD, -1)
-        row = jnp.where(folded < 0, lax.broadcasted_iota(jnp.int32, folded.shape, 0), -1).max(axis=0)
-        place = row * row.size + lax.iota(jnp.int32, row.size)
+    def retry_some(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        """Few are refused, so they are gathered: from each column, the last row whose bit is set in `refused`."""
+        cubes, refused = state
+        row = _FOLD - 1 - lax.clz(refused).astype(jnp.int32)
+        place = row * columns + lax.iota(jnp.int32, columns)
 
         def later(number: jax.Array) -> tuple[jax.Array, jax.Array]:
             return (cube := attempt(number + 1, place)), cube >= 0
 
         accepted = _first_accepted(key, later, row >= 0, jnp.float32)
-        return jnp.where(lax.broadcasted_iota(jnp.int32, folded.shape, 0) == row[None], accepted[None], folded).reshape(
-            -1
-        )
+        cubes = jnp.where(lax.broadcasted_iota(jnp.int32, cubes.shape, 0) == row[None], accepted[None], cubes)
+        return cubes, refused & ~(jnp.uint32(1) << row.astype(jnp.uint32))
 
-    cubes = attempt(jnp.int32(0), lax.iota(jnp.uint32, ceil_div(count, _FOLD) * _FOLD))
-    gamma = d * lax.while_loop(lambda cubes: _anywhere(cubes < 0), retry_some, cubes)[:count]
+    columns = ceil_div(count, _FOLD)
+    cubes = attempt(jnp.int32(0), lax.iota(jnp.uint32, _FOLD * columns)).reshape(_FOLD, columns)
+    first, *others = (jnp.where(row < 0, np.uint32(1 << bit), 0) for bit, row in enumerate(jnp.unstack(cubes)))
+    start = cubes, sum(others, first)
+    gamma = d * lax.while_loop(lambda state: _anywhere(state[1] != 0), retry_some, start)[0].reshape(-1)[:count]
 
     def with_shape_lowered() -> jax.Array:
         return 2 * gamma * jnp.exp(jnp.log(uniform(key, first_stream, lax.iota(jnp.uint32, count))) * 2 / df)
