@@ -29,7 +29,7 @@ from jaxmt.power.models.traced import in_float32
 from jaxmt.typing import Array, PyTree
 
 MOST_VALUES = 2**24  # p-values in a block on an accelerator
-_VALUES_IN_CACHE = 2**19
+_VALUES_ON_A_CORE = 2**19, 2**21  # in its cache, and at most
 _CAPACITY = 16  # procedures to a sort
 _WIDE, _HEAD = 2**13, 8  # of rows so wide, the first eighth usually decides
 _WORTH_A_COMPILATION = 2**26  # padded values, which take about half a second
@@ -90,6 +90,12 @@ def padded_width(n: int, rows: int) -> int:
     return fine if n > 2**14 or (coarse - fine) * rows > _WORTH_A_COMPILATION else coarse
 
 
+def _rows_on_a_core(width: int) -> int:
+    """What fits its cache. Wide rows get more, since the host spends a while on each block, and vectors need 16."""
+    in_cache, worth_a_call = (power_of_two_below(values // padded_size(width)) for values in _VALUES_ON_A_CORE)
+    return min(4096, max(in_cache, min(worth_a_call, 64) if worth_a_call >= 16 else 1))
+
+
 def _without_design(model: Model) -> Model:
     blank = {"nulls": 0, "effect": 0.0} if hasattr(model, "effect") else {"nulls": 0}
     return jax.tree.map(in_float32, replace_unchecked(model, **blank))
@@ -125,11 +131,10 @@ class DrawSampler:
     def __init__(self, job: Job, points: Sequence[Model], devices: Devices, start: int, stop: int) -> None:
         model, self.devices = points[0], devices
         self.job, self.n, self.width = job, model.n, padded_width(model.n, (stop - start) * len(points))
-        in_cache = power_of_two_below(_VALUES_IN_CACHE // padded_size(self.width))
         self.schedule = devices.schedule(
             start,
             stop,
-            in_cache=min(4096, max(in_cache, 16 if self.width <= 2**17 else 1)),
+            in_cache=_rows_on_a_core(self.width),
             in_memory=max(MOST_VALUES // max(self.width, 2 * _CAPACITY), 1),
             chunk=job.chunk,
         )
