@@ -130,11 +130,29 @@ def _search(
     )
 
 
-def _rejections(shared: PyTree, numbers: jax.Array, *, sides: int, trail_length: int, cpu: bool) -> jax.Array:
-    """V and R as (replicate, procedure, 2), or −1 where the trail was too short."""
-    law, nulls, procedures, seed, strata = shared
+class _Replicates(NamedTuple):
+    key: random.Key
+    factor: jax.Array
+    order: jax.Array  # in which to work on them
+
+    @staticmethod
+    def shapes(size: int) -> PyTree:
+        word, real, place = (jax.ShapeDtypeStruct((size,), dtype) for dtype in (np.uint32, np.float64, np.int64))
+        return _Replicates((word, word), real, place)  # type: ignore[arg-type]
+
+
+def _replicates(shared: PyTree, numbers: jax.Array, *, cpu: bool) -> _Replicates:
+    """A kernel of its own, which is traced while the search compiles."""
+    seed, strata = shared
     key = random.threefry((seed[0], seed[1]), 0, numbers)
     factor = random.normal(key, 0, 0, random.Stratum(numbers % strata, strata)).astype(jnp.float64)
+    # A group goes on until its slowest member is done, and the shared factor decides who is slow.
+    return _Replicates(key, factor, jnp.argsort(factor) if cpu else jnp.arange(numbers.size))
+
+
+def _rejections(shared: PyTree, replicates: _Replicates, *, sides: int, trail_length: int, cpu: bool) -> jax.Array:
+    """V and R as (replicate, procedure, 2), or −1 where the trail was too short."""
+    (law, nulls, procedures), (key, factor, order) = shared, replicates
 
     def of_group(trail: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
         at_score = law.given(lanes.take(factor, rows), sides)
@@ -146,11 +164,9 @@ def _rejections(shared: PyTree, numbers: jax.Array, *, sides: int, trail_length:
         end = _search(cdfs, (lanes.take(key[0], rows), lanes.take(key[1], rows)), procedures, nulls, trail)
         return end.trail, jnp.moveaxis(jnp.where(end.searching.any(), -1, end.found), 2, 0)
 
-    # A group goes on until its slowest member is done, and the shared factor decides who is slow.
-    order = jnp.argsort(factor) if cpu else jnp.arange(numbers.size)
-    groups = order.reshape(-1, min(_GROUP, numbers.size) if cpu else numbers.size)
+    groups = order.reshape(-1, min(_GROUP, order.size) if cpu else order.size)
     trail = jnp.broadcast_to(factor[0], (trail_length, 5, groups.shape[1]))  # XLA would fold constants, very slowly
-    found = lax.scan(of_group, trail, groups)[1].reshape(numbers.size, -1, 2)
+    found = lax.scan(of_group, trail, groups)[1].reshape(order.size, -1, 2)
     return jnp.empty_like(found).at[order].set(found, unique_indices=True)
 
 
@@ -184,28 +200,31 @@ def _procedures(job: Job, n: int) -> Procedures:
 
 
 class CountSampler:
-    """The kernel of one study, with its data on the devices."""
+    """The kernels of one study, with their data on the devices."""
 
     def __init__(self, job: Job, points: Sequence[Any], devices: Devices, start: int, stop: int) -> None:
         self.devices, self.trail_length, self.sides = devices, FIRST_TRAIL_LENGTH, points[0].sides
         self.schedule = devices.schedule(start, stop, in_cache=_BLOCK, in_memory=_MOST_AT_ONCE, chunk=job.chunk)
-        common = devices.place((_procedures(job, points[0].n), job.seed, np.uint32(job.strata)))
+        self.source, procedures = devices.place(((job.seed, np.uint32(job.strata)), _procedures(job, points[0].n)))
         designs = [(one_factor.law_of(point, _threshold_range(job.methods)), point.nulls) for point in points]
-        self.points = [(*design, *common) for design in devices.place(designs)]
+        self.points = [(*design, procedures) for design in devices.place(designs)]
         self._kernel(self.points[0], self.trail_length)
+        self.replicates = devices.kernel(_replicates, self.source, self.schedule.numbers, cpu=devices.cpu)
 
     def _kernel(self, point: PyTree, trail_length: int) -> Kernel:
         static = {"sides": self.sides, "trail_length": trail_length, "cpu": self.devices.cpu}
-        return self.devices.kernel(_rejections, point, self.schedule.numbers, gather=True, **static)
+        replicates = _Replicates.shapes(self.schedule.numbers.size)
+        return self.devices.kernel(_rejections, point, replicates, gather=True, **static)
 
-    def _at(self, point: PyTree, numbers: np.ndarray) -> jax.Array:
+    def _at(self, point: PyTree, replicates: _Replicates) -> jax.Array:
         length = self.trail_length
-        while np.min(np.asarray(found := self._kernel(point, length)(point, numbers))) < 0:
+        while np.min(np.asarray(found := self._kernel(point, length)(point, replicates))) < 0:
             self.trail_length = length = 8 * length
         return found
 
     def __call__(self, numbers: np.ndarray) -> list[jax.Array]:
-        return [self._at(point, numbers) for point in self.points]
+        replicates = self.replicates(self.source, numbers)
+        return [self._at(point, replicates) for point in self.points]
 
 
 def sample(job: Job, points: Sequence[Model], start: int, stop: int) -> Iterator[np.ndarray]:

@@ -194,7 +194,8 @@ def binomial(key: Key, stream: int | jax.Array, index: jax.Array, n: jax.Array, 
     a = -0.0873 + 0.0248 * b + 0.01 * p
 
     def attempt(number: jax.Array) -> tuple[jax.Array, jax.Array]:
-        u, v = ((word.astype(n.dtype) + 0.5) * 2.0**-32 for word in threefry(key, stream, index + ((number + 1) << 16)))
+        words = jnp.stack(threefry(key, stream, index + ((number + 1) << 16)))  # or XLA repeats it for each use
+        u, v = (words.astype(n.dtype) + 0.5) * 2.0**-32
         edge = 0.5 - jnp.abs(u - 0.5)
         k = jnp.floor((2 * a / edge + b) * (u - 0.5) + n * p + 0.5)
         height = jnp.log(v * (2.83 + 5.1 / b) * spread / (a / edge**2 + b))
