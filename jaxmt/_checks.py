@@ -45,6 +45,11 @@ def positive(value: object, name: str) -> float:
     return real
 
 
+def axis_of_families(axis: int, shape: tuple[int, ...]) -> None:
+    if not -len(shape) <= axis < len(shape):
+        raise ValueError(f"axis {axis} does not exist in p-values of shape {shape}")
+
+
 def level(value: object, name: str = "alpha") -> float:
     real = number(value, name)
     if not 0 < real < 1:

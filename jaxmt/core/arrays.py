@@ -34,6 +34,13 @@ def stop_gradient(x: ArrayT) -> ArrayT:
     return x if namespace(x) is np else sys.modules["jax"].lax.stop_gradient(x)
 
 
+def for_each_family(function: Callable[[T], Any], ndim: int) -> Callable[[T], Any]:
+    """In JAX, a function of one family mapped over all but the last of `ndim` axes."""
+    for _ in range(ndim - 1):
+        function = sys.modules["jax"].vmap(function)
+    return function
+
+
 def while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T, like: ArrayT) -> T:
     if namespace(like) is not np:
         from jax import lax

@@ -165,8 +165,7 @@ class Procedure:
             else:
                 p = np.ma.filled(p.astype(float), np.nan) if np.ma.isMaskedArray(p) else np.asarray(p)
                 p = SCALES["p"].check(p)
-        if not -p.ndim <= axis < p.ndim:
-            raise ValueError(f"axis {axis} does not exist in p-values of shape {p.shape}")
+        _checks.axis_of_families(axis, p.shape)
         if p.shape[axis] != self.n:
             raise ValueError(
                 f"the procedure has n = {self.n} constants, but p has length {p.shape[axis]} along axis {axis}"

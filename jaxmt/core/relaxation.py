@@ -17,6 +17,10 @@ def safe_log(x: jax.Array) -> jax.Array:
     return jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny ** 0.9))
 
 
+def checked_temperature(temperature: Scalar) -> Scalar:
+    return temperature if _checks.is_traced(temperature) else _checks.positive(temperature, "temperature")
+
+
 def soft_reject_sorted(log_p: jax.Array, log_thresholds: jax.Array, step: Step, temperature: Scalar) -> jax.Array:
     """The sigmoid of the largest margin at later ranks, or of the least at earlier ones.
 
@@ -45,7 +49,5 @@ def soft_reject(
     They are differentiable in the constants, `p` and `alpha`. The temperature is on the scale of log p: at 0.1,
     a decision turns over as a p-value moves by some tens of percent. They carry no guarantee.
     """
-    if not _checks.is_traced(temperature):
-        temperature = _checks.positive(temperature, "temperature")
-    shared = procedure.constants, check_alpha(alpha), temperature
+    shared = procedure.constants, check_alpha(alpha), checked_temperature(temperature)
     return over_families(_soft_reject, procedure.check_p(p, axis), shared, axis, procedure.step)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,9 +9,10 @@ from jax import lax
 
 from jaxmt import _checks, _labels
 from jaxmt.core import relaxation
+from jaxmt.core.arrays import for_each_family
 from jaxmt.core.procedure import check_alpha
 from jaxmt.core.rates import Rate
-from jaxmt.core.relaxation import safe_log, soft_reject_sorted
+from jaxmt.core.relaxation import checked_temperature, safe_log, soft_reject_sorted
 from jaxmt.core.scales import SCALES
 from jaxmt.core.sharding import in_callers_program, over_families
 from jaxmt.correction import weights as weighting
@@ -60,10 +59,7 @@ def _soft_families(given: PyTree, alpha: jax.Array, temperature: jax.Array, meth
         p, weights, constants = given
         return _soft_family(p, weights, constants, alpha, temperature, method, rate)
 
-    mapped: Any = of_family
-    for _ in range(given[0].ndim - 1):
-        mapped = jax.vmap(mapped)
-    return mapped(given)
+    return for_each_family(of_family, given[0].ndim)(given)
 
 
 def soft_reject(
@@ -99,7 +95,6 @@ def soft_reject(
         ValueError: if the method has no such thresholds or takes no weights, or a concrete value is invalid.
 
     Examples:
-        >>> import jaxmt
         >>> import jax, jaxmt
         >>> p = jax.numpy.array([0.001, 0.03, 0.5])
         >>> def found(weights):
@@ -114,14 +109,12 @@ def soft_reject(
     request, p = checked_request(procedure, gamma, k, None, "p", weights is not None), _labels.computed(p)
     with in_callers_program():
         values, method = as_jax_values(p, SCALES["p"]), request.method
-        if not -values.ndim <= axis < values.ndim:
-            raise ValueError(f"axis {axis} does not exist in p-values of shape {values.shape}")
+        _checks.axis_of_families(axis, values.shape)
         if (weights is None and method.needs_static_n) or not method.has_constants or not values.size:
             built = choice.as_procedure(values.shape[axis], "soft_reject")
             return relaxation.soft_reject(built, values, alpha, temperature=temperature, axis=axis)
         weights = np.ones(values.shape) if weights is None else checked_weights(p, weights, values.shape, request)
         constants = constants_by_family(request, np.nan_to_num(weights), axis) if method.without_lp else None
-        if not _checks.is_traced(temperature):
-            temperature = _checks.positive(temperature, "temperature")
         given = jax.tree.map(lambda each: jnp.asarray(each, values.dtype), (values, weights, constants))
-        return over_families(_soft_families, given, (check_alpha(alpha), temperature), axis, method, request.rate)
+        shared = check_alpha(alpha), checked_temperature(temperature)
+        return over_families(_soft_families, given, shared, axis, method, request.rate)

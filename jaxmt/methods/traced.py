@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmt.core import stepwise
+from jaxmt.core.arrays import for_each_family
 from jaxmt.core.rates import Rate
 from jaxmt.core.scales import SCALES, Scale
 from jaxmt.methods.record import Family, Method, from_ratios
@@ -73,7 +74,4 @@ def adjust(method: Method, rate: Rate, scale: Scale, families: Families) -> jax.
     def of_family(family: Families) -> jax.Array:
         return _adjust_family(method, rate, scale, family._replace(**static))
 
-    mapped: Any = of_family
-    for _ in range(families.values.ndim - 1):
-        mapped = jax.vmap(mapped)
-    return mapped(families._replace(n=None) if static else families)
+    return for_each_family(of_family, families.values.ndim)(families._replace(n=None) if static else families)
