@@ -33,6 +33,7 @@ class ComparedMethod(NamedTuple):
     adaptive: Method | None = None
     rule: Rule | None = None
     traced_rule: TracedFunction | None = None  # unless the rule runs on the host
+    assumes: str | None = None
 
 
 def _traced(rule: Rule, n: int) -> TracedFunction:
@@ -47,7 +48,8 @@ def _traced(rule: Rule, n: int) -> TracedFunction:
 def compared_method(choice: Choice, n: int, alpha: float) -> ComparedMethod:
     method, rate, procedure, rule = choice
     if rule is not None:
-        return ComparedMethod(method.name, rate, alpha, rule=rule, traced_rule=_traced(rule, n) if rule.jit else None)
+        traced = _traced(rule, n) if rule.jit else None
+        return ComparedMethod(method.name, rate, alpha, rule=rule, traced_rule=traced, assumes="what the rule assumes")
     choice.check_size(n)
     if procedure is None:
         check_size(method, n)
@@ -57,9 +59,8 @@ def compared_method(choice: Choice, n: int, alpha: float) -> ComparedMethod:
         thresholds = alpha * method.constants(Family(n, rate), n)
     else:
         thresholds = None if method.thresholds is None else method.thresholds(Family(n, rate), alpha)
-    return ComparedMethod(
-        method.name, rate, alpha, thresholds, method.step == "up", method if thresholds is None else None
-    )
+    adaptive = method if thresholds is None else None
+    return ComparedMethod(method.name, rate, alpha, thresholds, method.step == "up", adaptive, assumes=method.assumes)
 
 
 def compared_methods(

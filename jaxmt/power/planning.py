@@ -138,10 +138,8 @@ def plan(
         >>> found.sample_size, round(found.achieved, 2), round(found.below, 2)
         (12, 0.82, 0.73)
     """
-    goal, sampling = (
-        _goal(procedure, model, alpha, power, at_least, reps, seed, gamma, k),
-        _sampling(model, groups, ratio),
-    )
+    goal = _goal(procedure, model, alpha, power, at_least, reps, seed, gamma, k)
+    sampling = _sampling(model, groups, ratio)
     effect_size = checked_effect(effect_size, model.n - model.nulls, "effect_size")
     values = effect_law(effect_size)[0]
     if not (values > 0 if model.sides == 1 else values != 0).any():
@@ -179,9 +177,7 @@ def plan(
         method=goal.method.name,
         rate=goal.method.rate,
         alpha=goal.method.alpha,
-        assumes=choose_method(procedure, gamma, k).method.assumes
-        if goal.method.rule is None
-        else "what the rule assumes",
+        assumes=goal.method.assumes,
         _goal=goal,
         _sampling=sampling,
     )
@@ -285,10 +281,8 @@ def detectable_effect(
         >>> round(jaxmt.detectable_effect("bonferroni", model, alpha=0.05, sample_size=12), 1)
         2.5
     """
-    goal, sampling = (
-        _goal(procedure, model, alpha, power, at_least, reps, seed, gamma, k),
-        _sampling(model, groups, ratio),
-    )
+    goal = _goal(procedure, model, alpha, power, at_least, reps, seed, gamma, k)
+    sampling = _sampling(model, groups, ratio)
     scale = 1.0
     if sample_size is not None:
         size = _checks.whole_number(sample_size, "sample_size", sampling.smallest)
