@@ -18,13 +18,27 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _sorted_copy(block: Any, rows: Any = None) -> Any:
-    """In memory so aligned that XLA takes it over without another copy."""
-    memory = np.empty(block.nbytes + _ALIGNMENT, np.uint8)
-    out = memory[-memory.ctypes.data % _ALIGNMENT :][: block.nbytes].view(block.dtype).reshape(block.shape)
-    rows = np.arange(len(out)) if rows is None else np.asarray(rows)
-    rows = rows[rows < len(out)]
-    np.asarray(block).take(rows, axis=0, out=out[: rows.size], mode="clip").sort()
+def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    size = shape[0] * shape[1] * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
+def sorted_copy(block: Any, rows: Any = None, *, count: int | None = None) -> Any:
+    """In memory so aligned that XLA takes it over without another copy.
+
+    With `count`, only so many of each row's least values, which takes a third of the time.
+    """
+    size, width = block.shape
+    rows = np.arange(size) if rows is None else np.asarray(rows)
+    rows, out = rows[rows < size], _aligned((size, count or width), block.dtype)
+    if count is None:
+        np.asarray(block).take(rows, axis=0, out=out[: rows.size], mode="clip")
+    else:
+        chosen = np.asarray(block).take(rows, axis=0)
+        chosen.partition(count - 1)
+        out[: rows.size] = chosen[:, :count]
+    out[: rows.size].sort()
     return out
 
 
@@ -35,19 +49,9 @@ def sort_on_host(block: jax.Array, rows: jax.Array | None = None) -> jax.Array:
     """
     arrays = [block] if rows is None else [block, rows]
     if len(block.sharding.device_set) == 1:
-        return _sorted_copy(*arrays)
+        return sorted_copy(*arrays)
     parts = [
-        jax.device_put(_sorted_copy(*(shard.data for shard in shards)), shards[0].device)
+        jax.device_put(sorted_copy(*(shard.data for shard in shards)), shards[0].device)
         for shards in zip(*(array.addressable_shards for array in arrays), strict=True)
     ]
     return jax.make_array_from_single_device_arrays(block.shape, block.sharding, parts)
-
-
-def smallest_in_order(block: jax.Array, rows: jax.Array, count: int) -> np.ndarray:
-    """As `sort_on_host` on one device, but only the first `count` of each row, which takes a third of the time."""
-    chosen = np.asarray(rows)
-    part = np.asarray(block).take(chosen[chosen < len(block)], axis=0)
-    part.partition(count - 1)
-    out = np.empty((len(block), count), block.dtype)
-    out[: len(part)] = np.sort(part[:, :count])
-    return out

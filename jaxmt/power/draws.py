@@ -17,7 +17,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jaxmt._cpu import replicates
-from jaxmt._cpu.host import smallest_in_order, sort_on_host
+from jaxmt._cpu.host import sort_on_host, sorted_copy
 from jaxmt._devices import Devices, Kernel
 from jaxmt.core.arrays import ceil_div, padded_size, power_of_two_below
 from jaxmt.core.pytree import replace_unchecked
@@ -196,7 +196,7 @@ class DrawSampler:
         def decide(block: tuple[jax.Array, ...]) -> list[jax.Array]:
             keys, rows, most_by_step_up = block
             if head and enough[True] + 2 >= enough[False] and np.max(np.asarray(most_by_step_up)) < head:
-                found = on_sorted(smallest_in_order(keys, rows, head), rows)
+                found = on_sorted(sorted_copy(keys, rows, count=head), rows)
                 enough[is_enough := all(np.max(np.asarray(each)) < head for each in found)] += 1
                 if is_enough:
                     return found
