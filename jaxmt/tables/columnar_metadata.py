@@ -1,12 +1,15 @@
 """What Parquet and Feather keep outside their columns: pandas' index, and the keys in a folder's names."""
 
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
+
+_MOST_OTHER_FILES = 1000  # beyond, it is a home or a project, whose Parquet files are no one table
 
 
 def _spans(limits: list[Any], rows: int) -> bool:
@@ -34,14 +37,27 @@ def with_index(table: pa.Table, *, first: bool) -> pa.Table:
     return table.select(places) if first else table
 
 
+def _parquet_files(folder: str | os.PathLike[str]) -> Iterator[Path]:
+    """Writers keep their own notes under names that start with . or _, which are passed over."""
+    others = 0
+    for place, folders, names in os.walk(folder):
+        folders[:] = [name for name in folders if name[0] not in "._"]
+        paths = [Path(place, name) for name in names if name[0] not in "._"]
+        parts = [path for path in paths if path.suffix in (".parquet", ".pq")]
+        if (others := others + len(paths) - len(parts)) > _MOST_OTHER_FILES:
+            raise ValueError(
+                f"{os.fspath(folder)} is a directory with over {_MOST_OTHER_FILES:,} files that are not Parquet parts; "
+                "give a file, or the folder of one table"
+            )
+        yield from parts
+
+
 def parquet_parts(folder: str | os.PathLike[str]) -> list[tuple[Path, dict[str, str]]]:
     """The files of a table that Spark, dask or Arrow wrote in parts, each with the `key=value` of its subfolders."""
     parts = []
-    for path in sorted(Path(folder).rglob("*"), key=lambda path: (len(path.name), str(path))):
-        steps = path.relative_to(folder).parts
-        if path.is_file() and path.suffix in (".parquet", ".pq") and not any(step[0] in "._" for step in steps):
-            keys = (step.partition("=") for step in steps[:-1] if "=" in step)
-            parts.append((path, {unquote(key): unquote(value) for key, _, value in keys}))
+    for path in sorted(_parquet_files(folder), key=lambda path: (len(path.name), str(path))):
+        keys = (step.partition("=") for step in path.relative_to(folder).parts[:-1] if "=" in step)
+        parts.append((path, {unquote(key): unquote(value) for key, _, value in keys}))
     if not parts:
         raise ValueError(f"{os.fspath(folder)} is a directory with no Parquet parts in it; give a file")
     return parts

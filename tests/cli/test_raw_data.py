@@ -180,6 +180,18 @@ def test_polars_feather_and_a_folder_of_parts(tmp_path):
         table.write(table.correct("bh"), tmp_path / "out.parquet")
 
 
+def test_a_folder_full_of_other_files_is_no_table(tmp_path):
+    for folder in (tmp_path, tmp_path / "_temporary"):
+        folder.mkdir(exist_ok=True)
+        pd.DataFrame({"p": [0.01, 0.2]}).to_parquet(folder / "part-0.parquet")
+    for number in range(1000):
+        (tmp_path / f"{number}.txt").touch()
+    assert jaxmt.read_table(tmp_path).values.tolist() == [0.01, 0.2]
+    (tmp_path / "README").touch()
+    with pytest.raises(ValueError, match="over 1,000 files that are not Parquet"):
+        jaxmt.read_table(tmp_path)
+
+
 def test_quotes_in_a_vcf_merge_no_rows():
     header = "##fileformat=VCFv4.2\n#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT study\n"
     rows = "".join(f"1 {at} . A C . PASS {info} LP {at + 1}\n" for at, info in enumerate(['"a', 'b"', "."]))
