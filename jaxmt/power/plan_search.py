@@ -39,31 +39,50 @@ def _next_size(known: dict[int, PowerEstimate], fails: int, passes: int | None, 
     return min(max(round(math.sqrt(max(fails, 1) * passes)) if bisect else guess, fails + 1), passes - 1)
 
 
-def least_sample(
-    estimate_at: Callable[[int], PowerEstimate], smallest: int, guess: int, advance: Callable[[int], object]
-) -> tuple[int, dict[int, PowerEstimate]]:
-    """A size that passes while the one below it fails, and all that was estimated on the way.
-
-    Every size gets a first look. Only the two that decide get more replicates, and only while they are close.
-    """
-    known = {guess: estimate_at(guess)}
-    goal, widths = known[guess].goal.power, []
+def _bracket(known: dict[int, PowerEstimate], estimate_at: Callable[[int], PowerEstimate], smallest: int) -> int:
+    """A size that passes while the one below it fails. What is estimated on the way is added to `known`."""
+    goal, widths = next(iter(known.values())).goal.power, list[float]()
     while True:
-        advance(1)
         passes = min((size for size, each in known.items() if each.power >= goal), default=None)
         fails = max((size for size in known if passes is None or size < passes), default=smallest - 1)
         if passes is None and fails == LARGEST_SAMPLE:
             raise OutOfReach(known[fails].power)
         if passes is not None and passes - fails == 1:
-            deciding = [known[size] for size in (fails, passes) if size in known]
-            close = [each for each in deciding if each.can_refine and not each.is_clear(_DECISIVE)]
-            if not close:
-                return passes, known
-            close[0].refine(_DECISIVE)
-            continue
+            return passes
         widths.append(math.inf if passes is None else passes - fails)
         size = _next_size(known, fails, passes, goal, bisect=len(widths) > 2 and widths[-1] > widths[-3] / 2)
         known[size] = estimate_at(size)
+
+
+def _is_decided(estimate: PowerEstimate) -> bool:
+    return not estimate.can_refine or estimate.is_clear(_DECISIVE)
+
+
+def least_sample(
+    estimate_at: Callable[[int], PowerEstimate], smallest: int, guess: int, advance: Callable[[int], object]
+) -> tuple[int, dict[int, PowerEstimate]]:
+    """A size that passes while the one below it fails, and the estimates that decided it.
+
+    First looks find the place. The search then goes on among estimates that get more replicates while they are close.
+    A close first look must not bound it: in a large sample, thousands of sizes lie within one's error.
+    """
+
+    @cache
+    def first_look(size: int) -> PowerEstimate:
+        advance(1)
+        return estimate_at(size)
+
+    def decided(size: int) -> PowerEstimate:
+        estimate = first_look(size)
+        while not _is_decided(estimate):
+            advance(1)
+            estimate.refine(_DECISIVE)
+        return estimate
+
+    known = {guess: first_look(guess)}
+    size = _bracket(known, first_look, smallest)
+    known = {each: estimate for each, estimate in known.items() if _is_decided(estimate)} | {size: decided(size)}
+    return _bracket(known, decided, smallest), known
 
 
 def least_effect(estimate_at: Callable[[float], PowerEstimate]) -> float:

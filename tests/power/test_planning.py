@@ -132,3 +132,16 @@ def test_any_method_or_rule_can_be_planned_for():
     )
     assert by_rule == pytest.approx(bonferroni, abs=0.03)
     assert hommel < bonferroni - 0.1
+
+
+def test_a_huge_sample_is_found_in_few_runs(monkeypatch):
+    runs, extend = [], Study.extend
+    monkeypatch.setattr(Study, "extend", lambda study, reps: runs.append(reps) or extend(study, reps))
+    model = Equicorrelated(2000, 1900, 0, 0.2)
+    found = jaxmt.plan("bh", model, alpha=0.05, effect_size=1e-3, at_least=80)
+    assert found.below < 0.8 <= found.achieved
+    assert not found.settled
+    assert len(runs) < 150
+    # With a known variance only d·√N counts.
+    effect = jaxmt.detectable_effect("bh", model, alpha=0.05, at_least=80)
+    assert found.sample_size == pytest.approx(2 * (effect / 1e-3) ** 2, rel=0.01)
