@@ -162,7 +162,7 @@ def _in_order(other: Any, axis: int, ours: Any, what: str, whose: str, both_pand
     raise ValueError(f"{what} have other labels than {whose}: {cause}; align them, or pass a plain array")
 
 
-def aligned_with(p: Any, other: Any, what: str) -> Any:
+def aligned_with(p: Any, other: Any, what: str, whose: str = "p") -> Any:
     """If both have labels, `other` in the order of those of `p`. Matching by position would then be a slip."""
     other = computed(other)
     ours, theirs = _axes(p), _axes(other)
@@ -170,7 +170,7 @@ def aligned_with(p: Any, other: Any, what: str) -> Any:
         return other
     if _is(p, "xarray", "DataArray") and _is(other, "xarray", "DataArray"):
         if set(p.dims) != set(other.dims):
-            raise ValueError(f"{what} have the dimensions {other.dims}, but p has {p.dims}")
+            raise ValueError(f"{what} have the dimensions {other.dims}, where {p.dims} are those of {whose}")
         other = other.transpose(*p.dims)
     elif len(ours) != len(theirs):
         return other
@@ -178,7 +178,7 @@ def aligned_with(p: Any, other: Any, what: str) -> Any:
         other = other.T
     both_pandas = hasattr(p, "iloc") and hasattr(other, "iloc")
     for axis, labels in enumerate(ours):
-        other = _in_order(other, axis, labels.index, what, "p", both_pandas)
+        other = _in_order(other, axis, labels.index, what, whose, both_pandas)
     return other
 
 
@@ -195,6 +195,45 @@ def aligned_with_rows(x: Any, other: Any, what: str) -> Any:
             f"{what} lie along {ours[-1].name!r}, but the samples must be the rows; pass the transpose, x.T"
         )
     return _in_order(other, 0, ours[0].index, what, "the rows of x", hasattr(x, "iloc") and hasattr(other, "iloc"))
+
+
+def aligned_with_last_columns(x: Any, other: Any, what: str) -> Any:
+    """As `aligned_with`, for a vector with an entry for each of the last columns of the matrix `x`."""
+    ours, theirs = _axes(x), _axes(other)
+    if not ours or not theirs or ours[-1].index is None or len(theirs) != 1 or not len(other):
+        return other
+    both_pandas = hasattr(x, "iloc") and hasattr(other, "iloc")
+    return _in_order(other, 0, ours[-1].index[-len(other) :], what, f"the last {len(other):,} columns", both_pandas)
+
+
+def _row_labels(x: Any) -> Any:
+    axes = _axes(x)
+    return axes[0].index if axes else None
+
+
+def aligned_with_each_other(x: Any, given: dict[str, Any]) -> list[Any]:
+    """If the rows of `x` have no labels, they get those of the first argument that has some. The others follow it."""
+    leader: tuple[str, Any] | None = None
+
+    def follow(what: str, other: Any) -> Any:
+        nonlocal leader
+        if isinstance(other, Mapping):
+            return {name: follow(f"{what}[{name!r}]", column) for name, column in other.items()}
+        if (theirs := _row_labels(other := computed(other))) is None:
+            return other
+        first, ours = leader = leader or (what, theirs)
+        if ours.equals(theirs) or len(ours) != len(theirs) or not ours.isin(theirs).any():
+            return other
+        if not (ours.is_unique and _holds_the_same(ours, theirs)):
+            warn(f"{first} and {what} have partly the same labels, but were paired by position; align them")
+            return other
+        warn(
+            f"{what} came in another order than {first}, and was matched to it by label. x has no labels, so its rows "
+            f"must be in the order of {first}; pass x as a frame to have them matched too"
+        )
+        return getattr(other, "iloc", other)[theirs.get_indexer(ours)]
+
+    return [other if _row_labels(x) is not None else follow(what, other) for what, other in given.items()]
 
 
 class NamedRows:

@@ -114,3 +114,28 @@ def test_anndata():
 def test_no_container_is_imported():
     script = "import sys, jaxmt; jaxmt.posthoc([0.1]).fdp([0]); assert not {'pandas', 'xarray'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("name", ["covariates", "blocks"])
+@pytest.mark.parametrize("container", CONTAINERS)
+def test_beside_a_plain_matrix_the_other_arguments_are_matched_to_the_groups(name, container):
+    other = pd.Series([1, 2, 2, 1, 2, 1, 1, 3], NAMES)
+    expected = jaxmt.resample(X, GROUPS, **{name: other}, resamples=200).p.to_numpy()
+    shuffled = CONTAINERS[container](other.iloc[SHUFFLE])
+    for given in (shuffled, {"site": shuffled}) if name == "covariates" else (shuffled,):
+        with pytest.warns(UserWarning, match="another order than groups"):
+            assert jaxmt.resample(X.to_numpy(), GROUPS, **{name: given}, resamples=200).p == expected
+    with pytest.warns(UserWarning, match="partly the same labels"):
+        jaxmt.resample(X.to_numpy(), GROUPS, **{name: other.rename({"s": "r"})}, resamples=200)
+    assert jaxmt.resample(X.to_numpy(), GROUPS, **{name: other.reset_index(drop=True)}, resamples=200).p == expected
+
+
+def test_the_models_match_labels_too():
+    sizes = pd.Series([1.0, 2], ["small", "large"])
+    law = jaxmt.models.RandomEffect(sizes, pd.Series([1, 3], ["large", "small"]))
+    assert law.weights.tolist() == [0.75, 0.25]
+    pilot = pd.DataFrame(np.random.default_rng(0).normal(size=(6, 3)), columns=["none", "large", "small"])
+    assert jaxmt.models.Factor.from_pilot(pilot, nulls=1, effect=sizes).effect.tolist() == [2, 1]
+    assert jaxmt.models.Factor(pilot / 9, 1, sizes).effect.tolist() == [2, 1]
+    with pytest.raises(ValueError, match="lack 'none'"):
+        jaxmt.models.Factor.from_pilot(pilot.iloc[:, ::-1], nulls=1, effect=sizes)

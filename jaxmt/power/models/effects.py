@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from numpy.typing import ArrayLike
 
-from jaxmt import _checks
+from jaxmt import _checks, _labels
 from jaxmt._runtime import warn
 from jaxmt.core.pytree import pytree, replace_unchecked
 from jaxmt.power import random
@@ -37,8 +37,8 @@ def _finite(values: Any, name: str) -> Any:
 def _warn_of_zeros(effects: Array) -> None:
     if not _checks.is_traced(effects) and (zeros := np.count_nonzero(effects == 0)):
         warn(
-            f"{zeros:,} of the effects are 0 but count as false hypotheses, so rejecting them counts as power and not "
-            "as an error; leave them out of effect, and count them in nulls"
+            f"{zeros:,} of the effects {'is' if zeros == 1 else 'are'} 0. Zeros count as false hypotheses, so "
+            "rejecting them counts as power and not as an error; leave them out of effect, and count them in nulls"
         )
 
 
@@ -64,6 +64,7 @@ class RandomEffect:
     weights: Values
 
     def __init__(self, values: ArrayLike, weights: ArrayLike | None = None) -> None:
+        weights = _labels.aligned_with(values, weights, "weights", "the values")
         values = cast(Values, _finite(values, "values"))
         if values.ndim != 1 or not values.size:
             raise ValueError(f"values must be a list of one or more effects, got shape {values.shape}")

@@ -49,7 +49,6 @@ def _refuse_features(x: Data, bad: np.ndarray, problem: str) -> None:
 
 def _standardised(x: Data, groups: Data | None) -> tuple[np.ndarray, int]:
     """Each feature centred within its groups and of length 1, and the residual degrees of freedom."""
-    x = _labels.dense(x)
     values = _labels.to_floats(x, "the pilot's values", booleans=True)
     if values.ndim != 2 or not values.size:
         raise ValueError(
@@ -116,6 +115,7 @@ class Factor(Studentized):
     fixed_fields = "n", "loadings"
 
     def __init__(self, loadings: Data, nulls: int, effect: Effect, df: float | None = None, sides: Sides = 2) -> None:
+        effect = _labels.aligned_with_last_columns(loadings, effect, "the effects")
         self._set_fields(nulls=nulls, effect=effect, df=df, sides=sides, loadings=_checked_loadings(loadings))
         self._check(self.loadings.shape[1])
 
@@ -155,6 +155,8 @@ class Factor(Studentized):
             >>> jaxmt.models.Factor.from_pilot(data.x, data.groups, nulls=2900, effect=4).loadings.shape
             (36, 3051)
         """
+        x = _labels.dense(x)
+        effect = _labels.aligned_with_last_columns(x, effect, "the effects")
         return cls(_pilot_loadings(*_standardised(x, groups)), nulls, effect, df, sides)
 
     def widened(self, width: int) -> Self:
