@@ -106,5 +106,5 @@ def weights(values: ArrayLike, size: int, per: str) -> np.ndarray:
     if vector.size != size:
         raise ValueError(f"weights must have length {size}, one per {per}, got {vector.size}")
     if size and not vector.any():
-        raise ValueError("weights are all zero, which leaves nothing to maximise")
+        raise ValueError("weights are all zero; at least one must be positive")
     return vector

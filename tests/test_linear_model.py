@@ -87,6 +87,8 @@ def test_a_feature_that_the_covariates_explain_is_missing():
         ({"covariates": 2 - SHEET[["arm"]]}, "'arm' explain the groups entirely"),
         ({"groups": None, "predictor": SHEET["age"], "covariates": SHEET[["age"]] / 7}, "predictor 'age' entirely"),
         ({"covariates": np.random.default_rng(0).random((N, N - 2))}, "no degrees of freedom"),
+        ({"covariates": {"age": SHEET["age"], "id": SHEET.index}}, "no degrees of freedom.*'id' as .* categories"),
+        ({"groups": SHEET["age"]}, "too small.*as the predictor"),
         ({"covariates": SHEET["age"], "statistic": "welch"}, "not 'welch'"),
         ({"covariates": SHEET["age"], "statistic": lambda x, codes: codes @ x}, "not your own"),
         ({"covariates": np.ones((2, N))}, "transpose"),

@@ -68,8 +68,8 @@ def _out_of_reach(goal: Goal, effect_size: Effect, sides: int, most: float) -> V
     hopeless = shares[(values == 0) | ((values < 0) & (sides == 1))].sum()
     reason = f", since {hopeless:.0%} of the effects are 0{' or negative' if sides == 1 else ''}" if hopeless else ""
     return ValueError(
-        f"no sample of up to {LARGEST_SAMPLE:.0e} gives {goal.method.name} a power of {goal.power:g}; it levels off at "
-        f"{most:.3g} or below{reason}"
+        f"no sample of up to {LARGEST_SAMPLE:.0e} gives {goal.method.name} a power of {goal.power:g}; even so large a "
+        f"one gives at most {most:.3g}{reason}"
     )
 
 

@@ -97,7 +97,7 @@ def linear_model(design: Design) -> LinearModel:
     if 1 + len(basis) + max(added, 1) >= samples:
         raise ValueError(
             f"no degrees of freedom are left: {what}, a constant and {counted(len(basis), 'column')} of covariates "
-            f"({covariates or 'none'}) use up all {samples:,} samples"
+            f"({', '.join(readings[:8]) or 'none'}{', ...' if readings[8:] else ''}) use up all {samples:,} samples"
         )
     if not added:
         raise ValueError(f"the covariates {covariates} explain {what} entirely, so nothing is left to test")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from typing import Literal
 
 import numpy as np
@@ -41,7 +42,9 @@ def _statistic_name(statistic: str | Statistic | None, design: Design, in_linear
         raise ValueError(f"{name!r} compares two groups, but there are {groups}; use 'f', or leave samples out")
     if design.labels is not None and design.sizes.min() < 2:
         label = design.labels[int(design.sizes.argmin())]
-        raise ValueError(f"group {label!r} is too small: it has 1 sample, and a variance needs at least 2")
+        is_measured = isinstance(label, numbers.Real) and groups > design.codes.size / 2
+        hint = "; give a measured value as the predictor" if is_measured else ""
+        raise ValueError(f"group {label!r} is too small: it has 1 sample, and a variance needs at least 2{hint}")
     return name
 
 
