@@ -122,6 +122,9 @@ def test_on_the_command_line(tmp_path, capsys):
         assert main([*command.split(), option, tested, "--covariates", "age", "site"]) == 0
         assert json.loads(capsys.readouterr().out)["covariates"] == ["'age' as a number", "'site' as 3 categories"]
         np.testing.assert_allclose(pd.read_csv(tmp_path / "out.csv")["statistic"], ols(X, SHEET[tested], NUISANCE))
+    SHEET.assign(dose=SHEET["dose"].drop("s3")).to_csv(tmp_path / "sheet.csv")
+    assert main([*command.split(), "--predictor", "dose"]) == 2
+    assert "'dose' is missing or infinite for the samples 's3'" in capsys.readouterr().err
 
 
 @pytest.mark.slow

@@ -41,7 +41,8 @@ def _note_unlisted(grid: Grid, sheet: Sheet, notes: list[str]) -> None:
         notes.append(
             f"the sample sheet lacks the matrix's columns {listing(unlisted, 5)}, so "
             f"{counted(len(unlisted), 'column of numbers was', 'columns of numbers were')} taken as annotation; "
-            "if any is a sample add it to the sheet, and else the group NA leaves it out in silence"
+            "if any is a sample add it to the sheet"
+            + ("" if sheet.predictor else ", and else the group NA leaves it out in silence")
         )
 
 

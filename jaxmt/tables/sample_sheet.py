@@ -155,7 +155,8 @@ def read_sheet(grid: Grid, matrix: Grid, named: SheetColumns) -> Sheet:
     counts = Counter(tuple(find(table[sample][row])) or table[sample][row] for row in rows)
     if repeated := {name for row in rows if counts[tuple(find(name := table[sample][row])) or name] > 1 and name}:
         raise ValueError(f"the sample sheet names {listing(sorted(repeated), 5)} more than once")
-    used = [row for row in rows if not _is_absent(table[group][row])]
+    # A missing predictor is refused later, as a missing covariate is.
+    used = [row for row in rows if not _is_absent(table[group if named.predictor is None else sample][row])]
     if not used:
         raise ValueError(f"the sample sheet has no sample with an entry in the column {header[group]!r}")
 
@@ -168,7 +169,7 @@ def read_sheet(grid: Grid, matrix: Grid, named: SheetColumns) -> Sheet:
         _places_in_matrix([table[sample][row] for row in used], find, matrix),
         _as_numbers([table[group][row] for row in used]) if named.predictor is None else None,
         None if block is None else [table[block][row] for row in used],
-        [at for row in rows if _is_absent(table[group][row]) for at in find(table[sample][row])],
+        [at for row in sorted(set(rows) - set(used)) for at in find(table[sample][row])],
         variables([] if named.predictor is None else [group]),
         variables(covariates),
     )
