@@ -112,6 +112,12 @@ def test_a_small_group_of_skewed_data():
         jaxmt.resample(np.exp(noise), groups, covariates=batch, resamples=2)
 
 
+def test_a_category_in_two_spellings_gets_a_warning():
+    site = SHEET[["site"]].mask(SHEET.index.to_series() == "s2", "C", axis=0)
+    with pytest.warns(UserWarning, match="covariate 'site', 'C' and 'c' count as two"):
+        jaxmt.resample(X, SHEET["arm"], covariates=site, resamples=50)
+
+
 def test_on_the_command_line(tmp_path, capsys):
     from jaxmt.cli import main
 

@@ -1,12 +1,15 @@
 """A user's covariates and predictor as columns of numbers. Text and categories become indicators."""
 
 import numbers
+import re
+import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmt import _labels
 from jaxmt._labels import Labels
+from jaxmt._runtime import warn
 from jaxmt._text import listing
 from jaxmt.typing import Data
 
@@ -15,6 +18,18 @@ class Variable(NamedTuple):
     name: str
     columns: np.ndarray  # (sample, column)
     categories: list[Any] | None = None  # None for a number
+
+
+def warn_of_spellings(names: list[Any], what: str) -> None:
+    seen: dict[Any, str] = {}
+    for name in (name for name in names if isinstance(name, str)):
+        plain: Any = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
+        plain = float(plain) if re.fullmatch(r"\d+(\.\d+)?", plain) else plain
+        if (first := seen.setdefault(plain, name)) != name:
+            show = ascii if unicodedata.normalize("NFKC", first) == unicodedata.normalize("NFKC", name) else repr
+            warn(f"of the {what}, {show(first)} and {show(name)} count as two; if they are one, spell them alike")
+        elif name in ("NA", "N/A", "#N/A"):
+            warn(f"{name!r} counts as one of the {what}; if it marks a missing label, leave those samples out")
 
 
 def _refuse_missing(absent: np.ndarray, what: str, x: Data) -> None:
@@ -35,6 +50,7 @@ def _variable(name: str, column: Data, what: str, x: Data, samples: int) -> Vari
     if any(are_numbers) and not all(are_numbers):
         text = names[are_numbers.index(False)]
         raise ValueError(f"{what} mixes numbers with {text!r}; make it all numbers, or all text for categories")
+    warn_of_spellings(names, f"categories of {what}")
     return Variable(name, (codes[:, None] == np.arange(len(names))).astype(np.float64), names)
 
 

@@ -1,7 +1,5 @@
 """What is known of the samples, checked: their groups or predictor, their covariates and their blocks."""
 
-import re
-import unicodedata
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +7,7 @@ import numpy as np
 from jaxmt import _labels
 from jaxmt._labels import Labels
 from jaxmt._runtime import warn
-from jaxmt.resampling.covariates import Variable, read_covariates, read_predictor
+from jaxmt.resampling.covariates import Variable, read_covariates, read_predictor, warn_of_spellings
 from jaxmt.typing import Data
 
 
@@ -58,18 +56,6 @@ class Design(NamedTuple):
         return f"that the samples are exchangeable{within}, {jointly}"
 
 
-def _warn_of_spellings(names: list[Any], what: str) -> None:
-    seen: dict[Any, str] = {}
-    for name in (name for name in names if isinstance(name, str)):
-        plain: Any = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
-        plain = float(plain) if re.fullmatch(r"\d+(\.\d+)?", plain) else plain
-        if (first := seen.setdefault(plain, name)) != name:
-            show = ascii if unicodedata.normalize("NFKC", first) == unicodedata.normalize("NFKC", name) else repr
-            warn(f"the {what} {show(first)} and {show(name)} count as two; if they are one, spell them alike")
-        elif name in ("NA", "N/A", "#N/A"):
-            warn(f"{name!r} counts as one of the {what}; if it marks a missing label, leave those samples out")
-
-
 def warn_of_declared_order(groups: Data | None, design: Design) -> None:
     """For a one-sided test, whose direction follows the sorted labels."""
     declared = [
@@ -91,7 +77,7 @@ def _sample_labels(x: Data, shape: tuple[int, ...], given: Data | None, what: st
         )
     given = _labels.aligned_with_rows(x, given, what)
     labels = Labels.of(given, shape[0], what, "sample").without_missing(True, what)
-    _warn_of_spellings(labels.names, what)
+    warn_of_spellings(labels.names, what)
     return labels
 
 
