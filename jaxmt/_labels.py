@@ -211,7 +211,7 @@ def _row_labels(x: Any) -> Any:
     return axes[0].index if axes else None
 
 
-def aligned_with_each_other(x: Any, given: dict[str, Any]) -> list[Any]:
+def aligned_with_each_other(x: Any, name_of_x: str, given: dict[str, Any]) -> list[Any]:
     """If the rows of `x` have no labels, they get those of the first argument that has some. The others follow it."""
     leader: tuple[str, Any] | None = None
 
@@ -228,8 +228,8 @@ def aligned_with_each_other(x: Any, given: dict[str, Any]) -> list[Any]:
             warn(f"{first} and {what} have partly the same labels, but were paired by position; align them")
             return other
         warn(
-            f"{what} came in another order than {first}, and was matched to it by label. x has no labels, so its rows "
-            f"must be in the order of {first}; pass x as a frame to have them matched too"
+            f"{what} came in another order than {first}, and was matched to it by label. {name_of_x} has no labels, so "
+            f"it must be in the order of {first}; give it labels to have it matched too"
         )
         return getattr(other, "iloc", other)[theirs.get_indexer(ours)]
 

@@ -139,3 +139,11 @@ def test_the_models_match_labels_too():
     assert jaxmt.models.Factor(pilot / 9, 1, sizes).effect.tolist() == [2, 1]
     with pytest.raises(ValueError, match="lack 'none'"):
         jaxmt.models.Factor.from_pilot(pilot.iloc[:, ::-1], nulls=1, effect=sizes)
+
+
+def test_beside_plain_p_values_the_groups_are_matched_to_the_weights():
+    p, weights = pd.Series(np.linspace(0.001, 0.1, 8), NAMES), X["gene"]
+    expected = jaxmt.correct(p, "holm", weights=weights, groups=GROUPS).adjusted
+    with pytest.warns(UserWarning, match="groups came in another order than weights"):
+        found = jaxmt.correct(p.to_numpy(), "holm", weights=weights, groups=GROUPS.iloc[SHUFFLE])
+    assert found.adjusted.tolist() == expected.tolist()

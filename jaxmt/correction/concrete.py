@@ -72,6 +72,7 @@ def correct_concrete(
     p: Data, request: Request, alpha: float, axis: Axis, weights: Data | None, groups: Data | None
 ) -> Result:
     values, scale = _labels.to_floats(p), request.scale
+    weights, groups = _labels.aligned_with_each_other(p, "p", {"weights": weights, "groups": groups})
     parts = AlongAxes(p, values.shape, axis) if groups is None else ByLabel(p, values, groups, axis)
     values = scale.check(values)
     weights_by_block = repeat(None) if weights is None else parts.split(weighting.checked(p, values, weights))

@@ -122,7 +122,7 @@ def design_of(
             raise ValueError("blocks restricts permutations of groups; to flip signs, pass one difference per block")
         return Design(None, np.ones(samples, np.int8), [np.arange(samples)])
     groups, predictor, covariates, blocks = _labels.aligned_with_each_other(
-        x, {"groups": groups, "predictor": predictor, "covariates": covariates, "blocks": blocks}
+        x, "x", {"groups": groups, "predictor": predictor, "covariates": covariates, "blocks": blocks}
     )
     variables = () if covariates is None else tuple(read_covariates(covariates, x, samples))
     varying = tuple(variable for variable in variables if np.ptp(variable.columns, axis=0).any())
