@@ -77,6 +77,14 @@ def test_a_log_scale_with_n_and_an_axis(method):
     assert_as_concrete(jax.tree.map(jnp.transpose, found), values, method, **options)
 
 
+@pytest.mark.parametrize("method", CLASSICAL)
+def test_missing_values_leave_the_family_on_a_log_scale_too(method):
+    with np.errstate(divide="ignore"):
+        values, options = np.log(GAPS), OPTIONS | {"scale": "log"}
+    found = quick(lambda p: jaxmt.correct(p, method, axis=1, **options))(values)
+    assert_as_concrete(found, values, method, **options)
+
+
 @pytest.mark.parametrize("method", ["bonferroni", "holm", "bh", "lehmann-romano", "fdp-bh-su"])
 def test_traced_weights(method):
     found = quick(lambda p, w: jaxmt.correct(p, method, axis=1, weights=w, **OPTIONS))(BOTH, WEIGHTS)

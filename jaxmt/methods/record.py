@@ -50,7 +50,9 @@ class Family(NamedTuple):
     largest_weights: LargestWeightMeans | None = None  # if the hypotheses have unequal weights
 
     def ranks(self, count: int) -> Values:
-        return arange_like(count, self.n) + 1
+        """A traced family goes on past n, over its missing values. They repeat rank n, at which a 1 cannot pass."""
+        xp, ranks = namespace(self.n), arange_like(count, self.n) + 1
+        return ranks if xp is np else xp.minimum(ranks, self.n)
 
 
 Constants = Callable[[Family, int], ArrayT]  # the first so many, so that n may be huge
