@@ -19,7 +19,7 @@ from jaxmt.power.models import Shifted
 from jaxmt.power.models.base import check_model
 from jaxmt.power.models.effects import checked_effect, effect_law
 from jaxmt.power.plan import Plan, Sampling
-from jaxmt.power.plan_search import LARGEST_SAMPLE, OutOfReach, least_effect, least_sample
+from jaxmt.power.plan_search import LARGEST_EFFECT, LARGEST_SAMPLE, OutOfReach, least_effect, least_sample
 from jaxmt.power.precision import MAX_REPS, check_reps
 from jaxmt.typing import Effect, MethodLike, Seed
 
@@ -68,8 +68,8 @@ def _out_of_reach(goal: Goal, effect_size: Effect, sides: int, most: float) -> V
     hopeless = shares[(values == 0) | ((values < 0) & (sides == 1))].sum()
     reason = f", since {hopeless:.0%} of the effects are 0{' or negative' if sides == 1 else ''}" if hopeless else ""
     return ValueError(
-        f"no sample of up to {LARGEST_SAMPLE:.0e} gives {goal.method.name} a power of {goal.power:g}; even so large a "
-        f"one gives at most {most:.3g}{reason}"
+        f"no sample of up to {LARGEST_SAMPLE:.0e} gives {goal.method.name} a power of {goal.power:g}; up to there "
+        f"it levels off at {most:.3g} or below{reason}"
     )
 
 
@@ -292,5 +292,7 @@ def detectable_effect(
     try:
         return least_effect(lambda effect: PowerEstimate(goal, model.at(effect=effect))) / scale
     except OutOfReach as stop:
-        name = goal.method.name
-        raise ValueError(f"no effect gives {name} a power of {goal.power}; it levels off at {stop.power:.3g}") from None
+        raise ValueError(
+            f"no effect gives {goal.method.name} a power of {goal.power}; it levels off at {stop.power:.3g}, for a "
+            f"statistic's mean of up to {LARGEST_EFFECT:.0e}"
+        ) from None
