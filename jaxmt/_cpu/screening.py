@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxmt.typing import Scalar
+
 MAX_LANES = 512
 _BITS = 10  # for each of two counts; above them is the sum of the close lanes' numbers
 _ROW_FOLD, _TILE_FOLD = 16, 64  # adding slices of this width first is faster than one sum
@@ -20,6 +22,7 @@ _MOST_RESCORED = 0.02  # of a block's scores; past that, as with many ties, floa
 
 # The float64 scores of (features, lanes), which broadcast as in matmul.
 Rescore = Callable[[np.ndarray, np.ndarray], np.ndarray]
+Screened = tuple[jax.Array, jax.Array, jax.Array]
 
 
 class Brackets(NamedTuple):
@@ -38,9 +41,12 @@ def brackets(limits: np.ndarray, absolute: float, relative: float) -> Brackets:
 
 
 def screen(
-    scores_of: Callable[[jax.Array], jax.Array], tiles: jax.Array, edges: Brackets, real: jax.Array
-) -> tuple[jax.Array, ...]:
-    """For each feature the packed counts of its own score and of the running maximum, and each tile's maximum."""
+    scores_of: Callable[[jax.Array], jax.Array], tiles: jax.Array, edges: Brackets, real: jax.Array, features: Scalar
+) -> Screened:
+    """For each feature the packed counts of its own score and of the running maximum, and each tile's maximum.
+
+    `real` marks the lanes that are no padding. Tiles past the first so many `features` are left at 0.
+    """
     sure = real.astype(jnp.uint32)
     close = sure * ((1 << _BITS) + (lax.iota(jnp.uint32, real.size) << 2 * _BITS))
 
@@ -54,8 +60,9 @@ def screen(
         highest = jnp.where(scores > highest, scores, highest)
         return highest, marks(highest, edge, _ROW_FOLD)
 
-    def tile(highest: jax.Array, part: tuple[jax.Array, Brackets]) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-        scores, edge = scores_of(part[0]), part[1]
+    def tile(number: jax.Array, state: tuple[jax.Array, Screened]) -> tuple[jax.Array, Screened]:
+        highest, found = state
+        scores, edge = scores_of(tiles[number]), Brackets(edges.low[number], edges.high[number])
         own = marks(scores, Brackets(edge.low[:, None], edge.high[:, None]), _TILE_FOLD).sum(axis=1, dtype=jnp.uint32)
         # Up to the significant features, every arrangement's maximum is already past all limits of a tile.
         running = lax.cond(
@@ -64,9 +71,12 @@ def screen(
             lambda: lax.scan(row, highest, (scores, edge))[1].sum(axis=1, dtype=jnp.uint32),
         )
         largest = scores.max(axis=0)
-        return jnp.maximum(highest, largest), (own, running, largest)
+        found = jax.tree.map(lambda whole, part: whole.at[number].set(part), found, (own, running, largest))
+        return jnp.maximum(highest, largest), found
 
-    return lax.scan(tile, jnp.full(real.size, -jnp.inf, jnp.float32), (tiles, edges))[1]
+    counts, lowest = jnp.zeros(tiles.shape[:2], jnp.uint32), jnp.full(real.size, -jnp.inf, jnp.float32)
+    start = lowest, (counts, counts, jnp.zeros((len(tiles), real.size), jnp.float32))
+    return lax.fori_loop(0, (features - 1) // tiles.shape[1] + 1, tile, start)[1]
 
 
 class _Counts(NamedTuple):
@@ -117,7 +127,7 @@ def _step_down_counts(
 
 
 def second_look(
-    screened: tuple[jax.Array, ...], lanes: int, limits: np.ndarray, edges: Brackets, rescore: Rescore
+    screened: Screened, lanes: int, limits: np.ndarray, edges: Brackets, rescore: Rescore
 ) -> np.ndarray | None:
     """Each feature's own count and its step-down count over the first `lanes`.
 

@@ -19,7 +19,8 @@ from jaxmt.resampling.scores import LinearScores, Scores, UsersScores
 from jaxmt.resampling.tiled_kernels import KernelInput
 from jaxmt.typing import PyTree
 
-_CPU_TILE, _ACCELERATOR_TILE, _CPU_LANES = 128, 2048, screening.MAX_LANES
+_CPU_TILE, _ACCELERATOR_TILE = 128, 2048
+_LANES_IN_CACHE, _WORTH_A_CALL = 128, 2**26  # the second in multiplications
 _WORTH_SCREENING = 2**28  # multiplications; below this, one compiled kernel for all small jobs is worth more
 _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**22, 2**24  # in a block's largest array
 _FEWEST_ROWS, _SMALL_TABLE = 2**14, 2**24
@@ -45,6 +46,14 @@ def _floats_per_arrangement(scorer: Scores, devices: Devices) -> int:
     if isinstance(scorer, UsersScores):
         return max(scorer.x.size // 2, _tile(devices))
     return len(scorer.basis) * max(scorer.by_feature.shape[1], _tile(devices))
+
+
+def _lanes_on_a_cpu(scorer: Scores) -> int:
+    """Few arrangements at once stay in a core's cache, but a small job needs more to outweigh the host's share."""
+    if isinstance(scorer, UsersScores):
+        return screening.MAX_LANES
+    work = scorer.by_feature.size * len(scorer.basis)
+    return min(max(_WORTH_A_CALL // work, _LANES_IN_CACHE), screening.MAX_LANES)
 
 
 def _is_worth_screening(devices: Devices, scorer: LinearScores, arrangements: int) -> bool:
@@ -74,7 +83,7 @@ class Runner(NamedTuple):
             np.int32(len(scorer.by_feature)),
         )
         floats = max(_floats_per_arrangement(scorer, devices), least_floats)
-        in_cache = power_of_two_below(min(_CPU_FLOATS // floats, _CPU_LANES))
+        in_cache = power_of_two_below(min(_CPU_FLOATS // floats, _lanes_on_a_cpu(given.scorer)))
         in_memory = power_of_two_below(min(_ACCELERATOR_FLOATS // floats, tiled_kernels.MAX_LANES))
         schedule = devices.schedule(start, len(self.table), in_cache=in_cache, in_memory=in_memory, chunk=self.chunk)
         return given, schedule._replace(stop=len(rows))

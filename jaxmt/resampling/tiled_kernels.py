@@ -69,11 +69,11 @@ def exceedances(shared: tuple[KernelInput, jax.Array], numbers: jax.Array, *, by
     return jnp.stack([both & (2**HALF_WORD - 1), both >> HALF_WORD])[None]
 
 
-def screened(shared: tuple[KernelInput, screening.Brackets], numbers: jax.Array) -> tuple[jax.Array, ...]:
+def screened(shared: tuple[KernelInput, screening.Brackets], numbers: jax.Array) -> screening.Screened:
     """The first look of `screening`, for a scorer in float32."""
     given, edges = shared
     scores_of = given.scorer.under(given.codes(numbers))
-    return screening.screen(scores_of, given.scorer.by_feature, edges, numbers < given.arrangements)
+    return screening.screen(scores_of, given.scorer.by_feature, edges, numbers < given.arrangements, given.features)
 
 
 def top_scores(given: KernelInput, numbers: jax.Array, *, count: int | None) -> jax.Array:
