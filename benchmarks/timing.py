@@ -22,10 +22,18 @@ def once(function):
     return timed(function)[0]
 
 
+def best_of_a_turn(function):
+    """A quick call repeats for a while, since the last contender's BLAS threads spin on, and take a core at first."""
+    times = [once(function)]
+    while sum(times) < 0.3:
+        times.append(once(function))
+    return min(times)
+
+
 def race(*functions, rounds=5):
     """Each function's first call, and the best of its later ones. They take turns, so all see the same machine."""
     cold = [once(function) for function in functions]
-    warm = [[once(function) for function in functions] for _ in range(rounds)]
+    warm = [[best_of_a_turn(function) for function in functions] for _ in range(rounds)]
     return cold, [min(times) for times in zip(*warm, strict=True)]
 
 
