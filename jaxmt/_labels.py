@@ -222,7 +222,8 @@ def aligned_with_each_other(x: Any, name_of_x: str, given: dict[str, Any]) -> li
         if (theirs := _row_labels(other := computed(other))) is None:
             return other
         first, ours = leader = leader or (what, theirs)
-        if ours.equals(theirs) or len(ours) != len(theirs) or not ours.isin(theirs).any():
+        are_alike = (len(ours), ours.nlevels) == (len(theirs), theirs.nlevels)
+        if not are_alike or ours.equals(theirs) or not ours.isin(theirs).any():
             return other
         if not (ours.is_unique and _holds_the_same(ours, theirs)):
             warn(f"{first} and {what} have partly the same labels, but were paired by position; align them")
