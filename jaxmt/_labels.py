@@ -125,10 +125,19 @@ def _is_unnamed_range(index: Any) -> bool:
     return _is(index, "pandas", "RangeIndex") and (index.name, index.start, index.step) == (None, 0, 1)
 
 
+def _are_among(ours: Any, theirs: Any) -> np.ndarray:
+    """For each of our labels. pandas fails on some pairs of indexes of different kinds, but not on plain objects."""
+    if (ours.dtype, ours.nlevels) != (theirs.dtype, theirs.nlevels):
+        ours, theirs = (index.to_flat_index().astype(object) for index in (ours, theirs))
+    return np.asarray(ours.isin(theirs))
+
+
 def _holds_the_same(ours: Any, theirs: Any) -> bool:
     if ours is None or theirs is None:
         return False
-    return bool(ours.equals(theirs) or (theirs.is_unique and len(ours) == len(theirs) and ours.isin(theirs).all()))
+    return bool(
+        ours.equals(theirs) or (theirs.is_unique and len(ours) == len(theirs) and _are_among(ours, theirs).all())
+    )
 
 
 def _is_transposed(ours: list[_AxisLabels], theirs: list[_AxisLabels]) -> bool:
@@ -157,7 +166,7 @@ def _in_order(other: Any, axis: int, ours: Any, what: str, whose: str, both_pand
             "give both the same labels, or pass a plain array",
         )
         return other
-    lacking = ours[~ours.isin(theirs)].tolist()
+    lacking = ours[~_are_among(ours, theirs)].tolist()
     cause = f"they lack {listing(list(map(str, lacking)), 3)}" if lacking else "they repeat or add some"
     raise ValueError(f"{what} have other labels than {whose}: {cause}; align them, or pass a plain array")
 
@@ -222,8 +231,7 @@ def aligned_with_each_other(x: Any, name_of_x: str, given: dict[str, Any]) -> li
         if (theirs := _row_labels(other := computed(other))) is None:
             return other
         first, ours = leader = leader or (what, theirs)
-        are_alike = (len(ours), ours.nlevels) == (len(theirs), theirs.nlevels)
-        if not are_alike or ours.equals(theirs) or not ours.isin(theirs).any():
+        if ours.equals(theirs) or len(ours) != len(theirs) or not _are_among(ours, theirs).any():
             return other
         if not (ours.is_unique and _holds_the_same(ours, theirs)):
             warn(f"{first} and {what} have partly the same labels, but were paired by position; align them")

@@ -149,3 +149,5 @@ def test_beside_plain_p_values_the_groups_are_matched_to_the_weights():
     assert found.adjusted.tolist() == expected.tolist()
     nested = weights.set_axis(pd.MultiIndex.from_product([[1, 2], list("abcd")]))  # nothing to match by
     assert jaxmt.correct(p.to_numpy(), "holm", weights=nested, groups=GROUPS).adjusted.tolist() == expected.tolist()
+    with pytest.raises(ValueError, match="other labels than p"):
+        jaxmt.correct(p.set_axis(nested.index), "holm", weights=weights)
