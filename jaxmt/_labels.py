@@ -307,8 +307,7 @@ def declared_order(labels: object) -> list[Any] | None:
 
 def _members_by_label(p: Any, subset: Any, chosen: np.ndarray) -> np.ndarray | None:
     """The positions that have these labels, if p has labels and all of the subset are among them."""
-    axes = _axes(p)
-    index = axes[0].index if axes else None
+    index = _row_labels(p)
     if index is None or chosen.ndim != 1:
         return None
     wanted = subset if _is(subset, "pandas", "Index") else sys.modules["pandas"].Index(chosen)
