@@ -16,8 +16,9 @@ from jax.sharding import Mesh, SingleDeviceSharding
 from timing import show
 
 import jaxmt
-from jaxmt import _devices, models
-from jaxmt._jax_versions import enable_x64
+from jaxmt import models
+from jaxmt._jax import devices
+from jaxmt._jax.versions import enable_x64
 from jaxmt.core.rates import FDP
 from jaxmt.core.staircase import staircase
 from jaxmt.lp import pdlp
@@ -25,8 +26,8 @@ from jaxmt.lp.presolve import presolve
 from jaxmt.lp.problem import Problem, measure_slack
 from jaxmt.lp.scaling import scale
 from jaxmt.methods import PAPER_METHODS
-from jaxmt.power import counts, draws
-from jaxmt.power.compared import Job, compared_methods
+from jaxmt.power.simulation import counts, draws
+from jaxmt.power.simulation.compared import Job, compared_methods
 from jaxmt.resampling.null_distribution import Runner
 
 TARGET = (Path(__file__).parent / "a100.txt").read_text()
@@ -56,7 +57,7 @@ def function(name, call, *arguments):
     return record(name, jax.jit(call).lower(*shapes(arguments, SingleDeviceSharding(GPU))).compile())
 
 
-class Absent(_devices.Devices):
+class Absent(devices.Devices):
     """The GPU, to which nothing can be sent. It notes what gets compiled."""
 
     kernels = []  # noqa: RUF012
@@ -72,7 +73,7 @@ class Absent(_devices.Devices):
 
 def chain(name, build, x64=False):
     Absent.kernels.clear()
-    build(Absent(Mesh(np.array([GPU]), _devices.Devices.all().mesh.axis_names), x64))
+    build(Absent(Mesh(np.array([GPU]), devices.Devices.all().mesh.axis_names), x64))
     record(name, *(kernel.compiled for kernel in Absent.kernels))
 
 

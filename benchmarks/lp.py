@@ -9,7 +9,7 @@ from peers import FOUR_LPS, highs_call, improve, mpax_call
 from timing import answer, in_fresh_process, once, race, show, timed
 
 import jaxmt
-from jaxmt._jax_versions import enable_x64
+from jaxmt._jax.versions import enable_x64
 
 HIGHS_SECONDS = 30  # in the grid; a ratio is then a lower bound
 

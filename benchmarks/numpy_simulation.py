@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxmt.models import Factor, RandomEffect
-from jaxmt.power.accumulator import Accumulator, Losses
-from jaxmt.power.compared import compared_methods
-from jaxmt.power.control_variates import control_variates
+from jaxmt.power.simulation.accumulator import Accumulator, Losses
+from jaxmt.power.simulation.compared import compared_methods
+from jaxmt.power.simulation.control_variates import control_variates
 
 
 @cache

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 import jaxmt
-from jaxmt._jax_versions import enable_x64
+from jaxmt._jax.versions import enable_x64
 
 FOUR_LPS = "fdp-bh-su", "fdp-rs-su", "fdp-bh-sd", "fdp-rs-sd"
 

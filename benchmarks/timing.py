@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 
-from jaxmt._text import aligned
+from jaxmt._host.text import aligned
 
 
 def timed(function):

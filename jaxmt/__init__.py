@@ -6,7 +6,8 @@ Names are imported on first use, so `import jaxmt` is instant and touches no JAX
 import importlib
 from typing import TYPE_CHECKING
 
-from jaxmt import _fork as _fork  # it must see every fork
+from jaxmt._host.released import forward_old_modules
+from jaxmt._jax.fork import watch_for_forks
 
 if TYPE_CHECKING:
     from jaxmt import compat, datasets, models, plot
@@ -22,18 +23,21 @@ if TYPE_CHECKING:
     from jaxmt.lp import ConvergenceWarning
     from jaxmt.lp.improve import Improvement, improve
     from jaxmt.methods import procedure
-    from jaxmt.power.average_power import exact_power
-    from jaxmt.power.exact import Exact, exact
-    from jaxmt.power.optimize import Optimum, optimize
-    from jaxmt.power.plan import Plan
-    from jaxmt.power.planning import detectable_effect, plan, sample_size
-    from jaxmt.power.results import Difference, Simulation, Sweep
-    from jaxmt.power.simulation import simulate, sweep
+    from jaxmt.power.exact.average_power import exact_power
+    from jaxmt.power.exact.joint_law import Exact, exact
+    from jaxmt.power.optimize.front_door import Optimum, optimize
+    from jaxmt.power.planning.front_door import detectable_effect, plan, sample_size
+    from jaxmt.power.planning.result import Plan
+    from jaxmt.power.simulation.front_door import simulate, sweep
+    from jaxmt.power.simulation.results import Difference, Simulation, Sweep
     from jaxmt.resampling import Resampled, resample
     from jaxmt.tables import TableWarning
     from jaxmt.tables.reader import Table, read_table
 
 __version__ = "0.1.0"
+
+forward_old_modules()
+watch_for_forks()
 
 __all__ = [
     "FDP",
@@ -93,13 +97,10 @@ _NAMES = {
     "lp": ("ConvergenceWarning",),
     "lp.improve": ("Improvement", "improve"),
     "methods": ("procedure",),
-    "power.average_power": ("exact_power",),
-    "power.exact": ("Exact", "exact"),
+    "power.exact": ("Exact", "exact", "exact_power"),
     "power.optimize": ("Optimum", "optimize"),
-    "power.planning": ("detectable_effect", "plan", "sample_size"),
-    "power.plan": ("Plan",),
-    "power.results": ("Difference", "Simulation", "Sweep"),
-    "power.simulation": ("simulate", "sweep"),
+    "power.planning": ("Plan", "detectable_effect", "plan", "sample_size"),
+    "power.simulation": ("Difference", "Simulation", "Sweep", "simulate", "sweep"),
     "resampling": ("Resampled", "resample"),
     "tables": ("TableWarning",),
     "tables.reader": ("Table", "read_table"),

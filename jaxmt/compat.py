@@ -11,13 +11,14 @@ from typing import cast
 
 import numpy as np
 
-from jaxmt import _checks, _labels
+from jaxmt._host import checks, containers
+from jaxmt._jax.types import Data, Values
 from jaxmt.core.scales import SCALES
 from jaxmt.correction import correct
 from jaxmt.correction.families import adjust_families
 from jaxmt.methods import find_method
 from jaxmt.methods.record import from_ratios
-from jaxmt.typing import Data, MethodName, Values
+from jaxmt.methods.registry import MethodName
 
 __all__ = ["false_discovery_control", "multipletests", "p_adjust"]
 
@@ -31,7 +32,7 @@ def _two_stage(p: np.ndarray, alpha: float, maxiter: int | None, *, inflated: bo
     first_pass, n = correct(p, "bh").adjusted * (1 + alpha if inflated else 1), np.count_nonzero(~np.isnan(p))
     share = 1.0
     maxiter = int(maxiter) if isinstance(maxiter, bool | np.bool_) else maxiter
-    for _ in range(n if maxiter in (None, -1) else _checks.whole_number(maxiter, "maxiter", 0)):
+    for _ in range(n if maxiter in (None, -1) else checks.whole_number(maxiter, "maxiter", 0)):
         kept = np.count_nonzero(first_pass * share > alpha)
         if kept == 0 or kept / n == share:
             break
@@ -101,7 +102,7 @@ def multipletests(
         >>> multipletests([0.01, 0.04, 0.03], method="holm")[1]
         array([0.03, 0.06, 0.06])
     """
-    p, alpha = _labels.to_floats(pvals), _checks.level(alpha)
+    p, alpha = containers.to_floats(pvals), checks.level(alpha)
     if p.ndim != 1:
         raise ValueError(f"pvals must be one-dimensional, got shape {p.shape}; jaxmt.correct takes an axis")
     SCALES["p"].check(p)
@@ -138,7 +139,7 @@ def false_discovery_control(
         >>> false_discovery_control([0.01, 0.04, 0.03])
         array([0.03, 0.04, 0.04])
     """
-    p = _labels.to_floats(ps)
+    p = containers.to_floats(ps)
     return correct(p.ravel() if axis is None else p, method, axis=axis, gamma=gamma, k=k).adjusted[()]
 
 

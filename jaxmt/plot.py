@@ -12,22 +12,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmt import _checks
-from jaxmt._labels import aligned_with, to_floats
-from jaxmt._runtime import optional_import
+from jaxmt._host import checks
+from jaxmt._host.alignment import aligned_with
+from jaxmt._host.containers import to_floats
+from jaxmt._host.runtime import optional_import
+from jaxmt._jax.types import Data, Subset
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.rates import Rate
 from jaxmt.core.scales import SCALES
 from jaxmt.core.staircase import staircase
 from jaxmt.correction.result import confidence, percent
 from jaxmt.envelopes import Bound
-from jaxmt.typing import Data, Subset
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxmt.power.plan import Plan
-    from jaxmt.power.results import Sweep
+    from jaxmt.power.planning.result import Plan
+    from jaxmt.power.simulation.results import Sweep
 
 __all__ = ["bounds", "curve", "plan", "power", "ratio", "thresholds", "volcano"]
 
@@ -59,7 +60,7 @@ def _with_promises(names: Sequence[str], rates: Sequence[Rate], levels: Sequence
 def _constants_of_pair(original: Procedure, improved: Procedure) -> tuple[np.ndarray, np.ndarray]:
     if original.n != improved.n:
         raise ValueError(f"the procedures differ in n: {original.n} and {improved.n}")
-    return _checks.constants(original.constants), _checks.constants(improved.constants)
+    return checks.constants(original.constants), checks.constants(improved.constants)
 
 
 def ratio(original: Procedure, improved: Procedure, ax: Axes | None = None) -> Axes:
@@ -152,7 +153,7 @@ def thresholds(
         raise ValueError(f"there are {ordered.size} p-values, more than a procedure's n")
     ordered, ax = ordered[:first], _axes(ax)
     rank = np.arange(1, ordered.size + 1)
-    levels = [_checks.level(level) for level in np.broadcast_to(alpha, len(procedures))]
+    levels = [checks.level(level) for level in np.broadcast_to(alpha, len(procedures))]
     labels = _with_promises([each.label for each in procedures], [each.rate for each in procedures], levels)
     for index, (procedure, level, label) in enumerate(zip(procedures, levels, labels, strict=True)):
         limits = level * np.asarray(procedure.constants)[: rank.size]
@@ -176,7 +177,7 @@ def _curves_over(grids: dict[str, np.ndarray], given: dict[str, Any]) -> tuple[s
         name: grid[0] if given[name] is None else given[name] for name, grid in grids.items() if name != varying[0]
     }
     for name, value in fixed.items():
-        _checks.one_of(value, name, tuple(grids[name].tolist()))
+        checks.one_of(value, name, tuple(grids[name].tolist()))
     return varying[0], fixed
 
 

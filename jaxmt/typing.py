@@ -1,107 +1,57 @@
 """The names in jaxmt's signatures, for annotating your own code. Importing them does not start JAX."""
 
-import os
-from collections.abc import Iterable
-from types import EllipsisType
-from typing import IO, TYPE_CHECKING, Any, ForwardRef, Literal, Protocol, TypeAlias, TypeVar
+from typing import TYPE_CHECKING
 
-import numpy as np
-import numpy.typing as npt
+from numpy.typing import ArrayLike
+
+from jaxmt._jax.types import (
+    Array,
+    ArrayT,
+    Axis,
+    Count,
+    Data,
+    EnvelopeName,
+    File,
+    Number,
+    PyTree,
+    Scalar,
+    ScaleName,
+    Seed,
+    Sides,
+    Size,
+    Step,
+    Subset,
+    Values,
+    on_first_use,
+)
+from jaxmt.methods.choice import MethodLike, ProcedureLike
+from jaxmt.methods.registry import MethodName
 
 if TYPE_CHECKING:
-    import jax
-
-    from jaxmt.core.procedure import Procedure
-    from jaxmt.core.rule import Rule
-    from jaxmt.power.models import RandomEffect
-
-    Array: TypeAlias = np.ndarray | jax.Array
-    """A NumPy or a JAX array."""
-
-    # A result's fields are of the caller's kind, which only a call settles. A union would make every use an error, so
-    # for a type checker each of these is all of its kinds at once.
-    class Values(np.ndarray, jax.Array):  # type: ignore[misc]
-        """An array of the input's kind: NumPy's, a Series, a DataFrame or a DataArray, and JAX's in a traced call."""
-
-        def __getattr__(self, name: str) -> Any: ...
-
-    class Count(int, Values):  # type: ignore[misc]
-        """An `int` for one concrete family. Otherwise `Values` with one for each family, or a dict by group."""
-
-    class Number(float, Values):  # type: ignore[misc]
-        """A `float` for one concrete family. Otherwise `Values` with one for each family, or a dict by group."""
-
+    from jaxmt.power.models.effects import Effect
 else:
-    import jaxmt  # noqa: F401 (the references below load their classes through it, once they are resolved)
+    Effect = ArrayLike | on_first_use("models.RandomEffect")
 
-    Array, Values, Count, Number = np.ndarray, np.ndarray, int, float
-    Procedure, Rule, RandomEffect = (
-        ForwardRef(f"jaxmt.{name}", module=__name__) for name in ("Procedure", "Rule", "models.RandomEffect")
-    )
-
-ArrayT = TypeVar("ArrayT", np.ndarray, "jax.Array")
-"""For a formula that serves both: NumPy arrays throughout, or JAX arrays throughout."""
-
-
-class _HasShape(Protocol):
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-
-Data: TypeAlias = npt.ArrayLike | Iterable[object] | _HasShape
-"""Numbers or labels in any container: a list, an array, a Series, a DataFrame, a DataArray, and their kin."""
-
-Subset: TypeAlias = Data | slice | None
-"""Some hypotheses: a mask, a slice, positions or labels. None is all of them."""
-
-Axis: TypeAlias = int | str | tuple[int | str, ...] | EllipsisType | None
-"""Where the families lie, by number or name. None pools all values."""
-
-Scalar: TypeAlias = float | np.number | Array
-"""One number, which may be traced."""
-
-Size: TypeAlias = int | Array
-"""The number of hypotheses in a family, which in a traced call is a JAX float."""
-
-Seed: TypeAlias = int | np.integer | Array
-"""A whole number, or one JAX key of any kind."""
-
-Effect: TypeAlias = npt.ArrayLike | RandomEffect
-"""One number, one for each false hypothesis, or a `RandomEffect`."""
-
-File: TypeAlias = str | os.PathLike[str] | IO[bytes]
-"""A path, a binary stream, or `"-"` for standard input."""
-
-PyTree: TypeAlias = Any
-"""Arrays in any nest of containers that JAX knows."""
-
-Step: TypeAlias = Literal["up", "down"]
-"""Step-up rejects up to the last rank that meets its threshold, and step-down until the first that fails."""
-
-Sides: TypeAlias = Literal[1, 2]
-"""With 1, only large statistics are significant; with 2, large absolute values."""
-
-ScaleName: TypeAlias = Literal["p", "log", "log10", "neglog10", "phred"]
-"""Plain p-values, or ln p, log10 p, −log10 p or −10 log10 p."""
-
-EnvelopeName: TypeAlias = Literal[
-    "robust", "simes", "fdp-bh-sd", "fdp-bh-sd-mod", "fdp-rs-sd", "fdp-rs-sd-mod", "fdp-free-sd", "fdp-blend-sd"
+__all__ = [
+    "Array",
+    "ArrayT",
+    "Axis",
+    "Count",
+    "Data",
+    "Effect",
+    "EnvelopeName",
+    "File",
+    "MethodLike",
+    "MethodName",
+    "Number",
+    "ProcedureLike",
+    "PyTree",
+    "Scalar",
+    "ScaleName",
+    "Seed",
+    "Sides",
+    "Size",
+    "Step",
+    "Subset",
+    "Values",
 ]
-"""What `posthoc` can bound with."""
-
-MethodName: TypeAlias = Literal[
-    "fdp-bh-su", "fdp-bh-su-mod", "fdp-rs-su", "fdp-rs-su-mod",
-    "fdp-bh-sd", "fdp-bh-sd-mod", "fdp-rs-sd", "fdp-rs-sd-mod", "fdp-free-sd", "fdp-blend-sd",
-    "kfwer-bh-su", "kfwer-bh-su-mod", "kfwer-rs-su", "kfwer-rs-su-mod",
-    "kfwer-bh-sd", "kfwer-bh-sd-mod", "kfwer-rs-sd", "kfwer-rs-sd-mod",
-    "lehmann-romano", "guo-romano", "bonferroni", "holm", "sidak", "holm-sidak", "hochberg", "hommel",
-    "bh", "by", "fdr-by-su", "fdr-gr-sd", "storey",
-    "BH", "BY", "fdr_bh", "fdr_by", "simes-hochberg",
-]  # fmt: skip
-"""The methods that `jaxmt methods` lists, and their usual names in R and statsmodels."""
-
-ProcedureLike: TypeAlias = MethodName | Procedure
-"""A method's name, or a `Procedure`."""
-
-MethodLike: TypeAlias = MethodName | Procedure | Rule
-"""A method's name, a `Procedure` or a `Rule`."""

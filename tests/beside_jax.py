@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxmt
 from jaxmt import models
-from jaxmt._jax_versions import enable_x64
+from jaxmt._jax.versions import enable_x64
 
 UP, DOWN = jaxmt.procedure("bh", 20), jaxmt.procedure("fdp-bh-sd", 20)
 MODEL = models.Equicorrelated(20, 10, 3)

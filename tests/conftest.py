@@ -6,7 +6,7 @@ import jax.export  # an old JAX does not load it by itself
 import pytest
 from hypothesis import HealthCheck, settings
 
-from jaxmt._jax_versions import enable_x64
+from jaxmt._jax.versions import enable_x64
 
 os.environ["JAXMT_NO_CACHE"] = "1"  # commands that tests start must not write to the home folder
 jax.config.update("jax_enable_x64", True)

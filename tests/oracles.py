@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from jaxmt import FDR, datasets, procedure
-from jaxmt._jax_versions import known_options
+from jaxmt._jax.versions import known_options
 
 ROOT = Path(__file__).parent.parent
 # For tests of tracing and derivatives, whose time is all compilation. Tests of rounding keep XLA's defaults.

@@ -11,8 +11,8 @@ import pytest
 from oracles import QUICK_COMPILE, ROOT
 
 import jaxmt
-from jaxmt._jax_versions import enable_x64, known_options
-from jaxmt.core.arrays import scatter_add
+from jaxmt._jax.arrays import scatter_add
+from jaxmt._jax.versions import enable_x64, known_options
 from jaxmt.models import Custom, Equicorrelated
 
 pytestmark = pytest.mark.every_jax

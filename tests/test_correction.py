@@ -10,7 +10,7 @@ from scipy.stats import false_discovery_control
 
 import jaxmt
 from jaxmt import FDR, Procedure, correct
-from jaxmt.catalogue import METHODS
+from jaxmt.methods import METHODS
 
 nan = np.nan
 CLASSICAL = ["bonferroni", "holm", "sidak", "holm-sidak", "hochberg", "hommel", "bh", "by"]

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxmt
-from jaxmt._display import top_rows
+from jaxmt._host.display import top_rows
 
 NAMES = ["<script>", "b", "c" * 500, *map(str, range(37))]
 P = pd.Series([1e-9, np.nan, 1e-5, *np.linspace(0.9, 0.001, 37)], NAMES)

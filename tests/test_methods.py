@@ -6,8 +6,8 @@ from oracles import DATA, explicit_lp, real_file, worst_case
 
 import jaxmt
 from jaxmt import FDP
-from jaxmt.catalogue import METHODS, PAPER_METHODS
 from jaxmt.core.validity import largest_bound
+from jaxmt.methods import METHODS, PAPER_METHODS
 
 ASSUMING_NOTHING = [name for name, method in METHODS.items() if method.assumes is None]
 

@@ -14,7 +14,7 @@ from oracles import DATA, r_values
 from scipy import stats
 
 import jaxmt
-from jaxmt._devices import Devices
+from jaxmt._jax.devices import Devices
 from jaxmt.resampling import null_distribution
 
 GOLUB = jaxmt.datasets.golub()

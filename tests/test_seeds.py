@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxmt._seeds import seed_words
+from jaxmt._jax.seeds import seed_words
 
 
 def test_every_kind_of_key_is_a_seed_and_a_batch_is_refused():

@@ -5,14 +5,14 @@ from argparse import Namespace
 from typing import Any, cast
 
 import jaxmt
-from jaxmt import _checks, _labels
-from jaxmt._text import aligned, counted, listing
+from jaxmt._host import checks, containers
+from jaxmt._host.text import aligned, counted, listing
+from jaxmt._jax.types import EnvelopeName
 from jaxmt.cli.options import checked_output, warn_if_given
 from jaxmt.cli.reading import describe, held_warnings, read, to_json
 from jaxmt.core.rates import exact_gamma
 from jaxmt.correction.result import percent
 from jaxmt.envelopes import find_envelope
-from jaxmt.typing import EnvelopeName
 
 
 def _largest_set(size: int, gamma: float) -> str:
@@ -25,7 +25,7 @@ def _counts(size: int, real: int) -> dict[str, Any]:
 
 def _checked(arguments: Namespace) -> str | None:
     """The output's path, once the options are known to be sound."""
-    _checks.level(arguments.alpha)
+    checks.level(arguments.alpha)
     exact_gamma(arguments.gamma)
     return checked_output(arguments)
 
@@ -81,7 +81,7 @@ def resample(arguments: Namespace) -> None:
         x, names, sheet, annotation = read_matrix(arguments.matrix, arguments.samples, given, named=named, **reading)
         options = {name: getattr(arguments, name) for name in ("statistic", "resamples", "seed", "sides")}
         options |= {name: getattr(sheet, name) for name in ("blocks", "predictor", "covariates")}
-        tests = jaxmt.resample(_labels.NamedRows(x, names), sheet.groups, **options)
+        tests = jaxmt.resample(containers.NamedRows(x, names), sheet.groups, **options)
         result, bound = tests.correct(arguments.alpha), tests.posthoc(arguments.alpha)
         by_fdp, largest = tests.correct(arguments.alpha, arguments.gamma), bound.largest(arguments.gamma)
         if output or not arguments.json:

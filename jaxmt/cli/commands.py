@@ -4,7 +4,7 @@ import sys
 from argparse import Namespace
 
 import jaxmt
-from jaxmt._text import aligned
+from jaxmt._host.text import aligned
 from jaxmt.cli.bounds import posthoc, resample
 from jaxmt.cli.corrections import compare, correct
 from jaxmt.cli.options import check_destination, rate_options, warn_if_given, warn_of_idle_rates

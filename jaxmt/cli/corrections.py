@@ -5,13 +5,13 @@ from argparse import Namespace
 from typing import Any, cast
 
 import jaxmt
-from jaxmt import _checks
-from jaxmt._text import aligned
+from jaxmt._host import checks
+from jaxmt._host.text import aligned
 from jaxmt.cli.options import checked_output, paper_level, rate_options, warn_of_idle_rates
 from jaxmt.cli.reading import Digits, describe, held_warnings, read, to_json
 from jaxmt.core.scales import SCALES
 from jaxmt.methods import COMPARED_METHODS, find_method
-from jaxmt.typing import ProcedureLike
+from jaxmt.methods.choice import ProcedureLike
 
 _COUNTS = "n", "missing", "count"
 _GROUPS_SHOWN = 20
@@ -49,7 +49,7 @@ def _summary(table: "jaxmt.Table", result: "jaxmt.Result") -> dict[str, Any]:
 
 def correct(arguments: Namespace) -> None:
     output = checked_output(arguments)
-    _checks.level(arguments.alpha)
+    checks.level(arguments.alpha)
     with held_warnings() as said:
         method = _saved_procedure(arguments) if arguments.procedure else find_method(arguments.method).name
         if isinstance(method, str):

@@ -7,7 +7,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxmt._options import options_spelled
+from jaxmt._host.options import options_spelled
 from jaxmt.cli.arguments import as_flag, build_parser
 
 

@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from jaxmt import _checks
-from jaxmt._options import option
-from jaxmt._runtime import optional_import
+from jaxmt._host import checks
+from jaxmt._host.options import option
+from jaxmt._host.runtime import optional_import
 from jaxmt.methods import find_method
 
 
@@ -48,7 +48,7 @@ def checked_output(arguments: Namespace, unknown: str = ".tsv") -> str | None:
 
 def paper_level(method: str, arguments: Namespace) -> float:
     if arguments.alpha is not None:
-        return _checks.level(arguments.alpha)
+        return checks.level(arguments.alpha)
     return find_method(method).paper_level(arguments.gamma)
 
 

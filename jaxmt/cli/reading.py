@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import jaxmt
-from jaxmt._text import counted
+from jaxmt._host.text import counted
 
 _SCALE_WORDS = {
     "p": "plain p-values",

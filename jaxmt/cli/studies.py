@@ -8,9 +8,9 @@ from itertools import product
 from typing import Any, cast
 
 import jaxmt
-from jaxmt._atomic import atomic_write
-from jaxmt._options import options_spelled
-from jaxmt._runtime import optional_import
+from jaxmt._host.atomic import atomic_write
+from jaxmt._host.options import options_spelled
+from jaxmt._host.runtime import optional_import
 from jaxmt.cli.arguments import as_flag
 from jaxmt.cli.options import (
     check_destination,
@@ -21,7 +21,7 @@ from jaxmt.cli.options import (
     warn_of_idle_rates,
 )
 from jaxmt.methods import PAPER_METHODS, find_method
-from jaxmt.typing import MethodName
+from jaxmt.methods.registry import MethodName
 
 _PLAN_FIELDS = (
     "sample_size",

@@ -10,12 +10,12 @@ import numpy as np
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from jaxmt import _checks
-from jaxmt.core.pytree import detached
+from jaxmt._host import checks
+from jaxmt._jax.pytree import detached
+from jaxmt._jax.sharding import in_callers_program, over_families
+from jaxmt._jax.types import Data, Step
 from jaxmt.core.rates import Rate, check_criterion
-from jaxmt.core.sharding import in_callers_program, over_families
 from jaxmt.core.staircase import Staircase, staircase
-from jaxmt.typing import Data, Step
 
 MAX_DENSE_BYTES = 4 * 2**30
 
@@ -84,7 +84,7 @@ def matrix(n: int, rate: Rate, step: Step) -> jax.Array:
     References:
         Döhler, A sufficient criterion for control of generalised error rates in multiple testing.
     """
-    n = _checks.whole_number(n, "n", 0)
+    n = checks.whole_number(n, "n", 0)
     check_criterion(rate, step)
     dtype = jnp.result_type(float)
     if n * n * dtype.itemsize > MAX_DENSE_BYTES:

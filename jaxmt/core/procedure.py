@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmt import _checks
+from jaxmt._host import checks
+from jaxmt._jax.pytree import pytree, replace_unchecked
+from jaxmt._jax.sharding import over_families
+from jaxmt._jax.types import Array, Data, Scalar, Step, Values
 from jaxmt.core import stepwise, storage
 from jaxmt.core.criterion import as_floats
-from jaxmt.core.pytree import pytree, replace_unchecked
 from jaxmt.core.rates import Rate, check_criterion
 from jaxmt.core.scales import SCALES
-from jaxmt.core.sharding import over_families
-from jaxmt.typing import Array, Data, Scalar, Step, Values
 
 
 def _decide(p: jax.Array, c: jax.Array, alpha: jax.Array | None, step: Step) -> jax.Array:
@@ -33,8 +33,8 @@ def _decide(p: jax.Array, c: jax.Array, alpha: jax.Array | None, step: Step) -> 
 
 def check_alpha(alpha: Scalar) -> Any:
     """One level: checked if it is concrete, and left as it is for the sake of its dtype."""
-    if not _checks.is_traced(alpha):
-        plain = _checks.level(alpha)
+    if not checks.is_traced(alpha):
+        plain = checks.level(alpha)
         return alpha if hasattr(alpha, "dtype") else plain
     if jnp.ndim(alpha) != 0:
         raise ValueError(f"alpha must be one number, got shape {jnp.shape(alpha)}; map over levels with jax.vmap")
@@ -86,12 +86,12 @@ class Procedure:
             raise ValueError(f"assumes must be None or the assumption in words, got {self.assumes!r}")
         if not isinstance(self.name, str | None):
             raise ValueError(f"name must be None or text, got {self.name!r}")
-        if _checks.is_traced(self.constants):
+        if checks.is_traced(self.constants):
             constants: Array = as_floats(self.constants)
             if constants.ndim != 1:
                 raise ValueError(f"constants must be one-dimensional, got shape {constants.shape}")
         else:
-            constants = _checks.constants(self.constants)
+            constants = checks.constants(self.constants)
             if getattr(self.constants, "dtype", None) == np.float32:
                 constants = constants.astype(np.float32)
             constants.flags.writeable = False  # `procedure` hands the same object to every caller
@@ -142,7 +142,7 @@ class Procedure:
                         f"{getattr(first, field)!r} and {other.label} has {getattr(other, field)!r}"
                     )
         constants = [each.constants for each in procedures]
-        stacked = (jnp if _checks.is_traced(constants) else np).stack(constants)
+        stacked = (jnp if checks.is_traced(constants) else np).stack(constants)
         name = first.name if all(each.name == first.name for each in procedures) else None
         return replace_unchecked(first, constants=stacked, name=name)
 
@@ -160,12 +160,12 @@ class Procedure:
             ValueError: if `p` has another length, or a concrete value is out of range.
         """
         if not isinstance(p, jax.Array):
-            if _checks.is_traced(p):
+            if checks.is_traced(p):
                 p = jnp.asarray(p)
             else:
                 p = np.ma.filled(p.astype(float), np.nan) if np.ma.isMaskedArray(p) else np.asarray(p)
                 p = SCALES["p"].check(p)
-        _checks.axis_of_families(axis, p.shape)
+        checks.axis_of_families(axis, p.shape)
         if p.shape[axis] != self.n:
             raise ValueError(
                 f"the procedure has n = {self.n} constants, but p has length {p.shape[axis]} along axis {axis}"

@@ -9,7 +9,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from jaxmt import _checks
+from jaxmt._host import checks
 
 
 def _simplest_between(low: Fraction, high: Fraction) -> Fraction:
@@ -21,7 +21,7 @@ def _simplest_between(low: Fraction, high: Fraction) -> Fraction:
 
 def exact_gamma(gamma: float | Fraction) -> Fraction:
     """The simplest fraction within rounding of `gamma`: in floating point, ⌊0.29 · 100⌋ would be 28."""
-    value = _checks.number(gamma, "gamma")
+    value = checks.number(gamma, "gamma")
     if not 0 <= value < 1:
         raise ValueError(f"gamma must lie in [0, 1), got {gamma}")
     if isinstance(gamma, Fraction | Decimal):
@@ -60,7 +60,7 @@ class FWER:
     k: int = 1
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "k", _checks.whole_number(self.k, "k", 1))
+        object.__setattr__(self, "k", checks.whole_number(self.k, "k", 1))
 
     @property
     def gamma(self) -> Fraction:
@@ -95,7 +95,7 @@ class FDP:
 
     def __init__(self, gamma: float | Fraction, k: int = 1) -> None:
         object.__setattr__(self, "gamma", exact_gamma(gamma))
-        object.__setattr__(self, "k", _checks.whole_number(k, "k", 1))
+        object.__setattr__(self, "k", checks.whole_number(k, "k", 1))
 
     def __str__(self) -> str:
         return f"P(FDP > {float(self.gamma):g}" + (f", V >= {self.k})" if self.k > 1 else ")")
@@ -115,7 +115,7 @@ Rate = FWER | FDP | FDR
 def check_criterion(rate: object, step: object) -> None:
     if not isinstance(rate, Rate):
         raise ValueError(f"rate must be jaxmt.FWER(k), jaxmt.FDP(gamma) or jaxmt.FDR(), got {rate!r}")
-    _checks.one_of(step, "step", ("up", "down"))
+    checks.one_of(step, "step", ("up", "down"))
 
 
 def fewest_errors(rate: FWER | FDP, rejections: np.ndarray, most: int) -> np.ndarray:

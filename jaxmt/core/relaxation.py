@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 
-from jaxmt import _checks
-from jaxmt.core.arrays import running_max
+from jaxmt._host import checks
+from jaxmt._jax.arrays import running_max
+from jaxmt._jax.sharding import over_families
+from jaxmt._jax.types import Data, Scalar, Step
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.procedure import Procedure, check_alpha
-from jaxmt.core.sharding import over_families
 from jaxmt.core.stepwise import in_sorted_order
-from jaxmt.typing import Data, Scalar, Step
 
 
 def safe_log(x: jax.Array) -> jax.Array:
@@ -18,7 +18,7 @@ def safe_log(x: jax.Array) -> jax.Array:
 
 
 def checked_temperature(temperature: Scalar) -> Scalar:
-    return temperature if _checks.is_traced(temperature) else _checks.positive(temperature, "temperature")
+    return temperature if checks.is_traced(temperature) else checks.positive(temperature, "temperature")
 
 
 def soft_reject_sorted(log_p: jax.Array, log_thresholds: jax.Array, step: Step, temperature: Scalar) -> jax.Array:

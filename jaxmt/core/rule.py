@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmt import _checks
-from jaxmt._user_functions import TracedFunction, checked_result, trace
+from jaxmt._host import checks
+from jaxmt._jax.types import Scalar
+from jaxmt._jax.user_functions import TracedFunction, checked_result, trace
 from jaxmt.core.rates import Rate, check_criterion
-from jaxmt.typing import Scalar
 
 
 @dataclass(frozen=True)
@@ -93,6 +93,6 @@ class Rule:
         Raises:
             ValueError: if it gives no boolean for each p-value.
         """
-        if self.jit and _checks.is_traced(p):
+        if self.jit and checks.is_traced(p):
             return self.traced(p, alpha)(p, alpha)
         return self._checked(p, alpha)

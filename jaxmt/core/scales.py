@@ -6,9 +6,9 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from jaxmt import _checks
-from jaxmt.core.arrays import namespace
-from jaxmt.typing import ArrayT, Scalar
+from jaxmt._host import checks
+from jaxmt._jax.arrays import namespace
+from jaxmt._jax.types import ArrayT, Scalar
 
 _ROUNDING = 1e-6  # a sum in float32 may pass 1 by this much
 
@@ -47,7 +47,7 @@ class Scale:
         if not values.size or (np.fmin.reduce(values, axis=None) >= low and np.fmax.reduce(values, axis=None) <= high):
             return values
         values = np.where(self.outside(values), values, values.clip(low, high))
-        _checks.within(values, low, high, "p-values" if self.log is None else f"p-values on the {self.name} scale")
+        checks.within(values, low, high, "p-values" if self.log is None else f"p-values on the {self.name} scale")
         return values
 
     def flip(self, values: Value) -> Value:
@@ -113,5 +113,5 @@ SCALES = {
 
 
 def find_scale(name: str) -> Scale:
-    _checks.one_of(name, "scale", tuple(SCALES))
+    checks.one_of(name, "scale", tuple(SCALES))
     return SCALES[name]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmt.core.arrays import namespace, scatter_add, sum_after, sum_before
+from jaxmt._jax.arrays import namespace, scatter_add, sum_after, sum_before
+from jaxmt._jax.types import ArrayT, Step
 from jaxmt.core.rates import FDP, FDR, FWER, Rate, fewest_errors, floor_affine
 from jaxmt.core.tail import Tail
-from jaxmt.typing import ArrayT, Step
 
 
 class Staircase(NamedTuple):

@@ -1,7 +1,7 @@
 """Step-up and step-down decisions over the last axis.
 
 `adjust_by_sorting` is the definition, and gives the derivatives. It and `reject_by_sorting` run on accelerators.
-The CPU has faster kernels, in `jaxmt._cpu`, with the same results to the last bit.
+The CPU has faster kernels, in `jaxmt._jax.cpu`, with the same results to the last bit.
 """
 
 from collections.abc import Callable
@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmt._cpu import families, lanes
-from jaxmt._cpu.families import CHUNK_BYTES, ChunkKernel
-from jaxmt.core.arrays import arange_like, running_max, running_min_from_right
-from jaxmt.core.sharding import left_to_compiler
-from jaxmt.typing import PyTree, Step
+from jaxmt._jax.arrays import arange_like, running_max, running_min_from_right
+from jaxmt._jax.cpu import families, lanes
+from jaxmt._jax.cpu.families import CHUNK_BYTES, ChunkKernel
+from jaxmt._jax.sharding import left_to_compiler
+from jaxmt._jax.types import PyTree, Step
 
 Formula = Callable[[jax.Array, jax.Array], jax.Array]  # the critical value at a rank, in a family of n
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmt import _checks
-from jaxmt._atomic import atomic_write
+from jaxmt._host import checks
+from jaxmt._host.atomic import atomic_write
+from jaxmt._jax.types import Array, Step
 from jaxmt.core.rates import FDP, FDR, FWER, Rate, check_criterion
 from jaxmt.core.validity import valid_constants
-from jaxmt.typing import Array, Step
 
 VERSION = 1
 MAX_BYTES = 2**30
@@ -37,7 +37,7 @@ def _check_guarantee(record: SavedProcedure) -> None:
     if record.assumes is None:
         valid_constants(record.constants, record.rate, record.step)
     else:
-        _checks.constants(record.constants)
+        checks.constants(record.constants)
 
 
 def _encode_rate(rate: Rate) -> dict[str, Any]:
@@ -48,7 +48,7 @@ def _encode_rate(rate: Rate) -> dict[str, Any]:
 
 
 def _decode_rate(fields: dict[str, Any]) -> Rate:
-    _checks.one_of(fields["kind"], "the rate's kind", ("FWER", "FDP", "FDR"))
+    checks.one_of(fields["kind"], "the rate's kind", ("FWER", "FDP", "FDR"))
     if fields["kind"] == "FDP":
         return FDP(Fraction(*fields["gamma"]), fields["k"])
     return FWER(fields["k"]) if fields["kind"] == "FWER" else FDR()
@@ -87,7 +87,7 @@ def _decode(content: bytes) -> SavedProcedure:
     if content[len(body) :] != _closing(body):
         raise ValueError("it is truncated or was altered: its checksum does not match")
     fields = json.loads(content)
-    _checks.one_of(fields["dtype"], "dtype", ("float32", "float64"))
+    checks.one_of(fields["dtype"], "dtype", ("float32", "float64"))
     constants = np.array(fields["constants"], fields["dtype"])
     if constants.shape != (fields["n"],):
         raise ValueError(f"it declares n = {fields['n']} but holds {constants.size} constants")

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmt.core.arrays import ceil_div, matmul, namespace, scatter_add
-from jaxmt.typing import Array, ArrayT
+from jaxmt._jax.arrays import ceil_div, matmul, namespace, scatter_add
+from jaxmt._jax.types import Array, ArrayT
 
 _BLOCK = 32
 _LOG_STEP = 0.25

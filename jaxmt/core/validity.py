@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmt import _checks
+from jaxmt._host import checks
+from jaxmt._jax.types import Step
 from jaxmt.core.rates import Rate
 from jaxmt.core.staircase import staircase
-from jaxmt.typing import Step
 
 TOLERANCE = 1e-12
 
@@ -31,7 +31,7 @@ def valid_constants(values: ArrayLike, rate: Rate, step: Step, *, tighten: bool 
 
     An excess that is only rounding is scaled away, and with `tighten` so is such a shortfall.
     """
-    constants = _checks.constants(values)
+    constants = checks.constants(values)
     largest = largest_bound(constants, rate, step)
     if largest > 1 + TOLERANCE or (tighten and largest < 1 - TOLERANCE):
         if abs(largest - 1) <= _rounding(values, constants):

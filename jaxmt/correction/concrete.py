@@ -7,14 +7,14 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from jaxmt import _labels
+from jaxmt._host import alignment, containers
+from jaxmt._jax.types import Axis, Data, Number
 from jaxmt.correction import weights as weighting
 from jaxmt.correction.families import adjust_families
 from jaxmt.correction.partition import AlongAxes, ByLabel
 from jaxmt.correction.request import Request
 from jaxmt.correction.result import Result
 from jaxmt.methods.record import Family
-from jaxmt.typing import Axis, Data, Number
 
 
 class _Outcome(NamedTuple):
@@ -71,8 +71,8 @@ def _correct_rows(
 def correct_concrete(
     p: Data, request: Request, alpha: float, axis: Axis, weights: Data | None, groups: Data | None
 ) -> Result:
-    values, scale = _labels.to_floats(p), request.scale
-    weights, groups = _labels.aligned_with_each_other(p, "p", {"weights": weights, "groups": groups})
+    values, scale = containers.to_floats(p), request.scale
+    weights, groups = alignment.aligned_with_each_other(p, "p", {"weights": weights, "groups": groups})
     parts = AlongAxes(p, values.shape, axis) if groups is None else ByLabel(p, values, groups, axis)
     values = scale.check(values)
     weights_by_block = repeat(None) if weights is None else parts.split(weighting.checked(p, values, weights))
@@ -84,14 +84,14 @@ def correct_concrete(
     ]
     blocks = _Outcome(*zip(*outcomes, strict=True))
     return Result(
-        reject=_labels.like(p, parts.join(blocks.reject, False)),
-        adjusted=_labels.like(p, parts.join(blocks.adjusted, np.nan)),
+        reject=containers.like(p, parts.join(blocks.reject, False)),
+        adjusted=containers.like(p, parts.join(blocks.adjusted, np.nan)),
         count=parts.summary(blocks.rejections),
         threshold=parts.summary(blocks.threshold),
         n=parts.summary(blocks.n),
         missing=parts.summary(blocks.missing),
-        weights=None if weights is None else _labels.like(p, parts.join(blocks.weights, 0.0)),
-        p=_labels.like(p, values),
+        weights=None if weights is None else containers.like(p, parts.join(blocks.weights, 0.0)),
+        p=containers.like(p, values),
         method=request.name,
         rate=request.rate,
         alpha=cast(Number, alpha),

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from jaxmt import _checks, _labels
+from jaxmt._host import checks, containers
+from jaxmt._jax.types import Axis, Data, Scalar, ScaleName
 from jaxmt.correction.concrete import correct_concrete
 from jaxmt.correction.request import checked_request
 from jaxmt.correction.result import Result
 from jaxmt.methods import DEFAULT_METHOD
-from jaxmt.typing import Axis, Data, ProcedureLike, Scalar, ScaleName
+from jaxmt.methods.choice import ProcedureLike
 
 
 def correct(
@@ -72,9 +73,9 @@ def correct(
 
         Genovese, Roeder and Wasserman (2006), False discovery control with p-value weighting, Biometrika 93:509.
     """
-    request, p = checked_request(method, gamma, k, n, scale, weights is not None), _labels.computed(p)
-    if _checks.is_traced([p, alpha, weights]):
+    request, p = checked_request(method, gamma, k, n, scale, weights is not None), containers.computed(p)
+    if checks.is_traced([p, alpha, weights]):
         from jaxmt.correction.traced import correct_traced
 
         return correct_traced(p, request, alpha, axis, weights, groups)
-    return correct_concrete(p, request, _checks.level(alpha), axis, weights, groups)
+    return correct_concrete(p, request, checks.level(alpha), axis, weights, groups)

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from jaxmt import _labels
-from jaxmt._labels import Labels  # pickled tables look for it here
-from jaxmt._runtime import warn
-from jaxmt.typing import Axis, Data
+from jaxmt._host import alignment, containers
+from jaxmt._host.labels import Labels  # pickled tables look for it here
+from jaxmt._host.runtime import warn
+from jaxmt._jax.types import Axis, Data
 
 
 class AlongAxes:
     def __init__(self, p: Data, shape: tuple[int, ...], axis: Axis) -> None:
-        self.p, self.shape, self.axis = p, shape, _labels.family_axis(p, shape, axis)
+        self.p, self.shape, self.axis = p, shape, containers.family_axis(p, shape, axis)
         axes = list(range(len(shape))) if self.axis is None else np.ravel(self.axis).tolist()
         self.order = [each for each in range(len(shape)) if each not in axes] + axes
         sizes = [shape[each] for each in self.order]
@@ -26,7 +26,7 @@ class AlongAxes:
         return blocks[0].reshape([self.shape[each] for each in self.order]).transpose(np.argsort(self.order))
 
     def summary(self, blocks: Any) -> Any:
-        return _labels.per_family(self.p, blocks[0], self.shape, self.axis)
+        return containers.per_family(self.p, blocks[0], self.shape, self.axis)
 
     def name(self, block: int, row: int) -> str:
         return "the family" if self.axis is None else f"family {row}"
@@ -37,9 +37,9 @@ class ByLabel:
         if values.ndim != 1:
             raise ValueError(f"groups needs one-dimensional p-values, got shape {values.shape}; use axis instead")
         if axis is not ...:
-            _labels.family_axis(p, values.shape, axis)
+            containers.family_axis(p, values.shape, axis)
             warn("axis has no effect with groups, which say what the families are")
-        labels = Labels.of(_labels.aligned_with(p, groups, "groups"), values.size, "groups", "p-value")
+        labels = Labels.of(alignment.aligned_with(p, groups, "groups"), values.size, "groups", "p-value")
         (self.labels, codes), self.size = labels.without_missing(~np.isnan(values), "groups"), values.size
         sizes, order = np.bincount(codes + 1, minlength=1), np.argsort(codes, kind="stable")
         starts, sizes = np.cumsum(sizes)[:-1], sizes[1:]

@@ -8,9 +8,9 @@ from typing import Literal
 
 import numpy as np
 
-from jaxmt import _checks, _labels
+from jaxmt._host import checks, containers
+from jaxmt._jax.types import Data, Values
 from jaxmt.correction import correct
-from jaxmt.typing import Data, Values
 
 _CUTS = 0.05 + 0.05 * np.arange(19)  # rounded as R's are, which decides for a p-value that lies on one
 _PENALTY = 0.01572004088355  # leaves a smoothing spline through the cuts three degrees of freedom
@@ -70,11 +70,11 @@ def qvalue(p: Data, *, pi0: Literal["smoother", "bootstrap"] | float = "smoother
     References:
         Storey and Tibshirani (2003), Statistical significance for genomewide studies, PNAS 100:9440.
     """
-    p = _labels.computed(p)
-    values = _labels.one_family(p, "qvalue")
+    p = containers.computed(p)
+    values = containers.one_family(p, "qvalue")
     adjusted = correct(values, "bh").adjusted
     if isinstance(pi0, str):
-        _checks.one_of(pi0, "pi0, unless it is a number,", ("smoother", "bootstrap"))
+        checks.one_of(pi0, "pi0, unless it is a number,", ("smoother", "bootstrap"))
         share = min(_estimate_share(values[~np.isnan(values)], pi0), 1.0)
         if share <= 0:
             share = 1.0
@@ -83,6 +83,6 @@ def qvalue(p: Data, *, pi0: Literal["smoother", "bootstrap"] | float = "smoother
                 "check that none were filtered out, or give pi0",
                 stacklevel=2,
             )
-    elif not 0 < (share := _checks.number(pi0, "pi0")) <= 1:
+    elif not 0 < (share := checks.number(pi0, "pi0")) <= 1:
         raise ValueError(f"pi0 must be above 0 and at most 1, got {pi0}")
-    return QValues(_labels.like(p, share * adjusted), share)
+    return QValues(containers.like(p, share * adjusted), share)

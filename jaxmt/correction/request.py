@@ -3,13 +3,12 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from jaxmt import _checks
+from jaxmt._host import checks
 from jaxmt.core.rates import Rate
 from jaxmt.core.scales import Scale, find_scale
 from jaxmt.core.validity import valid_constants
 from jaxmt.methods import METHODS, Method
-from jaxmt.methods.choice import Choice, choose_method
-from jaxmt.typing import ProcedureLike
+from jaxmt.methods.choice import Choice, ProcedureLike, choose_method
 
 
 class Request(NamedTuple):
@@ -30,9 +29,9 @@ def check_takes_weights(choice: Choice) -> None:
 
 
 def checked_request(given: ProcedureLike, gamma: float, k: int, n: int | None, scale: str, weighted: bool) -> Request:
-    if _checks.is_traced(n):
+    if checks.is_traced(n):
         raise ValueError("n cannot be traced; mark it as static, or leave it out and let NaN mark the missing values")
-    on_scale, n = find_scale(scale), None if n is None else _checks.family_size(n)
+    on_scale, n = find_scale(scale), None if n is None else checks.family_size(n)
     choice = choose_method(given, gamma, k)
     method, rate, procedure, rule = choice
     if rule is not None:
@@ -46,7 +45,7 @@ def checked_request(given: ProcedureLike, gamma: float, k: int, n: int | None, s
         )
     if n not in (None, procedure.n):
         raise ValueError(f"n = {n} does not match the procedure, which is for n = {procedure.n}")
-    if _checks.is_traced(procedure.constants):
+    if checks.is_traced(procedure.constants):
         raise ValueError(
             "correct checks a procedure's guarantee, so its constants must be concrete; close over the procedure, "
             "or use procedure.reject and procedure.adjust"

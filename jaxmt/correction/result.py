@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmt import _checks, _display, _labels
-from jaxmt._text import counted
-from jaxmt.core.lazy_pytree import LazyPytree
+from jaxmt._host import checks, containers, display
+from jaxmt._host.text import counted
+from jaxmt._jax.lazy_pytree import LazyPytree
+from jaxmt._jax.types import Array, Count, Number, Values
 from jaxmt.core.rates import FDP, FDR, Rate
 from jaxmt.core.scales import SCALES
-from jaxmt.typing import Array, Count, Number, Values
 
 if TYPE_CHECKING:
     import pandas
@@ -32,7 +32,7 @@ def assumption(assumes: str | None) -> str:
 
 def are_values(*fields: object) -> bool:
     """Whether the fields of a result can be read: they are no tracers, and no placeholders of a pytree."""
-    return not _checks.is_traced(fields) and all(_entries(field).dtype.kind in "biuf" for field in fields)
+    return not checks.is_traced(fields) and all(_entries(field).dtype.kind in "biuf" for field in fields)
 
 
 def plain_level(alpha: Number) -> float:
@@ -131,7 +131,7 @@ class Result(LazyPytree):
             The sum.
         """
         values = getattr(self, field)
-        return values.sum() if _checks.is_traced(values) else int(sum(_entries(values).tolist()))
+        return values.sum() if checks.is_traced(values) else int(sum(_entries(values).tolist()))
 
     def __repr__(self) -> str:
         if not are_values(self.count, self.n, self.alpha, self.valid):
@@ -163,19 +163,19 @@ class Result(LazyPytree):
             ValueError: if the result is still traced.
         """
         columns = {self.scale: self.p, "adjusted": self.adjusted, "reject": self.reject}
-        return _labels.as_frame(self.p, columns if self.weights is None else columns | {"weight": self.weights})
+        return containers.as_frame(self.p, columns if self.weights is None else columns | {"weight": self.weights})
 
     def _repr_html_(self) -> str:
         if not are_values(self.count, self.n, self.alpha, self.valid) or not np.all(self.valid):
-            return _display.page(repr(self))
+            return display.page(repr(self))
         labelled: Values
         if np.ndim(self.count) > 0 or isinstance(self.count, dict):
             header, labelled = ("family", "n", "rejected", "threshold"), self.count
             columns = [_entries(values) for values in (self.n, self.count, self.threshold)]
-            shown = np.arange(min(columns[0].size, _display.ROWS_SHOWN))
+            shown = np.arange(min(columns[0].size, display.ROWS_SHOWN))
         else:
             header, labelled = ("hypothesis", self.scale, "adjusted", "rejected"), self.p
             columns = [_entries(values) for values in (self.p, self.adjusted, self.reject)]
-            shown = _display.top_rows(*map(SCALES[self.scale].flip, columns[1::-1]))
-        rows = [(_labels.entry_name(labelled, at), *(column[at] for column in columns)) for at in shown]
-        return _display.page(repr(self), header, rows, columns[0].size)
+            shown = display.top_rows(*map(SCALES[self.scale].flip, columns[1::-1]))
+        rows = [(containers.entry_name(labelled, at), *(column[at] for column in columns)) for at in shown]
+        return display.page(repr(self), header, rows, columns[0].size)

@@ -7,21 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmt import _checks, _labels
+from jaxmt._host import checks, containers
+from jaxmt._jax.arrays import for_each_family
+from jaxmt._jax.sharding import in_callers_program, over_families
+from jaxmt._jax.types import Data, PyTree, Scalar
 from jaxmt.core import relaxation
-from jaxmt.core.arrays import for_each_family
 from jaxmt.core.procedure import check_alpha
 from jaxmt.core.rates import Rate
 from jaxmt.core.relaxation import checked_temperature, safe_log, soft_reject_sorted
 from jaxmt.core.scales import SCALES
-from jaxmt.core.sharding import in_callers_program, over_families
 from jaxmt.correction import weights as weighting
 from jaxmt.correction.request import checked_request
 from jaxmt.correction.traced import as_jax_values, checked_weights, constants_by_family
 from jaxmt.methods import Method
-from jaxmt.methods.choice import choose_method
+from jaxmt.methods.choice import ProcedureLike, choose_method
 from jaxmt.methods.record import Family
-from jaxmt.typing import Data, ProcedureLike, PyTree, Scalar
 
 _CLEAR = 1e3  # on the scale of log p, clear of every threshold
 
@@ -106,10 +106,10 @@ def soft_reject(
     if choice.procedure is not None and weights is None:
         choice.warn_of_idle_rate(gamma, k)
         return relaxation.soft_reject(choice.procedure, p, alpha, temperature=temperature, axis=axis)
-    request, p = checked_request(procedure, gamma, k, None, "p", weights is not None), _labels.computed(p)
+    request, p = checked_request(procedure, gamma, k, None, "p", weights is not None), containers.computed(p)
     with in_callers_program():
         values, method = as_jax_values(p, SCALES["p"]), request.method
-        _checks.axis_of_families(axis, values.shape)
+        checks.axis_of_families(axis, values.shape)
         if (weights is None and method.needs_static_n) or not method.has_constants or not values.size:
             built = choice.as_procedure(values.shape[axis], "soft_reject")
             return relaxation.soft_reject(built, values, alpha, temperature=temperature, axis=axis)

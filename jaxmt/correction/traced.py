@@ -13,26 +13,26 @@ import numpy as np
 from jax import lax
 from jax.typing import DTypeLike
 
-from jaxmt import _checks, _labels
+from jaxmt._host import checks, containers
+from jaxmt._jax.sharding import in_callers_program, over_families
+from jaxmt._jax.types import Axis, Data, Number, Scalar, Values
 from jaxmt.core import stepwise
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.procedure import check_alpha
 from jaxmt.core.rates import Rate
 from jaxmt.core.scales import Scale
-from jaxmt.core.sharding import in_callers_program, over_families
 from jaxmt.correction import weights as weighting
 from jaxmt.correction.request import Request
 from jaxmt.correction.result import Result
 from jaxmt.methods import METHODS, Method, traced
 from jaxmt.methods.record import Family
-from jaxmt.typing import Axis, Data, Number, Scalar, Values
 
 
 def as_jax_values(p: Data, scale: Scale) -> jax.Array:
     """P-values in the caller's precision. Those on the host are checked as in a concrete call."""
-    if isinstance(p, jax.Array) or _checks.is_traced(p):
+    if isinstance(p, jax.Array) or checks.is_traced(p):
         return as_floats(p)
-    values = scale.check(_labels.to_floats(p))
+    values = scale.check(containers.to_floats(p))
     return as_floats(values.astype(np.float32 if getattr(p, "dtype", None) == np.float32 else np.float64))
 
 
@@ -100,7 +100,7 @@ def _shared_constants(request: Request, n: int, length: int) -> np.ndarray:
 
 def checked_weights(p: Data, weights: Any, shape: tuple[int, ...], request: Request) -> Any:
     """Concrete ones stay on the host, where an LP can use them."""
-    if not _checks.is_traced(weights):
+    if not checks.is_traced(weights):
         return weighting.checked(p, np.zeros(shape), weights, allow_missing=True)
     if request.method.without_lp:
         raise ValueError(
@@ -187,7 +187,7 @@ def correct_traced(
     with in_callers_program():
         values = as_jax_values(p, request.scale)
         weights = None if weights is None else checked_weights(p, weights, values.shape, request)
-        axes = _labels.family_axis(p, values.shape, axis)
+        axes = containers.family_axis(p, values.shape, axis)
         if isinstance(axes, int) or values.ndim == 1:
             fields = _correct_along(values, weights, request, alpha, axes if isinstance(axes, int) else 0)
         else:

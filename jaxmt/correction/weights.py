@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from jaxmt import _labels
-from jaxmt.core.arrays import namespace, stop_gradient
+from jaxmt._host import alignment, containers
+from jaxmt._jax.arrays import namespace, stop_gradient
+from jaxmt._jax.types import ArrayT, Data
 from jaxmt.core.scales import Scale
-from jaxmt.typing import ArrayT, Data
 
 
 def checked(p: Data, values: np.ndarray, weights: Data, *, allow_missing: bool = False) -> np.ndarray:
     """In float64, with 0 beside each missing p-value. With `allow_missing`, the p-values are not known yet."""
-    weights = _labels.to_floats(_labels.aligned_with(p, weights, "weights"), "weights")
+    weights = containers.to_floats(alignment.aligned_with(p, weights, "weights"), "weights")
     if weights.shape != values.shape:
         raise ValueError(f"weights must have the shape of p, {values.shape}, got {weights.shape}")
     for bad, problem in (
@@ -19,7 +19,7 @@ def checked(p: Data, values: np.ndarray, weights: Data, *, allow_missing: bool =
     ):
         if bad.any():
             index = np.unravel_index(bad.argmax(), bad.shape)
-            raise ValueError(f"the weight at position {_labels.position(index)} {problem.format(weights[index])}")
+            raise ValueError(f"the weight at position {containers.position(index)} {problem.format(weights[index])}")
     return np.where(np.isnan(values), 0, weights)
 
 

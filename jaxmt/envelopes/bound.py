@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
 
-from jaxmt import _checks, _display, _labels
-from jaxmt._labels import Labels
-from jaxmt.core.arrays import namespace, running_max
-from jaxmt.core.lazy_pytree import LazyPytree
+from jaxmt._host import alignment, checks, containers, display, subsets
+from jaxmt._host.labels import Labels
+from jaxmt._jax.arrays import namespace, running_max
+from jaxmt._jax.lazy_pytree import LazyPytree
+from jaxmt._jax.types import Array, Count, Data, Number, Subset, Values
 from jaxmt.core.rates import exact_gamma, floor_affine
 from jaxmt.correction.result import are_values, assumption, confidence, percent, plain_level, without_claim
-from jaxmt.typing import Array, Count, Data, Number, Subset, Values
 
 if TYPE_CHECKING:
     import pandas
@@ -61,9 +61,9 @@ def _in_either_namespace(method: Callable[Arguments, T]) -> Callable[Arguments, 
     @wraps(method)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> T:
         given = [getattr(arguments[0], "order", None), *arguments[1:], *options.values()]
-        if isinstance(given[0], np.ndarray) and not _checks.is_traced(given):
+        if isinstance(given[0], np.ndarray) and not checks.is_traced(given):
             return method(*arguments, **options)
-        from jaxmt.core.sharding import in_callers_program
+        from jaxmt._jax.sharding import in_callers_program
 
         with in_callers_program():
             return method(*arguments, **options)
@@ -111,16 +111,16 @@ class Bound(LazyPytree):
     _LEAVES = "p", "alpha", "n", "missing", "order", "allowed", "untied", "valid"
 
     def _namespace(self, subset: Any = None) -> Any:
-        return namespace(subset if _checks.is_traced(subset) and hasattr(subset, "dtype") else self.order)
+        return namespace(subset if checks.is_traced(subset) and hasattr(subset, "dtype") else self.order)
 
     def _flags(self, subset: Any) -> Any:
         size = np.shape(self.p)[-1]
-        if _checks.is_traced(subset) or (np.ndim(self.order) > 1 and _is_boolean(subset)):
+        if checks.is_traced(subset) or (np.ndim(self.order) > 1 and _is_boolean(subset)):
             if not _is_boolean(subset) or subset.shape[-1:] != (size,):
                 raise ValueError(f"a traced subset must be a mask, with a boolean for each of the {size:,} p-values")
             return subset
         flags = np.zeros(size, bool)
-        flags[_labels.subset_positions(self.p, subset, size)] = True
+        flags[subsets.subset_positions(self.p, subset, size)] = True
         return flags
 
     def _members(self, subset: Subset) -> Any:
@@ -221,9 +221,9 @@ class Bound(LazyPytree):
         Raises:
             ValueError: if the labels do not fit the p-values, or the bound is traced or stacked.
         """
-        if _checks.is_traced([self.allowed, labels, subset]) or np.ndim(self.order) > 1:
+        if checks.is_traced([self.allowed, labels, subset]) or np.ndim(self.order) > 1:
             raise ValueError("by needs one concrete bound; otherwise give each label's mask to count, or jax.vmap it")
-        labels = _labels.aligned_with(self.p, labels, "labels")
+        labels = alignment.aligned_with(self.p, labels, "labels")
         names, codes = Labels.of(labels, np.size(self.p), "labels", "p-value").without_missing(False, "")
         chosen = np.asarray(self._members(subset))
         codes, allowed = codes[np.asarray(self.order)][chosen] + 1, np.asarray(self.allowed)[chosen]
@@ -257,13 +257,13 @@ class Bound(LazyPytree):
         Raises:
             ValueError: if `gamma` is traced, or outside [0, 1).
         """
-        if _checks.is_traced(gamma):
+        if checks.is_traced(gamma):
             raise ValueError("gamma cannot be traced; mark it as static, or compare curve() with it")
         share, sizes, xp = exact_gamma(gamma), np.arange(1, np.shape(self.allowed)[-1] + 1), self._namespace()
         least = (sizes - floor_affine(sizes, share.numerator, 0, share.denominator)).astype(np.int64)
         fits = self.untied & (self.curve() >= least) & self._members(None)
         size = xp.where(fits, sizes, 0).max(axis=-1, initial=0, keepdims=True)
-        return _labels.like(self.p, self._in_input_order(sizes <= size))
+        return containers.like(self.p, self._in_input_order(sizes <= size))
 
     def statement(self, subset: Subset = None) -> str:
         """Put the bound of a set into words.
@@ -308,8 +308,8 @@ class Bound(LazyPytree):
             ImportError: if pandas is not installed.
             ValueError: if the bound is still traced.
         """
-        if _checks.is_traced(self.allowed):
-            return _labels.as_frame(self.allowed, {})  # which says why not
+        if checks.is_traced(self.allowed):
+            return containers.as_frame(self.allowed, {})  # which says why not
         present, order = np.asarray(self._members(None)), np.asarray(self.order, np.int64)
         rank, real = np.arange(1, order.shape[-1] + 1), np.asarray(self.curve())
         counts = present & np.asarray(self.valid)[..., None]
@@ -317,21 +317,21 @@ class Bound(LazyPytree):
         for name, by_rank in {"rank": rank, "discoveries": real, "fdp": 1 - real / rank}.items():
             columns[name] = values = np.full((*order.shape[:-1], np.size(self.p, -1)), np.nan)
             np.put_along_axis(values, order, np.where(counts, by_rank, np.nan), axis=-1)
-        return _labels.as_frame(self.p, columns).astype({"rank": "Int64", "discoveries": "Int64"})
+        return containers.as_frame(self.p, columns).astype({"rank": "Int64", "discoveries": "Int64"})
 
     def _repr_html_(self) -> str:
         if not are_values(self.missing, self.alpha, self.valid) or not np.all(self.valid):
-            return _display.page(repr(self))
+            return display.page(repr(self))
         sizes, found = (np.ravel(np.asarray(values)) for values in self.count())
         if np.ndim(self.order) > 1:
-            families = zip(range(_display.ROWS_SHOWN), sizes, found, strict=False)
-            return _display.page(repr(self), ("family", "hypotheses", "real, at least"), families, sizes.size)
-        top, values = np.asarray(self.order)[: min(sizes[0], _display.ROWS_SHOWN)], np.asarray(self.p)
+            families = zip(range(display.ROWS_SHOWN), sizes, found, strict=False)
+            return display.page(repr(self), ("family", "hypotheses", "real, at least"), families, sizes.size)
+        top, values = np.asarray(self.order)[: min(sizes[0], display.ROWS_SHOWN)], np.asarray(self.p)
         rows = [
-            (_labels.entry_name(self.p, at), values[at], rank + 1, real)
+            (containers.entry_name(self.p, at), values[at], rank + 1, real)
             for rank, (at, real) in enumerate(zip(top, np.asarray(self.curve()), strict=False))
         ]
-        return _display.page(repr(self), ("hypothesis", self.scale, "rank", "real so far, at least"), rows, sizes[0])
+        return display.page(repr(self), ("hypothesis", self.scale, "rank", "real so far, at least"), rows, sizes[0])
 
 
 def bound_from(p: Values, order: np.ndarray, ordered: np.ndarray, envelope: Envelope, **facts: Any) -> Bound:

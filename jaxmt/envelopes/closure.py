@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmt.core.arrays import arange_like, namespace
+from jaxmt._jax.arrays import arange_like, namespace
+from jaxmt._jax.types import ArrayT, Scalar, Size
 from jaxmt.core.rates import FDP
 from jaxmt.core.scales import Scale
 from jaxmt.core.staircase import first_error, levels, staircase
@@ -17,7 +18,6 @@ from jaxmt.methods.criterion import memoised
 from jaxmt.methods.fdr import harmonic
 from jaxmt.methods.hommel import simes_of_largest
 from jaxmt.methods.record import Family, Method
-from jaxmt.typing import ArrayT, Scalar, Size
 
 _ROUNDING = 1e-12
 LEAST_WINDOW = 64

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmt import _checks, _labels
+from jaxmt._host import checks, containers
+from jaxmt._jax.types import Data, EnvelopeName, Scalar, ScaleName
 from jaxmt.core.rates import FDP
 from jaxmt.core.scales import find_scale
 from jaxmt.correction.families import sort_families
@@ -14,7 +15,6 @@ from jaxmt.envelopes import closure
 from jaxmt.envelopes.bound import Bound, bound_from
 from jaxmt.methods import METHODS, Method, check_size
 from jaxmt.methods.record import SIMES, Family
-from jaxmt.typing import Data, EnvelopeName, Scalar, ScaleName
 
 SIMES_TESTS = {"robust": None, "simes": SIMES}  # and what they assume
 STEP_DOWN = {
@@ -72,18 +72,18 @@ def posthoc(
     References:
         Goeman and Solari (2011), Multiple testing for exploratory research, Statistical Science 26:584.
     """
-    on_scale, (name, record), p = find_scale(scale), find_envelope(method), _labels.computed(p)
-    if _checks.is_traced([gamma, n]):
+    on_scale, (name, record), p = find_scale(scale), find_envelope(method), containers.computed(p)
+    if checks.is_traced([gamma, n]):
         raise ValueError("gamma and n cannot be traced; mark them as static")
-    rate, n = FDP(gamma), None if n is None else _checks.family_size(n)
+    rate, n = FDP(gamma), None if n is None else checks.family_size(n)
     facts: dict[str, Any] = {"method": name, "assumes": SIMES_TESTS.get(name)}
     facts["gamma"] = None if record is None else float(rate.gamma)
-    if _checks.is_traced([p, alpha]):
+    if checks.is_traced([p, alpha]):
         from jaxmt.envelopes.traced import posthoc_traced
 
         return posthoc_traced(p, record, rate, alpha, on_scale, n, **facts)
-    alpha = _checks.level(alpha)
-    values = on_scale.check(np.atleast_1d(_labels.one_family(p, "posthoc")))
+    alpha = checks.level(alpha)
+    values = on_scale.check(np.atleast_1d(containers.one_family(p, "posthoc")))
     present = int(np.count_nonzero(~np.isnan(values)))
     n = present if n is None else n
     if n < present:
@@ -94,4 +94,4 @@ def posthoc(
     else:
         check_size(record, n)
         envelope = closure.of_step_down(ordered, record, Family(n, rate), on_scale, alpha)
-    return bound_from(_labels.like(p, values), order, ordered, envelope, alpha=alpha, scale=scale, n=n, **facts)
+    return bound_from(containers.like(p, values), order, ordered, envelope, alpha=alpha, scale=scale, n=n, **facts)

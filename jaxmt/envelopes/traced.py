@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmt._jax_versions import varying_like
+from jaxmt._jax.sharding import in_callers_program, over_families
+from jaxmt._jax.types import Data, Scalar, Size
+from jaxmt._jax.versions import varying_like
 from jaxmt.core.rates import FDP
 from jaxmt.core.scales import Scale
-from jaxmt.core.sharding import in_callers_program, over_families
 from jaxmt.correction.traced import as_jax_values, as_level
 from jaxmt.envelopes import closure
 from jaxmt.envelopes.bound import Bound
 from jaxmt.envelopes.closure import LocalTests, Passes
 from jaxmt.methods import Method
 from jaxmt.methods.record import Family
-from jaxmt.typing import Data, Scalar, Size
 
 
 def _allowed(ordered: jax.Array, passes: Passes, thresholds: int, used: Size, most_nulls: Size) -> jax.Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from jaxmt import _checks
+from jaxmt._host import checks
 
 MAX_N = 2_000_000
 
@@ -13,6 +13,6 @@ class ConvergenceWarning(UserWarning):
 
 def check_budget(max_iterations: int | None, max_seconds: float | None) -> tuple[int | None, float | None]:
     return (
-        None if max_iterations is None else min(_checks.whole_number(max_iterations, "max_iterations", 0), 2**30),
-        None if max_seconds is None else _checks.positive(max_seconds, "max_seconds"),
+        None if max_iterations is None else min(checks.whole_number(max_iterations, "max_iterations", 0), 2**30),
+        None if max_seconds is None else checks.positive(max_seconds, "max_seconds"),
     )

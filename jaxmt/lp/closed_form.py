@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxmt.core.arrays import cumsum, sum_before
+from jaxmt._jax.arrays import cumsum, sum_before
 from jaxmt.lp.problem import Problem
 
 _ROUNDING = 1e-14

@@ -10,7 +10,8 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmt import _checks
+from jaxmt._host import checks
+from jaxmt._jax.types import Step
 from jaxmt.core.rates import Rate, check_criterion
 from jaxmt.core.staircase import Staircase, staircase
 from jaxmt.core.validity import valid_constants
@@ -19,7 +20,6 @@ from jaxmt.lp.certificate import verified_objective
 from jaxmt.lp.problem import Problem, measure_slack
 from jaxmt.lp.repair import raise_constants
 from jaxmt.lp.solvers import Settings, Solution
-from jaxmt.typing import Step
 
 _NO_WEIGHT = 1e-16  # a weight this far below the largest is lost in rounding
 
@@ -112,15 +112,15 @@ def improve(
         Döhler, A sufficient criterion for control of generalised error rates in multiple testing.
     """
     check_criterion(rate, step)
-    _checks.one_of(solver, "solver", ("pdlp", "highs"))
+    checks.one_of(solver, "solver", ("pdlp", "highs"))
     max_iterations, max_seconds = check_budget(max_iterations, max_seconds)
-    if not _checks.is_traced(c) and np.size(c) > MAX_N:
+    if not checks.is_traced(c) and np.size(c) > MAX_N:
         raise ValueError(f"the LP takes n up to {MAX_N:,}, got {np.size(c):,}; jaxmt.rescale needs no LP")
     deadline = time.monotonic() + (max_seconds or np.inf)
     start = valid_constants(c, rate, step, tighten=True)  # presolve lives on rows that are exactly tight
     n = start.size
-    tol = default_tolerance(n) if tol is None else _checks.positive(tol, "tol")
-    weights = np.ones(n) if weights is None else _checks.weights(weights, n, "number of true hypotheses")
+    tol = default_tolerance(n) if tol is None else checks.positive(tol, "tol")
+    weights = np.ones(n) if weights is None else checks.weights(weights, n, "number of true hypotheses")
     if n == 0:
         return Improvement(start, 0.0, 0.0, 0.0, True, np.zeros(0), 0, solver)
 

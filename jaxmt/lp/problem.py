@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxmt.core.arrays import running_min_from_right
+from jaxmt._jax.arrays import running_min_from_right
+from jaxmt._jax.types import Step
 from jaxmt.core.rates import Rate
 from jaxmt.core.staircase import Staircase, levels
 from jaxmt.lp.extremes import column_maxima, max_over_rows_of_column
-from jaxmt.typing import Step
 
 TIGHT = 1e-14  # less slack than this is rounding
 

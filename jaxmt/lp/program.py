@@ -4,8 +4,8 @@ from typing import Generic, NamedTuple, Protocol, cast
 
 import numpy as np
 
-from jaxmt.core.arrays import matmul
-from jaxmt.typing import ArrayT
+from jaxmt._jax.arrays import matmul
+from jaxmt._jax.types import ArrayT
 
 
 class Operator(Protocol):

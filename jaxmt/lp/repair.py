@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxmt.core.arrays import running_min_from_right
+from jaxmt._jax.arrays import running_min_from_right
 from jaxmt.core.staircase import Staircase
 from jaxmt.lp.extremes import max_over_rows_of_column
 from jaxmt.lp.problem import Slack, measure_slack

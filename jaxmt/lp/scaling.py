@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmt.core.arrays import namespace, padded_size
+from jaxmt._jax.arrays import namespace, padded_size
+from jaxmt._jax.types import ArrayT
 from jaxmt.core.staircase import Staircase
 from jaxmt.lp.extremes import column_maxima, row_maxima
 from jaxmt.lp.presolve import Reduction, restrict
 from jaxmt.lp.problem import Problem
 from jaxmt.lp.program import Dense, Operator, PrimalDual, Program
-from jaxmt.typing import ArrayT
 
 _RUIZ_PASSES = 10
 _LARGEST_DENSE = 256  # up to this size, the explicit rows multiply faster than the structure

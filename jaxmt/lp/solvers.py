@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmt._fork import jax_is_usable
-from jaxmt._runtime import own_jax_context, progress_bar
+from jaxmt._host.runtime import progress_bar
+from jaxmt._jax.context import own_jax_context
+from jaxmt._jax.fork import jax_is_usable
 from jaxmt.lp import toeplitz
 from jaxmt.lp.certificate import Certificate, certify
 from jaxmt.lp.presolve import presolve

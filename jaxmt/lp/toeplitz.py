@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxmt.core.arrays import padded_size
+from jaxmt._jax.arrays import padded_size
 from jaxmt.core.rates import FDR
 from jaxmt.lp.problem import Problem
 from jaxmt.lp.scaling import Candidate

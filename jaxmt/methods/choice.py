@@ -1,19 +1,27 @@
 """From a name, a `Procedure` or a `Rule` to a method, for every caller. A name needs no JAX."""
 
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
-from jaxmt import _checks
-from jaxmt._runtime import warn
+from jaxmt._host import checks
+from jaxmt._host.runtime import warn
+from jaxmt._jax.types import on_first_use
 from jaxmt.core.rates import FDP, Rate
 from jaxmt.methods.record import Family, Method
-from jaxmt.methods.registry import find_method, procedure
-from jaxmt.typing import MethodLike, MethodName
+from jaxmt.methods.registry import MethodName, find_method, procedure
 
 if TYPE_CHECKING:
     from jaxmt.core.procedure import Procedure
     from jaxmt.core.rule import Rule
+else:
+    Procedure, Rule = on_first_use("Procedure"), on_first_use("Rule")
+
+ProcedureLike: TypeAlias = MethodName | Procedure
+"""A method's name, or a `Procedure`."""
+
+MethodLike: TypeAlias = MethodName | Procedure | Rule
+"""A method's name, a `Procedure` or a `Rule`."""
 
 DEFAULT_GAMMA, DEFAULT_K = 0.05, 1
 
@@ -54,7 +62,7 @@ class Choice(NamedTuple):
 
 def choose_method(given: MethodLike, gamma: float | None = None, k: int | None = None) -> Choice:
     if isinstance(given, str):
-        if _checks.is_traced([gamma, k]):
+        if checks.is_traced([gamma, k]):
             raise ValueError("gamma and k fix a method's constants, so they cannot be traced; mark them as static")
         method = find_method(given)
         return Choice(method, method.rate(DEFAULT_GAMMA if gamma is None else gamma, DEFAULT_K if k is None else k))
@@ -69,7 +77,7 @@ def choose_method(given: MethodLike, gamma: float | None = None, k: int | None =
     check_own_reject(given)
 
     def constants(family: Family, count: int) -> np.ndarray:
-        return _checks.constants(given.constants)[:count]
+        return checks.constants(given.constants)[:count]
 
     facts = given.label, str(given.rate), given.step, "a user's procedure"
     return Choice(Method(*facts, constants=constants, assumes=given.assumes, needs_static_n=True), given.rate, given)

@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
 from jaxmt import lp
-from jaxmt.core.arrays import namespace
+from jaxmt._jax.arrays import namespace
+from jaxmt._jax.types import Array, Step
 from jaxmt.core.staircase import staircase
 from jaxmt.methods import fdr
 from jaxmt.methods.fdp import lehmann_romano
 from jaxmt.methods.fdr import benjamini_hochberg, benjamini_yekutieli
 from jaxmt.methods.record import Family, Method, by_largest_weights
-from jaxmt.typing import Array, Step
 
 MAX_N = 20_000_000
 T = TypeVar("T")
@@ -124,6 +124,14 @@ def _blend(family: Family, count: int) -> np.ndarray:
     assert free and best
     return (free(family, count) + best(family, count)) / 2
 
+
+Name: TypeAlias = Literal[
+    "fdp-bh-su", "fdp-bh-su-mod", "fdp-rs-su", "fdp-rs-su-mod",
+    "fdp-bh-sd", "fdp-bh-sd-mod", "fdp-rs-sd", "fdp-rs-sd-mod", "fdp-free-sd", "fdp-blend-sd",
+    "kfwer-bh-su", "kfwer-bh-su-mod", "kfwer-rs-su", "kfwer-rs-su-mod",
+    "kfwer-bh-sd", "kfwer-bh-sd-mod", "kfwer-rs-sd", "kfwer-rs-sd-mod",
+    "fdr-by-su", "fdr-gr-sd",
+]  # fmt: skip
 
 METHODS = [
     *_rescaled_and_improved(),

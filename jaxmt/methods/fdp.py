@@ -1,12 +1,14 @@
 """The classical methods for the false discovery proportion."""
 
+from typing import Literal, TypeAlias
+
 import numpy as np
 
-from jaxmt.core.arrays import namespace, running_max, special_functions, stop_gradient, while_loop
+from jaxmt._jax.arrays import namespace, running_max, special_functions, stop_gradient, while_loop
+from jaxmt._jax.types import Array, ArrayT
 from jaxmt.core.rates import FDR, fewest_errors
 from jaxmt.core.scales import Scale
 from jaxmt.methods.record import INDEPENDENCE, PRDS, SIMES, Family, Method, by_largest_weights, from_ratios
-from jaxmt.typing import Array, ArrayT
 
 
 def _errors_and_nulls(family: Family, count: int) -> tuple[ArrayT, ArrayT]:
@@ -75,6 +77,8 @@ def _guo_romano_thresholds(family: Family, alpha: float) -> np.ndarray:
     errors, n_null = _errors_and_nulls(family, family.n)
     return np.maximum.accumulate(betaincinv(errors, n_null - errors + 1, alpha))
 
+
+Name: TypeAlias = Literal["lehmann-romano", "guo-romano"]
 
 METHODS = [
     Method(

@@ -1,13 +1,13 @@
 """The classical methods for the false discovery rate."""
 
-from typing import cast
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 
-from jaxmt.core.arrays import cumsum, namespace
+from jaxmt._jax.arrays import cumsum, namespace
+from jaxmt._jax.types import ArrayT, Size, Values
 from jaxmt.core.scales import Scale
 from jaxmt.methods.record import INDEPENDENCE, PRDS, Method, from_formula, ranks, weight_independent
-from jaxmt.typing import ArrayT, Size, Values
 
 _SMALL_HARMONICS = np.append(0, cumsum(1 / ranks(999)))
 
@@ -40,6 +40,8 @@ def _storey(p: ArrayT, n: Size, scale: Scale) -> tuple[ArrayT, ArrayT]:
     n_null = 2 * (1.0 + n - (p <= half).sum(axis=-1, keepdims=True).astype(p.dtype))
     return xp.where(p > half, xp.inf, p), cast(ArrayT, n_null)
 
+
+Name: TypeAlias = Literal["bh", "BH", "fdr_bh", "by", "BY", "fdr_by", "storey"]
 
 METHODS = [
     Method(

@@ -1,14 +1,15 @@
 """The classical methods for the familywise error rate."""
 
 from functools import partial
+from typing import Literal, TypeAlias
 
 import numpy as np
 
-from jaxmt.core.arrays import namespace, running_max
+from jaxmt._jax.arrays import namespace, running_max
+from jaxmt._jax.types import ArrayT, Size, Values
 from jaxmt.core.scales import Scale
 from jaxmt.methods import hommel
 from jaxmt.methods.record import SIMES, Family, Method, from_formula, weight_independent
-from jaxmt.typing import ArrayT, Size, Values
 
 _SIDAK = "independent or positively orthant dependent p-values (Šidák's inequality)"
 
@@ -57,6 +58,8 @@ def _sidak(name: str, summary: str, alias: str, *, step_down: bool) -> Method:
         aliases=(alias,),
     )
 
+
+Name: TypeAlias = Literal["bonferroni", "holm", "sidak", "holm-sidak", "hochberg", "simes-hochberg", "hommel"]
 
 METHODS = [
     Method(

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxmt.core.arrays import arange_like, namespace, running_max
+from jaxmt._jax.arrays import arange_like, namespace, running_max
+from jaxmt._jax.types import ArrayT, Scalar
 from jaxmt.core.scales import Scale
 from jaxmt.methods.record import Family
-from jaxmt.typing import ArrayT, Scalar
 
 if TYPE_CHECKING:
     import jax
@@ -44,7 +44,7 @@ def _traced_best_ranks(ordered: "jax.Array", n: Scalar, scale: Scale) -> "jax.Ar
     import jax.numpy as jnp
     from jax import lax
 
-    from jaxmt._jax_versions import varying_like
+    from jaxmt._jax.versions import varying_like
 
     m, rounds = ordered.size, ordered.size.bit_length()
     i = lax.iota(jnp.int32, m)

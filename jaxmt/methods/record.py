@@ -8,10 +8,10 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from jaxmt.core.arrays import arange_like, cumsum, namespace, running_max, running_min_from_right
+from jaxmt._jax.arrays import arange_like, cumsum, namespace, running_max, running_min_from_right
+from jaxmt._jax.types import ArrayT, Size, Step, Values
 from jaxmt.core.rates import FDP, FDR, FWER, Rate
 from jaxmt.core.scales import Scale
-from jaxmt.typing import ArrayT, Size, Step, Values
 
 INDEPENDENCE = "independent p-values"
 SIMES = "independent or positively dependent p-values (Simes' inequality)"

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import difflib
 import time
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
 
-from jaxmt import _checks, lp
+from jaxmt import lp
+from jaxmt._host import checks
 from jaxmt.methods import criterion, fdp, fdr, fwer
 from jaxmt.methods.criterion import check_size, memoised
 from jaxmt.methods.record import Budget, Family, Method
-from jaxmt.typing import MethodName
 
 if TYPE_CHECKING:
     from jaxmt.core.procedure import Procedure
+
+MethodName: TypeAlias = Literal[criterion.Name, fdp.Name, fwer.Name, fdr.Name]
+"""The methods that `jaxmt methods` lists, and their usual names in R and statsmodels."""
 
 METHODS = {method.name: method for family in (criterion, fdp, fwer, fdr) for method in family.METHODS}
 DEFAULT_METHOD: MethodName = "fdp-bh-sd-mod"
@@ -94,7 +97,7 @@ def procedure(
         Döhler, A sufficient criterion for control of generalised error rates in multiple testing.
     """
     found = find_method(method)
-    n, rate = _checks.whole_number(n, "n", 0), found.rate(gamma, k)
+    n, rate = checks.whole_number(n, "n", 0), found.rate(gamma, k)
     if not found.has_constants:
         raise ValueError(f"{found.name} has no thresholds of the form alpha * c; give its name to jaxmt.correct")
     check_size(found, n)

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxmt._jax.arrays import for_each_family
+from jaxmt._jax.types import Size
 from jaxmt.core import stepwise
-from jaxmt.core.arrays import for_each_family
 from jaxmt.core.rates import Rate
 from jaxmt.core.scales import SCALES, Scale
 from jaxmt.methods.record import Family, Method, from_ratios
-from jaxmt.typing import Size
 
 
 def has_quick_reject(method: Method) -> bool:

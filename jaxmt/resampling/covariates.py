@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmt import _labels
-from jaxmt._labels import Labels
-from jaxmt._runtime import warn
-from jaxmt._text import listing
-from jaxmt.typing import Data
+from jaxmt._host import alignment, containers
+from jaxmt._host.labels import Labels
+from jaxmt._host.runtime import warn
+from jaxmt._host.text import listing
+from jaxmt._jax.types import Data
 
 
 class Variable(NamedTuple):
@@ -34,16 +34,16 @@ def warn_of_spellings(names: list[Any], what: str) -> None:
 
 def _refuse_missing(absent: np.ndarray, what: str, x: Data) -> None:
     if absent.any():
-        samples = listing(list(map(str, _labels.names_at(x, 0, np.flatnonzero(absent)))), 8)
+        samples = listing(list(map(str, containers.names_at(x, 0, np.flatnonzero(absent)))), 8)
         raise ValueError(f"{what} is missing or infinite for the samples {samples}; leave them out, or fill it in")
 
 
 def _variable(name: str, column: Data, what: str, x: Data, samples: int) -> Variable:
-    labels = Labels.of(_labels.aligned_with_rows(x, column, f"the values of {what}"), samples, what, "sample")
+    labels = Labels.of(alignment.aligned_with_rows(x, column, f"the values of {what}"), samples, what, "sample")
     names, codes = labels.without_missing(False, what)
     _refuse_missing(codes < 0, what, x)
     are_numbers = [isinstance(each, numbers.Real) for each in names]
-    if all(are_numbers) and not _labels.is_categorical(column):
+    if all(are_numbers) and not containers.is_categorical(column):
         values = np.array(names, np.float64)[codes]
         _refuse_missing(~np.isfinite(values), what, x)
         return Variable(name, values[:, None])
@@ -56,13 +56,13 @@ def _variable(name: str, column: Data, what: str, x: Data, samples: int) -> Vari
 
 def read_covariates(covariates: Data | None, x: Data, samples: int) -> list[Variable]:
     """From a vector, a (sample, covariate) array, a frame, or a dict of columns."""
-    columns = _labels.named_columns(_labels.aligned_with_rows(x, covariates, "covariates"), samples, "covariates")
+    columns = containers.named_columns(alignment.aligned_with_rows(x, covariates, "covariates"), samples, "covariates")
     return [_variable(name, column, f"the covariate {name!r}", x, samples) for name, column in columns]
 
 
 def read_predictor(predictor: Data | None, x: Data, samples: int) -> Variable:
-    columns = _labels.named_columns(
-        _labels.aligned_with_rows(x, predictor, "the predictor's values"), samples, "predictor"
+    columns = containers.named_columns(
+        alignment.aligned_with_rows(x, predictor, "the predictor's values"), samples, "predictor"
     )
     if len(columns) != 1:
         raise ValueError(f"predictor must have one number for each sample, got {len(columns)} columns")

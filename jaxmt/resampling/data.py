@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from jaxmt import _labels
-from jaxmt._runtime import warn
-from jaxmt._text import listing
-from jaxmt.typing import Data
+from jaxmt._host import containers
+from jaxmt._host.runtime import warn
+from jaxmt._host.text import listing
+from jaxmt._jax.types import Data
 
 
 def as_matrix(x: Data) -> np.ndarray:
-    values = _labels.to_floats(x, "data", booleans=True)
+    values = containers.to_floats(x, "data", booleans=True)
     if values.ndim != 2:
         hint = "; for one feature, pass x[:, None]" if values.ndim == 1 else ""
         raise ValueError(
@@ -25,11 +25,11 @@ def _warn_of_gaps(x: Data, absent: np.ndarray) -> None:
     blank = np.flatnonzero(by_sample == features)
     if 0 < blank.size < len(absent):
         warn(
-            f"the samples {listing(list(map(str, _labels.names_at(x, 0, blank))), 8)} have no values, which makes "
+            f"the samples {listing(list(map(str, containers.names_at(x, 0, blank))), 8)} have no values, which makes "
             "every feature missing; leave them out"
         )
     else:
-        (worst,) = _labels.names_at(x, 0, [by_sample.argmax()])
+        (worst,) = containers.names_at(x, 0, [by_sample.argmax()])
         warn(
             f"{incomplete:,} of {features:,} features have a missing or infinite value, and cannot be tested; "
             f"sample {str(worst)!r} lacks the most, {by_sample.max():,}. Leave such samples out, or fill the gaps"

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmt import _labels
-from jaxmt._labels import Labels
-from jaxmt._runtime import warn
+from jaxmt._host import alignment, containers
+from jaxmt._host.labels import Labels
+from jaxmt._host.runtime import warn
+from jaxmt._jax.types import Data
 from jaxmt.resampling.covariates import Variable, read_covariates, read_predictor, warn_of_spellings
-from jaxmt.typing import Data
 
 
 class Design(NamedTuple):
@@ -59,7 +59,9 @@ class Design(NamedTuple):
 def warn_of_declared_order(groups: Data | None, design: Design) -> None:
     """For a one-sided test, whose direction follows the sorted labels."""
     declared = [
-        label for label in _labels.declared_order(_labels.computed(groups)) or () if label in (design.labels or ())
+        label
+        for label in containers.declared_order(containers.computed(groups)) or ()
+        if label in (design.labels or ())
     ]
     if declared and declared != design.labels:
         warn(
@@ -69,13 +71,13 @@ def warn_of_declared_order(groups: Data | None, design: Design) -> None:
 
 
 def _sample_labels(x: Data, shape: tuple[int, ...], given: Data | None, what: str) -> Labels:
-    given = _labels.computed(given)
+    given = containers.computed(given)
     if hasattr(given, "__len__") and not isinstance(given, str) and len(given) != shape[0]:
         hint = "; pass the transpose, x.T" if len(given) == shape[1] else ", and its transpose would not fit either"
         raise ValueError(
             f"{what} has length {len(given):,}, but x of shape {shape} has {shape[0]:,} samples in its rows{hint}"
         )
-    given = _labels.aligned_with_rows(x, given, what)
+    given = alignment.aligned_with_rows(x, given, what)
     labels = Labels.of(given, shape[0], what, "sample").without_missing(True, what)
     warn_of_spellings(labels.names, what)
     return labels
@@ -121,7 +123,7 @@ def design_of(
         if blocks is not None:
             raise ValueError("blocks restricts permutations of groups; to flip signs, pass one difference per block")
         return Design(None, np.ones(samples, np.int8), [np.arange(samples)])
-    groups, predictor, covariates, blocks = _labels.aligned_with_each_other(
+    groups, predictor, covariates, blocks = alignment.aligned_with_each_other(
         x, "x", {"groups": groups, "predictor": predictor, "covariates": covariates, "blocks": blocks}
     )
     variables = () if covariates is None else tuple(read_covariates(covariates, x, samples))

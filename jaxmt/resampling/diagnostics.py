@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxmt._runtime import warn
+from jaxmt._host.runtime import warn
 from jaxmt.resampling.arrangements import permuted_within, shuffled
 from jaxmt.resampling.design import Design
 from jaxmt.resampling.null_distribution import Runner

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmt._runtime import warn
-from jaxmt._text import counted, listing
+from jaxmt._host.runtime import warn
+from jaxmt._host.text import counted, listing
 from jaxmt.resampling.covariates import Variable
 from jaxmt.resampling.design import Design
 from jaxmt.resampling.observed import Observed, Tail

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmt._cpu import screening
-from jaxmt._devices import Devices, Schedule
-from jaxmt._runtime import progress_bar
-from jaxmt.core.arrays import padded_size, power_of_two_below
+from jaxmt._host.runtime import progress_bar
+from jaxmt._jax.arrays import padded_size, power_of_two_below
+from jaxmt._jax.cpu import screening
+from jaxmt._jax.devices import Devices, Schedule
+from jaxmt._jax.types import PyTree
 from jaxmt.resampling import tiled_kernels
 from jaxmt.resampling.scores import LinearScores, Scores, UsersScores
 from jaxmt.resampling.tiled_kernels import KernelInput
-from jaxmt.typing import PyTree
 
 _CPU_TILE, _ACCELERATOR_TILE = 128, 2048
 _LANES_IN_CACHE, _WORTH_A_CALL = 128, 2**26  # the second in multiplications

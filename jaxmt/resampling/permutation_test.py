@@ -7,9 +7,10 @@ from typing import Literal
 
 import numpy as np
 
-from jaxmt import _checks, _labels
-from jaxmt._jax_versions import x64_enabled
-from jaxmt._seeds import seed_words
+from jaxmt._host import checks, containers
+from jaxmt._jax.seeds import seed_words
+from jaxmt._jax.types import Data, Seed, Sides
+from jaxmt._jax.versions import x64_enabled
 from jaxmt.resampling import diagnostics, linear_model, users_statistic
 from jaxmt.resampling.arrangements import arrange, mirror_images, repeats_of_observed
 from jaxmt.resampling.data import as_matrix, usable_features
@@ -19,7 +20,6 @@ from jaxmt.resampling.null_distribution import Runner
 from jaxmt.resampling.observed import Observed
 from jaxmt.resampling.result import Resampled
 from jaxmt.resampling.users_statistic import Statistic
-from jaxmt.typing import Data, Seed, Sides
 
 NAMED_STATISTICS = "welch", "t", "f"
 _NO_POOLING = ", and no pooling of features in the statistic, although this one pools them"
@@ -145,10 +145,10 @@ def resample(
         Freedman and Lane (1983), A nonstochastic interpretation of reported significance levels, Journal of Business &
         Economic Statistics 1:292.
     """
-    _checks.one_of(sides, "sides", (1, 2))
-    sides, resamples = 1 if sides == 1 else 2, _checks.whole_number(resamples, "resamples", 1)
-    chunk = None if chunk is None else _checks.whole_number(chunk, "chunk", 1)
-    x = _labels.dense(x)
+    checks.one_of(sides, "sides", (1, 2))
+    sides, resamples = 1 if sides == 1 else 2, checks.whole_number(resamples, "resamples", 1)
+    chunk = None if chunk is None else checks.whole_number(chunk, "chunk", 1)
+    x = containers.dense(x)
     values = as_matrix(x)
     design = design_of(x, values.shape, groups, blocks, predictor, covariates)
     function = statistic if callable(statistic) else None
@@ -174,8 +174,8 @@ def resample(
     missing = int(np.isnan(p).sum())
     sees_no_mirror = complete and function is None and (sides == 2 or name == "f")
     return Resampled(
-        statistic=_labels.per_family(x, statistics, values.shape, 0),
-        p=_labels.per_family(x, p, values.shape, 0),
+        statistic=containers.per_family(x, statistics, values.shape, 0),
+        p=containers.per_family(x, p, values.shape, 0),
         resamples=len(table),
         complete=complete,
         name=name,

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmt import _checks, _display, _labels
-from jaxmt._runtime import warn
-from jaxmt._text import counted
+from jaxmt._host import checks, containers, display
+from jaxmt._host.runtime import warn
+from jaxmt._host.text import counted
+from jaxmt._jax.types import Values
 from jaxmt.core.rates import FDP, FWER, exact_gamma
 from jaxmt.correction import Result
 from jaxmt.envelopes.bound import Bound, Envelope, bound_from
@@ -20,7 +21,6 @@ from jaxmt.resampling.null_distribution import Runner
 from jaxmt.resampling.observed import Observed
 from jaxmt.resampling.scores import LinearScores
 from jaxmt.resampling.users_statistic import Statistic, traced_scores
-from jaxmt.typing import Values
 
 if TYPE_CHECKING:
     import pandas
@@ -108,7 +108,7 @@ class Resampled:
 
             Hemerik (2025), arXiv:2509.02376.
         """
-        alpha = _checks.level(alpha)
+        alpha = checks.level(alpha)
         self._tolerated_count(alpha)
         rate = FWER() if gamma is None else FDP(gamma)
         if gamma is None:
@@ -125,8 +125,8 @@ class Resampled:
             "alpha": alpha,
         }
         return Result(
-            reject=_labels.like(self.p, reject),
-            adjusted=_labels.like(self.p, adjusted),
+            reject=containers.like(self.p, reject),
+            adjusted=containers.like(self.p, adjusted),
             **summary,
             p=self.p,
             method=method,
@@ -152,7 +152,7 @@ class Resampled:
             Blanchard, Neuvial and Roquain (2020), Post hoc confidence bounds on false positives using reference
             families, Annals of Statistics 48:1281.
         """
-        alpha = _checks.level(alpha)
+        alpha = checks.level(alpha)
         tolerated, observed = self._tolerated_count(alpha), self._observed
         envelope, tie_numbers = Envelope(np.zeros(0, np.int64), 0), np.zeros(0)
         if observed is not None and self._runner is not None:
@@ -187,13 +187,13 @@ class Resampled:
         Raises:
             ImportError: if pandas is not installed.
         """
-        return _labels.as_frame(self.p, {"statistic": self.statistic, "p": self.p, "adjusted": self._adjusted})
+        return containers.as_frame(self.p, {"statistic": self.statistic, "p": self.p, "adjusted": self._adjusted})
 
     def _repr_html_(self) -> str:
         columns = [np.asarray(values) for values in (self.statistic, self.p, self._adjusted)]
-        top = self._ranking[: _display.ROWS_SHOWN]
-        rows = [(_labels.entry_name(self.p, at), *(column[at] for column in columns)) for at in top]
-        return _display.page(repr(self), ("feature", self.name, "p", "adjusted by maxT"), rows, columns[0].size)
+        top = self._ranking[: display.ROWS_SHOWN]
+        rows = [(containers.entry_name(self.p, at), *(column[at] for column in columns)) for at in top]
+        return display.page(repr(self), ("feature", self.name, "p", "adjusted by maxT"), rows, columns[0].size)
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain data, so that a pickle names no private class."""

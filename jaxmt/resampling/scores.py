@@ -14,9 +14,9 @@ from typing import Generic
 import jax
 import jax.numpy as jnp
 
-from jaxmt._user_functions import TracedFunction
-from jaxmt.core.arrays import matmul, namespace
-from jaxmt.typing import Array, ArrayT
+from jaxmt._jax.arrays import matmul, namespace
+from jaxmt._jax.types import Array, ArrayT
+from jaxmt._jax.user_functions import TracedFunction
 
 _STATIC = {"static": True}
 _FEW_COLUMNS = 8

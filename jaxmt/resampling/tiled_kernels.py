@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmt._cpu import screening
+from jaxmt._jax.cpu import screening
 from jaxmt.resampling.scores import Scores, UsersScores
 
 HALF_WORD = 16  # two counts share an int32, so that one sum makes both

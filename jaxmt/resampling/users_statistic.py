@@ -7,9 +7,10 @@ from functools import partial
 import jax
 import numpy as np
 
-from jaxmt._runtime import own_jax_context, warn
-from jaxmt._user_functions import checked_result, trace
-from jaxmt.core.arrays import ceil_div
+from jaxmt._host.runtime import warn
+from jaxmt._jax.arrays import ceil_div
+from jaxmt._jax.context import own_jax_context
+from jaxmt._jax.user_functions import checked_result, trace
 from jaxmt.resampling.arrangements import shuffled
 from jaxmt.resampling.design import Design
 from jaxmt.resampling.null_distribution import Runner

@@ -6,7 +6,7 @@ from typing import IO
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmt._text import first_line
+from jaxmt._host.text import first_line
 from jaxmt.tables.columnar_metadata import with_index
 from jaxmt.tables.grid import Grid
 from jaxmt.tables.layout import Layout

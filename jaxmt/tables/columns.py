@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 
-from jaxmt._options import option
-from jaxmt._text import listing
+from jaxmt._host.options import option
+from jaxmt._host.text import listing
 from jaxmt.tables import tools
 from jaxmt.tables.notation import is_meant_as_p, is_value
 

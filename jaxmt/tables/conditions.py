@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmt._labels import Labels
-from jaxmt._options import option
-from jaxmt._text import listing
+from jaxmt._host.labels import Labels
+from jaxmt._host.options import option
+from jaxmt._host.text import listing
 from jaxmt.tables import columns
 from jaxmt.tables.grid import Grid
 from jaxmt.tables.notation import read_number

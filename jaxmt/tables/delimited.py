@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv as arrow_csv
 
-from jaxmt._text import counted
+from jaxmt._host.text import counted
 from jaxmt.tables import tools
 from jaxmt.tables.grid import Grid, grid_from_records, holds_no_data
 from jaxmt.tables.layout import (

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmt._options import option
+from jaxmt._host.options import option
 from jaxmt.tables.notation import SPACES
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}

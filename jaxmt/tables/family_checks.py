@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
-from jaxmt._labels import Labels
-from jaxmt._options import option
+from jaxmt._host.labels import Labels
+from jaxmt._host.options import option
 from jaxmt.core.scales import Scale
 from jaxmt.tables import columns, tools
 from jaxmt.tables.conditions import labels_of

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from jaxmt._options import option
-from jaxmt._text import listing
+from jaxmt._host.options import option
+from jaxmt._host.text import listing
+from jaxmt._jax.types import File
 from jaxmt.tables import columns, source, vcf
 from jaxmt.tables.columnar import read_columnar
 from jaxmt.tables.columnar_metadata import parquet_parts
@@ -16,7 +17,6 @@ from jaxmt.tables.delimited import PADDED, read_delimited
 from jaxmt.tables.grid import Grid
 from jaxmt.tables.layout import HeaderHint
 from jaxmt.tables.workbook import read_workbook
-from jaxmt.typing import File
 
 SOURCE_COLUMN = "source_file"
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";", "space": " "}

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmt._options import option
-from jaxmt._text import counted
+from jaxmt._host.options import option
+from jaxmt._host.text import counted
 from jaxmt.tables.layout import Layout, Record, describes_columns, is_blank, is_comment, repeats
 
 _ROWS_PER_CHUNK = 2**16

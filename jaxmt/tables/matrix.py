@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmt._options import option
-from jaxmt._runtime import warn
-from jaxmt._text import counted, listing
+from jaxmt._host.options import option
+from jaxmt._host.runtime import warn
+from jaxmt._host.text import counted, listing
+from jaxmt._jax.types import File
 from jaxmt.tables import TableWarning, numbers, tools
 from jaxmt.tables.digit_groups import without_digit_groups
 from jaxmt.tables.files import Format, read_grid
@@ -15,7 +16,6 @@ from jaxmt.tables.grid import Grid
 from jaxmt.tables.layout import HeaderHint
 from jaxmt.tables.sample_columns import holds_numbers, likely_samples, named_columns
 from jaxmt.tables.sample_sheet import Sheet, SheetColumns, read_sheet
-from jaxmt.typing import File
 
 
 class Matrix(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmt._options import option
-from jaxmt._text import counted
+from jaxmt._host.options import option
+from jaxmt._host.text import counted
 from jaxmt.core.scales import SCALES, Scale
 from jaxmt.tables.notation import MISSING, NUMBER, SPACES, Written, read_number, tidy
 

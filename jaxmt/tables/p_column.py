@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxmt._options import option
+from jaxmt._host.options import option
 from jaxmt.core.scales import SCALES
 from jaxmt.tables import columns
 from jaxmt.tables.grid import Grid

@@ -12,13 +12,15 @@ from typing import Any, cast
 
 import numpy as np
 
-from jaxmt import _checks
-from jaxmt._labels import Labels
-from jaxmt._options import option
+from jaxmt._host import checks
+from jaxmt._host.labels import Labels
+from jaxmt._host.options import option
+from jaxmt._jax.types import Count, EnvelopeName, File, ScaleName
 from jaxmt.core.scales import SCALES, find_scale
 from jaxmt.correction import Result, correct
 from jaxmt.envelopes import Bound, posthoc
 from jaxmt.methods import DEFAULT_METHOD
+from jaxmt.methods.choice import ProcedureLike
 from jaxmt.tables import TableWarning, columns, conditions, numbers, terms, tools
 from jaxmt.tables.family_checks import FamilyWarnings, family_warnings
 from jaxmt.tables.files import Format, read_grid
@@ -27,7 +29,6 @@ from jaxmt.tables.layout import HeaderHint
 from jaxmt.tables.numbers import Cells
 from jaxmt.tables.p_column import find_p_column
 from jaxmt.tables.writer import write_table
-from jaxmt.typing import Count, EnvelopeName, File, ProcedureLike, ScaleName
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,7 +250,7 @@ def read_table(
     """
     if scale is not None:
         find_scale(scale)
-    floor = None if floor is None else _checks.level(floor, "floor")
+    floor = None if floor is None else checks.level(floor, "floor")
     files, codes = conditions.as_list(file), [str(code) for code in conditions.as_list(na)]
     notes: list[str] = []
     remarks = [f"Took {len(files):,} files as one table."] if len(files) > 1 else []

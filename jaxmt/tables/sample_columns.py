@@ -3,8 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from jaxmt._options import option
-from jaxmt._text import listing
+from jaxmt._host.options import option
+from jaxmt._host.text import listing
 from jaxmt.tables import columns
 from jaxmt.tables.grid import Grid
 from jaxmt.tables.notation import MISSING, is_number, tidy

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from jaxmt._options import option
-from jaxmt._text import listing
+from jaxmt._host.options import option
+from jaxmt._host.text import listing
 from jaxmt.tables import columns
 from jaxmt.tables.grid import Grid
 from jaxmt.tables.notation import MISSING, Written, read_number, tidy

@@ -14,7 +14,7 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from jaxmt._options import option
+from jaxmt._host.options import option
 
 MAX_BYTES = 4 * 2**30
 MAX_LINE_BYTES = 8 * 2**20

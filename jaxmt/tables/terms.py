@@ -5,8 +5,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from jaxmt._options import option
-from jaxmt._text import counted, listing
+from jaxmt._host.options import option
+from jaxmt._host.text import counted, listing
 from jaxmt.tables import columns, tools
 from jaxmt.tables.conditions import labels_of
 from jaxmt.tables.grid import Grid

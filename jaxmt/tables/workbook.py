@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import IO, Any
 
-from jaxmt._options import option
-from jaxmt._runtime import optional_import
+from jaxmt._host.options import option
+from jaxmt._host.runtime import optional_import
 from jaxmt.tables.grid import Grid, data_rows, grid_from_records
 from jaxmt.tables.layout import SAMPLE_ROWS, HeaderHint, Record, describes_columns, find_layout, is_blank
 

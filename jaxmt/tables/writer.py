@@ -13,8 +13,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmt._atomic import atomic_write
-from jaxmt._text import FORMULA_STARTS
+from jaxmt._host.atomic import atomic_write
+from jaxmt._host.text import FORMULA_STARTS
 from jaxmt.core.scales import SCALES
 from jaxmt.correction import Result
 from jaxmt.tables import columns, workbook

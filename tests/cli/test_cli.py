@@ -9,7 +9,7 @@ import pytest
 from oracles import DATA, ROOT
 
 import jaxmt
-from jaxmt.catalogue import METHODS
+from jaxmt.methods import METHODS
 
 HEDENFALK, BH1995 = (str(ROOT / "jaxmt" / "datasets" / name) for name in ("hedenfalk.txt", "bh1995.txt"))
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from oracles import ROOT
 
-from jaxmt._devices import Devices
+from jaxmt._jax.devices import Devices
 
 SCRIPT = str(ROOT / "examples" / "multi_host.py")
 COUNTS = """

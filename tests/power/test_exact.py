@@ -9,8 +9,8 @@ from scipy import stats
 
 import jaxmt
 from jaxmt import FDP, FDR, FWER, Procedure
-from jaxmt.core.pytree import replace_unchecked
-from jaxmt.power.exact import enough_nodes
+from jaxmt._jax.pytree import replace_unchecked
+from jaxmt.power.exact.joint_law import enough_nodes
 from jaxmt.power.models import AR1, Equicorrelated
 
 steps = pytest.mark.parametrize("step", ["up", "down"])

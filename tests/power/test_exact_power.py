@@ -8,8 +8,8 @@ from oracles import QUICK_COMPILE, assert_within_four_errors
 from scipy import stats
 
 import jaxmt
-from jaxmt._cpu.host import COMPILER_OPTIONS
-from jaxmt._jax_versions import known_options
+from jaxmt._jax.cpu.host import COMPILER_OPTIONS
+from jaxmt._jax.versions import known_options
 from jaxmt.models import AR1, Equicorrelated, RandomEffect, StudentT
 
 slow = pytest.mark.slow

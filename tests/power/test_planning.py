@@ -9,7 +9,7 @@ from scipy import stats
 import jaxmt
 from jaxmt.cli import main
 from jaxmt.models import AR1, Equicorrelated, Factor, RandomEffect, StudentT
-from jaxmt.power.engine import Study
+from jaxmt.power.simulation.engine import Study
 
 
 def test_planning_equals_the_textbook_for_bonferroni():

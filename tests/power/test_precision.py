@@ -4,7 +4,7 @@ from oracles import assert_within_four_errors
 from scipy import stats
 
 import jaxmt
-from jaxmt._jax_versions import enable_x64
+from jaxmt._jax.versions import enable_x64
 from jaxmt.models import AR1, Blocks, Correlated, Custom, Equicorrelated, LeastFavorable, StudentT
 
 pytestmark = pytest.mark.usefixtures("x64_off")

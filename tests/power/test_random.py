@@ -5,7 +5,7 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from jaxmt.power import random
+from jaxmt.power.models import random
 
 KEY = np.uint32(7), np.uint32(11)
 INDEX = jnp.arange(200_000)

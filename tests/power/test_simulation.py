@@ -10,9 +10,9 @@ from oracles import REFERENCE_POWER, assert_within_four_errors, count_rejections
 from scipy import stats
 
 import jaxmt
-from jaxmt._devices import Devices
-from jaxmt.power import counts
+from jaxmt._jax.devices import Devices
 from jaxmt.power.models import AR1, Equicorrelated
+from jaxmt.power.simulation import counts
 
 samplers = pytest.mark.parametrize("sampler", ["draws", "counts"])
 EIGHT = [*four_procedures("su"), *four_procedures("sd")]

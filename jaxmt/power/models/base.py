@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmt import _checks
-from jaxmt._seeds import key_words
-from jaxmt._user_functions import UserFunctionError, checked_result, trace
-from jaxmt.core.pytree import pytree
-from jaxmt.core.sharding import in_callers_program
+from jaxmt._host import checks
+from jaxmt._jax.pytree import pytree
+from jaxmt._jax.seeds import key_words
+from jaxmt._jax.sharding import in_callers_program
+from jaxmt._jax.types import Array, Scalar
+from jaxmt._jax.user_functions import UserFunctionError, checked_result, trace
 from jaxmt.power.models.effects import RandomEffect, effect_uniforms
-from jaxmt.power.random import Key, Stratum
-from jaxmt.typing import Array, Scalar
+from jaxmt.power.models.random import Key, Stratum
 
 _GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
 DRAW_WITH_JAX = (
@@ -47,7 +47,7 @@ class Model(ABC):
         vars(self).update(fields)
 
     def _check_counts(self, n: int) -> None:
-        n, nulls = _checks.whole_number(n, "n", 1), _checks.whole_number(self.nulls, "nulls", 0)
+        n, nulls = checks.whole_number(n, "n", 1), checks.whole_number(self.nulls, "nulls", 0)
         if nulls > n:
             raise ValueError(f"nulls must be at most n = {n}, got {nulls}")
         self._set_fields(n=n, nulls=nulls)
@@ -172,9 +172,9 @@ class Custom(Model):
             trial, again = (self.function(jax.random.key(0)) for _ in range(2))
         if np.shape(trial) != (self.n,):
             raise ValueError(f"the function must return n = {self.n} p-values, got shape {np.shape(trial)}")
-        if not _checks.is_traced(trial):
+        if not checks.is_traced(trial):
             trial = np.array(trial)
-            _checks.within(trial, 0, 1, "the function's p-values")
+            checks.within(trial, 0, 1, "the function's p-values")
             if not np.allclose(np.array(again), trial, 1e-4, 0, equal_nan=True):
                 raise ValueError(f"the function gives other p-values each time for the same key; {DRAW_WITH_JAX}")
 
@@ -188,7 +188,7 @@ class Custom(Model):
 
     def noise(self, key: Key, stratum: Stratum | None = None) -> jax.Array:
         wrapped = jax.random.wrap_key_data(jnp.stack(key), impl="threefry2x32")
-        if not _checks.is_traced(wrapped):
+        if not checks.is_traced(wrapped):
             return self._draw(wrapped)
         traced = trace(self._draw, wrapped, what="the function", remedy=DRAW_WITH_JAX)
         # Constant p-values are a fair model. Ones from a generator with a fixed seed are a slip.

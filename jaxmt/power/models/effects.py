@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,18 +11,18 @@ import numpy as np
 from jax import lax
 from numpy.typing import ArrayLike
 
-from jaxmt import _checks, _labels
-from jaxmt._runtime import warn
-from jaxmt.core.pytree import pytree, replace_unchecked
-from jaxmt.power import random
-from jaxmt.typing import Array, Effect, Values
+from jaxmt._host import alignment, checks
+from jaxmt._host.runtime import warn
+from jaxmt._jax.pytree import pytree, replace_unchecked
+from jaxmt._jax.types import Array, Values
+from jaxmt.power.models import random
 
 _STREAM = 2**30  # clear of those that a rejection sampler may reach
 _FEW_VALUES = 32
 
 
 def _finite(values: Any, name: str) -> Any:
-    if _checks.is_traced(values):
+    if checks.is_traced(values):
         return jnp.asarray(values)
     try:
         values = np.array(values, np.float64)
@@ -35,7 +35,7 @@ def _finite(values: Any, name: str) -> Any:
 
 
 def _warn_of_zeros(effects: Array) -> None:
-    if not _checks.is_traced(effects) and (zeros := np.count_nonzero(effects == 0)):
+    if not checks.is_traced(effects) and (zeros := np.count_nonzero(effects == 0)):
         warn(
             f"{zeros:,} of the effects {'is' if zeros == 1 else 'are'} 0. Zeros count as false hypotheses, so "
             "rejecting them counts as power and not as an error; leave them out of effect, and count them in nulls"
@@ -64,15 +64,15 @@ class RandomEffect:
     weights: Values
 
     def __init__(self, values: ArrayLike, weights: ArrayLike | None = None) -> None:
-        weights = _labels.aligned_with(values, weights, "weights", "the values")
+        weights = alignment.aligned_with(values, weights, "weights", "the values")
         values = cast(Values, _finite(values, "values"))
         if values.ndim != 1 or not values.size:
             raise ValueError(f"values must be a list of one or more effects, got shape {values.shape}")
         weights = np.ones(values.size) if weights is None else weights
-        if _checks.is_traced(weights):
+        if checks.is_traced(weights):
             weights = jnp.broadcast_to(jnp.asarray(weights), values.shape)
         else:
-            weights = _checks.weights(weights, values.size, "value")
+            weights = checks.weights(weights, values.size, "value")
             weights = weights / weights.max()
             _warn_of_zeros(values[weights > 0])
         vars(self).update(values=values, weights=weights / weights.sum())
@@ -102,6 +102,10 @@ class RandomEffect:
         return values[jnp.searchsorted(edges, uniforms, method=method)] if edges.size else values[0] + 0 * uniforms
 
 
+Effect: TypeAlias = ArrayLike | RandomEffect
+"""One number, one for each false hypothesis, or a `RandomEffect`."""
+
+
 def effect_uniforms(key: random.Key, count: int) -> jax.Array:
     """What `RandomEffect.pick` takes, for each hypothesis of one replicate."""
     return random.uniform(key, _STREAM, lax.iota(jnp.uint32, count))
@@ -110,8 +114,8 @@ def effect_uniforms(key: random.Key, count: int) -> jax.Array:
 def checked_effect(effect: Effect, n_alt: int, name: str = "effect") -> Any:
     if isinstance(effect, RandomEffect):
         return effect
-    is_number = not _checks.is_traced(effect) and np.ndim(effect) == 0
-    effect = _finite(_checks.number(effect, name) if is_number else effect, name)
+    is_number = not checks.is_traced(effect) and np.ndim(effect) == 0
+    effect = _finite(checks.number(effect, name) if is_number else effect, name)
     if effect.shape not in ((), (n_alt,)):
         raise ValueError(
             f"{name} must be one number, or one for each of the {n_alt} false hypotheses, got shape {effect.shape}; "

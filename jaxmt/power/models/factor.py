@@ -10,22 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmt import _checks, _labels
-from jaxmt._cpu.lanes import weighted_sum_of_rows
-from jaxmt._labels import Labels
-from jaxmt._text import counted, listing
-from jaxmt.core.pytree import pytree
-from jaxmt.power import random
+from jaxmt._host import alignment, checks, containers
+from jaxmt._host.labels import Labels
+from jaxmt._host.text import counted, listing
+from jaxmt._jax.cpu.lanes import weighted_sum_of_rows
+from jaxmt._jax.pytree import pytree
+from jaxmt._jax.types import Array, Data, Sides
+from jaxmt.power.models import random
+from jaxmt.power.models.effects import Effect
 from jaxmt.power.models.shifted import OWN_STREAM, SHARED_STREAM, Studentized, normals
-from jaxmt.typing import Array, Data, Effect, Sides
 
 _ROUNDING = 1e-6  # loadings often arrive in float32
 _LEAST_DF = 3  # with fewer, chance alone makes the mean square of the correlations a half or more
 
 
 def _checked_loadings(loadings: Any) -> Array:
-    traced = _checks.is_traced(loadings)
-    loadings = jnp.asarray(loadings) if traced else np.array(_labels.to_floats(loadings, "loadings"))
+    traced = checks.is_traced(loadings)
+    loadings = jnp.asarray(loadings) if traced else np.array(containers.to_floats(loadings, "loadings"))
     if loadings.ndim != 2 or not loadings.shape[1]:
         raise ValueError(
             f"loadings must have a row for each factor and a column for each hypothesis, got shape {loadings.shape}"
@@ -43,20 +44,20 @@ def _checked_loadings(loadings: Any) -> Array:
 
 def _refuse_features(x: Data, bad: np.ndarray, problem: str) -> None:
     if bad.any():
-        names = listing(list(map(str, _labels.names_at(x, 1, np.flatnonzero(bad)[:6]))), 5)
+        names = listing(list(map(str, containers.names_at(x, 1, np.flatnonzero(bad)[:6]))), 5)
         raise ValueError(f"{counted(int(bad.sum()), 'feature')} of the pilot ({names}) {problem}; leave them out")
 
 
 def _standardised(x: Data, groups: Data | None) -> tuple[np.ndarray, int]:
     """Each feature centred within its groups and of length 1, and the residual degrees of freedom."""
-    values = _labels.to_floats(x, "the pilot's values", booleans=True)
+    values = containers.to_floats(x, "the pilot's values", booleans=True)
     if values.ndim != 2 or not values.size:
         raise ValueError(
             f"the pilot must have a row for each sample and a column for each feature, got shape {values.shape}"
         )
     codes = np.zeros(len(values), np.int64)
     if groups is not None:
-        labels = Labels.of(_labels.aligned_with_rows(x, groups, "groups"), len(values), "groups", "sample")
+        labels = Labels.of(alignment.aligned_with_rows(x, groups, "groups"), len(values), "groups", "sample")
         codes = labels.without_missing(True, "groups").codes
     count = int(codes.max()) + 1
     if len(values) - count < _LEAST_DF:
@@ -115,7 +116,7 @@ class Factor(Studentized):
     fixed_fields = "n", "loadings"
 
     def __init__(self, loadings: Data, nulls: int, effect: Effect, df: float | None = None, sides: Sides = 2) -> None:
-        effect = _labels.aligned_with_last_columns(loadings, effect, "the effects")
+        effect = alignment.aligned_with_last_columns(loadings, effect, "the effects")
         self._set_fields(nulls=nulls, effect=effect, df=df, sides=sides, loadings=_checked_loadings(loadings))
         self._check(self.loadings.shape[1])
 
@@ -155,8 +156,8 @@ class Factor(Studentized):
             >>> jaxmt.models.Factor.from_pilot(data.x, data.groups, nulls=2900, effect=4).loadings.shape
             (36, 3051)
         """
-        x = _labels.dense(x)
-        effect = _labels.aligned_with_last_columns(x, effect, "the effects")
+        x = containers.dense(x)
+        effect = alignment.aligned_with_last_columns(x, effect, "the effects")
         return cls(_pilot_loadings(*_standardised(x, groups)), nulls, effect, df, sides)
 
     def widened(self, width: int) -> Self:

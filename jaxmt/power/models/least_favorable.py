@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmt import _checks
+from jaxmt._host import checks
+from jaxmt._jax.pytree import pytree
+from jaxmt._jax.types import Array, Scalar
 from jaxmt.core.procedure import Procedure
-from jaxmt.core.pytree import pytree
 from jaxmt.core.rates import FDR
 from jaxmt.core.staircase import levels, staircase
-from jaxmt.power import random
+from jaxmt.power.models import random
 from jaxmt.power.models.base import Model
-from jaxmt.typing import Array, Scalar
 
 
 @pytree("thresholds", "floors", "culprits", "chance")
@@ -56,7 +56,7 @@ class LeastFavorable(Model):
         self._set_fields(nulls=nulls)
         self._check_counts(procedure.n)
         n, n_null, rank = self.n, self.nulls, np.arange(1, self.n + 1)
-        thresholds = _checks.level(alpha) * _checks.constants(procedure.constants)
+        thresholds = checks.level(alpha) * checks.constants(procedure.constants)
         if isinstance(procedure.rate, FDR):
             culprits, possible = np.clip(rank, 1, max(n_null, 1)), np.full(n, n_null > 0)
         else:

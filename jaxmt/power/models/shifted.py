@@ -13,15 +13,15 @@ from jax.scipy.special import ndtr, ndtri
 from numpy.typing import ArrayLike
 from scipy import special
 
-from jaxmt import _checks
-from jaxmt._text import listing
-from jaxmt.core.arrays import ceil_div, matmul
-from jaxmt.core.pytree import pytree, replace_unchecked
-from jaxmt.power import random
+from jaxmt._host import checks
+from jaxmt._host.text import listing
+from jaxmt._jax.arrays import ceil_div, matmul
+from jaxmt._jax.pytree import pytree, replace_unchecked
+from jaxmt._jax.types import Array, Scalar, Sides
+from jaxmt.power.models import random
 from jaxmt.power.models.base import Model
-from jaxmt.power.models.effects import checked_effect, effect_law
+from jaxmt.power.models.effects import Effect, checked_effect, effect_law
 from jaxmt.power.models.student import two_sided_p
-from jaxmt.typing import Array, Effect, Scalar, Sides
 
 OWN_STREAM, SHARED_STREAM, _VARIANCE_STREAM = 0, 1, 2  # random streams
 _NEARLY_NORMAL_DF = 1e6
@@ -52,14 +52,14 @@ class Shifted(Model):
 
     def _check(self, n: int) -> None:
         self._check_counts(n)
-        _checks.one_of(self.sides, "sides", (1, 2))
+        checks.one_of(self.sides, "sides", (1, 2))
         self._set_fields(sides=int(self.sides))
         self._set_fields(effect=checked_effect(self.effect, self.n - self.nulls))
         rho = getattr(self, "rho", None)
-        if hasattr(self, "rho") and not _checks.is_traced(rho):
-            if not self.least_rho <= _checks.number(rho, "rho") <= 1:
+        if hasattr(self, "rho") and not checks.is_traced(rho):
+            if not self.least_rho <= checks.number(rho, "rho") <= 1:
                 raise ValueError(f"the correlation rho must lie in [{self.least_rho}, 1], got {rho}")
-            self._set_fields(rho=_checks.number(rho, "rho"))
+            self._set_fields(rho=checks.number(rho, "rho"))
 
     def at(self, **design: Any) -> Self:
         """Move the model to another design.
@@ -164,7 +164,7 @@ class Equicorrelated(Shifted):
         Returns:
             The probability.
         """
-        from jaxmt.power import one_factor  # which imports the models
+        from jaxmt.power.models import one_factor  # which imports the models
 
         return float(one_factor.chance_of_any_within(self, np.array([threshold], np.float64))[0])
 
@@ -255,7 +255,7 @@ class Blocks(Shifted):
 
     def _check(self, n: int) -> None:
         super()._check(n)
-        self._set_fields(size=min(_checks.whole_number(self.size, "size", 1), self.n))
+        self._set_fields(size=min(checks.whole_number(self.size, "size", 1), self.n))
 
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
         shared = jnp.repeat(normals(key, SHARED_STREAM, ceil_div(self.n, self.size)), self.size)[: self.n]
@@ -326,8 +326,8 @@ class Studentized(Shifted):
 
     def _check(self, n: int) -> None:
         super()._check(n)
-        if self.df is not None and not _checks.is_traced(self.df):
-            self._set_fields(df=_checks.positive(self.df, "df"))
+        if self.df is not None and not checks.is_traced(self.df):
+            self._set_fields(df=checks.positive(self.df, "df"))
 
     def _with_denominators(self, key: random.Key, numerator: jax.Array) -> jax.Array:
         if self.df is None:

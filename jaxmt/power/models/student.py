@@ -10,9 +10,9 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammaln
 
-from jaxmt._jax_versions import varying_like
-from jaxmt.core.arrays import matmul
-from jaxmt.typing import Scalar
+from jaxmt._jax.arrays import matmul
+from jaxmt._jax.types import Scalar
+from jaxmt._jax.versions import varying_like
 
 _LARGEST_W = 40.0  # p has underflowed by then
 _BEND = 5.0  # the series is in w / (w + _BEND)

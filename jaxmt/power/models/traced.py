@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmt._runtime import own_jax_context
-from jaxmt._user_functions import TracedFunction, trace
-from jaxmt.core.pytree import pytree
+from jaxmt._jax.context import own_jax_context
+from jaxmt._jax.pytree import pytree
+from jaxmt._jax.types import Array, Scalar
+from jaxmt._jax.user_functions import TracedFunction, trace
 from jaxmt.power.models.base import DRAW_WITH_JAX, Model
 from jaxmt.power.models.effects import RandomEffect
-from jaxmt.power.random import Key, Stratum
-from jaxmt.typing import Array, Scalar
+from jaxmt.power.models.random import Key, Stratum
 
 
 def in_float32(leaf: ArrayLike) -> np.ndarray:

@@ -1,0 +1,57 @@
+"""A label for each sample or hypothesis, from any container."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+if TYPE_CHECKING:
+    pass
+from jaxmt._host.containers import computed, is_from, is_missing
+
+_MISSING_LABELS = "", "nan", "NaN", "<NA>"  # what a missing value turns into as text
+
+
+def is_missing_label(label: object) -> bool:
+    return label.strip() in _MISSING_LABELS if isinstance(label, str) else is_missing(label)
+
+
+def _items(labels: Any) -> list[Any]:
+    labels = computed(labels.data if is_from(labels, "xarray", "DataArray") else labels)
+    for method in ("tolist", "to_pylist", "to_list"):
+        if hasattr(labels, method):
+            return list(getattr(labels, method)())
+    return [item.as_py() if is_from(item, "pyarrow", "Scalar") else item for item in labels]
+
+
+class Labels(NamedTuple):
+    """A label for each value, as its place among the distinct ones."""
+
+    names: list[Any]
+    codes: np.ndarray
+
+    @staticmethod
+    def of(labels: Any, size: int, what: str, per: str) -> "Labels":
+        """The names come in the order of their first appearance."""
+        if isinstance(labels, Labels):
+            return labels
+        if isinstance(labels, str | bytes | dict | set) or not hasattr(labels, "__iter__"):
+            raise ValueError(f"{what} must have a label for each {per}, got {labels!r}")
+        if getattr(labels, "ndim", 1) != 1:
+            raise ValueError(f"{what} must be one-dimensional, got shape {np.shape(labels)}")
+        items = _items(labels)
+        if len(items) != size:
+            raise ValueError(f"{what} must have a label for each {per}: it has length {len(items):,}, not {size:,}")
+        try:
+            places = {name: place for place, name in enumerate(dict.fromkeys(items))}
+        except TypeError as error:
+            raise ValueError(f"{what} must hold labels such as text or numbers: {error}") from None
+        names = [name.item() if isinstance(name, np.generic) else name for name in places]
+        return Labels(names, np.fromiter(map(places.__getitem__, items), np.int64, size))
+
+    def without_missing(self, needed: bool | np.ndarray, what: str) -> "Labels":
+        """Values that lack a label get the code −1, which is an error where one is `needed`."""
+        known = np.array([not is_missing_label(name) for name in self.names], bool)
+        codes = np.where(known, np.cumsum(known) - 1, -1)[self.codes]
+        if (lacking := (codes < 0) & needed).any():
+            raise ValueError(f"{what} has no label at position {lacking.argmax()}")
+        return Labels([name for name, keep in zip(self.names, known, strict=True) if keep], codes)

@@ -1,0 +1,1 @@
+"""All that is about JAX and not about statistics. Importing this package does not import JAX."""

@@ -1,0 +1,129 @@
+"""The few operations that NumPy and JAX spell differently, so that one formula can serve both.
+
+The front door computes with NumPy: it keeps float64 and subnormals, and compiles nothing.
+"""
+
+import importlib
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from jaxmt._jax.types import Array, ArrayT
+
+T = TypeVar("T")
+
+
+def namespace(x: object) -> Any:
+    """NumPy, or jax.numpy. A plain number counts as NumPy's."""
+    return x.__array_namespace__() if hasattr(x, "__array_namespace__") else np
+
+
+def special_functions(x: object) -> Any:
+    return importlib.import_module("scipy.special" if namespace(x) is np else "jax.scipy.special")
+
+
+def arange_like(count: int, like: ArrayT) -> ArrayT:
+    """0, ..., count − 1, as floats of the kind and the precision of `like`."""
+    xp = namespace(like)
+    return xp.arange(count, dtype=float if xp is np else like.dtype)
+
+
+def stop_gradient(x: ArrayT) -> ArrayT:
+    return x if namespace(x) is np else sys.modules["jax"].lax.stop_gradient(x)
+
+
+def for_each_family(function: Callable[[T], Any], ndim: int) -> Callable[[T], Any]:
+    """In JAX, a function of one family mapped over all but the last of `ndim` axes."""
+    for _ in range(ndim - 1):
+        function = sys.modules["jax"].vmap(function)
+    return function
+
+
+def while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T, like: ArrayT) -> T:
+    if namespace(like) is not np:
+        from jax import lax
+
+        from jaxmt._jax.versions import varying_like
+
+        return lax.while_loop(condition, step, varying_like(state, like))
+    while condition(state):
+        state = step(state)
+    return state
+
+
+def cumsum(x: ArrayT) -> ArrayT:
+    if isinstance(x, np.ndarray):
+        # NumPy adds from left to right, which loses digits that a certificate needs.
+        return np.cumsum(x, dtype=np.longdouble).astype(np.float64)
+    return x.cumsum()
+
+
+def sum_before(x: ArrayT) -> ArrayT:
+    """out[j] = Σ_{l < j} x[l]."""
+    return namespace(x).pad(cumsum(x), (1, 0))[:-1]
+
+
+def sum_after(x: ArrayT) -> ArrayT:
+    """out[j] = Σ_{l > j} x[l]."""
+    return sum_before(x[::-1])[::-1]
+
+
+def scatter_add(values: ArrayT, index: Array, size: int) -> ArrayT:
+    if isinstance(values, np.ndarray):
+        return np.bincount(index, values, size)
+    from jax import lax
+
+    xp = namespace(values)
+
+    def in_turn(values: ArrayT, index: ArrayT) -> ArrayT:
+        return xp.zeros(size, values.dtype).at[index].add(values)
+
+    def by_sorting(values: ArrayT, index: ArrayT) -> ArrayT:
+        """A GPU would add in whatever order its threads arrive."""
+        index, values = lax.sort_key_val(index, values)
+        _, sums = lax.associative_scan(lambda a, b: (b[0], b[1] + xp.where(a[0] == b[0], a[1], 0)), (index, values))
+        is_last = xp.append(index[1:] != index[:-1], True)
+        return xp.zeros(size, values.dtype).at[xp.where(is_last, index, size)].set(sums, mode="drop")
+
+    return lax.platform_dependent(values, index, cpu=in_turn, default=by_sorting)
+
+
+def matmul(a: Array, b: ArrayT) -> ArrayT:
+    if isinstance(b, np.ndarray):
+        return cast(np.ndarray, a @ b)
+    return namespace(b).matmul(a, b, precision="highest")  # a GPU would round the operands
+
+
+def running_max(x: ArrayT, *, from_end: bool = False) -> ArrayT:
+    """Along the last axis."""
+    if isinstance(x, np.ndarray):
+        return (
+            np.maximum.accumulate(x[..., ::-1], axis=-1)[..., ::-1] if from_end else np.maximum.accumulate(x, axis=-1)
+        )
+    from jaxmt._jax import running
+
+    return running.running_max(x, from_end)
+
+
+def running_min_from_right(x: ArrayT) -> ArrayT:
+    if isinstance(x, np.ndarray):
+        return np.minimum.accumulate(x[..., ::-1], axis=-1)[..., ::-1]
+    return -running_max(-x, from_end=True)
+
+
+def ceil_div(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)
+
+
+def power_of_two_below(size: int) -> int:
+    """The largest that is at most `size`, and at least 1."""
+    return 1 << (max(size, 1).bit_length() - 1)
+
+
+def padded_size(size: int, *, least: int = 1, coarse: bool = True) -> int:
+    """One of the few sizes that get compiled: a power of two, or else a multiple of an eighth of one."""
+    power = max(least, 1 << (size - 1).bit_length())
+    grain = power if coarse else max(least, power // 8)
+    return ceil_div(size, grain) * grain

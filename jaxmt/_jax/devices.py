@@ -1,0 +1,177 @@
+"""Work on numbered items, such as replicates or permutations, in blocks that are shared out over all devices.
+
+An item depends on its number alone, and the host gets the blocks back in order. So neither the size of a block
+nor the number of devices or processes changes a result.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from functools import cache, lru_cache, partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxmt._jax.arrays import ceil_div, padded_size
+from jaxmt._jax.context import own_jax_context
+from jaxmt._jax.cpu import host
+from jaxmt._jax.cpu.lapack import one_matrix_at_a_time
+from jaxmt._jax.types import PyTree
+from jaxmt._jax.user_functions import holds_users_code
+from jaxmt._jax.versions import known_options, x64_enabled
+
+T = TypeVar("T")
+_AXIS = "items"
+
+# The gradient of a gather is a scatter, which a GPU adds up in any order unless it is told not to.
+_REPRODUCIBLE = {"xla_gpu_exclude_nondeterministic_ops": True}
+
+
+class Kernel:
+    """A function of (what all items share, a block of items) that compiles while the caller traces the next one."""
+
+    def __init__(self, lowered: jax.stages.Lowered, devices: "Devices") -> None:
+        self.out = lowered.out_info
+        compiler = ThreadPoolExecutor(1)
+        self._compiled = compiler.submit(lowered.compile, known_options(host.COMPILER_OPTIONS) if devices.cpu else None)
+        compiler.shutdown(wait=jax.process_count() > 1)  # hosts compile in step with each other
+
+    @property
+    def compiled(self) -> jax.stages.Compiled:
+        return self._compiled.result()
+
+    def __call__(self, shared: PyTree, items: PyTree) -> PyTree:
+        return self.compiled(shared, items)
+
+
+@lru_cache(maxsize=256)
+def _kernel(
+    devices: "Devices",
+    function: Callable[..., PyTree],
+    static: Any,
+    structure: jax.tree_util.PyTreeDef,
+    shapes: Any,
+    gather: bool,
+) -> Kernel:
+    body: Callable[..., Any] = partial(function, **dict(static))
+    split = PartitionSpec(_AXIS)
+    arguments = structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
+    if devices.cpu and holds_users_code(arguments):
+        body = one_matrix_at_a_time(body)
+    if devices.mesh.size > 1:
+        body = jax.shard_map(
+            body, mesh=devices.mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        )
+    everywhere, shared_out = devices.sharding(), devices.sharding(_AXIS)
+    jitted = jax.jit(body, in_shardings=(everywhere, shared_out), out_shardings=everywhere if gather else shared_out)
+    with devices.context():
+        return Kernel(jitted.lower(*arguments), devices)
+
+
+class Devices(NamedTuple):
+    mesh: Mesh
+    x64: bool
+
+    @staticmethod
+    def all(*, x64: bool | None = None) -> "Devices":
+        return Devices(Mesh(np.array(jax.devices()), (_AXIS,)), x64_enabled() if x64 is None else x64)
+
+    @property
+    def cpu(self) -> bool:
+        return self.mesh.devices.flat[0].platform == "cpu"
+
+    def context(self) -> AbstractContextManager[None]:
+        return own_jax_context(x64=self.x64)
+
+    def sharding(self, *axes: str) -> NamedSharding:
+        return NamedSharding(self.mesh, PartitionSpec(*axes))
+
+    def place(self, tree: T) -> T:
+        """A copy of each array on every device."""
+        with self.context():
+            everywhere = self.sharding()
+            return jax.tree.map(lambda leaf: jax.make_array_from_process_local_data(everywhere, np.array(leaf)), tree)
+
+    def kernel(
+        self, function: Callable[..., PyTree], shared: PyTree, items: PyTree, *, gather: bool = False, **static: Any
+    ) -> Kernel:
+        """`function(shared, items, **static)` for arguments of these shapes, with the items along the first axis.
+
+        With `gather` every host gets the whole result; otherwise it stays where it is, for another kernel.
+        """
+        leaves, structure = jax.tree.flatten((shared, items))
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        return _kernel(self, function, tuple(static.items()), structure, shapes, gather)
+
+    def schedule(self, start: int, stop: int, *, in_cache: int, in_memory: int, chunk: int | None = None) -> "Schedule":
+        """Blocks of items on each device: what fits a core's cache, or on an accelerator as much of the job as fits."""
+        size, count = in_cache, ceil_div(stop - start, self.mesh.size)
+        if not self.cpu:
+            even_share = ceil_div(count, max(ceil_div(count, in_memory), 1))
+            size = min(padded_size(even_share, coarse=count < 256), max(in_memory, in_cache))
+        if chunk is not None:
+            size = min(size, padded_size(ceil_div(chunk, self.mesh.size), least=64))
+        return Schedule(self, start, stop, size)
+
+
+class Schedule(NamedTuple):
+    """The items from `start` to `stop`, in blocks."""
+
+    devices: Devices
+    start: int
+    stop: int
+    size: int  # on each device
+
+    @property
+    def numbers(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((self.size * self.devices.mesh.size,), np.uint32)
+
+    def _call(self, work: Callable[[np.ndarray], PyTree], first: int, summed: bool) -> Any:
+        devices, total = self.devices, self.numbers.size
+        count = min(self.stop - first, total)
+        # A last, short call is still shared evenly.
+        share = ceil_div(count, devices.mesh.size)
+        places = share * np.arange(devices.mesh.size)[:, None] + np.arange(self.size)
+        is_item = (places < count) & (np.arange(self.size) < share)
+        numbers: Any = np.where(is_item, first + places, self.stop).astype(np.uint32).ravel()
+        with devices.context():
+            if devices.mesh.size > 1:
+                numbers = jax.make_array_from_callback((total,), devices.sharding(_AXIS), numbers.__getitem__)
+            results = work(numbers)
+
+            def used(block: jax.Array) -> np.ndarray:
+                rows = np.asarray(block).reshape(-1, self.size, *block.shape[1:])[:, :share]
+                return rows.reshape(-1, *block.shape[1:])[:count]
+
+            return jax.tree.map((lambda sums: np.asarray(sums).sum(axis=0)) if summed else used, results)
+
+    def map(self, work: Callable[[np.ndarray], PyTree], *, summed: bool = False) -> Iterator[PyTree]:
+        """Call `work` on the numbers of each block, and yield its gathered arrays in order, without the padding.
+
+        With `summed` it returns one row for each device, and they are added. Padding has the number `stop`.
+        """
+        # A lone CPU device gets a call for each core, and one to fill the gaps between kernels. Several devices
+        # must get their calls in one order.
+        workers = host.cores() + 1 if self.devices.cpu and self.devices.mesh.size == 1 else 1
+        # Once glibc has freed a block this large, it keeps smaller ones for reuse, which saves a tenth of the time.
+        np.empty(2**24, np.uint8)
+        pool, pending = ThreadPoolExecutor(workers), deque[Future[Any]]()
+        try:
+            for first in range(self.start, self.stop, self.numbers.size):
+                pending.append(pool.submit(self._call, work, first, summed))
+                if len(pending) > 3 * workers:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+@cache
+def own_jit(function: Callable[..., T], *static: str) -> Callable[..., T]:
+    """`jax.jit` for a call outside any trace, which may choose its compiler's options."""
+    options = known_options(host.COMPILER_OPTIONS if jax.default_backend() == "cpu" else _REPRODUCIBLE)
+    return jax.jit(function, static_argnames=static, compiler_options=options)

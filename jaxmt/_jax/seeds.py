@@ -1,0 +1,31 @@
+"""A user's seed or key, as two words of 32 bits."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmt._host import checks
+from jaxmt._jax.context import own_jax_context
+from jaxmt._jax.types import Seed
+
+
+def key_words(key: Any) -> tuple[jax.Array, jax.Array]:
+    """The last 64 bits of one JAX key of any kind, typed or raw."""
+    typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    if not typed and not (getattr(key, "dtype", None) == np.uint32 and np.shape(key)[-1:] in ((2,), (4,))):
+        raise ValueError(f"expected a JAX key, as jax.random.key(seed) makes, got {key!r}")
+    data = jax.random.key_data(key) if typed else key
+    if data.ndim != 1:
+        raise ValueError(f"expected one key, got a batch of shape {data.shape[:-1]}; pick one, or map over them")
+    return data[-2], data[-1]
+
+
+def seed_words(seed: Seed) -> np.ndarray:
+    """The data of a key, or of jax.random.key(seed) with all 64 bits whatever the x64 flag says."""
+    if checks.is_traced(seed):
+        raise ValueError("seed must be concrete here: call this outside jit, vmap and grad")
+    if np.ndim(seed) == 0 and not jax.dtypes.issubdtype(getattr(seed, "dtype", np.int64), jax.dtypes.prng_key):
+        return np.array(divmod(checks.whole_number(seed, "seed", 0) % 2**64, 2**32), np.uint32)
+    with own_jax_context():
+        return np.array(key_words(seed), np.uint32)

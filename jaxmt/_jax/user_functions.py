@@ -1,0 +1,160 @@
+"""The one boundary for users' functions: a `Rule`, a model's methods, or a statistic.
+
+JAX caches a trace by the function's identity, and so misses a global that has changed. Here a function is traced on
+every call. Compiled code is then looked up by the traced program, and the arrays that it closed over travel as data.
+"""
+
+import hashlib
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from jaxmt._host import checks
+from jaxmt._host.text import first_line
+from jaxmt._jax.types import PyTree
+from jaxmt._jax.versions import forward_parameters, without_constants
+
+
+class UserFunctionError(ValueError):
+    """A fault in a user's function that already has its message."""
+
+
+def _is_key(array: Any) -> bool:
+    return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def _contents(constant: Any) -> Hashable:
+    if checks.is_traced(constant):
+        return object()
+    array = np.asarray(jax.random.key_data(constant) if _is_key(constant) else constant)
+    return array.dtype, array.shape, array.tobytes() if array.size < 64 else hashlib.sha1(array.tobytes()).digest()
+
+
+def _parameter(value: Any) -> Hashable:
+    """What is not understood compares by its own rule, or else with nothing: that costs a compilation, no more."""
+    if isinstance(value, ClosedJaxpr):
+        return _fingerprint(value.jaxpr), tuple(map(_contents, value.consts))
+    if isinstance(value, Jaxpr):
+        return _fingerprint(value)
+    if isinstance(value, tuple | list):
+        return tuple(map(_parameter, value))
+    if isinstance(value, np.ndarray | float):
+        return _contents(value)
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return type(value).__name__, value
+
+
+def _fingerprint(jaxpr: Jaxpr) -> Hashable:
+    """Equal for two traces only if they compute the same, from the same arguments and closed-over arrays."""
+    numbers: dict[Any, int] = {}
+
+    def define(variable: Any) -> Hashable:
+        numbers[variable] = len(numbers)
+        return variable.aval
+
+    def use(atom: Any) -> Hashable:
+        return (atom.aval, _contents(atom.val)) if isinstance(atom, Literal) else numbers[atom]
+
+    inputs = tuple(map(define, (*jaxpr.constvars, *jaxpr.invars)))
+    equations = tuple(
+        (
+            equation.primitive,
+            tuple(map(use, equation.invars)),
+            tuple((name, _parameter(value)) for name, value in forward_parameters(equation)),
+            tuple(map(define, equation.outvars)),
+        )
+        for equation in jaxpr.eqns
+    )
+    return inputs, equations, tuple(map(use, jaxpr.outvars))
+
+
+@dataclass(frozen=True)
+class _Program:
+    fingerprint: Hashable = field(repr=False)
+    output: Any  # the structure of the result
+    key_kinds: tuple[Any, ...]  # for each closed-over array that is a random key, its generator
+    jaxpr: Jaxpr = field(compare=False, repr=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class TracedFunction:
+    """A user's function as it was when it was traced: a pytree whose leaves are the arrays that it closed over."""
+
+    closed_over: list[Any]
+    program: _Program = field(metadata={"static": True})
+
+    @property
+    def result(self) -> Any:
+        """The shape and dtype of what it returns."""
+        avals: list[Any] = [out.aval for out in self.program.jaxpr.outvars]
+        return self.program.output.unflatten(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
+
+    @property
+    def reads_its_arguments(self) -> bool:
+        jaxpr = self.program.jaxpr
+        arguments = [*jaxpr.constvars, *jaxpr.invars][len(self.closed_over) :]
+        return any(used is argument for each in jaxpr.eqns for used in each.invars for argument in arguments)
+
+    def __call__(self, *arguments: Any) -> Any:
+        constants = [
+            array if kind is None else jax.random.wrap_key_data(array, impl=kind)
+            for array, kind in zip(self.closed_over, self.program.key_kinds, strict=True)
+        ]
+        flat = jax.core.eval_jaxpr(self.program.jaxpr, constants, *jax.tree.leaves(arguments))
+        return self.program.output.unflatten(map(jnp.asarray, flat))
+
+
+def _snapshot(constant: Any) -> Any:
+    """While JAX's own copy of a NumPy array lives, later traces get it too, and miss an edit in place."""
+    if _is_key(constant):
+        return jax.random.key_data(constant)
+    return constant if isinstance(constant, jax.Array) else np.array(constant)
+
+
+def trace(function: Callable[..., Any], *arguments: Any, what: str, remedy: str) -> TracedFunction:
+    """Trace `function` as it is now, for arguments of these shapes. `what` and `remedy` go into the error."""
+
+    def afresh(*values: Any) -> Any:  # a new object, which JAX has not seen
+        return function(*values)
+
+    try:
+        closed, result = jax.make_jaxpr(afresh, return_shape=True)(*arguments)
+    except UserFunctionError:
+        raise
+    except (TypeError, IndexError, AttributeError, ValueError) as error:
+        cause = f"{type(error).__name__}: {first_line(error)}"
+        raise UserFunctionError(f"JAX cannot trace {what} ({cause}); {remedy}") from error
+    kinds = tuple(jax.random.key_impl(array) if _is_key(array) else None for array in closed.consts)
+    jaxpr = without_constants(closed)
+    program = _Program(_fingerprint(jaxpr), jax.tree.structure(result), kinds, jaxpr)
+    return TracedFunction([_snapshot(array) for array in closed.consts], program)
+
+
+def checked_result(answer: Any, shape: tuple[int, ...], kinds: str, wanted: str, xp: Any = jnp) -> Any:
+    """The answer as an array of this shape, with a dtype of one of these kinds. `wanted` says that in words."""
+    try:
+        array = xp.asarray(answer)
+    except (TypeError, ValueError):
+        raise UserFunctionError(f"{wanted}, in one array, but it returned a {type(answer).__name__}") from None
+    if array.shape != shape:
+        raise UserFunctionError(f"{wanted}, in shape {shape}, but it returned shape {array.shape}")
+    if array.dtype.kind not in kinds:
+        hint = "; compare adjusted p-values with alpha" if kinds == "b" else ""
+        raise UserFunctionError(f"{wanted}, but it returned dtype {array.dtype}{hint}")
+    return array
+
+
+def holds_users_code(tree: PyTree) -> bool:
+    def is_traced_function(node: Any) -> bool:
+        return isinstance(node, TracedFunction)
+
+    return any(map(is_traced_function, jax.tree.leaves(tree, is_traced_function)))

@@ -1,0 +1,83 @@
+"""The power of one method under one model, as precisely as a plan needs it."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmt.power.exact.average_power import TOLERANCE, OutOfBudget, concrete_power
+from jaxmt.power.models import Shifted, one_factor
+from jaxmt.power.simulation.compared import ComparedMethod, Job
+from jaxmt.power.simulation.engine import Study
+from jaxmt.power.simulation.front_door import cheaper_sampler
+from jaxmt.power.simulation.precision import FEWEST_REPS, STRATA, inflation
+from jaxmt.power.simulation.rare_events import FEW_EVENTS, least_errors
+
+_LARGEST_EXACT = 100  # beyond this n, a simulation is over before the exact power has compiled for each design
+_ROUNDING = 1e-12
+
+
+class Goal(NamedTuple):
+    method: ComparedMethod
+    power: float
+    at_least: int | None  # true rejections, whose chance is then the power
+    reps: int  # the most for one design
+    seed: np.ndarray
+
+
+def single_step_power(threshold: float, model: Shifted) -> float:
+    return float(model.expected_within(np.array([threshold]))[0] / (model.n - model.nulls))
+
+
+def _without_simulation(goal: Goal, model: Any) -> tuple[float, float] | None:
+    thresholds = goal.method.thresholds
+    if thresholds is None or not model.built_in or (goal.at_least and model.n - model.nulls > 1):
+        return None
+    if thresholds[0] == thresholds[-1]:
+        return single_step_power(thresholds[0], model), _ROUNDING
+    if model.n > _LARGEST_EXACT or one_factor.why_not_one_factor(model) or model.rho > 0.99:
+        return None
+    try:
+        power = concrete_power(thresholds, "up" if goal.method.step_up else "down", model, one_shape=True)
+    except OutOfBudget:
+        return None
+    return power, TOLERANCE / 10
+
+
+class PowerEstimate:
+    """In closed form, exact, or from a simulation that `refine` takes further."""
+
+    def __init__(self, goal: Goal, model: Shifted) -> None:
+        self.goal, self.model = goal, model
+        self.study: Study | None = None
+        if known := _without_simulation(goal, model):
+            self.power, self.se = known
+            return
+        job = Job([goal.method], goal.seed, STRATA if goal.reps >= FEWEST_REPS else 1, None)
+        self.study = Study(job, [model], cheaper_sampler([goal.method], [model]), None, None, at_least=goal.at_least)
+        self._extend(FEWEST_REPS)
+
+    def _extend(self, reps: float) -> None:
+        assert self.study is not None
+        study, strata = self.study, self.study.job.strata
+        study.extend(min(math.ceil(reps / strata), self.goal.reps // strata) * strata)
+        estimates = study.accumulators[0].estimates()
+        least = least_errors([self.goal.method], self.model, study.accumulators[0], estimates, study.reps)[0, 0]
+        if self.goal.at_least:  # the margins bound the average power alone
+            least = FEW_EVENTS / study.reps
+        self.power = float(estimates.mean[0, 0])
+        self.se = float(max(np.sqrt(inflation(study) * np.nan_to_num(estimates.variance[0, 0], nan=0.25)), least))
+
+    def is_clear(self, errors: float) -> bool:
+        """Whether the goal is more than so many standard errors away."""
+        return abs(self.power - self.goal.power) > errors * self.se
+
+    @property
+    def can_refine(self) -> bool:
+        return self.study is not None and self.study.reps + self.study.job.strata <= self.goal.reps
+
+    def refine(self, errors: float = math.inf) -> None:
+        """Towards the replicates at which the goal would be so many standard errors away."""
+        assert self.study is not None
+        shortfall = errors * self.se / max(abs(self.power - self.goal.power), 1e-300) if self.se else 1
+        self._extend(min(self.study.reps * max(2, 1.2 * min(shortfall, 1e6) ** 2), self.goal.reps))

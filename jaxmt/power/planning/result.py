@@ -1,0 +1,148 @@
+"""What `plan` returns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmt._host.text import counted
+from jaxmt._jax.pytree import replace_unchecked
+from jaxmt.core.rates import Rate
+from jaxmt.correction.result import guarantee
+from jaxmt.power.models import Factor, RandomEffect, Shifted
+from jaxmt.power.models.effects import Effect, effect_law
+from jaxmt.power.models.shifted import Studentized
+from jaxmt.power.planning.estimates import Goal, PowerEstimate
+from jaxmt.power.simulation.results import with_error
+
+
+class Sampling(NamedTuple):
+    """How a sample size turns an effect in standard deviations into a model."""
+
+    model: Shifted
+    groups: int
+    ratio: Fraction
+
+    @property
+    def uses_t_tests(self) -> bool:
+        return isinstance(self.model, Studentized)
+
+    @property
+    def smallest(self) -> int:
+        return 2 if self.uses_t_tests else 1
+
+    def second_group(self, size: int) -> int:
+        return math.ceil(self.ratio * size) if self.groups == 2 else 0
+
+    def noncentrality(self, size: int) -> float:
+        """Of an effect of one standard deviation."""
+        second = self.second_group(size)
+        return math.sqrt(size * second / (size + second) if second else size)
+
+    def model_at(self, size: int, effect_size: Effect) -> Shifted:
+        scale = self.noncentrality(size)
+        effect = effect_size.times(scale) if isinstance(effect_size, RandomEffect) else np.multiply(effect_size, scale)
+        df = {"df": float(size + self.second_group(size) - self.groups)} if self.uses_t_tests else {}
+        return replace_unchecked(self.model, effect=effect, **df)
+
+
+def _dependence(model: Shifted) -> str:
+    if isinstance(model, Factor):
+        return f"with {counted(len(model.loadings), 'shared factor')}"
+    name = type(model).__name__
+    kind = "" if name in ("Equicorrelated", "StudentT") else f" ({name})"
+    return f"at a correlation of {model.rho:g}{kind}" if hasattr(model, "rho") else f"with the dependence of {name}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """A sample size from `plan`, with the evidence for it.
+
+    Attributes:
+        sample_size: the observations in the first group.
+        achieved: the power there.
+        achieved_se: its standard error.
+        below: the power with one fewer; 0 if no test is possible there.
+        below_se: its standard error.
+        settled: False if the goal lies within three standard errors of either, so that another seed may give another
+            size.
+        second_group: the observations in the second group; 0 without one.
+        power: the goal.
+        at_least: the number of true discoveries whose chance is the power; None for the average power.
+        effect_size: in standard deviations.
+        method: the method's name.
+        rate: the error rate that it controls.
+        alpha: the level.
+        assumes: what its guarantee assumes, in words; None for any dependence.
+    """
+
+    sample_size: int
+    achieved: float
+    achieved_se: float
+    below: float
+    below_se: float
+    settled: bool
+    second_group: int
+    power: float
+    at_least: int | None
+    effect_size: Effect
+    method: str
+    rate: Rate
+    alpha: float
+    assumes: str | None
+    _goal: Goal = field(repr=False)
+    _sampling: Sampling = field(repr=False)
+
+    def curve(self, sizes: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Estimate the power at other sample sizes.
+
+        Args:
+            sizes: by default, some around the answer.
+
+        Returns:
+            The sizes in order, the power at each, and its standard error.
+
+        Raises:
+            ValueError: if a size is too small for the tests.
+        """
+        answer, smallest = self.sample_size, self._sampling.smallest
+        if sizes is None:
+            sizes = np.append(np.linspace(0.3 * answer, 1.6 * answer + 2, 14).round().clip(smallest), answer)
+        sizes = np.unique(np.asarray(sizes, np.int64))
+        if sizes.size and sizes[0] < smallest:
+            raise ValueError(f"sizes must be at least {smallest}, got {sizes[0]}")
+        found = {answer: (self.achieved, self.achieved_se), answer - 1: (self.below, self.below_se)}
+        for size in set(sizes.tolist()) - set(found):
+            estimate = PowerEstimate(self._goal, self._sampling.model_at(size, self.effect_size))
+            found[size] = estimate.power, estimate.se
+        powers, errors = np.reshape([found[size] for size in sizes.tolist()], (-1, 2)).T
+        return sizes, powers, errors
+
+    def __repr__(self) -> str:
+        size, (model, groups, _) = self.sample_size, self._sampling
+        sample = f"{size:,} observations" + (" in each of two groups" if groups == 2 else "")
+        if self.second_group not in (0, size):
+            sample = f"{size:,} and {self.second_group:,} observations in two groups"
+        tests = "t tests" if self._sampling.uses_t_tests else "tests with a known variance"
+        goal = f"an average power of {self.power:g}"
+        if self.at_least is not None:
+            goal = (
+                f"a chance of {self.power:g} of at least {counted(self.at_least, 'true discovery', 'true discoveries')}"
+            )
+        values = effect_law(self.effect_size)[0]
+        effects = f"{values[0]:g}" if values.size == 1 else f"{values[0]:g} to {values[-1]:g}"
+        evidence = f"The power is {with_error(self.achieved, self.achieved_se)}"
+        if size > self._sampling.smallest:
+            evidence += f", and {with_error(self.below, self.below_se)} with one fewer"
+        doubt = "" if self.settled else "; the goal lies within their errors, so another seed may give another size"
+        return (
+            f"{sample} give {tests} with {self.method} {goal} for effects of {effects} standard deviations, "
+            f"{_dependence(model)}. It assumes normal data, and {'two' if model.sides == 2 else 'one'}-sided tests of "
+            f"{counted(model.n, 'hypothesis', 'hypotheses')} with {counted(model.n - model.nulls, 'effect')}. "
+            f"{evidence}{doubt}. Then {guarantee(self.rate, self.alpha, self.assumes)}."
+        )

@@ -1,0 +1,233 @@
+"""The sampler that never draws a p-value, for the models with one shared factor.
+
+Given that factor, the numbers of null and of alternative p-values within a threshold are binomial, and stay so
+between two thresholds where they are known. R ← number within the threshold at R falls from n to the step-up
+R, and R ← number within the threshold at R + 1 rises from 0 to the step-down R. All step-up procedures descend
+together and leave a trail of counts; the step-down ones then ascend between its points. So all see one replicate.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Generic, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxmt._jax.arrays import padded_size
+from jaxmt._jax.cpu import lanes
+from jaxmt._jax.devices import Devices, Kernel
+from jaxmt._jax.types import ArrayT, PyTree
+from jaxmt.power.models import Model, one_factor, random
+from jaxmt.power.simulation.compared import ComparedMethod, Job
+
+_BLOCK, _GROUP = 1024, 128
+_MOST_AT_ONCE = 2**14  # on an accelerator; each has a trail of 40 KB
+FIRST_TRAIL_LENGTH = 1024
+_UPWARD_STREAMS = 2**30
+
+# The counts at one threshold are an array of (5, replicate), with these rows.
+_THRESHOLD, _CDFS, _WITHIN = 0, slice(1, 3), slice(3, 5)  # the last two each have the nulls, then the alternatives
+
+
+class Procedures(NamedTuple, Generic[ArrayT]):
+    """Padded, like their thresholds, so that other sizes and numbers share the compiled code."""
+
+    thresholds: ArrayT  # n for each procedure, end to end
+    n: np.int64
+    step_up: ArrayT
+    step_down: ArrayT  # a procedure that is padding steps neither way
+
+
+class _Search(NamedTuple):
+    counts: jax.Array  # at the latest threshold
+    found: jax.Array  # (procedure, 2, replicate): V, and the bound on R so far
+    searching: jax.Array  # (procedure, replicate)
+    descents: jax.Array  # the steps so far, of each kind
+    ascents: jax.Array
+    trail: jax.Array  # (step, 5, replicate); what lies past the descents is left from other replicates
+
+
+def _between(
+    cdfs: Callable[..., jax.Array],
+    key: random.Key,
+    stream: int | jax.Array,
+    low: jax.Array,
+    high: jax.Array,
+    threshold: jax.Array,
+) -> Any:
+    """The counts at a threshold, given those at a lower and a higher one."""
+    cdf, width = jnp.clip(cdfs(threshold), low[_CDFS], high[_CDFS]), high[_CDFS] - low[_CDFS]
+    share = jnp.where(width > 0, (cdf - low[_CDFS]) / width, 1)
+    more = random.binomial(key, stream, jnp.arange(2)[:, None], high[_WITHIN] - low[_WITHIN], share)
+    return jnp.concatenate([threshold[None], cdf, low[_WITHIN] + more])
+
+
+def _v_and_r(counts: jax.Array) -> jax.Array:
+    nulls, alternatives = counts[_WITHIN]
+    return jnp.stack([nulls, nulls + alternatives]).astype(jnp.int32)
+
+
+def _neighbours(trail: jax.Array, descents: jax.Array, threshold: jax.Array, bottom: jax.Array) -> tuple[Any, Any]:
+    """The first point of the trail at or below each threshold, and the one before it."""
+    lane = lax.iota(jnp.int32, threshold.size)
+
+    def narrow(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        above, stride = state
+        trial = jnp.minimum(above + stride, descents)
+        return jnp.where(lanes.take(trail, (trial, _THRESHOLD, lane)) > threshold, trial, above), stride >> 1
+
+    stride = jnp.int32(2**30) >> (lax.clz(descents | 1) - 1)
+    above = lax.while_loop(lambda state: state[1] > 0, narrow, (jnp.zeros_like(lane), stride))[0]
+    high, low = lanes.take(trail, (above + jnp.arange(2)[:, None, None], jnp.arange(5)[:, None], lane))
+    return jnp.where(above < descents, low, bottom), high
+
+
+def _search(
+    cdfs: Callable[..., jax.Array], key: random.Key, procedures: Procedures, nulls: jax.Array, trail: jax.Array
+) -> _Search:
+    """One loop serves both directions, since most of the time to compile goes into the binomial draws."""
+    thresholds, n, step_up, step_down = procedures
+    size, up = trail.shape[-1], step_up[:, None]
+    first = jnp.where(step_up | step_down, n * jnp.arange(step_up.size), 0)[:, None]
+    top, bottom = (
+        jnp.broadcast_to(jnp.array(rows, trail.dtype)[:, None], (5, size))
+        for rows in ([jnp.inf, 1, 1, nulls, n - nulls], [-1, 0, 0, 0, 0])
+    )
+
+    def step(state: _Search) -> _Search:
+        counts, found, searching, descents, ascents, trail = state
+        descending = (searching & up).any()
+        moving = searching & (up == descending)
+        wanted = lanes.take(thresholds, first + jnp.clip(found[:, 1] - descending, 0, n - 1))
+        # Descending, the highest threshold that any procedure wants comes next. Ascending, the lowest.
+        sign, counts = jnp.where(descending, 1.0, -1.0), jnp.where(descending | (ascents > 0), counts, bottom)
+        threshold = sign * jnp.where(moving, sign * wanted, -jnp.inf).max(axis=0)
+        threshold = jnp.where(jnp.isinf(threshold), counts[_THRESHOLD], threshold)
+
+        low, high = _neighbours(trail, jnp.where(descending, 0, descents), threshold, bottom)
+        low = jnp.where(~descending & (counts[_THRESHOLD] > low[_THRESHOLD]), counts, low)
+        stream = jnp.where(descending, 1 + descents, _UPWARD_STREAMS + ascents)
+        counts = _between(cdfs, key, stream, low, jnp.where(descending, counts, high), threshold)
+
+        now = _v_and_r(counts)
+        has_fallen, has_risen = now[1] <= found[:, 1], now[1] >= found[:, 1]
+        settled = (wanted == threshold) & jnp.where(up, has_risen, has_fallen) | (now[1] == jnp.where(up, 0, n))
+        found = jnp.where((moving & (has_fallen | ~up))[:, None], now, found)
+        trail = lax.dynamic_update_index_in_dim(trail, counts, descents + 1, 0)  # an ascent's lies past the end
+        return _Search(
+            counts, found, searching & ~(moving & settled), descents + descending, ascents + ~descending, trail
+        )
+
+    def goes_on(state: _Search) -> jax.Array:
+        return state.searching.any() & (state.descents < len(trail) - 2)
+
+    found = jnp.where(up[..., None], _v_and_r(top), 0)
+    searching = jnp.broadcast_to((step_up | step_down)[:, None], (step_up.size, size))
+    return lax.while_loop(
+        goes_on, step, _Search(top, found, searching, jnp.int32(0), jnp.int32(0), trail.at[0].set(top))
+    )
+
+
+class _Replicates(NamedTuple):
+    key: random.Key
+    factor: jax.Array
+    order: jax.Array  # in which to work on them
+
+    @staticmethod
+    def shapes(size: int) -> PyTree:
+        word, real, place = (jax.ShapeDtypeStruct((size,), dtype) for dtype in (np.uint32, np.float64, np.int64))
+        return _Replicates((word, word), real, place)  # type: ignore[arg-type]
+
+
+def _replicates(shared: PyTree, numbers: jax.Array, *, cpu: bool) -> _Replicates:
+    """A kernel of its own, which is traced while the search compiles."""
+    seed, strata = shared
+    key = random.threefry((seed[0], seed[1]), 0, numbers)
+    factor = random.normal(key, 0, 0, random.Stratum(numbers % strata, strata)).astype(jnp.float64)
+    # A group goes on until its slowest member is done, and the shared factor decides who is slow.
+    return _Replicates(key, factor, jnp.argsort(factor) if cpu else jnp.arange(numbers.size))
+
+
+def _rejections(shared: PyTree, replicates: _Replicates, *, sides: int, trail_length: int, cpu: bool) -> jax.Array:
+    """V and R as (replicate, procedure, 2), or −1 where the trail was too short."""
+    (law, nulls, procedures), (key, factor, order) = shared, replicates
+
+    def of_group(trail: jax.Array, rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+        at_score = law.given(lanes.take(factor, rows), sides)
+
+        def cdfs(threshold: jax.Array) -> jax.Array:
+            z, inside = one_factor.normal_score(threshold, sides)
+            return jnp.where(inside, at_score(z), threshold >= 1)
+
+        end = _search(cdfs, (lanes.take(key[0], rows), lanes.take(key[1], rows)), procedures, nulls, trail)
+        return end.trail, jnp.moveaxis(jnp.where(end.searching.any(), -1, end.found), 2, 0)
+
+    groups = order.reshape(-1, min(_GROUP, order.size) if cpu else order.size)
+    trail = jnp.broadcast_to(factor[0], (trail_length, 5, groups.shape[1]))  # XLA would fold constants, very slowly
+    found = lax.scan(of_group, trail, groups)[1].reshape(order.size, -1, 2)
+    return jnp.empty_like(found).at[order].set(found, unique_indices=True)
+
+
+def _threshold_range(methods: Sequence[ComparedMethod]) -> tuple[float, float]:
+    """The least and the greatest that lie strictly between 0 and 1."""
+    ends = [0.01]
+    for thresholds in (method.thresholds for method in methods if method.thresholds is not None):
+        start, stop = np.searchsorted(thresholds, 0, "right"), np.searchsorted(thresholds, 1)
+        ends += [thresholds[start], thresholds[stop - 1]] if start < stop else []
+    return float(min(ends)), float(max(ends))
+
+
+def why_not(methods: Sequence[ComparedMethod], points: Sequence[Any]) -> str | None:
+    """What the sampler needs, and this study lacks."""
+    if lacking := next(filter(None, map(one_factor.why_not_one_factor, points)), None):
+        return lacking
+    if name := next((each.name for each in methods if each.thresholds is None), None):
+        return f'fixed thresholds, but {name} looks at the p-values; use sampler="draws"'
+    if not all(one_factor.can_tabulate(point, _threshold_range(methods)) for point in points):
+        return 'a smaller rho, fewer distinct effects or more degrees of freedom; use sampler="draws"'
+    return None
+
+
+def _procedures(job: Job, n: int) -> Procedures:
+    step_up = np.array([method.step_up for method in job.methods])
+    thresholds = np.zeros(padded_size(n * step_up.size, least=2**18))
+    for place, method in enumerate(job.methods):
+        thresholds[place * n : (place + 1) * n] = method.thresholds
+    idle = padded_size(step_up.size, least=16) - step_up.size
+    return Procedures(thresholds, np.int64(n), *(np.pad(flags, (0, idle)) for flags in (step_up, ~step_up)))
+
+
+class CountSampler:
+    """The kernels of one study, with their data on the devices."""
+
+    def __init__(self, job: Job, points: Sequence[Any], devices: Devices, start: int, stop: int) -> None:
+        self.devices, self.trail_length, self.sides = devices, FIRST_TRAIL_LENGTH, points[0].sides
+        self.schedule = devices.schedule(start, stop, in_cache=_BLOCK, in_memory=_MOST_AT_ONCE, chunk=job.chunk)
+        self.source, procedures = devices.place(((job.seed, np.uint32(job.strata)), _procedures(job, points[0].n)))
+        designs = [(one_factor.law_of(point, _threshold_range(job.methods)), point.nulls) for point in points]
+        self.points = [(*design, procedures) for design in devices.place(designs)]
+        self._kernel(self.points[0], self.trail_length)
+        self.replicates = devices.kernel(_replicates, self.source, self.schedule.numbers, cpu=devices.cpu)
+
+    def _kernel(self, point: PyTree, trail_length: int) -> Kernel:
+        static = {"sides": self.sides, "trail_length": trail_length, "cpu": self.devices.cpu}
+        replicates = _Replicates.shapes(self.schedule.numbers.size)
+        return self.devices.kernel(_rejections, point, replicates, gather=True, **static)
+
+    def _at(self, point: PyTree, replicates: _Replicates) -> jax.Array:
+        length = self.trail_length
+        while np.min(np.asarray(found := self._kernel(point, length)(point, replicates))) < 0:
+            self.trail_length = length = 8 * length
+        return found
+
+    def __call__(self, numbers: np.ndarray) -> list[jax.Array]:
+        replicates = self.replicates(self.source, numbers)
+        return [self._at(point, replicates) for point in self.points]
+
+
+def sample(job: Job, points: Sequence[Model], start: int, stop: int) -> Iterator[np.ndarray]:
+    """V and R of these replicates, block by block, as (point, 2, method, replicate)."""
+    sampler = CountSampler(job, points, Devices.all(x64=True), start, stop)
+    for block in sampler.schedule.map(sampler):
+        yield np.stack([found[:, : len(job.methods)].T for found in block])
