@@ -28,7 +28,6 @@ from jaxmt.lp.scaling import scale
 from jaxmt.methods import PAPER_METHODS
 from jaxmt.power.simulation import counts, draws
 from jaxmt.power.simulation.compared import Job, compared_methods
-from jaxmt.resampling.null_distribution import Runner
 
 TARGET = (Path(__file__).parent / "a100.txt").read_text()
 (GPU,) = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1").devices
@@ -170,9 +169,9 @@ def permutations():
 
 
 def both_passes(tests, devices):
-    runner, observed = Runner(tests._runner.table.repeat(5000, 0)), tests._observed
+    runner, observed = tests._runner._replace(table=tests._runner.table.repeat(5000, 0)), tests._observed
     runner.compile_exceedances(devices, observed.scorer, observed.limits)
-    runner.compile_top_scores(devices, observed.scorer, runner.table, tests.n, tests.n // 20 + 1)
+    runner.compile_top_scores(devices, observed.scorer, tests.n // 20 + 1)
 
 
 assert function("control", lambda x, i: x.at[i].add(x), np.zeros(999), np.zeros(999, int))[3], "scatters go unseen"

@@ -6,7 +6,7 @@ Names are imported on first use, so `import jaxmt` is instant and touches no JAX
 import importlib
 from typing import TYPE_CHECKING
 
-from jaxmt._host.released import forward_old_modules
+from jaxmt._host.released.modules import forward_old_modules
 from jaxmt._jax.fork import watch_for_forks
 
 if TYPE_CHECKING:

@@ -166,5 +166,10 @@ def assert_within_four_errors(estimate, error, truth, rounding=0.0):
 
 
 def signed_sum(x, signs):
-    """A user's statistic. tests/data/released-resampled.pickle.gz refers to it by name."""
+    """A user's statistic. The pickles in tests/data refer to it by name."""
     return signs @ x
+
+
+def within_level(p, alpha):
+    """A user's rule, likewise."""
+    return p <= alpha

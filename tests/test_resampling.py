@@ -1,7 +1,5 @@
-import gzip
 import itertools
 import pickle
-import re
 from fractions import Fraction
 
 import jax.numpy as jnp
@@ -10,12 +8,12 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles import DATA, r_values
+from oracles import r_values
 from scipy import stats
 
 import jaxmt
 from jaxmt._jax.devices import Devices
-from jaxmt.resampling import null_distribution
+from jaxmt.resampling import substitutes
 
 GOLUB = jaxmt.datasets.golub()
 TWO = np.repeat(["b", "a"], [5, 4])
@@ -169,7 +167,7 @@ def test_float32_with_a_second_look_changes_no_count(design, monkeypatch):
     for x in (spiked, spiked.round()):  # the second has so many ties that float64 takes over
         found = []
         for least_work in (0, np.inf):
-            monkeypatch.setattr(null_distribution, "_WORTH_SCREENING", least_work)
+            monkeypatch.setattr(substitutes, "WORTH_SCREENING", least_work)
             tests = jaxmt.resample(x, **design, resamples=3000)
             found.append([tests.p, tests.correct().adjusted])
         np.testing.assert_array_equal(*found)
@@ -184,14 +182,6 @@ def test_the_accelerators_kernels_agree(monkeypatch):
     on_cpu = results()
     monkeypatch.setattr(Devices, "cpu", False)
     np.testing.assert_array_equal(results(), on_cpu)
-
-
-def test_pickles_of_version_0_1_0_open_and_new_ones_hold_plain_data():
-    for tests, expected in pickle.loads(gzip.decompress((DATA / "released-resampled.pickle.gz").read_bytes())):
-        stored = pickle.dumps(tests)
-        assert re.findall(rb"jaxmt[\w.]*", stored) == [b"jaxmt.resampling.result"]
-        for each in (tests, pickle.loads(stored)):
-            assert [*each.correct(0.3).adjusted, *each.posthoc(0.3).curve()] == expected
 
 
 def test_labels_offsets_and_features_that_cannot_be_tested():

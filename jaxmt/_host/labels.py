@@ -55,3 +55,18 @@ class Labels(NamedTuple):
         if (lacking := (codes < 0) & needed).any():
             raise ValueError(f"{what} has no label at position {lacking.argmax()}")
         return Labels([name for name, keep in zip(self.names, known, strict=True) if keep], codes)
+
+
+def members(codes: np.ndarray) -> list[np.ndarray]:
+    """The positions that have each code, from 0 up."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
+def first_members(codes: np.ndarray) -> np.ndarray:
+    """The first position that has each code."""
+    return np.unique(codes, return_index=True)[1]
+
+
+def is_constant_within(values: np.ndarray, codes: np.ndarray) -> bool:
+    """Whether all positions with one code have the same value, or the same row of values."""
+    return bool((values == values[first_members(codes)][codes]).all())

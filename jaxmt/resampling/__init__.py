@@ -1,6 +1,5 @@
 """`resample`: learn the dependence between tests from the raw data, by relabelling the samples."""
 
-from jaxmt.resampling import released_pickles as released_pickles
 from jaxmt.resampling.permutation_test import resample
 from jaxmt.resampling.result import Resampled
 

@@ -1,13 +1,15 @@
 """An envelope whose height the arrangements set. docs/mathematics.md has the argument."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from jaxmt.envelopes.bound import Envelope
 from jaxmt.methods.record import ranks
-from jaxmt.resampling.null_distribution import Runner
+from jaxmt.resampling import kernel
 from jaxmt.resampling.observed import Observed
+from jaxmt.resampling.runner import Runner
 
 _ROUNDING = 1e-11
 
@@ -31,19 +33,18 @@ def _through(knots: np.ndarray, heights: np.ndarray) -> Callable[[np.ndarray], n
 
 def calibrate(observed: Observed, runner: Runner, tolerated: int) -> Envelope:
     """`tolerated` is the number of arrangements that may cross the envelope."""
-    features, total, log_p = observed.limits.size, len(runner.table), _through(*observed.tail())
+    features, total = observed.limits.size, len(runner.table)
+    log_p = _through(*observed.tail.knots(observed.scorer, runner))
     template = log_template(features)
     # Rounding must not let a tie with the envelope pass for a crossing.
     own_log_p = np.maximum.accumulate(log_p(observed.limits[::-1].astype(np.float64))) + _ROUNDING
-
-    def pivot(top_scores: np.ndarray) -> np.ndarray:
-        return np.asarray((log_p(top_scores) - template).min(axis=1))
+    pivot = partial(kernel.envelope_pivots, log_p=log_p, log_template=template)
 
     def height() -> float:
         return float(np.partition(pivots, tolerated)[tolerated])
 
     kept = features
-    pivots = runner.pivots(observed.scorer, pivot, runner.table, kept, template.size)
+    pivots = runner.pivots(observed.scorer, pivot, template.size)
     while True:
         counts = np.searchsorted(own_log_p, height() + template)
         if not 0 < features - counts[0] < kept:
@@ -53,5 +54,5 @@ def calibrate(observed: Observed, runner: Runner, tolerated: int) -> Envelope:
         while (stale & (pivots <= height())).any():
             rows = np.flatnonzero(stale)
             rows = rows[np.argsort(pivots[rows], kind="stable")[: 2 * tolerated + 256]]
-            pivots[rows] = runner.pivots(observed.scorer, pivot, runner.table[rows], kept, template.size)
+            pivots[rows] = runner.pivots(observed.scorer, pivot, template.size, rows=runner.table[rows], kept=kept)
             stale[rows] = False

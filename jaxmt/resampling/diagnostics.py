@@ -1,27 +1,24 @@
-"""Warnings where the data or a user's statistic cast doubt on what a result will claim.
+"""Warnings where the data cast doubt on what a result will claim.
 
 Each check of the data looks at a sample of the features. It warns only if what it sees is both large and rare among
 its own permutations, at the level of 0.6%, which holds however skewed or correlated the features are.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from jaxmt._host.labels import is_constant_within
 from jaxmt._host.runtime import warn
-from jaxmt.resampling.arrangements import permuted_within, shuffled
-from jaxmt.resampling.design import Design
-from jaxmt.resampling.null_distribution import Runner
-from jaxmt.resampling.scores import UsersScores
+from jaxmt.linear.design import Design
+from jaxmt.linear.model import LinearModel, left_by
+from jaxmt.resampling.schemes import permuted_within
 
 _FEATURES, _VALUES = 512, 2**16  # the most that a check looks at
 _PERMUTATIONS, _MOST_AS_EXTREME = 499, 2
 _UNEQUAL_VARIANCES = 1.5
 _SMALL_GROUP, _SKEWED = 10, 0.4
-_PROBES = 32  # arrangements under which a user's statistic is tried
-_ROUNDING = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 2.0**-12}
 
 
 def sample_of_features(residuals: np.ndarray) -> np.ndarray:
@@ -51,7 +48,7 @@ def _typical_log_ratio(residuals: np.ndarray, labellings: np.ndarray) -> np.ndar
 
 
 def _is_rare(
-    measure: Callable[[np.ndarray], np.ndarray], labels: np.ndarray, strata: list[np.ndarray], margin: float = 1e-9
+    measure: Callable[[np.ndarray], np.ndarray], labels: np.ndarray, strata: np.ndarray, margin: float = 1e-9
 ) -> bool:
     """Whether `measure` is seldom within a margin of its value once the labels are permuted within the strata."""
     others = permuted_within(np.tile(labels, (_PERMUTATIONS, 1)), strata, np.random.default_rng(0))
@@ -90,19 +87,16 @@ def warn_of_unequal_spread(residuals: np.ndarray, design: Design) -> None:
 
 def warn_of_dominant_blocks(residuals: np.ndarray, design: Design) -> None:
     """`residuals` are those of the full model. The statistic takes whatever the blocks explain for noise."""
-    samples, blocks = residuals.shape[1], np.zeros(residuals.shape[1], np.int64)
-    if not 1 < len(design.blocks) < samples or len(design.blocks) * residuals.size > 2**22:
+    samples, blocks = design.samples, int(design.blocks.max()) + 1
+    if not 1 < blocks < samples or blocks * residuals.size > 2**22:
         return
-    for number, members in enumerate(design.blocks):
-        blocks[members] = number
 
     def explained(labellings: np.ndarray) -> np.ndarray:
-        within = _squares_within(residuals, labellings).sum(axis=0) / (samples - len(design.blocks))
+        within = _squares_within(residuals, labellings).sum(axis=0) / (samples - blocks)
         return np.asarray(1 - within / max((residuals**2).sum() / (samples - 1), 1e-12))
 
-    share = explained(blocks[None])[0]
-    groups = [np.flatnonzero(design.groups == group) for group in range(design.sizes.size)]
-    if share > 0.5 and _is_rare(explained, blocks, groups):
+    share = explained(design.blocks[None])[0]
+    if share > 0.5 and _is_rare(explained, design.blocks, design.groups):
         warn(
             f"the blocks explain about {min(share, 0.99):.0%} of the variance, which the statistic takes for noise, so "
             "little will be found; give them as covariates too, or for pairs pass the differences and no groups"
@@ -114,9 +108,7 @@ def warn_of_small_skewed_group(errors: np.ndarray, design: Design) -> None:
     values = design.groups if design.predictor is None else np.unique(design.predictor.columns, return_inverse=True)[1]
     sizes, samples = np.bincount(values.ravel()), errors.shape[1]
     has_small_group = sizes.min() < _SMALL_GROUP and sizes.min() <= 0.7 * samples / sizes.size
-    is_exact = not any(
-        np.ptp(each.columns[block], axis=0).any() for each in design.covariates for block in design.blocks
-    )
+    is_exact = all(is_constant_within(each.columns, design.blocks) for each in design.covariates)
     if is_exact or not has_small_group or (design.predictor is not None and sizes.size > 2):
         return
     cubes = ((errors / np.maximum(errors.std(axis=1, keepdims=True), 1e-12)) ** 3).mean(axis=0)  # for each sample
@@ -128,46 +120,10 @@ def warn_of_small_skewed_group(errors: np.ndarray, design: Design) -> None:
         )
 
 
-def _probes(design: Design) -> np.ndarray:
-    return shuffled(np.tile(design.codes, (_PROBES, 1)), design, np.random.default_rng(0))
-
-
-def pools_features(scorer: UsersScores, runner: Runner, design: Design) -> bool:
-    """Whether a feature's statistic moves when other columns are changed. If so, it warns."""
-    generator, probes, features = np.random.default_rng(0), _probes(design), scorer.x.shape[1]
-    if features < 2:
-        return False
-    plain = runner.statistics(scorer, probes)
-    rounding = _ROUNDING[scorer.x.dtype] * np.abs(plain).max(axis=0, where=np.isfinite(plain), initial=0)
-    # Shrunk values keep their sign, and stay within the range of a logarithm or a logit.
-    changed = 0.37 * generator.permuted(scorer.x, axis=0)
-    half = generator.permutation(features) % 2 == 0
-    for kept in (half, ~half):
-        moved = runner.statistics(replace(scorer, x=np.where(kept, scorer.x, changed)), probes)
-        if not np.isclose(moved, plain, 0, rounding, equal_nan=True)[:, kept].all():
-            warn(
-                "the statistic pools features: its value for one changes with the other columns. Real effects then "
-                "shift the statistics of features without one, and the guarantees can fail by far; fix any shared "
-                "constant, such as a prior variance, beforehand"
-            )
-            return True
-    return False
-
-
-def warn_if_off_centre(scorer: UsersScores, runner: Runner, design: Design) -> None:
-    """A statistic such as F is large at both ends, and needs no centre. A directional one turns over with the data."""
-    probes, x = _probes(design), scorer.x
-    plain = np.nan_to_num(runner.statistics(scorer, probes), posinf=0, neginf=0)
-    off_centre = np.abs(plain.mean(axis=0)) > 1.5 * plain.std(axis=0)
-    if off_centre.mean() <= 0.5:
-        return
-    mirrored = -x if design.flips_signs else x.min(axis=0) + x.max(axis=0) - x
-    turned = np.nan_to_num(runner.statistics(replace(scorer, x=mirrored), probes), posinf=0, neginf=0)
-    is_directional = ((plain - plain.mean(axis=0)) * turned).mean(axis=0) < -0.5 * plain.std(axis=0) * turned.std(
-        axis=0
-    )
-    if (off_centre & is_directional).mean() > 0.5:
-        warn(
-            "the statistic is not centred at 0 where there is no effect, so its absolute value makes the test "
-            "one-sided; subtract its mean under no effect, or pass sides=1"
-        )
+def check_residuals(residuals: np.ndarray, design: Design, model: LinearModel) -> None:
+    """`residuals` are those on the covariates."""
+    some = sample_of_features(residuals)
+    errors = left_by(model, some)
+    warn_of_unequal_spread(some, design)
+    warn_of_dominant_blocks(errors, design)
+    warn_of_small_skewed_group(errors, design)

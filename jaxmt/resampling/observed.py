@@ -1,21 +1,35 @@
 """What a statistic hands to the kernels and to the result."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxmt.resampling.scores import Scores
+from jaxmt.resampling.runner import Runner
+from jaxmt.resampling.scores import Scorer
 
-Tail = tuple[np.ndarray, np.ndarray]  # rising scores, and roughly the logarithms of their p-values
+
+class Tail(Protocol):
+    """A rule from scores to rough p-values, which shapes an envelope. It must not depend on the observed labelling."""
+
+    def knots(self, scorer: Scorer, runner: Runner) -> tuple[np.ndarray, np.ndarray]:
+        """Rising scores, and the logarithms of their p-values."""
+
+
+class KnownTail(NamedTuple):
+    scores: np.ndarray
+    log_p: np.ndarray
+
+    def knots(self, scorer: Scorer, runner: Runner) -> tuple[np.ndarray, np.ndarray]:
+        return self.scores, self.log_p
 
 
 class Observed(NamedTuple):
-    """The features under the observed arrangement. All but `statistic` are sorted, from the least significant."""
+    """The features that can be tested, under the observed arrangement, from the least significant."""
 
+    features: np.ndarray  # their columns in the data
     statistic: np.ndarray
-    order: np.ndarray
     scores: np.ndarray
     limits: np.ndarray  # a score from here on ties with the observed one, or beats it
-    scorer: Scores
-    tail: Callable[[], Tail]
+    scorer: Scorer
+    tail: Tail
+    assumes: str = ""  # what the statistic adds to the scheme's assumptions

@@ -4,26 +4,46 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxmt._host import checks, containers, display
+from jaxmt._host.plain_data import packed, unpacked
+from jaxmt._host.released.states import resampled_as_today
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import counted
+from jaxmt._jax.pytree import replace_unchecked
 from jaxmt._jax.types import Values
 from jaxmt.core.rates import FDP, FWER, exact_gamma
 from jaxmt.correction import Result
 from jaxmt.envelopes.bound import Bound, Envelope, bound_from
-from jaxmt.resampling import fdp_threshold
+from jaxmt.linear.scores import LinearScores, WelchScores
+from jaxmt.resampling import kernel
 from jaxmt.resampling.calibration import calibrate
-from jaxmt.resampling.null_distribution import Runner
-from jaxmt.resampling.observed import Observed
-from jaxmt.resampling.scores import LinearScores
-from jaxmt.resampling.users_statistic import Statistic, traced_scores
+from jaxmt.resampling.named_statistic import ClassicalTail
+from jaxmt.resampling.observed import KnownTail, Observed
+from jaxmt.resampling.runner import Runner
+from jaxmt.resampling.schemes import Permutations, SignFlips
+from jaxmt.resampling.users_scores import EmpiricalTail, Function, UsersScores, traced_statistic
 
 if TYPE_CHECKING:
     import pandas
+
+_FDP_ASSUMES = "that the features with no effect are independent of those with one"
+_PARTS = (
+    Runner,
+    Permutations,
+    SignFlips,
+    Observed,
+    LinearScores,
+    WelchScores,
+    UsersScores,
+    ClassicalTail,
+    EmpiricalTail,
+    KnownTail,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,14 +75,18 @@ class Resampled:
     n: int
     missing: int
     _adjusted: np.ndarray  # by step-down maxT
-    _ranking: np.ndarray  # the positions of the scored features, from the most significant
     _least_count: int  # of the arrangements that tie with the observed one, whatever the data
     _observed: Observed | None  # None if no feature could be tested
-    _runner: Runner | None
-    _function: Statistic | None  # the user's own, to trace again after pickling
+    _runner: Runner
+    _function: Function | None  # the user's own, to trace again after pickling
     direction: str | None = None
     predictor: str | None = None
     covariates: tuple[str, ...] = ()
+
+    @property
+    def _ranking(self) -> np.ndarray:
+        """The positions of the scored features, from the most significant."""
+        return np.zeros(0, np.int64) if self._observed is None else self._observed.features[::-1]
 
     def _tolerated_count(self, alpha: float) -> int:
         """⌊αB⌋, by the arithmetic of the adjusted p-values."""
@@ -79,8 +103,10 @@ class Resampled:
 
     def _adjusted_for_fdp(self, gamma: Fraction) -> np.ndarray:
         adjusted = np.full(self._adjusted.size, np.nan)
-        if self._observed is not None and self._runner is not None:
-            adjusted[self._ranking[::-1]] = fdp_threshold.adjusted_p_values(self._observed, self._runner, gamma)
+        if (observed := self._observed) is not None:
+            least = kernel.least_erring_scores(observed.limits, gamma)
+            pivots = self._runner.pivots(observed.scorer, partial(kernel.fdp_pivots, least_erring=least), least.size)
+            adjusted[observed.features] = kernel.share_reaching(pivots, observed.limits)
         return np.where(np.isnan(self._adjusted), np.nan, adjusted)
 
     def correct(self, alpha: float = 0.05, gamma: float | None = None) -> Result:
@@ -115,7 +141,7 @@ class Resampled:
             method, adjusted, assumes = "maxT", self._adjusted.copy(), self.assumes
         else:
             method, adjusted = "the permutation FDP threshold", self._adjusted_for_fdp(exact_gamma(gamma))
-            assumes = f"{self.assumes}, and {fdp_threshold.ASSUMES}"
+            assumes = f"{self.assumes}, and {_FDP_ASSUMES}"
         reject = adjusted <= alpha
         summary: dict[str, Any] = {
             "count": int(reject.sum()),
@@ -155,7 +181,7 @@ class Resampled:
         alpha = checks.level(alpha)
         tolerated, observed = self._tolerated_count(alpha), self._observed
         envelope, tie_numbers = Envelope(np.zeros(0, np.int64), 0), np.zeros(0)
-        if observed is not None and self._runner is not None:
+        if observed is not None:
             counts, most_nulls = calibrate(observed, self._runner, tolerated)
             envelope = Envelope(np.minimum(counts, self.n), most_nulls)
             tie_numbers = np.cumsum(np.append(False, observed.limits[:0:-1] > observed.scores[-2::-1]))
@@ -166,13 +192,12 @@ class Resampled:
         )
 
     def __repr__(self) -> str:
-        kind = "sign flips" if self.labels is None and self.predictor is None else "permutations"
         missing = f" ({self.missing:,} more missing or constant)" if self.missing else ""
         versus = f", {self.labels[1]!r} against {self.labels[0]!r}" if self.labels and len(self.labels) == 2 else ""
         versus = versus if self.predictor is None else f", on {self.predictor}"
         versus = versus if self.direction is None else f", for {self.direction}"
         versus += f", given {', '.join(self.covariates)}" if self.covariates else ""
-        arrangements = f"{'all ' if self.complete else ''}{self.resamples:,} {kind}"
+        arrangements = f"{'all ' if self.complete else ''}{self.resamples:,} {self._runner.scheme.noun}"
         return (
             f"{self.name} for {counted(self.n, 'feature')}{missing}{versus}, under {arrangements}, "
             f"assuming {self.assumes}."
@@ -196,25 +221,15 @@ class Resampled:
         return display.page(repr(self), ("feature", self.name, "p", "adjusted by maxT"), rows, columns[0].size)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Plain data, so that a pickle names no private class."""
+        """A traced function cannot be pickled, so the user's own stands for it."""
         state = dict(vars(self))
-        if self._observed is not None and self._runner is not None:
-            scorer = {name: value for name, value in vars(self._observed.scorer).items() if name != "function"}
-            state["_observed"] = self._observed._asdict() | {"scorer": scorer, "tail": self._observed.tail()}
-            state["_runner"] = self._runner._asdict()
-        return state
+        if self._function is not None and self._observed is not None:
+            state["_observed"] = self._observed._replace(scorer=replace_unchecked(self._observed.scorer, function=None))
+        return packed(state, _PARTS)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_scored" in state:
-            from jaxmt.resampling.released_pickles import migrated
-
-            state = migrated(state)
-        vars(self).update(state)
-        if (observed := state["_observed"]) is not None:
-            fields, tail = observed["scorer"], observed["tail"]
-            if self._function is None:
-                scorer: Any = LinearScores(**fields)
-            else:
-                scorer = replace(traced_scores(self._function, fields["x"], fields["signed"]), **fields)
-            observed = Observed(**observed | {"scorer": scorer, "tail": lambda: tail})
-            vars(self).update(_observed=observed, _runner=Runner(**state["_runner"]))
+        vars(self).update(unpacked(resampled_as_today(state), _PARTS))
+        if self._function is not None and self._observed is not None:
+            scorer: Any = self._observed.scorer
+            scorer = replace(scorer, function=traced_statistic(self._function, scorer.x))
+            vars(self).update(_observed=self._observed._replace(scorer=scorer))

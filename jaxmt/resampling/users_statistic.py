@@ -1,75 +1,118 @@
-"""A user's own statistic, in the user's own precision."""
+"""A user's own statistic, made ready for the kernels, with warnings where it casts doubt on the guarantees."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxmt._host.runtime import warn
-from jaxmt._jax.arrays import ceil_div
-from jaxmt._jax.context import own_jax_context
-from jaxmt._jax.user_functions import checked_result, trace
-from jaxmt.resampling.arrangements import shuffled
-from jaxmt.resampling.design import Design
-from jaxmt.resampling.null_distribution import Runner
-from jaxmt.resampling.observed import Observed, Tail
-from jaxmt.resampling.scores import UsersScores, as_scores
+from jaxmt._jax.versions import x64_enabled
+from jaxmt.linear.design import Design
+from jaxmt.linear.model import unit_rows
+from jaxmt.resampling import diagnostics
+from jaxmt.resampling.observed import Observed
+from jaxmt.resampling.runner import Runner
+from jaxmt.resampling.users_scores import EmpiricalTail, Function, UsersScores, traced_statistic
 
-Statistic = Callable[[jax.Array, jax.Array], jax.Array]
-_TIE = {np.dtype(np.float64): 1e-10, np.dtype(np.float32): 2.0**-16}  # relative to a statistic's usual size
-_ROWS_FOR_SIZE, _NULL_VALUES = 16, 2**16
+# Both are relative to a statistic's usual size.
+_TIE = {np.dtype(np.float64): 1e-10, np.dtype(np.float32): 2.0**-16}
+_ROUNDING = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 2.0**-12}
+_ROWS_FOR_SIZE, _PROBES = 16, 32  # arrangements under which it is tried
 _LOST_IN_FLOAT32 = 1000  # an offset of so many times the range leaves four digits
+_NO_POOLING = ", and no pooling of features in the statistic, although this one pools them"
 
 
-def traced_scores(function: Statistic, x: np.ndarray, signed: bool) -> UsersScores:
-    """With the features in their own order."""
-
-    def checked(x: jax.Array, codes: jax.Array) -> jax.Array:
-        wanted = f"the statistic must return one real number for each of {x.shape[1]:,} features"
-        return checked_result(function(x, codes), x.shape[1:], "biufV", wanted).astype(x.dtype)
-
-    with own_jax_context(x64=x.dtype == np.float64):
-        traced = trace(
-            checked,
-            jax.ShapeDtypeStruct(x.shape, x.dtype),
-            jax.ShapeDtypeStruct(x.shape[:1], np.int32),
-            what=f"the statistic on the usable features, of shape {x.shape}",
-            remedy="write it with jax.numpy, and weigh samples by their codes instead of selecting them",
-        )
-    return UsersScores(np.arange(x.shape[1], dtype=np.int32), traced, x, signed)
-
-
-def in_precision(x: np.ndarray, x64: bool) -> np.ndarray:
+def _in_users_precision(x: np.ndarray) -> np.ndarray:
+    if x64_enabled():
+        return x
     ranges = np.ptp(x, axis=0)
-    if not x64 and ((np.abs(x).max(axis=0) > _LOST_IN_FLOAT32 * ranges) & (ranges > 0)).any():
+    if ((np.abs(x).max(axis=0) > _LOST_IN_FLOAT32 * ranges) & (ranges > 0)).any():
         warn(
             "the statistic runs in float32, where the large offset of some features costs precision; "
             "centre them, or turn on jax_enable_x64"
         )
-    return x.astype(np.float64 if x64 else np.float32)
+    return x.astype(np.float32)
 
 
-def empirical_tail(scorer: UsersScores, runner: Runner, design: Design, seed: np.random.SeedSequence) -> Tail:
-    """From data in which each feature is shuffled on its own: they no longer know the observed labelling."""
-    noise = shuffled(scorer.x.T, design, np.random.default_rng(seed)).T
-    rows = runner.table[: ceil_div(_NULL_VALUES, noise.shape[1])]
-    scores = as_scores(runner.statistics(replace(scorer, x=noise), rows), scorer.signed)
-    scores = np.sort(scores[np.isfinite(scores)])
-    from_the_top = np.geomspace(min(8, scores.size), scores.size, 10).astype(int) if scores.size else np.zeros(0, int)
-    knots = np.unique(scores[-from_the_top])
-    if knots.size < 2:
-        return np.array([0.0, 1.0]), np.array([0.0, -1.0])
-    return knots, np.log(1 - np.searchsorted(scores, knots) / scores.size)
+def _usual_size(statistics: np.ndarray) -> np.ndarray:
+    return np.abs(statistics).max(axis=0, where=np.isfinite(statistics), initial=0)
 
 
-def observe(scorer: UsersScores, runner: Runner, design: Design, seed: np.random.SeedSequence) -> Observed:
-    values = runner.statistics(scorer, runner.table[:_ROWS_FOR_SIZE])
-    scores = as_scores(values[0], scorer.signed)
-    order = np.argsort(scores, kind="stable")
-    usual_size = np.abs(values).max(axis=0, where=np.isfinite(values), initial=0)
-    limits = (scores - _TIE[scorer.x.dtype] * usual_size).astype(scorer.x.dtype)
-    scorer = replace(scorer, by_feature=order.astype(np.int32))
-    tail = partial(empirical_tail, scorer, runner, design, seed)
-    return Observed(values[0], order, scores[order], limits[order], scorer, tail)
+def _pools_features(scorer: UsersScores, runner: Runner, probes: np.ndarray) -> bool:
+    """Whether a feature's statistic moves when other columns are changed. If so, it warns."""
+    generator, features = np.random.default_rng(0), scorer.x.shape[1]
+    if features < 2:
+        return False
+    plain = scorer.tried(runner, probes)
+    rounding = _ROUNDING[scorer.dtype] * _usual_size(plain)
+    # Shrunk values keep their sign, and stay within the range of a logarithm or a logit.
+    changed = 0.37 * generator.permuted(scorer.x, axis=0)
+    half = generator.permutation(features) % 2 == 0
+    for kept in (half, ~half):
+        moved = scorer.tried(runner, probes, np.where(kept, scorer.x, changed))
+        if not np.isclose(moved, plain, 0, rounding, equal_nan=True)[:, kept].all():
+            warn(
+                "the statistic pools features: its value for one changes with the other columns. Real effects then "
+                "shift the statistics of features without one, and the guarantees can fail by far; fix any shared "
+                "constant, such as a prior variance, beforehand"
+            )
+            return True
+    return False
+
+
+def _warn_if_off_centre(scorer: UsersScores, runner: Runner, probes: np.ndarray, design: Design) -> None:
+    """A statistic such as F is large at both ends, and needs no centre. A directional one turns over with the data."""
+    x, plain = scorer.x, np.nan_to_num(scorer.tried(runner, probes), posinf=0, neginf=0)
+    off_centre = np.abs(plain.mean(axis=0)) > 1.5 * plain.std(axis=0)
+    if off_centre.mean() <= 0.5:
+        return
+    mirrored = -x if design.is_one_sample else x.min(axis=0) + x.max(axis=0) - x
+    turned = np.nan_to_num(scorer.tried(runner, probes, mirrored), posinf=0, neginf=0)
+    covariance = ((plain - plain.mean(axis=0)) * turned).mean(axis=0)
+    is_directional = covariance < -0.5 * plain.std(axis=0) * turned.std(axis=0)
+    if (off_centre & is_directional).mean() > 0.5:
+        warn(
+            "the statistic is not centred at 0 where there is no effect, so its absolute value makes the test "
+            "one-sided; subtract its mean under no effect, or pass sides=1"
+        )
+
+
+class UsersStatistic(NamedTuple):
+    function: Function
+    design: Design
+    sides: int
+    seed: np.random.SeedSequence  # for its tail
+
+    @property
+    def name(self) -> str:
+        return str(getattr(self.function, "__name__", "the statistic"))
+
+    @property
+    def readings(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def has_direction(self) -> bool:
+        return False
+
+    def observe(self, x: np.ndarray, usable: np.ndarray, runner: Runner) -> Observed | None:
+        if not usable.size:
+            return None
+        design, x = self.design, x[:, usable]
+        codes = np.ones(design.samples, np.int32) if design.is_one_sample else design.groups.astype(np.int32)
+        own = _in_users_precision(x)
+        places = np.arange(usable.size, dtype=np.int32)
+        scorer = UsersScores(places, codes[:, None], traced_statistic(self.function, own), own, self.sides == 1)
+        probes = runner.scheme.drawn(_PROBES, np.random.default_rng(0))
+        if design.labels is not None:
+            diagnostics.warn_of_unequal_spread(unit_rows(diagnostics.sample_of_features(x.T).T, centred=True), design)
+        if self.sides == 2:
+            _warn_if_off_centre(scorer, runner, probes, design)
+        assumes = _NO_POOLING if _pools_features(scorer, runner, probes) else ""
+
+        values = scorer.tried(runner, runner.table[:_ROWS_FOR_SIZE])
+        scores = scorer.as_scores(values[0])
+        limits = (scores - _TIE[scorer.dtype] * _usual_size(values)).astype(scorer.dtype)
+        order = np.argsort(scores, kind="stable")
+        scorer, tail = replace(scorer, by_feature=places[order]), EmpiricalTail(self.seed)
+        return Observed(usable[order], values[0, order], scores[order], limits[order], scorer, tail, assumes)

@@ -15,6 +15,7 @@ import numpy as np
 from jaxmt._host import checks
 from jaxmt._host.labels import Labels
 from jaxmt._host.options import option
+from jaxmt._host.plain_data import packed, unpacked
 from jaxmt._jax.types import Count, EnvelopeName, File, ScaleName
 from jaxmt.core.scales import SCALES, find_scale
 from jaxmt.correction import Result, correct
@@ -25,10 +26,12 @@ from jaxmt.tables import TableWarning, columns, conditions, numbers, terms, tool
 from jaxmt.tables.family_checks import FamilyWarnings, family_warnings
 from jaxmt.tables.files import Format, read_grid
 from jaxmt.tables.grid import Grid, row_number
-from jaxmt.tables.layout import HeaderHint
+from jaxmt.tables.layout import HeaderHint, Layout, Record
 from jaxmt.tables.numbers import Cells
 from jaxmt.tables.p_column import find_p_column
 from jaxmt.tables.writer import write_table
+
+_PARTS = Grid, Layout, Record, Labels, FamilyWarnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -183,6 +186,13 @@ class Table:
                 f"the result has shape {np.shape(result.reject)}, but the table has {self.values.size} rows"
             )
         write_table(self.grid, result, path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return packed(vars(self) | {"grid": self.grid._replace(place=None)}, _PARTS)  # type: ignore[arg-type]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = unpacked(state, _PARTS)
+        vars(self).update(state, grid=state["grid"]._replace(place=row_number))
 
 
 def _groups(grid: Grid, by: list[int], counted: np.ndarray, present: np.ndarray) -> Labels:

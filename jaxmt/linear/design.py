@@ -5,34 +5,28 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmt._host import alignment, containers
-from jaxmt._host.labels import Labels
+from jaxmt._host.labels import Labels, is_constant_within
 from jaxmt._host.runtime import warn
 from jaxmt._jax.types import Data
-from jaxmt.resampling.covariates import Variable, read_covariates, read_predictor, warn_of_spellings
+from jaxmt.linear.variables import Variable, read_covariates, read_predictor, warn_of_spellings
 
 
 class Design(NamedTuple):
-    """An arrangement permutes the `codes` within the `blocks`, or flips their signs.
-
-    A sample's code is its sign, or its group. With a predictor or covariates it is its row, which says where all of
-    those go.
-    """
+    """With neither `labels` nor a `predictor` there is one sample, whose mean is tested."""
 
     labels: list[Any] | None  # of the groups, in sorted order
-    codes: np.ndarray
-    blocks: list[np.ndarray]  # the samples in each
-    group_of_row: np.ndarray | None = None  # where the codes are rows
+    groups: np.ndarray  # each sample's place among the labels; 0 without any
+    blocks: np.ndarray  # each sample's block, numbered from 0
     predictor: Variable | None = None
     covariates: tuple[Variable, ...] = ()
 
     @property
-    def flips_signs(self) -> bool:
-        return self.labels is None and self.predictor is None
+    def samples(self) -> int:
+        return len(self.groups)
 
     @property
-    def groups(self) -> np.ndarray:
-        """Each sample's place among the labels. With a predictor, all are in one group."""
-        return self.codes if self.group_of_row is None else self.group_of_row
+    def is_one_sample(self) -> bool:
+        return self.labels is None and self.predictor is None
 
     @property
     def sizes(self) -> np.ndarray:
@@ -44,16 +38,6 @@ class Design(NamedTuple):
         if self.predictor is not None:
             return f"a rise with {self.predictor.name}"
         return "a mean above 0" if self.labels is None else f"{self.labels[-1]!r} above {self.labels[0]!r}"
-
-    @property
-    def assumes(self) -> str:
-        jointly, within = "jointly over the features with no effect", " within blocks" if len(self.blocks) > 1 else ""
-        if self.flips_signs:
-            return f"that the samples are independent, and symmetric about 0 {jointly}"
-        if self.covariates:
-            caveat = "with covariates the test is approximate"
-            return f"that the linear model's errors are exchangeable{within}, {jointly} ({caveat})"
-        return f"that the samples are exchangeable{within}, {jointly}"
 
 
 def warn_of_declared_order(groups: Data | None, design: Design) -> None:
@@ -95,15 +79,14 @@ def _groups(x: Data, shape: tuple[int, ...], groups: Data | None) -> tuple[list[
     return labels, np.array([places[name] for name in names], np.min_scalar_type(-len(labels)))[codes]
 
 
-def _blocks(x: Data, shape: tuple[int, ...], blocks: Data | None, tested: np.ndarray, one: str) -> list[np.ndarray]:
+def _blocks(x: Data, shape: tuple[int, ...], blocks: Data | None, tested: np.ndarray, one: str) -> np.ndarray:
     codes = np.zeros(shape[0], np.int64) if blocks is None else _sample_labels(x, shape, blocks, "blocks").codes
-    members = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-    if not any(np.ptp(tested[samples]) for samples in members):
+    if is_constant_within(tested, codes):
         raise ValueError(
             f"each block holds only one {one}, so nothing can be permuted; for subjects that were measured several "
             "times, pass one mean for each subject, and no blocks"
         )
-    return members
+    return codes
 
 
 def design_of(
@@ -115,6 +98,7 @@ def design_of(
     covariates: Data | None,
 ) -> Design:
     samples = shape[0]
+    alike = np.zeros(samples, np.int8)
     if groups is not None and predictor is not None:
         raise ValueError("give groups or a predictor, not both; the one that is not tested belongs in covariates")
     if groups is None and predictor is None:
@@ -122,17 +106,14 @@ def design_of(
             raise ValueError("covariates need groups or a predictor to test; flipping signs takes none")
         if blocks is not None:
             raise ValueError("blocks restricts permutations of groups; to flip signs, pass one difference per block")
-        return Design(None, np.ones(samples, np.int8), [np.arange(samples)])
+        return Design(None, alike, alike)
     groups, predictor, covariates, blocks = alignment.aligned_with_each_other(
         x, "x", {"groups": groups, "predictor": predictor, "covariates": covariates, "blocks": blocks}
     )
     variables = () if covariates is None else tuple(read_covariates(covariates, x, samples))
     varying = tuple(variable for variable in variables if np.ptp(variable.columns, axis=0).any())
-    rows = np.arange(samples, dtype=np.min_scalar_type(-samples))
     if predictor is not None:
         tested = read_predictor(predictor, x, samples)
-        members = _blocks(x, shape, blocks, tested.columns, "value of the predictor")
-        return Design(None, rows, members, np.zeros(samples, np.int8), tested, varying)
+        return Design(None, alike, _blocks(x, shape, blocks, tested.columns, "value of the predictor"), tested, varying)
     labels, codes = _groups(x, shape, groups)
-    members = _blocks(x, shape, blocks, codes, "group")
-    return Design(labels, rows, members, codes, None, varying) if varying else Design(labels, codes, members)
+    return Design(labels, codes, _blocks(x, shape, blocks, codes, "group"), None, varying)

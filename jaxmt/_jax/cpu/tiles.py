@@ -1,0 +1,45 @@
+"""maxT's counts for a CPU: a tile of features at a time, which stays in a core's cache, and within it row by row.
+
+XLA vectorises along a row, where each arrangement has a lane. Its own running maximum and its sums are scalar.
+"""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxmt._jax.types import PyTree
+
+HEIGHT = 128
+_HALF_WORD = 16  # two counts share an int32, so that one sum makes both
+_FOLD = 16
+
+
+def in_tiles(by_feature: PyTree) -> PyTree:
+    return jax.tree.map(lambda array: array.reshape(-1, HEIGHT, *array.shape[1:]), by_feature)
+
+
+def exceedances(
+    scores_of: Callable[[PyTree], jax.Array], by_feature: PyTree, limits: jax.Array, counted: jax.Array
+) -> jax.Array:
+    """For each feature, how many `counted` lanes reach its limit: with its score, and with any up to it."""
+    ones = counted.astype(f"int{8 * limits.dtype.itemsize}")  # as wide as the scores: narrowing would cost a shuffle
+    folds = counted.size // math.gcd(counted.size, _FOLD)
+
+    def row(highest: jax.Array, feature: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        own, limit = feature
+        highest = jnp.where(own > highest, own, highest)
+        reached = jnp.where(own >= limit, ones, 0) + jnp.where(highest >= limit, ones << _HALF_WORD, 0)
+        first, *others = jnp.split(reached, folds)
+        return highest, sum(others, first)
+
+    def tile(highest: jax.Array, part: tuple[PyTree, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        features, their_limits = part
+        highest, reached = lax.scan(row, highest, (scores_of(features), their_limits))
+        return highest, reached.sum(axis=1).astype(jnp.int32)
+
+    start = jnp.full(counted.size, -jnp.inf, limits.dtype)
+    both = lax.scan(tile, start, in_tiles((by_feature, limits)))[1].reshape(-1)
+    return jnp.stack([both & (2**_HALF_WORD - 1), both >> _HALF_WORD])

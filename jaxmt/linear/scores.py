@@ -1,0 +1,104 @@
+"""What a named statistic is under any arrangement of the design: a score, which is larger the more significant it is.
+
+The scheme is Freedman and Lane's. Each feature's residuals on the covariates are held fixed, and the full model is
+fitted with its rows rearranged. No score subtracts nearly equal numbers, as a variance would, so ties stay ties.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from jaxmt._jax.arrays import matmul, namespace
+from jaxmt._jax.lazy_pytree import LazyPytree
+from jaxmt._jax.types import ArrayT
+
+_FEW_COLUMNS = 8
+_SAFELY_LEFT = 0.3  # where the covariates leave less, float32's error has no useful bound
+_LEAST_LEFT = 1e-12  # under some arrangements the covariates explain all of a feature, and 0 / 0 is then 0
+
+
+def _sum_of_columns(products: ArrayT, columns: range, lanes: int) -> ArrayT:
+    if len(columns) > _FEW_COLUMNS:
+        chosen = products[..., columns.start * lanes : columns.stop * lanes]
+        return chosen.reshape(*products.shape[:-1], len(columns), lanes).sum(axis=-2)
+    first, *others = (products[..., column * lanes : (column + 1) * lanes] for column in columns)
+    return reduce(operator.add, others, first)  # XLA fuses slices with what follows, but not a reduction
+
+
+@dataclass(frozen=True)
+class LinearScores(LazyPytree):
+    """The share of what the covariates leave of a feature that the tested columns explain. It rises with |t| and F."""
+
+    by_feature: Any  # (feature, sample): residuals of length 1
+    columns: Any  # (sample, column): the orthonormal design
+    signed: bool  # whether a negative contrast counts as the least significant
+    covariates: int = 0  # how many of the columns, which come last
+
+    _LEAVES = "by_feature", "columns"
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.by_feature.dtype
+
+    @property
+    def multiplications(self) -> int:
+        return len(self.by_feature) * self.columns.size
+
+    def floats(self, features: int) -> int:
+        return self.columns.shape[1] * max(len(self.columns), features)
+
+    def _squares(self, products: ArrayT) -> ArrayT:
+        return products * (namespace(products).abs(products) if self.signed else products)
+
+    def under(self, arranged: ArrayT) -> Callable[[ArrayT], ArrayT]:
+        """In float32, a score whose error has no bound is infinite."""
+        xp = namespace(arranged)
+        *batch, samples, columns, lanes = arranged.shape
+        design, tested = arranged.reshape(*batch, samples, columns * lanes), columns - self.covariates
+
+        def scores(residuals: ArrayT) -> ArrayT:
+            products = matmul(residuals, design)
+            explained = _sum_of_columns(self._squares(products), range(tested), lanes)
+            if not self.covariates:
+                return explained
+            left = 1 - _sum_of_columns(products * products, range(tested, columns), lanes)
+            if left.dtype == np.float32:
+                return xp.where(left > _SAFELY_LEFT, explained / left, xp.inf)
+            return explained / xp.maximum(left, _LEAST_LEFT)
+
+        return scores
+
+    def _explained_over_least_divisor(self) -> float:
+        return (self.columns.shape[1] - self.covariates) / (_SAFELY_LEFT if self.covariates else 1)
+
+    def float32_error(self) -> tuple[float, float]:
+        """A bound on the absolute and on the relative error of a score's root."""
+        samples, columns = self.columns.shape
+        of_a_product = (samples + 4) * 2.0**-24  # of two vectors of length 1
+        absolute = of_a_product * math.sqrt(self._explained_over_least_divisor())
+        relative = of_a_product * (1 + math.sqrt(self.covariates) / _SAFELY_LEFT) + columns * 2.0**-22
+        return 1.01 * absolute, 1.01 * relative
+
+
+@dataclass(frozen=True)
+class WelchScores(LinearScores):
+    """A share too, of a sum of squares in which the groups weigh differently. The second column has those weights."""
+
+    def under(self, arranged: ArrayT) -> Callable[[ArrayT], ArrayT]:
+        xp = namespace(arranged)
+        contrast_and_weights = xp.moveaxis(arranged, -2, 0)
+
+        def scores(residuals: ArrayT) -> ArrayT:
+            # XLA runs one batched product a third faster than two.
+            products, squares = matmul(xp.stack([residuals, residuals * residuals]), contrast_and_weights)
+            return self._squares(products) / squares
+
+        return scores
+
+    def _explained_over_least_divisor(self) -> float:
+        return 1 / float(self.columns[:, 1].min())

@@ -1,0 +1,92 @@
+"""A user's own function as a scorer, in the user's own precision."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmt._jax.arrays import ceil_div, namespace
+from jaxmt._jax.context import own_jax_context
+from jaxmt._jax.types import ArrayT
+from jaxmt._jax.user_functions import TracedFunction, checked_result, trace
+from jaxmt.resampling.blocks import Resampling
+from jaxmt.resampling.runner import Runner
+
+Function = Callable[[jax.Array, jax.Array], jax.Array]
+_NULL_VALUES = 2**16
+
+
+def traced_statistic(function: Function, x: np.ndarray) -> TracedFunction:
+    def checked(x: jax.Array, codes: jax.Array) -> jax.Array:
+        wanted = f"the statistic must return one real number for each of {x.shape[1]:,} features"
+        return checked_result(function(x, codes), x.shape[1:], "biufV", wanted).astype(x.dtype)
+
+    with own_jax_context(x64=x.dtype == np.float64):
+        return trace(
+            checked,
+            jax.ShapeDtypeStruct(x.shape, x.dtype),
+            jax.ShapeDtypeStruct(x.shape[:1], np.int32),
+            what=f"the statistic on the usable features, of shape {x.shape}",
+            remedy="write it with jax.numpy, and weigh samples by their codes instead of selecting them",
+        )
+
+
+def _statistics(shared: tuple[Resampling, Any], numbers: jax.Array) -> jax.Array:
+    given, _ = shared
+    assert isinstance(given.scorer, UsersScores)
+    return given.scorer.statistics(given.arranged(numbers)).T
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class UsersScores:
+    """The function sees all features at once, in the user's order."""
+
+    by_feature: Any  # each feature's column in x
+    columns: Any  # the codes that the function gets
+    function: TracedFunction
+    x: Any
+    signed: bool = field(metadata={"static": True})
+
+    multiplications = 0
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.x.dtype
+
+    def floats(self, features: int) -> int:
+        return max(self.x.size // 2, features)
+
+    def statistics(self, arranged: jax.Array) -> jax.Array:
+        return jax.vmap(lambda codes: self.function(self.x, codes), in_axes=1, out_axes=1)(arranged[:, 0])
+
+    def as_scores(self, statistics: ArrayT) -> ArrayT:
+        xp = namespace(statistics)
+        return xp.where(xp.isnan(statistics), -xp.inf, statistics if self.signed else xp.abs(statistics))
+
+    def under(self, arranged: jax.Array) -> Callable[[jax.Array], jax.Array]:
+        scores = self.as_scores(self.statistics(arranged))
+        return lambda features: scores[features]
+
+    def tried(self, runner: Runner, rows: np.ndarray, x: np.ndarray | None = None) -> np.ndarray:
+        """The statistic under a few arrangements, as (arrangement, feature); on other data if `x` is given."""
+        return runner.each(_statistics, self if x is None else replace(self, x=x), rows).astype(np.float64)
+
+
+class EmpiricalTail(NamedTuple):
+    """From data in which each feature is shuffled on its own: they no longer know the observed labelling."""
+
+    seed: np.random.SeedSequence
+
+    def knots(self, scorer: Any, runner: Runner) -> tuple[np.ndarray, np.ndarray]:
+        noise = runner.scheme.shuffled(scorer.x.T, np.random.default_rng(self.seed)).T
+        scores = scorer.as_scores(scorer.tried(runner, runner.table[: ceil_div(_NULL_VALUES, noise.shape[1])], noise))
+        scores = np.sort(scores[np.isfinite(scores)])
+        knots = scores
+        if scores.size:
+            knots = np.unique(scores[-np.geomspace(min(8, scores.size), scores.size, 10).astype(int)])
+        if knots.size < 2:
+            return np.array([0.0, 1.0]), np.array([0.0, -1.0])
+        return knots, np.log(1 - np.searchsorted(scores, knots) / scores.size)
