@@ -13,12 +13,13 @@ import numpy as np
 
 from jaxmt._host import checks, containers
 from jaxmt._jax.types import Data, Values
+from jaxmt.core.rates import FDR
 from jaxmt.core.scales import SCALES
 from jaxmt.correction import correct
-from jaxmt.correction.families import adjust_families
 from jaxmt.methods import find_method
-from jaxmt.methods.record import from_ratios
+from jaxmt.methods.family import Families, Setting
 from jaxmt.methods.registry import MethodName
+from jaxmt.methods.sorting import by_rank, from_ratios
 
 __all__ = ["false_discovery_control", "multipletests", "p_adjust"]
 
@@ -56,7 +57,7 @@ def _local_fdr(ordered: np.ndarray) -> np.ndarray:
 def _in_order(
     p: np.ndarray, alpha: float, maxiter: int | None, *, rule: Callable[[np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    return adjust_families(p[None], np.array([np.count_nonzero(~np.isnan(p))]), SCALES["p"], rule)[0]
+    return by_rank(lambda ranked: rule(ranked.values), Families(p[None]), Setting(FDR(), SCALES["p"], None))[0]
 
 
 # What statsmodels has and `correct` has not: their values depend on α, or carry no guarantee.

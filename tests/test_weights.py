@@ -11,9 +11,9 @@ from scipy.optimize import linprog
 import jaxmt
 from jaxmt import FDP, correct
 from jaxmt.methods import METHODS
-from jaxmt.methods.record import Family
+from jaxmt.methods.family import Family
 
-WEIGHTED = [name for name, method in METHODS.items() if method.weighted]
+WEIGHTED = [name for name, method in METHODS.items() if method.takes_weights]
 
 
 def one_to_four(n):
@@ -22,7 +22,7 @@ def one_to_four(n):
 
 
 def constants(name, weights, gamma=0.05, k=1):
-    return METHODS[name].weighted(Family(weights.size, METHODS[name].rate(gamma, k)), weights[None])[0]
+    return METHODS[name].weighted_constants(Family(weights.size, METHODS[name].rate(gamma, k)), weights[None])[0]
 
 
 def scaled(a, weights):

@@ -108,18 +108,18 @@ class Label:
     in the structure that tree.map has just made for its own result gives way, and that result has no name.
     """
 
-    def __init__(self, text: str | None) -> None:
-        self.text = text
+    def __init__(self, value: str | None) -> None:
+        self.value = value
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Label):
             return False
-        if self.text == other.text:
+        if self.value == other.value:
             return True
         in_result = _labels_of_tree_maps_result(sys._getframe(1))
         for label in (self, other):
             if any(label is each for each in in_result):
-                label.text = None
+                label.value = None
                 return True
         return False
 
@@ -127,7 +127,7 @@ class Label:
         return 0
 
     def __repr__(self) -> str:
-        return repr(self.text)
+        return repr(self.value)
 
 
 def _labels_of_tree_maps_result(caller: FrameType) -> list[Label]:

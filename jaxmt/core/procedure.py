@@ -16,6 +16,7 @@ from jaxmt._host import checks
 from jaxmt._jax.pytree import pytree, replace_unchecked
 from jaxmt._jax.sharding import over_families
 from jaxmt._jax.types import Array, Data, Scalar, Step, Values
+from jaxmt._jax.versions import Label
 from jaxmt.core import stepwise, storage
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.rates import Rate, check_criterion
@@ -27,8 +28,8 @@ def _decide(p: jax.Array, c: jax.Array, alpha: jax.Array | None, step: Step) -> 
     p = as_floats(p)
     if p.size == 0:
         return jnp.zeros_like(p, p.dtype if alpha is None else bool)
-    c = c.astype(p.dtype)
-    return stepwise.adjust(p, c, step) if alpha is None else stepwise.reject(p, c, alpha, step)
+    given = stepwise.Steps(step), p, None, c.astype(p.dtype)
+    return stepwise.adjust(*given) if alpha is None else stepwise.reject(*given, alpha)
 
 
 def check_alpha(alpha: Scalar) -> Any:
@@ -41,7 +42,7 @@ def check_alpha(alpha: Scalar) -> Any:
     return alpha
 
 
-@pytree("constants", label="name")
+@pytree("constants", wrappers={"name": Label})
 @dataclass(frozen=True, eq=False, repr=False)
 class Procedure:
     """A step-up or step-down procedure with thresholds α · constants: a pytree whose one leaf is the constants.

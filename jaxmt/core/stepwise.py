@@ -1,23 +1,44 @@
-"""Step-up and step-down decisions over the last axis.
+"""Step-up and step-down decisions over the last axis, in JAX.
 
-`adjust_by_sorting` is the definition, and gives the derivatives. It and `reject_by_sorting` run on accelerators.
-The CPU has faster kernels, in `jaxmt._jax.cpu`, with the same results to the last bit.
+`adjust_by_sorting` and `reject_by_sorting` are the definitions. They run on accelerators, and give the derivatives. On
+a CPU `adjust` and `reject` take substitutes from `jaxmt._jax.cpu`, with the same results to the last bit.
 """
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxmt._jax.arrays import arange_like, running_max, running_min_from_right
+from jaxmt._jax.arrays import running_max, running_min_from_right
 from jaxmt._jax.cpu import families, lanes
 from jaxmt._jax.cpu.families import CHUNK_BYTES, ChunkKernel
 from jaxmt._jax.sharding import left_to_compiler
-from jaxmt._jax.types import PyTree, Step
+from jaxmt._jax.types import PyTree, Scalar, Step
 
-Formula = Callable[[jax.Array, jax.Array], jax.Array]  # the critical value at a rank, in a family of n
+
+class Steps(NamedTuple):
+    """A direction, and where the constants come from: a formula of the rank and each family's n, or else a table."""
+
+    step: Step
+    formula: Callable[[jax.Array, jax.Array], jax.Array] | None = None
+
+    def constants(self, rank: jax.Array, n: jax.Array | None, table: jax.Array | None) -> jax.Array:
+        if self.formula is None:
+            assert table is not None
+            return lanes.take(table, rank - 1)
+        assert n is not None
+        rank, n = jnp.broadcast_arrays(rank.astype(n.dtype), n)
+        return self.formula(rank, n)
+
+    def by_rank(self, p: jax.Array, n: jax.Array | None, table: jax.Array | None) -> jax.Array:
+        """In the shape of `p`."""
+        if n is not None:
+            return self.constants(lax.iota(jnp.int32, p.shape[-1]) + 1, n[..., None], table)
+        assert table is not None
+        return jnp.broadcast_to(table, p.shape)
 
 
 def _ratio(p: jax.Array, c: jax.Array) -> jax.Array:
@@ -26,15 +47,6 @@ def _ratio(p: jax.Array, c: jax.Array) -> jax.Array:
     # The divisor depends on p, which also keeps XLA from multiplying by a rounded reciprocal.
     ratio = jnp.where(below, p, 1) / jnp.where(below, c, 1)
     return jnp.where((p < 0) | ((p == 0) & ~below), 0, ratio)
-
-
-def _thresholds(c: jax.Array, alpha: jax.Array) -> jax.Array:
-    """The largest floats t with ratio(t, c) ≤ α, so that comparing with them is the same as adjusting."""
-    product = lanes.bits(jnp.abs(alpha.astype(c.dtype) * c))
-    steps = lax.broadcasted_iota(product.dtype, (9, *product.shape), 0) - 4
-    nearby = lax.bitcast_convert_type(jnp.maximum(product[None] + steps, 0), c.dtype)
-    largest = jnp.where(_ratio(nearby, c[None]) <= jnp.broadcast_to(alpha, nearby.shape), nearby, 0).max(axis=0)
-    return jnp.where(alpha >= 1, jnp.inf, jnp.where(alpha >= 0, largest, -jnp.inf))
 
 
 def in_sorted_order(function: Callable[[jax.Array], jax.Array], x: jax.Array) -> jax.Array:
@@ -53,107 +65,79 @@ def adjust_by_sorting(p: jax.Array, c: jax.Array, step: Step) -> jax.Array:
     return jnp.where(missing, jnp.nan, in_sorted_order(adjust_sorted, jnp.where(missing, jnp.finfo(p.dtype).max, p)))
 
 
-def reject_by_sorting(p: jax.Array, thresholds: jax.Array, step: Step) -> jax.Array:
+def reject_by_sorting(p: jax.Array, c: jax.Array, alpha: Scalar, step: Step) -> jax.Array:
     """Tied p-values share their fate, so one value in each family divides the rejected from the rest."""
-    ordered, limits = lax.sort(p, is_stable=False), jnp.broadcast_to(thresholds, p.shape)
+    ordered = lax.sort(p, is_stable=False)
+    passes = (_ratio(ordered, jnp.broadcast_to(c, p.shape)) <= alpha) & ~jnp.isnan(ordered)
     if step == "up":
-        return p <= jnp.where(ordered <= limits, ordered, -jnp.inf).max(axis=-1, keepdims=True)
-    return (p < jnp.where(ordered > limits, ordered, jnp.inf).min(axis=-1, keepdims=True)) | (p <= limits[..., :1])
+        return p <= jnp.where(passes, ordered, -jnp.inf).max(axis=-1, keepdims=True)
+    first_failure = jnp.where(passes | jnp.isnan(ordered), jnp.inf, ordered).min(axis=-1, keepdims=True)
+    return (p < first_failure) | (jnp.isinf(p) & (alpha >= 1))
 
 
-def _by_platform(
-    on_cpu: ChunkKernel, chunk_bytes: int, elsewhere: ChunkKernel, p: jax.Array, *rest: PyTree
-) -> jax.Array:
+def _thresholds(c: jax.Array, alpha: jax.Array) -> jax.Array:
+    """The largest floats t with ratio(t, c) ≤ α, so that comparing with them is the same as adjusting."""
+    product = lanes.bits(jnp.abs(alpha.astype(c.dtype) * c))
+    steps = lax.broadcasted_iota(product.dtype, (9, *product.shape), 0) - 4
+    nearby = lax.bitcast_convert_type(jnp.maximum(product[None] + steps, 0), c.dtype)
+    largest = jnp.where(_ratio(nearby, c[None]) <= jnp.broadcast_to(alpha, nearby.shape), nearby, 0).max(axis=0)
+    return jnp.where(alpha >= 1, jnp.inf, jnp.where(alpha >= 0, largest, -jnp.inf))
+
+
+def _by_platform(on_cpu: ChunkKernel, chunk_bytes: int, plain: ChunkKernel, p: jax.Array, *rest: PyTree) -> jax.Array:
     if left_to_compiler(p):
-        return elsewhere(p, *rest)
-    return lax.platform_dependent(p, *rest, cpu=families.in_chunks(on_cpu, chunk_bytes), default=elsewhere)
+        return plain(p, *rest)
+    return lax.platform_dependent(p, *rest, cpu=families.in_chunks(on_cpu, chunk_bytes), default=plain)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(2,))
-def adjust(p: jax.Array, c: jax.Array, step: Step) -> jax.Array:
-    def on_cpu(p: jax.Array, _: PyTree, c: jax.Array) -> jax.Array:
-        return families.adjust(p, lambda ordered: _ratio(ordered, c[:, None]), step == "up")
+def _plain_adjust(steps: Steps, p: jax.Array, n: jax.Array | None, table: jax.Array | None) -> jax.Array:
+    return adjust_by_sorting(p, steps.by_rank(p, n, table), steps.step)
 
-    return _by_platform(on_cpu, CHUNK_BYTES, lambda p, _, c: adjust_by_sorting(p, c, step), p, (), c)
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def adjust(steps: Steps, p: jax.Array, n: jax.Array | None, table: jax.Array | None) -> jax.Array:
+    """`n` has an entry for each family, in the dtype of `p`."""
+
+    def on_cpu(p: jax.Array, n: jax.Array | None, table: jax.Array | None) -> jax.Array:
+        return families.adjust(p, lambda ordered: _ratio(ordered, steps.by_rank(p, n, table).T), steps.step == "up")
+
+    return _by_platform(on_cpu, CHUNK_BYTES, partial(_plain_adjust, steps), p, n, table)
 
 
 @adjust.defjvp
-def _adjust_jvp(
-    step: Step, primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
-) -> tuple[jax.Array, jax.Array]:
-    return jax.jvp(partial(adjust_by_sorting, step=step), primals, tangents)
+def _adjust_jvp(steps: Steps, primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+    return jax.jvp(partial(_plain_adjust, steps), primals, tangents)
 
 
-def reject(p: jax.Array, c: jax.Array, alpha: jax.Array, step: Step) -> jax.Array:
+def reject(steps: Steps, p: jax.Array, n: jax.Array | None, table: jax.Array | None, alpha: jax.Array) -> jax.Array:
     """adjust(p) ≤ α."""
 
-    def on_cpu(p: jax.Array, _: PyTree, thresholds: jax.Array) -> jax.Array:
-        return families.reject(p, lambda rank: lanes.take(thresholds, rank - 1), step == "up")
-
-    def elsewhere(p: jax.Array, _: PyTree, thresholds: jax.Array) -> jax.Array:
-        return reject_by_sorting(p, thresholds, step)
-
-    p, c, alpha = lax.stop_gradient((p, c, alpha))
-    return _by_platform(on_cpu, CHUNK_BYTES // 2, elsewhere, p, (), _thresholds(c, alpha))
-
-
-def _by_rank(formula: Formula, p: jax.Array, n: jax.Array) -> jax.Array:
-    """The critical values in the shape of `p`."""
-    ranks = jnp.broadcast_to(arange_like(p.shape[-1], p) + 1, p.shape)
-    return formula(ranks, jnp.broadcast_to(n[..., None], p.shape))
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def adjust_by_formula(p: jax.Array, n: jax.Array, formula: Formula, step: Step) -> jax.Array:
-    """As `adjust`, for families that each have their own n."""
-
-    def on_cpu(p: jax.Array, n: jax.Array, _: PyTree) -> jax.Array:
-        return families.adjust(p, lambda ordered: _ratio(ordered, _by_rank(formula, p, n).T), step == "up")
-
-    def elsewhere(p: jax.Array, n: jax.Array, _: PyTree) -> jax.Array:
-        return adjust_by_sorting(p, _by_rank(formula, p, n), step)
-
-    return _by_platform(on_cpu, CHUNK_BYTES, elsewhere, p, n, ())
-
-
-@adjust_by_formula.defjvp
-def _adjust_by_formula_jvp(
-    formula: Formula, step: Step, primals: tuple[jax.Array, ...], tangents: tuple[jax.Array, ...]
-) -> tuple[jax.Array, jax.Array]:
-    p, n = primals
-    return jax.jvp(lambda p: adjust_by_sorting(p, _by_rank(formula, p, n), step), (p,), tangents[:1])
-
-
-def reject_by_formula(p: jax.Array, formula: Formula, n: jax.Array, alpha: jax.Array, step: Step) -> jax.Array:
-    """As `reject`, for families that each have their own n."""
-
-    def on_cpu(p: jax.Array, by_family: tuple[jax.Array, jax.Array], _: PyTree) -> jax.Array:
-        def threshold_at(rank: jax.Array) -> jax.Array:
-            shape = (*rank.shape[:-1], len(p))
-            rank, n, alpha = (jnp.broadcast_to(x, shape) for x in (rank.astype(p.dtype), *by_family))
-            return _thresholds(formula(rank, n), alpha)
-
-        return families.reject(p, threshold_at, step == "up")
-
-    def elsewhere(p: jax.Array, by_family: tuple[jax.Array, jax.Array], _: PyTree) -> jax.Array:
+    def on_cpu(p: jax.Array, by_family: PyTree, table: jax.Array | None) -> jax.Array:
         n, alpha = by_family
-        return reject_by_sorting(p, _thresholds(_by_rank(formula, p, n), alpha[..., None]), step)
 
-    p, n, alpha = lax.stop_gradient((p, n, alpha))
-    return _by_platform(
-        on_cpu, CHUNK_BYTES // 2, elsewhere, p, (n, jnp.broadcast_to(alpha.astype(n.dtype), n.shape)), ()
-    )
+        def threshold_at(rank: jax.Array) -> jax.Array:
+            rank, level = jnp.broadcast_arrays(rank, alpha)
+            return _thresholds(steps.constants(rank, n, table), level)
+
+        return families.reject(p, threshold_at, steps.step == "up")
+
+    def plain(p: jax.Array, by_family: PyTree, table: jax.Array | None) -> jax.Array:
+        n, alpha = by_family
+        return reject_by_sorting(p, steps.by_rank(p, n, table), alpha[..., None], steps.step)
+
+    p, n, table, alpha = lax.stop_gradient((p, n, table, alpha))
+    return _by_platform(on_cpu, CHUNK_BYTES // 2, plain, p, (n, jnp.broadcast_to(alpha, p.shape[:-1])), table)
 
 
 def reject_by_cutoff(p: jax.Array, cutoff: Callable[..., jax.Array], n: jax.Array, alpha: jax.Array) -> jax.Array:
     """`cutoff` gives the p-value to reject up to, from the sorted values as (rank, ...), and each n and α."""
 
-    def on_cpu(p: jax.Array, by_family: tuple[jax.Array, jax.Array], _: PyTree) -> jax.Array:
+    def on_cpu(p: jax.Array, by_family: PyTree, _: PyTree) -> jax.Array:
         return p <= cutoff(families.sorted_columns(p), *by_family)[:, None]
 
-    def elsewhere(p: jax.Array, by_family: tuple[jax.Array, jax.Array], _: PyTree) -> jax.Array:
+    def plain(p: jax.Array, by_family: PyTree, _: PyTree) -> jax.Array:
         ordered = lax.sort(jnp.where(jnp.isnan(p), jnp.inf, p), is_stable=False)
         return p <= cutoff(jnp.moveaxis(ordered, -1, 0), *by_family)[..., None]
 
     p, n, alpha = lax.stop_gradient((p, n, alpha))
-    return _by_platform(on_cpu, CHUNK_BYTES, elsewhere, p, (n, jnp.broadcast_to(alpha.astype(n.dtype), n.shape)), ())
+    return _by_platform(on_cpu, CHUNK_BYTES, plain, p, (n, jnp.broadcast_to(alpha.astype(n.dtype), n.shape)), ())

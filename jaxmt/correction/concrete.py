@@ -9,28 +9,41 @@ import numpy as np
 
 from jaxmt._host import alignment, containers
 from jaxmt._jax.types import Axis, Data, Number
-from jaxmt.correction import weights as weighting
-from jaxmt.correction.families import adjust_families
 from jaxmt.correction.partition import AlongAxes, ByLabel
+from jaxmt.correction.pipeline import decide, prepare, weigh
 from jaxmt.correction.request import Request
 from jaxmt.correction.result import Result
-from jaxmt.methods.record import Family
 
 
 class _Outcome(NamedTuple):
     """The result for a block of families of one length, each in a row."""
 
-    adjusted: np.ndarray
     reject: np.ndarray
-    weights: np.ndarray | None
+    adjusted: np.ndarray
     rejections: np.ndarray
     threshold: np.ndarray
+    weights: np.ndarray | None
     n: np.ndarray
     missing: np.ndarray
 
 
+def checked_weights(p: Data, weights: Data, is_missing: np.ndarray) -> np.ndarray:
+    """In float64 and in the order of `p`. A weight may be missing only where its p-value is."""
+    weights = containers.to_floats(alignment.aligned_with(p, weights, "weights"), "weights")
+    if weights.shape != is_missing.shape:
+        raise ValueError(f"weights must have the shape of p, {is_missing.shape}, got {weights.shape}")
+    for bad, problem in (
+        ((weights < 0) | np.isinf(weights), "is {}; weights must be finite and not negative"),
+        (np.isnan(weights) & ~is_missing, "is missing, but its p-value is not"),
+    ):
+        if bad.any():
+            index = np.unravel_index(bad.argmax(), bad.shape)
+            raise ValueError(f"the weight at position {containers.position(index)} {problem.format(weights[index])}")
+    return weights
+
+
 def _check_sizes(present: np.ndarray, weights: np.ndarray | None, request: Request, name: Callable[[int], str]) -> None:
-    n = request.n
+    n = request.setting.n
     if n is not None and present.max(initial=0) > n:
         longest = int(present.argmax())
         raise ValueError(
@@ -48,39 +61,27 @@ def _check_sizes(present: np.ndarray, weights: np.ndarray | None, request: Reque
 
 
 def _correct_rows(
-    families: np.ndarray, weights: np.ndarray | None, request: Request, alpha: float, name: Callable[[int], str]
+    values: np.ndarray, weights: np.ndarray | None, request: Request, alpha: float, name: Callable[[int], str]
 ) -> _Outcome:
-    scale, missing = request.scale, np.isnan(families).sum(axis=1)
-    present = families.shape[1] - missing
-    _check_sizes(present, weights, request, name)
-    if weights is not None:
-        weights = weighting.to_mean_one(weights, present)
-        families = weighting.divided(families, weights, scale)
-
-    def adjust_sorted(ordered: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-        return request.method.adjust(ordered, Family(request.n or ordered.shape[-1], request.rate), scale, weights)
-
-    adjusted = adjust_families(families, present, scale, adjust_sorted, weights)
-    reject = adjusted <= scale.of(alpha)
-    count = reject.sum(axis=1)
-    threshold = np.where(count > 0, families.max(axis=1, where=reject, initial=-np.inf), np.nan)
-    n = present if request.n is None else np.full(present.size, request.n)
-    return _Outcome(scale.flip(adjusted), reject, weights, count, scale.flip(threshold), n, missing)
+    setting, missing = request.setting, np.isnan(values).sum(axis=1)
+    present = values.shape[1] - missing
+    families = weigh(prepare(values, setting), weights, setting, axis=1)
+    _check_sizes(present, families.weights, request, name)
+    n = present if setting.n is None else np.full(present.size, setting.n)
+    return _Outcome(*decide(families, request.method, setting, alpha, axis=1), families.weights, n, missing)
 
 
 def correct_concrete(
     p: Data, request: Request, alpha: float, axis: Axis, weights: Data | None, groups: Data | None
 ) -> Result:
-    values, scale = containers.to_floats(p), request.scale
+    values, scale = containers.to_floats(p), request.setting.scale
     weights, groups = alignment.aligned_with_each_other(p, "p", {"weights": weights, "groups": groups})
     parts = AlongAxes(p, values.shape, axis) if groups is None else ByLabel(p, values, groups, axis)
     values = scale.check(values)
-    weights_by_block = repeat(None) if weights is None else parts.split(weighting.checked(p, values, weights))
+    weights_by_block = repeat(None) if weights is None else parts.split(checked_weights(p, weights, np.isnan(values)))
     outcomes = [
-        _correct_rows(rows, their_weights, request, alpha, partial(parts.name, block))
-        for block, (rows, their_weights) in enumerate(
-            zip(parts.split(scale.flip(values)), weights_by_block, strict=False)
-        )
+        _correct_rows(rows, next(weights_by_block), request, alpha, partial(parts.name, block))
+        for block, rows in enumerate(parts.split(values))
     ]
     blocks = _Outcome(*zip(*outcomes, strict=True))
     return Result(
@@ -93,7 +94,7 @@ def correct_concrete(
         weights=None if weights is None else containers.like(p, parts.join(blocks.weights, 0.0)),
         p=containers.like(p, values),
         method=request.name,
-        rate=request.rate,
+        rate=request.setting.rate,
         alpha=cast(Number, alpha),
         assumes=request.assumes,
         scale=scale.name,

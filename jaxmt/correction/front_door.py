@@ -5,10 +5,10 @@ from __future__ import annotations
 from jaxmt._host import checks, containers
 from jaxmt._jax.types import Axis, Data, Scalar, ScaleName
 from jaxmt.correction.concrete import correct_concrete
-from jaxmt.correction.request import checked_request
+from jaxmt.correction.request import request_for, with_checked_guarantee
 from jaxmt.correction.result import Result
 from jaxmt.methods import DEFAULT_METHOD
-from jaxmt.methods.choice import ProcedureLike
+from jaxmt.methods.choice import ProcedureLike, choose_method
 
 
 def correct(
@@ -73,7 +73,10 @@ def correct(
 
         Genovese, Roeder and Wasserman (2006), False discovery control with p-value weighting, Biometrika 93:509.
     """
-    request, p = checked_request(method, gamma, k, n, scale, weights is not None), containers.computed(p)
+    choice = choose_method(method, gamma, k)
+    request = with_checked_guarantee(request_for(choice, n, scale, weights is not None))
+    choice.warn_of_idle_rate(gamma, k)
+    p = containers.computed(p)
     if checks.is_traced([p, alpha, weights]):
         from jaxmt.correction.traced import correct_traced
 

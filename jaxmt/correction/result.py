@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmt._host import checks, containers, display
 from jaxmt._host.text import counted
-from jaxmt._jax.lazy_pytree import LazyPytree
+from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Array, Count, Number, Values
 from jaxmt.core.rates import FDP, FDR, Rate
 from jaxmt.core.scales import SCALES
@@ -63,8 +63,9 @@ def _entries(values: object) -> np.ndarray:
     return np.ravel(list(values.values()) if isinstance(values, dict) else np.asarray(values))
 
 
+@pytree("reject", "adjusted", "count", "threshold", "n", "missing", "p", "alpha", "on_log_scale", "weights", "valid")
 @dataclass(frozen=True, eq=False, repr=False)
-class Result(LazyPytree):
+class Result:
     """What `correct` decided. It prints its guarantee, and is a pytree.
 
     `count`, `threshold`, `n` and `missing` have one entry for each family; with `groups`, they are dicts by label.
@@ -106,20 +107,6 @@ class Result(LazyPytree):
     weights: Values | None = None
     direction: str | None = None
     valid: bool | Array = True
-
-    _LEAVES = (
-        "reject",
-        "adjusted",
-        "count",
-        "threshold",
-        "n",
-        "missing",
-        "p",
-        "alpha",
-        "on_log_scale",
-        "weights",
-        "valid",
-    )
 
     def total(self, field: str) -> int:
         """Add up a summary over all families.

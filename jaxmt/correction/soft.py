@@ -4,62 +4,42 @@ from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 
 from jaxmt._host import checks, containers
-from jaxmt._jax.arrays import for_each_family
 from jaxmt._jax.sharding import in_callers_program, over_families
-from jaxmt._jax.types import Data, PyTree, Scalar
-from jaxmt.core import relaxation
+from jaxmt._jax.types import Data, Scalar
+from jaxmt.core.criterion import as_floats
 from jaxmt.core.procedure import check_alpha
-from jaxmt.core.rates import Rate
-from jaxmt.core.relaxation import checked_temperature, safe_log, soft_reject_sorted
 from jaxmt.core.scales import SCALES
-from jaxmt.correction import weights as weighting
-from jaxmt.correction.request import checked_request
-from jaxmt.correction.traced import as_jax_values, checked_weights, constants_by_family
-from jaxmt.methods import Method
+from jaxmt.core.soft_steps import safe_log, soft_reject_sorted
+from jaxmt.correction.request import request_for
+from jaxmt.correction.traced import are_valid_weights, as_jax_values, as_weights, prepared
 from jaxmt.methods.choice import ProcedureLike, choose_method
-from jaxmt.methods.record import Family
+from jaxmt.methods.family import Families, Ranked, Setting
+from jaxmt.methods.kinds import Stepwise
+from jaxmt.methods.sorting import by_rank
 
 _CLEAR = 1e3  # on the scale of log p, clear of every threshold
 
 
-def _soft_family(
-    p: jax.Array,
-    weights: jax.Array,
-    constants: jax.Array | None,
-    alpha: jax.Array,
-    temperature: jax.Array,
-    method: Method,
-    rate: Rate,
+def _logarithms(p: jax.Array) -> jax.Array:
+    """0 passes even a threshold of 0."""
+    return jnp.where(p > 0, safe_log(jnp.where(p > 0, p, 1)), jnp.where(jnp.isnan(p), jnp.nan, -_CLEAR).astype(p.dtype))
+
+
+def _decide_softly(
+    families: Families, method: Stepwise, alpha: jax.Array, temperature: jax.Array, setting: Setting
 ) -> jax.Array:
-    is_missing = jnp.isnan(p)
-    is_left_out = jnp.zeros_like(is_missing) if method.needs_static_n else is_missing
-    weights, is_valid = weighting.normalised(weights, is_missing, is_left_out, -1)
-    counts = ~is_missing & (weights > 0)
-    log_p = jnp.where(p > 0, safe_log(jnp.where(p > 0, p, 1)), -_CLEAR) - safe_log(jnp.where(counts, weights, 1))
-    ordered, order = lax.sort_key_val(jnp.where(counts, log_p, _CLEAR), lax.iota(jnp.int32, p.size))
-    if constants is None:
-        n = p.size if method.needs_static_n else jnp.maximum((~is_missing).sum(), 1).astype(p.dtype)
-        assert method.weighted is not None or method.constants is not None
-        constants = (
-            method.constants(Family(n, rate), p.size)  # type: ignore[misc]
-            if method.weighted is None
-            else method.weighted(Family(n, rate), weights[order])
+    dtype = families.values.dtype
+
+    def of_sorted(ranked: Ranked) -> jax.Array:
+        log_p = jnp.where(ranked.can_pass, ranked.values, _CLEAR)
+        log_thresholds = safe_log(alpha.astype(dtype) * jnp.asarray(method.constants_for(ranked), dtype))
+        return jnp.where(
+            ranked.can_pass, soft_reject_sorted(log_p, log_thresholds, method.step, temperature.astype(dtype)), 0
         )
-    log_thresholds = safe_log(alpha.astype(p.dtype) * constants.astype(p.dtype))
-    soft = soft_reject_sorted(ordered, log_thresholds, method.step, temperature.astype(p.dtype))
-    return jnp.where(counts, lax.sort_key_val(order, soft, is_stable=False)[1], 0) * jnp.where(is_valid, 1, jnp.nan)
 
-
-def _soft_families(given: PyTree, alpha: jax.Array, temperature: jax.Array, method: Method, rate: Rate) -> jax.Array:
-    def of_family(given: PyTree) -> jax.Array:
-        p, weights, constants = given
-        return _soft_family(p, weights, constants, alpha, temperature, method, rate)
-
-    return for_each_family(of_family, given[0].ndim)(given)
+    return by_rank(of_sorted, families, setting)
 
 
 def soft_reject(
@@ -103,18 +83,23 @@ def soft_reject(
         [False, True, False]
     """
     choice = choose_method(procedure, gamma, k)
-    if choice.procedure is not None and weights is None:
-        choice.warn_of_idle_rate(gamma, k)
-        return relaxation.soft_reject(choice.procedure, p, alpha, temperature=temperature, axis=axis)
-    request, p = checked_request(procedure, gamma, k, None, "p", weights is not None), containers.computed(p)
+    if not isinstance(choice.method, Stepwise):
+        choice.as_procedure(0, "soft_reject")  # which says why not
+    request, p = request_for(choice, None, "log", weights is not None), containers.computed(p)
+    choice.warn_of_idle_rate(gamma, k)
+    temperature = temperature if checks.is_traced(temperature) else checks.positive(temperature, "temperature")
     with in_callers_program():
-        values, method = as_jax_values(p, SCALES["p"]), request.method
+        values = as_jax_values(p, SCALES["p"]) if choice.own is None else as_floats(choice.own.check_p(p, axis))
         checks.axis_of_families(axis, values.shape)
-        if (weights is None and method.needs_static_n) or not method.has_constants or not values.size:
-            built = choice.as_procedure(values.shape[axis], "soft_reject")
-            return relaxation.soft_reject(built, values, alpha, temperature=temperature, axis=axis)
-        weights = np.ones(values.shape) if weights is None else checked_weights(p, weights, values.shape, request)
-        constants = constants_by_family(request, np.nan_to_num(weights), axis) if method.without_lp else None
-        given = jax.tree.map(lambda each: jnp.asarray(each, values.dtype), (values, weights, constants))
-        shared = check_alpha(alpha), checked_temperature(temperature)
-        return over_families(_soft_families, given, shared, axis, method, request.rate)
+        if not values.size:
+            return values
+        weights, is_missing = as_weights(p, weights, values.shape, request.method), jnp.isnan(values)
+        families, method, setting = prepared(_logarithms(values), weights, request.method, request.setting, axis)
+        families = families._replace(values=jnp.where(is_missing, jnp.nan, families.values))
+        soft = over_families(_decide_softly, families, (method, check_alpha(alpha), temperature), axis, setting)
+        soft = jnp.where(is_missing, 0, soft)
+        if weights is None:
+            return soft
+        return soft * jnp.where(
+            jnp.expand_dims(are_valid_weights(weights, is_missing, families, axis), axis), 1, jnp.nan
+        )

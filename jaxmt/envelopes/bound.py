@@ -13,7 +13,7 @@ import numpy as np
 from jaxmt._host import alignment, checks, containers, display, subsets
 from jaxmt._host.labels import Labels
 from jaxmt._jax.arrays import namespace, running_max
-from jaxmt._jax.lazy_pytree import LazyPytree
+from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Array, Count, Data, Number, Subset, Values
 from jaxmt.core.rates import exact_gamma, floor_affine
 from jaxmt.correction.result import are_values, assumption, confidence, percent, plain_level, without_claim
@@ -71,8 +71,9 @@ def _in_either_namespace(method: Callable[Arguments, T]) -> Callable[Arguments, 
     return call
 
 
+@pytree("p", "alpha", "n", "missing", "order", "allowed", "untied", "valid")
 @dataclass(frozen=True, eq=False, repr=False)
-class Bound(LazyPytree):
+class Bound:
     """A bound for every set of hypotheses, from `posthoc` or `Resampled.posthoc`. It is a pytree.
 
     With probability at least 1 − α, all that it says is right at once, about any sets, even those chosen later. Missing
@@ -107,8 +108,6 @@ class Bound(LazyPytree):
     gamma: float | None = None
     direction: str | None = None
     valid: bool | Array = True
-
-    _LEAVES = "p", "alpha", "n", "missing", "order", "allowed", "untied", "valid"
 
     def _namespace(self, subset: Any = None) -> Any:
         return namespace(subset if checks.is_traced(subset) and hasattr(subset, "dtype") else self.order)

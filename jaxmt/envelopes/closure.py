@@ -15,9 +15,10 @@ from jaxmt.core.scales import Scale
 from jaxmt.core.staircase import first_error, levels, staircase
 from jaxmt.envelopes.bound import Envelope
 from jaxmt.methods.criterion import memoised
-from jaxmt.methods.fdr import harmonic
-from jaxmt.methods.hommel import simes_of_largest
-from jaxmt.methods.record import Family, Method
+from jaxmt.methods.false_discovery_rate import harmonic
+from jaxmt.methods.family import Family
+from jaxmt.methods.kinds import Stepwise
+from jaxmt.methods.simes_closure import simes_of_largest
 
 _ROUNDING = 1e-12
 LEAST_WINDOW = 64
@@ -85,10 +86,10 @@ class LocalTests(NamedTuple):
 
 
 @memoised
-def local_tests(method: Method, family: Family) -> LocalTests:
+def local_tests(method: Stepwise, family: Family) -> LocalTests:
     n, rate = family.n, family.rate
-    assert method.constants is not None and isinstance(rate, FDP)
-    constants, m = method.constants(family, n), levels(n, rate)
+    assert isinstance(rate, FDP)
+    constants, m = np.asarray(method.constants(family, n)), levels(n, rate)
     # Rounding may leave a bound a hair above 1, which must not cost the method a rejection.
     bounds = staircase(n, rate, "down").matvec(constants).clip(np.finfo(float).tiny, 1)
     reach = np.searchsorted(m, np.arange(m[-1] + 1), side="right")
@@ -126,7 +127,7 @@ def _first_accepted(ordered: np.ndarray, tests: LocalTests, scale: Scale, alpha:
     return s
 
 
-def of_step_down(ordered: np.ndarray, method: Method, family: Family, scale: Scale, alpha: float) -> Envelope:
+def of_step_down(ordered: np.ndarray, method: Stepwise, family: Family, scale: Scale, alpha: float) -> Envelope:
     if not ordered.size:
         return Envelope(np.zeros(0, np.int64), family.n)
     tests = local_tests(method, family)

@@ -10,21 +10,22 @@ from jaxmt._host import checks, containers
 from jaxmt._jax.types import Data, EnvelopeName, Scalar, ScaleName
 from jaxmt.core.rates import FDP
 from jaxmt.core.scales import find_scale
-from jaxmt.correction.families import sort_families
 from jaxmt.envelopes import closure
 from jaxmt.envelopes.bound import Bound, bound_from
-from jaxmt.methods import METHODS, Method, check_size
-from jaxmt.methods.record import SIMES, Family
+from jaxmt.methods import METHODS, check_size
+from jaxmt.methods.family import Family
+from jaxmt.methods.kinds import SIMES, Stepwise
+from jaxmt.methods.sorting import sort_families
 
 SIMES_TESTS = {"robust": None, "simes": SIMES}  # and what they assume
 STEP_DOWN = {
     name: method
     for name, method in METHODS.items()
-    if (method.controls, method.step, method.assumes) == ("FDP", "down", None) and method.has_constants
+    if (method.controls, method.step, method.assumes) == ("FDP", "down", None) and isinstance(method, Stepwise)
 }
 
 
-def find_envelope(method: str) -> tuple[str, Method | None]:
+def find_envelope(method: str) -> tuple[str, Stepwise | None]:
     """Its name, and its record if it is a step-down method."""
     name = str(method).lower().replace("_", "-")
     if name not in SIMES_TESTS and name not in STEP_DOWN:

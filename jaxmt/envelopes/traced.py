@@ -15,8 +15,8 @@ from jaxmt.correction.traced import as_jax_values, as_level
 from jaxmt.envelopes import closure
 from jaxmt.envelopes.bound import Bound
 from jaxmt.envelopes.closure import LocalTests, Passes
-from jaxmt.methods import Method
-from jaxmt.methods.record import Family
+from jaxmt.methods.family import Family
+from jaxmt.methods.kinds import Stepwise
 
 
 def _allowed(ordered: jax.Array, passes: Passes, thresholds: int, used: Size, most_nulls: Size) -> jax.Array:
@@ -93,7 +93,7 @@ def _envelope(
 
 
 def posthoc_traced(
-    p: Data, record: Method | None, rate: FDP, alpha: Scalar, scale: Scale, n: int | None, **facts: Any
+    p: Data, record: Stepwise | None, rate: FDP, alpha: Scalar, scale: Scale, n: int | None, **facts: Any
 ) -> Bound:
     with in_callers_program():
         values = jnp.atleast_1d(as_jax_values(p, scale))

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from jaxmt._jax.arrays import matmul, namespace
-from jaxmt._jax.lazy_pytree import LazyPytree
+from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import ArrayT
 
 _FEW_COLUMNS = 8
@@ -30,16 +30,15 @@ def _sum_of_columns(products: ArrayT, columns: range, lanes: int) -> ArrayT:
     return reduce(operator.add, others, first)  # XLA fuses slices with what follows, but not a reduction
 
 
+@pytree("by_feature", "columns")
 @dataclass(frozen=True)
-class LinearScores(LazyPytree):
+class LinearScores:
     """The share of what the covariates leave of a feature that the tested columns explain. It rises with |t| and F."""
 
     by_feature: Any  # (feature, sample): residuals of length 1
     columns: Any  # (sample, column): the orthonormal design
     signed: bool  # whether a negative contrast counts as the least significant
     covariates: int = 0  # how many of the columns, which come last
-
-    _LEAVES = "by_feature", "columns"
 
     @property
     def dtype(self) -> np.dtype:
@@ -85,6 +84,7 @@ class LinearScores(LazyPytree):
         return 1.01 * absolute, 1.01 * relative
 
 
+@pytree("by_feature", "columns")
 @dataclass(frozen=True)
 class WelchScores(LinearScores):
     """A share too, of a sum of squares in which the groups weigh differently. The second column has those weights."""

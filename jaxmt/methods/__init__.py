@@ -1,7 +1,7 @@
-"""The named methods. Each is one record, in its family's file; everything else in the package asks the record."""
+"""The named methods. Each is one object of a kind in `kinds`, in the file of the rate that it controls."""
 
 from jaxmt.methods.criterion import MAX_N, check_size
-from jaxmt.methods.record import Method
+from jaxmt.methods.kinds import Method
 from jaxmt.methods.registry import COMPARED_METHODS, DEFAULT_METHOD, METHODS, PAPER_METHODS, find_method, procedure
 
 __all__ = [

@@ -1,14 +1,12 @@
 """From a name, a `Procedure` or a `Rule` to a method, for every caller. A name needs no JAX."""
 
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
 from jaxmt._host import checks
 from jaxmt._host.runtime import warn
 from jaxmt._jax.types import on_first_use
 from jaxmt.core.rates import FDP, Rate
-from jaxmt.methods.record import Family, Method
+from jaxmt.methods.kinds import Method, Stepwise, Tabulated
 from jaxmt.methods.registry import MethodName, find_method, procedure
 
 if TYPE_CHECKING:
@@ -27,34 +25,37 @@ DEFAULT_GAMMA, DEFAULT_K = 0.05, 1
 
 
 class Choice(NamedTuple):
-    """A method with its error rate, and the user's own object if it came from one."""
+    """A method as the user gave it."""
 
-    method: Method
+    name: str
     rate: Rate
-    procedure: "Procedure | None" = None
-    rule: "Rule | None" = None
+    assumes: str | None
+    method: Method | None  # None for a rule
+    own: Any = None  # the user's own object, if it was no name
+    n: int | None = None  # if it is for one n only
 
     def check_size(self, n: int, of: str = "the model") -> None:
-        if self.procedure is not None and self.procedure.n != n:
-            raise ValueError(f"{self.method.name} is for n = {self.procedure.n}, but {of} has n = {n}")
+        if self.n not in (None, n):
+            raise ValueError(f"{self.name} is for n = {self.n}, but {of} has n = {n}")
 
     def as_procedure(self, n: int, caller: str) -> "Procedure":
         """For a caller that needs thresholds of the form α · c."""
-        if self.procedure is not None:
-            self.check_size(n)
-            return self.procedure
-        if not self.method.has_constants:
-            name = self.method.name
-            raise ValueError(f"{caller} needs thresholds of the form alpha * c, which {name} lacks; see jaxmt.simulate")
+        if not isinstance(self.method, Stepwise):
+            raise ValueError(
+                f"{caller} needs thresholds of the form alpha * c, which {self.name} lacks; see jaxmt.simulate"
+            )
+        self.check_size(n)
+        if self.own is not None:
+            return cast("Procedure", self.own)
         return procedure(
-            cast(MethodName, self.method.name), n, gamma=getattr(self.rate, "gamma", 0), k=getattr(self.rate, "k", 1)
+            cast(MethodName, self.name), n, gamma=getattr(self.rate, "gamma", 0), k=getattr(self.rate, "k", 1)
         )
 
     def warn_of_idle_rate(self, gamma: float, k: int) -> None:
         """For callers whose `gamma` and `k` serve a name alone. Their defaults cannot be told from no value."""
-        if self.procedure is None and self.rule is None:
+        if self.own is None:
             return
-        asked, kind = FDP(gamma, k), "Rule" if self.procedure is None else "Procedure"
+        asked, kind = FDP(gamma, k), type(self.own).__name__
         for name, value, default in (("gamma", float(asked.gamma), DEFAULT_GAMMA), ("k", asked.k, DEFAULT_K)):
             if value not in (default, float(getattr(self.rate, name, default))):
                 warn(f"{name} = {value:g} has no effect on a {kind}, which brings its own rate, {self.rate}")
@@ -65,19 +66,15 @@ def choose_method(given: MethodLike, gamma: float | None = None, k: int | None =
         if checks.is_traced([gamma, k]):
             raise ValueError("gamma and k fix a method's constants, so they cannot be traced; mark them as static")
         method = find_method(given)
-        return Choice(method, method.rate(DEFAULT_GAMMA if gamma is None else gamma, DEFAULT_K if k is None else k))
+        rate = method.rate(DEFAULT_GAMMA if gamma is None else gamma, DEFAULT_K if k is None else k)
+        return Choice(method.name, rate, method.assumes, method)
     from jaxmt.core.procedure import Procedure, check_own_reject
     from jaxmt.core.rule import Rule
 
     if isinstance(given, Rule):
-        return Choice(Method(given.label, str(given.rate), "up", "a user's rule"), given.rate, rule=given)
+        return Choice(given.label, given.rate, "what the rule assumes", None, given)
     if not isinstance(given, Procedure):
         hint = "; wrap a function as jaxmt.Rule(function, rate)" if callable(given) else ""
         raise ValueError(f"expected a method's name, a jaxmt.Procedure or a jaxmt.Rule, got {given!r}{hint}")
     check_own_reject(given)
-
-    def constants(family: Family, count: int) -> np.ndarray:
-        return checks.constants(given.constants)[:count]
-
-    facts = given.label, str(given.rate), given.step, "a user's procedure"
-    return Choice(Method(*facts, constants=constants, assumes=given.assumes, needs_static_n=True), given.rate, given)
+    return Choice(given.label, given.rate, given.assumes, Tabulated.of(given.constants, given.step), given, given.n)

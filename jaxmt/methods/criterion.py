@@ -1,7 +1,7 @@
 """The methods that Döhler's criterion makes valid under any dependence: rescaled, and improved by the LP."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Literal, TypeAlias, TypeVar
 
@@ -9,12 +9,13 @@ import numpy as np
 
 from jaxmt import lp
 from jaxmt._jax.arrays import namespace
-from jaxmt._jax.types import Array, Step
+from jaxmt._jax.pytree import pytree
+from jaxmt._jax.types import Array, ArrayT, Step
 from jaxmt.core.staircase import staircase
-from jaxmt.methods import fdr
-from jaxmt.methods.fdp import lehmann_romano
-from jaxmt.methods.fdr import benjamini_hochberg, benjamini_yekutieli
-from jaxmt.methods.record import Family, Method, by_largest_weights
+from jaxmt.methods.false_discovery_proportion import lehmann_romano
+from jaxmt.methods.false_discovery_rate import BH, BenjaminiYekutieli
+from jaxmt.methods.family import Family
+from jaxmt.methods.kinds import Method, Stepwise, against_largest_weights
 
 MAX_N = 20_000_000
 T = TypeVar("T")
@@ -45,34 +46,40 @@ def memoised(function: Callable[[Any, Family], T]) -> Callable[[Any, Family], T]
     return choose
 
 
+@pytree()
 @dataclass(frozen=True)
-class _Recipe:
-    """Constants that are worked out for all n ranks at once."""
+class ByCriterion(Stepwise):
+    """Its constants are worked out for all n ranks at once: from a start, rescaled, and with `without_lp` improved."""
 
-    name: str
-    start: Callable[[Family, int], np.ndarray]
-    rescaled: bool
+    start: Callable[[Family, int], Array]
+    is_rescaled: bool = True
 
-    def __call__(self, family: Family, count: int) -> Array:
-        method, weights = _BY_NAME[self.name], family.largest_weights
-        check_size(method, family.n)
-        if weights is not None and not method.without_lp:
-            # With i nulls, their weights add up to at most `means` times i, and so does row i of the criterion.
-            constants = _all_constants(self, family._replace(largest_weights=None))
-            bounds, xp = staircase(family.n, family.rate, method.step).matvec(constants), namespace(weights.means)
-            constants, bounds = (xp.asarray(table, weights.means.dtype) for table in (constants, bounds))
-            return constants[:count] / (weights.means * bounds).max()
-        return _all_constants(self, family)[:count]
+    needs_static_n = True
+
+    def constants(self, family: Family, count: int) -> Array:
+        check_size(self, family.n)
+        weights = family.largest_weights
+        if weights is None or self.without_lp:
+            return _all_constants(self, family)[:count]
+        # With i nulls, their weights add up to at most `means` times i, and so does row i of the criterion.
+        constants = _all_constants(self, family._replace(largest_weights=None))
+        bounds = staircase(family.n, family.rate, self.step).matvec(constants)
+        constants, bounds = (
+            namespace(weights.means).asarray(each, weights.means.dtype) for each in (constants, bounds)
+        )
+        return constants[:count] / (weights.means * bounds).max()
+
+    def weighted_constants(self, family: Family, weights: ArrayT) -> Array:
+        return against_largest_weights(self, family._replace(n=weights.shape[-1]), weights)
 
 
 @memoised
-def _all_constants(recipe: _Recipe, family: Family) -> np.ndarray:
-    method, budget = _BY_NAME[recipe.name], family.budget
-    constants = recipe.start(family, family.n)
+def _all_constants(method: ByCriterion, family: Family) -> np.ndarray:
+    constants, budget = np.asarray(method.start(family, family.n)), family.budget
     a = staircase(family.n, family.rate, method.step)
     if family.largest_weights is not None:
         a = a.with_rows_times(family.largest_weights.means)
-    if recipe.rescaled:
+    if method.is_rescaled:
         constants /= a.matvec(constants).max()
     if method.without_lp:
         from jaxmt.lp.improve import default_tolerance, improve_on
@@ -85,45 +92,38 @@ def _all_constants(recipe: _Recipe, family: Family) -> np.ndarray:
     return constants
 
 
-def _method(
-    name: str, controls: str, step: Step, summary: str, start: Any, *, rescaled: bool, without_lp: str | None = None
-) -> Method:
-    recipe = _Recipe(name, start, rescaled)
-    weighted = None if controls == "FDR" else by_largest_weights(recipe)
-    return Method(
-        name, controls, step, summary, constants=recipe, weighted=weighted, without_lp=without_lp, needs_static_n=True
-    )
+def _without_weights(family: Family, count: int) -> Array:
+    """Lehmann and Romano's constants as a start. The criterion's rows allow for any weights."""
+    return lehmann_romano(family._replace(largest_weights=None), count)
 
 
-def _rescaled_and_improved() -> list[Method]:
+def _rescaled_and_improved() -> Iterator[ByCriterion]:
     steps: dict[str, Step] = {"su": "up", "sd": "down"}
-    bases = {"bh": ("Benjamini-Hochberg", benjamini_hochberg), "rs": ("Lehmann-Romano", lehmann_romano)}
-    return [
-        _method(
-            f"{prefix}-{base}-{suffix}" + ("-mod" if improved else ""),
-            controls,
-            step,
-            f"{authors} constants, rescaled" + (" and improved by the LP" if improved else ""),
-            start,
-            rescaled=True,
-            without_lp=f"{prefix}-{base}-{suffix}" if improved else None,
-        )
-        for prefix, controls in (("fdp", "FDP"), ("kfwer", "k-FWER"))
-        for suffix, step in steps.items()
-        for base, (authors, start) in bases.items()
-        for improved in (False, True)
-    ]
+    bases = {"bh": ("Benjamini-Hochberg", BH.constants), "rs": ("Lehmann-Romano", _without_weights)}
+    for prefix, controls in (("fdp", "FDP"), ("kfwer", "k-FWER")):
+        for suffix, step in steps.items():
+            for base, (authors, start) in bases.items():
+                name, summary = f"{prefix}-{base}-{suffix}", f"{authors} constants, rescaled"
+                yield (plain := ByCriterion(name, controls, step, summary, start, takes_weights=True))
+                yield replace(plain, name=f"{name}-mod", summary=f"{summary} and improved by the LP", without_lp=name)
+
+
+def _by_the_lp_alone(name: str, summary: str, start: Callable[[Family, int], Array]) -> ByCriterion:
+    return ByCriterion(
+        name, "FDP", "down", summary, start, is_rescaled=False, takes_weights=True, without_lp="fdp-rs-sd"
+    )
 
 
 def _zeros(family: Family, count: int) -> np.ndarray:
     return np.zeros(count)
 
 
-def _blend(family: Family, count: int) -> np.ndarray:
-    free, best = (_BY_NAME[name].constants for name in ("fdp-free-sd", "fdp-bh-sd-mod"))
-    assert free and best
-    return (free(family, count) + best(family, count)) / 2
+def _blend(family: Family, count: int) -> Array:
+    return (_FREE.constants(family, count) + _RESCALED["fdp-bh-sd-mod"].constants(family, count)) / 2
 
+
+_RESCALED = {method.name: method for method in _rescaled_and_improved()}
+_FREE = _by_the_lp_alone("fdp-free-sd", "the LP from zero; starts as Holm", _zeros)
 
 Name: TypeAlias = Literal[
     "fdp-bh-su", "fdp-bh-su-mod", "fdp-rs-su", "fdp-rs-su-mod",
@@ -134,15 +134,9 @@ Name: TypeAlias = Literal[
 ]  # fmt: skip
 
 METHODS = [
-    *_rescaled_and_improved(),
-    *(
-        _method(name, "FDP", "down", summary, start, rescaled=False, without_lp="fdp-rs-sd")
-        for name, summary, start in (
-            ("fdp-free-sd", "the LP from zero; starts as Holm", _zeros),
-            ("fdp-blend-sd", "between fdp-free-sd and fdp-bh-sd-mod", _blend),
-        )
-    ),
-    Method("fdr-by-su", "FDR", "up", "Benjamini-Yekutieli", constants=benjamini_yekutieli, formula=fdr.by_formula),
-    _method("fdr-gr-sd", "FDR", "down", "Guo-Rao", benjamini_hochberg, rescaled=True),
+    *_RESCALED.values(),
+    _FREE,
+    _by_the_lp_alone("fdp-blend-sd", "between fdp-free-sd and fdp-bh-sd-mod", _blend),
+    BenjaminiYekutieli("fdr-by-su", "FDR", "up", "Benjamini-Yekutieli"),
+    ByCriterion("fdr-gr-sd", "FDR", "down", "Guo-Rao", BH.constants),
 ]
-_BY_NAME = {method.name: method for method in METHODS}

@@ -10,17 +10,24 @@ import numpy as np
 
 from jaxmt import lp
 from jaxmt._host import checks
-from jaxmt.methods import criterion, fdp, fdr, fwer
+from jaxmt.methods import criterion, false_discovery_proportion, false_discovery_rate, familywise
 from jaxmt.methods.criterion import check_size, memoised
-from jaxmt.methods.record import Budget, Family, Method
+from jaxmt.methods.family import Budget, Family
+from jaxmt.methods.kinds import Method, Stepwise
 
 if TYPE_CHECKING:
     from jaxmt.core.procedure import Procedure
 
-MethodName: TypeAlias = Literal[criterion.Name, fdp.Name, fwer.Name, fdr.Name]
+MethodName: TypeAlias = Literal[
+    criterion.Name, false_discovery_proportion.Name, familywise.Name, false_discovery_rate.Name
+]
 """The methods that `jaxmt methods` lists, and their usual names in R and statsmodels."""
 
-METHODS = {method.name: method for family in (criterion, fdp, fwer, fdr) for method in family.METHODS}
+METHODS: dict[str, Method] = {
+    method.name: method
+    for family in (criterion, false_discovery_proportion, familywise, false_discovery_rate)
+    for method in family.METHODS
+}
 DEFAULT_METHOD: MethodName = "fdp-bh-sd-mod"
 PAPER_METHODS: tuple[MethodName, ...] = (
     *("fdp-bh-su", "fdp-bh-su-mod", "fdp-rs-su", "fdp-rs-su-mod", "fdr-by-su"),
@@ -50,10 +57,9 @@ def find_method(name: object, other_names: tuple[str, ...] = ()) -> Method:
 
 
 @memoised
-def _procedure(method: Method, family: Family) -> Procedure:
+def _procedure(method: Stepwise, family: Family) -> Procedure:
     from jaxmt.core.procedure import Procedure
 
-    assert method.constants is not None
     constants = method.constants(family, family.n) if family.n else np.zeros(0)
     return Procedure(constants, family.rate, method.step, name=method.name, assumes=method.assumes)
 
@@ -98,7 +104,7 @@ def procedure(
     """
     found = find_method(method)
     n, rate = checks.whole_number(n, "n", 0), found.rate(gamma, k)
-    if not found.has_constants:
+    if not isinstance(found, Stepwise):
         raise ValueError(f"{found.name} has no thresholds of the form alpha * c; give its name to jaxmt.correct")
     check_size(found, n)
     max_iterations, max_seconds = lp.check_budget(max_iterations, max_seconds)

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from jaxmt.envelopes.bound import Envelope
-from jaxmt.methods.record import ranks
+from jaxmt.methods.family import ranks
 from jaxmt.resampling import kernel
 from jaxmt.resampling.observed import Observed
 from jaxmt.resampling.runner import Runner

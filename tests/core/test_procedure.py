@@ -66,8 +66,8 @@ def test_cpu_kernels_equal_the_accelerator_path(dtype, step):
     np.testing.assert_array_equal(procedure.adjust(p), expected)
     np.testing.assert_array_equal(procedure.reject(p, 0.1), expected <= 0.1)
     np.testing.assert_array_equal(np.isnan(expected), np.isnan(p))
-    thresholds = stepwise._thresholds(jnp.asarray(procedure.constants, dtype), jnp.asarray(0.1, dtype))
-    np.testing.assert_array_equal(stepwise.reject_by_sorting(jnp.asarray(p), thresholds, step), expected <= 0.1)
+    plain = stepwise.reject_by_sorting(jnp.asarray(p), jnp.asarray(procedure.constants, dtype), 0.1, step)
+    np.testing.assert_array_equal(plain, expected <= 0.1)
 
 
 @steps

@@ -11,9 +11,8 @@ from jaxmt._host.plain_data import KIND
 
 MOVED = {
     "jaxmt.catalogue": ["jaxmt.methods"],
+    "jaxmt.core.relaxation": ["jaxmt.correction.soft"],
     "jaxmt.power.average_power": ["jaxmt.power.exact.average_power"],
-    "jaxmt.power.compared": ["jaxmt.power.simulation.compared"],
-    "jaxmt.power.estimates": ["jaxmt.power.planning.estimates"],
     "jaxmt.power.plan": ["jaxmt.power.planning.result"],
     "jaxmt.power.results": ["jaxmt.power.simulation.results"],
 }
@@ -40,6 +39,14 @@ def _part_of(kind: str, fields: str) -> type:
 # What old pickles name, and no module holds any longer.
 GONE: dict[str, dict[str, Any]] = {
     "jaxmt._labels": {"Labels": _part_of("Labels", "names codes")},
+    "jaxmt.methods.fdr": {"_bh_formula": None, "_storey": None},
+    "jaxmt.methods.hommel": {"adjust": None, "cutoff": None},
+    "jaxmt.methods.record": {"Method": _Fields},
+    "jaxmt.power.compared": {
+        "ComparedMethod": _tuple_of("name rate alpha thresholds step_up adaptive rule traced_rule assumes")
+    },
+    "jaxmt.power.estimates": {"Goal": _tuple_of("method power at_least reps seed")},
+    "jaxmt.power.plan": {"Sampling": _part_of("Sampling", "model groups ratio")},
     "jaxmt.resampling.design": {"Design": _tuple_of("labels codes blocks")},
     "jaxmt.resampling.kernels": {"Contrasts": _Fields, "UsersStatistic": _Fields},
     "jaxmt.resampling.passes": {"Passes": _tuple_of("statistic features floats table x64 chunk progress")},
@@ -62,10 +69,10 @@ class _Forwarder:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        vars(module).update(GONE.get(module.__name__, {}))
         for home in MOVED.get(module.__name__, ()):
             contents = vars(importlib.import_module(home)).items()
             vars(module).update((name, value) for name, value in contents if not name.startswith("__"))
+        vars(module).update(GONE.get(module.__name__, {}))
 
 
 def forward_old_modules() -> None:

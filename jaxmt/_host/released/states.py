@@ -61,3 +61,20 @@ def resampled_as_today(state: dict[str, Any]) -> dict[str, Any]:
             "tail": tail if isinstance(tail, dict) else {KIND: "KnownTail", "scores": tail[0], "log_p": tail[1]},
         }
     return state
+
+
+def plan_as_today(state: dict[str, Any]) -> dict[str, Any]:
+    """The goal held its method as it was set up for a study. Now it holds the method as a user would give it."""
+    goal = state["_goal"]
+    if KIND in goal:
+        return state
+    old = goal["method"]
+    method = old["rule"] or (old["adaptive"] and old["adaptive"].name)
+    if method is None:
+        method = {name: old[name] for name in ("rate", "name", "assumes")}
+        method |= {
+            KIND: "Procedure",
+            "constants": old["thresholds"] / old["alpha"],
+            "step": "up" if old["step_up"] else "down",
+        }
+    return state | {"_goal": goal | {KIND: "Goal", "method": method, "alpha": old["alpha"], "gamma": None, "k": None}}

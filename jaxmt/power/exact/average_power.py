@@ -27,7 +27,7 @@ from jaxmt._jax.types import Array, PyTree, Scalar
 from jaxmt._jax.versions import varying_like, x64_enabled
 from jaxmt.core.procedure import check_alpha
 from jaxmt.methods.choice import ProcedureLike, choose_method
-from jaxmt.methods.record import Family
+from jaxmt.methods.family import Family
 from jaxmt.power.exact import first_passage, quadrature
 from jaxmt.power.models import RandomEffect, StudentT, one_factor
 from jaxmt.power.models.base import check_model
@@ -279,8 +279,11 @@ def sizes_for(model: OneFactor, step: str, thresholds: Array, max_ranks: int, to
 def _thresholds(given: ProcedureLike, n: int, alpha: Scalar, gamma: float, k: int) -> tuple[Any, str]:
     choice = choose_method(given, gamma, k)
     choice.warn_of_idle_rate(gamma, k)
-    if choice.method.thresholds is not None and not checks.is_traced(alpha):
-        return choice.method.thresholds(Family(n, choice.rate), checks.level(alpha)), choice.method.step
+    method = choice.method
+    if method is not None and not method.has_constants and not checks.is_traced(alpha):
+        thresholds = method.thresholds(Family(n, choice.rate), checks.level(alpha))
+        if thresholds is not None:
+            return thresholds, method.step
     procedure, alpha = choice.as_procedure(n, "exact_power"), check_alpha(alpha)
     if np.ndim(procedure.constants) != 1:
         raise ValueError("exact_power takes one procedure; map over a stack with jax.vmap")

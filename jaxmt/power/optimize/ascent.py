@@ -15,7 +15,7 @@ from jaxmt._jax.pytree import replace_unchecked
 from jaxmt._jax.types import PyTree, Scalar
 from jaxmt.core.criterion import bounds
 from jaxmt.core.procedure import Procedure
-from jaxmt.core.relaxation import safe_log
+from jaxmt.core.soft_steps import safe_log
 from jaxmt.core.validity import largest_bound
 from jaxmt.lp.problem import Slack
 

@@ -11,7 +11,7 @@ from jaxmt._jax.cpu.lapack import one_matrix_at_a_time
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.user_functions import TracedFunction, trace
 from jaxmt.core.procedure import Procedure
-from jaxmt.core.relaxation import safe_log, soft_reject_sorted
+from jaxmt.core.soft_steps import safe_log, soft_reject_sorted
 from jaxmt.power.exact import average_power
 from jaxmt.power.models import Model
 from jaxmt.power.models.base import DRAW_WITH_JAX

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmt.methods.choice import MethodLike, choose_method
 from jaxmt.power.exact.average_power import TOLERANCE, OutOfBudget, concrete_power
 from jaxmt.power.models import Shifted, one_factor
-from jaxmt.power.simulation.compared import ComparedMethod, Job
+from jaxmt.power.simulation.compared import ComparedMethod, Job, compared_method
 from jaxmt.power.simulation.engine import Study
 from jaxmt.power.simulation.front_door import cheaper_sampler
 from jaxmt.power.simulation.precision import FEWEST_REPS, STRATA, inflation
@@ -18,19 +19,25 @@ _ROUNDING = 1e-12
 
 
 class Goal(NamedTuple):
-    method: ComparedMethod
+    method: MethodLike
+    alpha: float
+    gamma: float | None
+    k: int | None
     power: float
     at_least: int | None  # true rejections, whose chance is then the power
     reps: int  # the most for one design
     seed: np.ndarray
+
+    def compared(self, n: int) -> ComparedMethod:
+        return compared_method(choose_method(self.method, self.gamma, self.k), n, self.alpha)
 
 
 def single_step_power(threshold: float, model: Shifted) -> float:
     return float(model.expected_within(np.array([threshold]))[0] / (model.n - model.nulls))
 
 
-def _without_simulation(goal: Goal, model: Any) -> tuple[float, float] | None:
-    thresholds = goal.method.thresholds
+def _without_simulation(goal: Goal, method: ComparedMethod, model: Any) -> tuple[float, float] | None:
+    thresholds = method.thresholds
     if thresholds is None or not model.built_in or (goal.at_least and model.n - model.nulls > 1):
         return None
     if thresholds[0] == thresholds[-1]:
@@ -38,7 +45,7 @@ def _without_simulation(goal: Goal, model: Any) -> tuple[float, float] | None:
     if model.n > _LARGEST_EXACT or one_factor.why_not_one_factor(model) or model.rho > 0.99:
         return None
     try:
-        power = concrete_power(thresholds, "up" if goal.method.step_up else "down", model, one_shape=True)
+        power = concrete_power(thresholds, "up" if method.step_up else "down", model, one_shape=True)
     except OutOfBudget:
         return None
     return power, TOLERANCE / 10
@@ -48,13 +55,13 @@ class PowerEstimate:
     """In closed form, exact, or from a simulation that `refine` takes further."""
 
     def __init__(self, goal: Goal, model: Shifted) -> None:
-        self.goal, self.model = goal, model
+        self.goal, self.model, self.method = goal, model, goal.compared(model.n)
         self.study: Study | None = None
-        if known := _without_simulation(goal, model):
+        if known := _without_simulation(goal, self.method, model):
             self.power, self.se = known
             return
-        job = Job([goal.method], goal.seed, STRATA if goal.reps >= FEWEST_REPS else 1, None)
-        self.study = Study(job, [model], cheaper_sampler([goal.method], [model]), None, None, at_least=goal.at_least)
+        job = Job([self.method], goal.seed, STRATA if goal.reps >= FEWEST_REPS else 1, None)
+        self.study = Study(job, [model], cheaper_sampler([self.method], [model]), None, None, at_least=goal.at_least)
         self._extend(FEWEST_REPS)
 
     def _extend(self, reps: float) -> None:
@@ -62,7 +69,7 @@ class PowerEstimate:
         study, strata = self.study, self.study.job.strata
         study.extend(min(math.ceil(reps / strata), self.goal.reps // strata) * strata)
         estimates = study.accumulators[0].estimates()
-        least = least_errors([self.goal.method], self.model, study.accumulators[0], estimates, study.reps)[0, 0]
+        least = least_errors([self.method], self.model, study.accumulators[0], estimates, study.reps)[0, 0]
         if self.goal.at_least:  # the margins bound the average power alone
             least = FEW_EVENTS / study.reps
         self.power = float(estimates.mean[0, 0])

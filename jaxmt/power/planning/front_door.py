@@ -20,7 +20,7 @@ from jaxmt.power.models.effects import Effect, checked_effect, effect_law
 from jaxmt.power.planning.estimates import Goal, PowerEstimate, single_step_power
 from jaxmt.power.planning.result import Plan, Sampling
 from jaxmt.power.planning.search import LARGEST_EFFECT, LARGEST_SAMPLE, OutOfReach, least_effect, least_sample
-from jaxmt.power.simulation.compared import compared_method
+from jaxmt.power.simulation.compared import ComparedMethod, compared_method
 from jaxmt.power.simulation.precision import MAX_REPS, check_reps
 
 _SETTLED = 3  # standard errors between the goal and each of the two powers that decide
@@ -37,7 +37,7 @@ def _goal(
     seed: Seed,
     gamma: float,
     k: int,
-) -> Goal:
+) -> tuple[Goal, ComparedMethod]:
     check_model(model)
     if not isinstance(model, Shifted) or model.nulls == model.n:
         raise ValueError("planning needs a model with an effect and at least one false hypothesis")
@@ -52,7 +52,7 @@ def _goal(
     method = compared_method(choice, model.n, checks.level(alpha))
     if method.thresholds is not None and not method.thresholds[-1 if method.step_up else 0]:
         raise ValueError(f"no effect gives {method.name} any power, since its thresholds start at 0")
-    return Goal(method, power, at_least, reps, seed_words(seed))
+    return Goal(given, method.alpha, gamma, k, power, at_least, reps, seed_words(seed)), method
 
 
 def _sampling(model: Shifted, groups: int, ratio: float) -> Sampling:
@@ -63,22 +63,22 @@ def _sampling(model: Shifted, groups: int, ratio: float) -> Sampling:
     return Sampling(model, int(groups), Fraction(float(ratio)).limit_denominator(10**6) or Fraction(float(ratio)))
 
 
-def _out_of_reach(goal: Goal, effect_size: Effect, sides: int, most: float) -> ValueError:
+def _out_of_reach(goal: Goal, method: ComparedMethod, effect_size: Effect, sides: int, most: float) -> ValueError:
     values, shares = effect_law(effect_size)
     hopeless = shares[(values == 0) | ((values < 0) & (sides == 1))].sum()
     reason = f", since {hopeless:.0%} of the effects are 0{' or negative' if sides == 1 else ''}" if hopeless else ""
     return ValueError(
-        f"no sample of up to {LARGEST_SAMPLE:.0e} gives {goal.method.name} a power of {goal.power:g}; up to there "
+        f"no sample of up to {LARGEST_SAMPLE:.0e} gives {method.name} a power of {goal.power:g}; up to there "
         f"it levels off at {most:.3g} or below{reason}"
     )
 
 
-def _first_guess(goal: Goal, sampling: Sampling, effect_size: Effect) -> int:
+def _first_guess(goal: Goal, method: ComparedMethod, sampling: Sampling, effect_size: Effect) -> int:
     """As for single tests, at the threshold where the method would stop."""
     model, (values, shares) = sampling.model, effect_law(effect_size)
     share = goal.power if goal.at_least is None else (goal.at_least - 0.5) / (model.n - model.nulls)
-    thresholds, rank = goal.method.thresholds, int(share * (model.n - model.nulls))
-    threshold = goal.method.alpha / model.n if thresholds is None else thresholds[rank]
+    thresholds, rank = method.thresholds, int(share * (model.n - model.nulls))
+    threshold = method.alpha / model.n if thresholds is None else thresholds[rank]
     critical, typical = -ndtri(np.clip(threshold, 1e-300, 0.5) / model.sides), np.abs(values) @ shares
     observations = (max(critical + ndtri(share), 0) / typical) ** 2 * (
         1 + 1 / sampling.ratio if sampling.groups == 2 else 1
@@ -138,19 +138,19 @@ def plan(
         >>> found.sample_size, round(found.achieved, 2), round(found.below, 2)
         (12, 0.82, 0.73)
     """
-    goal = _goal(procedure, model, alpha, power, at_least, reps, seed, gamma, k)
+    goal, method = _goal(procedure, model, alpha, power, at_least, reps, seed, gamma, k)
     sampling = _sampling(model, groups, ratio)
     effect_size = checked_effect(effect_size, model.n - model.nulls, "effect_size")
     values = effect_law(effect_size)[0]
     if not (values > 0 if model.sides == 1 else values != 0).any():
         wanted = "a positive number, since the tests are one-sided" if model.sides == 1 else "a number other than 0"
         raise ValueError(f"effect_size must be {wanted}, got {effect_size}")
-    if goal.method.thresholds is not None and model.built_in:
+    if method.thresholds is not None and model.built_in:
         # No stepwise method rejects beyond its last threshold, and by Markov's inequality that bounds `at_least` too.
-        most = single_step_power(goal.method.thresholds[-1], sampling.model_at(LARGEST_SAMPLE, effect_size))
+        most = single_step_power(method.thresholds[-1], sampling.model_at(LARGEST_SAMPLE, effect_size))
         most *= 1 if at_least is None else (model.n - model.nulls) / at_least
         if most < goal.power:
-            raise _out_of_reach(goal, effect_size, model.sides, most)
+            raise _out_of_reach(goal, method, effect_size, model.sides, most)
 
     def estimate_at(size: int) -> PowerEstimate:
         return PowerEstimate(goal, sampling.model_at(size, effect_size))
@@ -158,10 +158,10 @@ def plan(
     with progress_bar(None, "plan", "run", progress) as advance:
         try:
             size, known = least_sample(
-                estimate_at, sampling.smallest, _first_guess(goal, sampling, effect_size), advance
+                estimate_at, sampling.smallest, _first_guess(goal, method, sampling, effect_size), advance
             )
         except OutOfReach as stop:
-            raise _out_of_reach(goal, effect_size, model.sides, stop.power) from None
+            raise _out_of_reach(goal, method, effect_size, model.sides, stop.power) from None
     achieved, below = known[size], known.get(size - 1)
     return Plan(
         sample_size=size,
@@ -174,10 +174,10 @@ def plan(
         power=goal.power,
         at_least=goal.at_least,
         effect_size=effect_size,
-        method=goal.method.name,
-        rate=goal.method.rate,
-        alpha=goal.method.alpha,
-        assumes=goal.method.assumes,
+        method=method.name,
+        rate=method.rate,
+        alpha=method.alpha,
+        assumes=method.assumes,
         _goal=goal,
         _sampling=sampling,
     )
@@ -281,7 +281,7 @@ def detectable_effect(
         >>> round(jaxmt.detectable_effect("bonferroni", model, alpha=0.05, sample_size=12), 1)
         2.5
     """
-    goal = _goal(procedure, model, alpha, power, at_least, reps, seed, gamma, k)
+    goal, method = _goal(procedure, model, alpha, power, at_least, reps, seed, gamma, k)
     sampling = _sampling(model, groups, ratio)
     scale = 1.0
     if sample_size is not None:
@@ -293,6 +293,6 @@ def detectable_effect(
         return least_effect(lambda effect: PowerEstimate(goal, model.at(effect=effect))) / scale
     except OutOfReach as stop:
         raise ValueError(
-            f"no effect gives {goal.method.name} a power of {goal.power}; it levels off at {stop.power:.3g}, for a "
+            f"no effect gives {method.name} a power of {goal.power}; it levels off at {stop.power:.3g}, for a "
             f"statistic's mean of up to {LARGEST_EFFECT:.0e}"
         ) from None

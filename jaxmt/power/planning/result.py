@@ -5,13 +5,16 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmt._host.plain_data import packed, unpacked
+from jaxmt._host.released.states import plan_as_today
 from jaxmt._host.text import counted
 from jaxmt._jax.pytree import replace_unchecked
+from jaxmt.core.procedure import Procedure
 from jaxmt.core.rates import Rate
 from jaxmt.correction.result import guarantee
 from jaxmt.power.models import Factor, RandomEffect, Shifted
@@ -49,6 +52,9 @@ class Sampling(NamedTuple):
         effect = effect_size.times(scale) if isinstance(effect_size, RandomEffect) else np.multiply(effect_size, scale)
         df = {"df": float(size + self.second_group(size) - self.groups)} if self.uses_t_tests else {}
         return replace_unchecked(self.model, effect=effect, **df)
+
+
+_PARTS = Goal, Sampling, Procedure
 
 
 def _dependence(model: Shifted) -> str:
@@ -146,3 +152,9 @@ class Plan:
             f"{counted(model.n, 'hypothesis', 'hypotheses')} with {counted(model.n - model.nulls, 'effect')}. "
             f"{evidence}{doubt}. Then {guarantee(self.rate, self.alpha, self.assumes)}."
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return packed(vars(self), _PARTS)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(unpacked(plan_as_today(state), _PARTS))

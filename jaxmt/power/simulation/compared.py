@@ -14,7 +14,8 @@ from jaxmt.core.rates import Rate
 from jaxmt.core.rule import Rule
 from jaxmt.methods import check_size
 from jaxmt.methods.choice import Choice, MethodLike, choose_method
-from jaxmt.methods.record import Family, Method
+from jaxmt.methods.family import Family
+from jaxmt.methods.kinds import Method
 from jaxmt.power.models import Model
 
 NEEDS_CONCRETE = "simulate needs concrete arguments; under jit or grad use jaxmt.exact or jaxmt.soft_reject"
@@ -45,21 +46,18 @@ def _traced(rule: Rule, n: int) -> TracedFunction:
 
 
 def compared_method(choice: Choice, n: int, alpha: float) -> ComparedMethod:
-    method, rate, procedure, rule = choice
-    if rule is not None:
-        traced = _traced(rule, n) if rule.jit else None
-        return ComparedMethod(method.name, rate, alpha, rule=rule, traced_rule=traced, assumes="what the rule assumes")
+    compared, method = ComparedMethod(choice.name, choice.rate, alpha, assumes=choice.assumes), choice.method
+    if method is None:
+        return compared._replace(rule=choice.own, traced_rule=_traced(choice.own, n) if choice.own.jit else None)
     choice.check_size(n)
-    if procedure is None:
+    if choice.own is None:
         check_size(method, n)
-    elif checks.is_traced(procedure.constants):
+    elif checks.is_traced(jax.tree.leaves(method)):
         raise ValueError(NEEDS_CONCRETE)
-    if method.constants is not None:
-        thresholds = alpha * method.constants(Family(n, rate), n)
-    else:
-        thresholds = None if method.thresholds is None else method.thresholds(Family(n, rate), alpha)
-    adaptive = method if thresholds is None else None
-    return ComparedMethod(method.name, rate, alpha, thresholds, method.step == "up", adaptive, assumes=method.assumes)
+    thresholds = method.thresholds(Family(n, choice.rate), alpha)
+    return compared._replace(
+        thresholds=thresholds, step_up=method.step == "up", adaptive=method if thresholds is None else None
+    )
 
 
 def compared_methods(

@@ -3,7 +3,7 @@
 Rows are padded to a width and procedures to a capacity, with the true numbers as data, so that few shapes compile.
 """
 
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,10 @@ from jax import lax
 
 from jaxmt._jax.cpu import lanes, replicates
 from jaxmt._jax.types import ArrayT, PyTree
-from jaxmt.methods import Method, traced
+from jaxmt.core.rates import FWER
+from jaxmt.core.scales import SCALES
+from jaxmt.methods.family import Setting
+from jaxmt.methods.kinds import ByCutoff, Method
 
 
 class Steps(NamedTuple, Generic[ArrayT]):
@@ -57,7 +60,7 @@ def stepwise(steps: Steps, keys: jax.Array) -> jax.Array:
     return jnp.stack([false_rejections.T, rejections.T], axis=2)
 
 
-def _count(rejected: jax.Array, nulls: jax.Array) -> jax.Array:
+def _count(rejected: Any, nulls: jax.Array) -> jax.Array:
     both = (rejected & _is_null(rejected, nulls), rejected)
     return jnp.stack([marks.sum(axis=1, dtype=jnp.int32) for marks in both], axis=1)[:, None]
 
@@ -66,8 +69,8 @@ def adaptive(shared: PyTree, block: tuple[jax.Array, jax.Array | None], *, metho
     """V and R of a method that looks at the data. One that sorts gets a sorted copy on a CPU, from the host."""
     (n, nulls, alpha, _), (p, ordered) = shared, block
     n, alpha = n.astype(p.dtype), alpha.astype(p.dtype)
-    if ordered is None or method.cutoff is None:
-        return _count(traced.reject(method, p, jnp.full(len(p), n), alpha), nulls)
+    if ordered is None or not isinstance(method, ByCutoff):
+        return _count(method.reject(p, Setting(FWER(), SCALES["p"], n), alpha), nulls)
     cutoff, group = method.cutoff, replicates.lanes_at_once(p)
 
     def cutoffs(rows: jax.Array) -> jax.Array:

@@ -22,6 +22,7 @@ from jaxmt._jax.cpu.host import sort_on_host, sorted_copy
 from jaxmt._jax.devices import Devices, Kernel
 from jaxmt._jax.pytree import replace_unchecked
 from jaxmt._jax.types import Array, PyTree
+from jaxmt.methods.kinds import ByCutoff
 from jaxmt.power.models import Model, random
 from jaxmt.power.models.effects import RandomEffect, effect_uniforms, is_per_hypothesis
 from jaxmt.power.models.traced import in_float32
@@ -209,7 +210,7 @@ class DrawSampler:
         shared = self.model, self.points[0]
         p_values = self.devices.kernel(_p_values, shared, self.noise.out, width=self.width, dtype=dtype)
         records = (self.job.methods[column].adaptive for column in columns)
-        with_sorted = self.devices.cpu and any(record and record.cutoff for record in records)
+        with_sorted = self.devices.cpu and any(isinstance(record, ByCutoff) for record in records)
         given = p_values.out, p_values.out if with_sorted else None
         deciders = [self._decider(self.job.methods[i], given) for i in columns]
 

@@ -1,13 +1,15 @@
 """Hommel's method: closed testing with Simes' test, in O(n log n)."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxmt._jax.arrays import arange_like, namespace, running_max
+from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import ArrayT, Scalar
 from jaxmt.core.scales import Scale
-from jaxmt.methods.record import Family
+from jaxmt.methods.family import Ranked
+from jaxmt.methods.kinds import ByCutoff
 
 if TYPE_CHECKING:
     import jax
@@ -95,20 +97,22 @@ def _hommel_of_family(ordered: ArrayT, n: Scalar, scale: Scale) -> ArrayT:
     return xp.minimum(xp.minimum(bound_at(cross - 1), bound_at(cross)), scale.one)
 
 
-def adjust(ordered: ArrayT, family: Family, scale: Scale) -> ArrayT:
-    if ordered.ndim == 1:
-        return _hommel_of_family(ordered, family.n, scale)
-    return namespace(ordered).stack([_hommel_of_family(row, float(family.n), scale) for row in ordered])
+@pytree()
+class Hommel(ByCutoff):
+    def adjust_sorted(self, ranked: Ranked) -> Any:
+        if ranked.values.ndim == 1:
+            return _hommel_of_family(ranked.values, ranked.family.n, ranked.scale)
+        return np.stack([_hommel_of_family(row, float(ranked.family.n), ranked.scale) for row in ranked.values])
 
+    @staticmethod
+    def cutoff(ordered: ArrayT, n: ArrayT, alpha: ArrayT) -> ArrayT:
+        """α / h, where h is the largest i whose i largest p-values pass Simes' test.
 
-def cutoff(ordered: ArrayT, n: ArrayT, alpha: ArrayT) -> ArrayT:
-    """α / h, where h is the largest i whose i largest p-values pass Simes' test.
-
-    Rank j rejects the set of size i once p_j ≤ α (i − n + j) / i, which can be solved for i, so one pass finds h.
-    """
-    xp = namespace(ordered)
-    above = n[None] - 1 - xp.expand_dims(arange_like(len(ordered), ordered), range(1, ordered.ndim))
-    gap = xp.where(ordered < alpha[None], alpha[None] - ordered, 1e-30)
-    place = xp.where(above > 0, xp.ceil(above * ordered / gap), 1)
-    smallest_rejected = xp.where(ordered <= alpha[None], above + xp.maximum(place, 1), xp.inf).min(axis=0)
-    return alpha / xp.clip(smallest_rejected - 1, 1, n)
+        Rank j rejects the set of size i once p_j ≤ α (i − n + j) / i, which can be solved for i, so one pass finds h.
+        """
+        xp = namespace(ordered)
+        above = n[None] - 1 - xp.expand_dims(arange_like(len(ordered), ordered), range(1, ordered.ndim))
+        gap = xp.where(ordered < alpha[None], alpha[None] - ordered, 1e-30)
+        place = xp.where(above > 0, xp.ceil(above * ordered / gap), 1)
+        smallest_rejected = xp.where(ordered <= alpha[None], above + xp.maximum(place, 1), xp.inf).min(axis=0)
+        return alpha / xp.clip(smallest_rejected - 1, 1, n)

@@ -1,14 +1,17 @@
 """The classical methods for the false discovery proportion."""
 
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from jaxmt._jax.arrays import namespace, running_max, special_functions, stop_gradient, while_loop
+from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Array, ArrayT
 from jaxmt.core.rates import FDR, fewest_errors
 from jaxmt.core.scales import Scale
-from jaxmt.methods.record import INDEPENDENCE, PRDS, SIMES, Family, Method, by_largest_weights, from_ratios
+from jaxmt.methods.family import Family, Ranked
+from jaxmt.methods.kinds import INDEPENDENCE, PRDS, SIMES, ByRank, Stepwise, against_largest_weights
+from jaxmt.methods.sorting import from_ratios
 
 
 def _errors_and_nulls(family: Family, count: int) -> tuple[ArrayT, ArrayT]:
@@ -22,11 +25,6 @@ def _errors_and_nulls(family: Family, count: int) -> tuple[ArrayT, ArrayT]:
 
 
 def lehmann_romano(family: Family, count: int) -> Array:
-    errors, n_null = _errors_and_nulls(family, count)
-    return errors / n_null
-
-
-def _weighted_lehmann_romano(family: Family, count: int) -> Array:
     errors, n_null = _errors_and_nulls(family, count)
     weights = family.largest_weights
     return errors / n_null / (1 if weights is None else weights.means[n_null.astype(np.int32) - 1])
@@ -71,35 +69,39 @@ def _adjust_guo_romano(ordered: ArrayT, family: Family, scale: Scale) -> ArrayT:
     return from_ratios(adjusted, "down", scale)
 
 
-def _guo_romano_thresholds(family: Family, alpha: float) -> np.ndarray:
-    from scipy.special import betaincinv
+@pytree()
+class LehmannRomano(Stepwise):
+    def constants(self, family: Family, count: int) -> Array:
+        return lehmann_romano(family, count)
 
-    errors, n_null = _errors_and_nulls(family, family.n)
-    return np.maximum.accumulate(betaincinv(errors, n_null - errors + 1, alpha))
+    def weighted_constants(self, family: Family, weights: ArrayT) -> Array:
+        return against_largest_weights(self, family, weights)
+
+
+@pytree()
+class GuoRomano(ByRank):
+    def adjust_sorted(self, ranked: Ranked) -> Any:
+        return _adjust_guo_romano(ranked.values, ranked.family, ranked.scale)
+
+    def thresholds(self, family: Family, alpha: float) -> np.ndarray:
+        from scipy.special import betaincinv
+
+        errors, n_null = _errors_and_nulls(family, family.n)
+        return np.maximum.accumulate(betaincinv(errors, n_null - errors + 1, alpha))
 
 
 Name: TypeAlias = Literal["lehmann-romano", "guo-romano"]
 
 METHODS = [
-    Method(
+    LehmannRomano(
         "lehmann-romano",
         "FDP",
         "down",
         "Lehmann-Romano, not rescaled",
-        constants=lehmann_romano,
-        weighted=by_largest_weights(_weighted_lehmann_romano),
+        takes_weights=True,
         assumes=SIMES,
         assumes_with_weights=PRDS,
         ignores_k=True,
     ),
-    Method(
-        "guo-romano",
-        "FDP",
-        "down",
-        "Guo-Romano, from binomial tails",
-        adjustment=_adjust_guo_romano,
-        thresholds=_guo_romano_thresholds,
-        assumes=INDEPENDENCE,
-        ignores_k=True,
-    ),
+    GuoRomano("guo-romano", "FDP", "down", "Guo-Romano, from binomial tails", assumes=INDEPENDENCE, ignores_k=True),
 ]

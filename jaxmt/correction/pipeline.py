@@ -1,0 +1,95 @@
+"""What every correction does: prepare, weigh, decide. It serves NumPy and JAX, with the families along `axis`.
+
+Nothing here checks a value. A concrete call has raised before, and a traced one withholds its result afterwards.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmt._jax.arrays import namespace, stop_gradient
+from jaxmt._jax.types import ArrayT
+from jaxmt.methods import Method
+from jaxmt.methods.family import Families, Setting
+
+
+class Decisions(NamedTuple):
+    """Adjusted values and thresholds are on the user's scale."""
+
+    reject: Any
+    adjusted: Any
+    count: Any
+    threshold: Any
+
+
+def prepare(values: ArrayT, setting: Setting, *, missing_count_as_one: bool = False) -> Families:
+    """To the inner scale, on which smaller is always more significant."""
+    xp, scale = namespace(values), setting.scale
+    inner = scale.flip(values)
+    if xp is not np:  # the checks of a concrete call bring back what rounding took past 1
+        inner = xp.where(inner > scale.one, scale.one, inner)
+    return Families(xp.where(xp.isnan(inner), scale.one, inner) if missing_count_as_one else inner)
+
+
+def to_mean_one(weights: ArrayT, members: ArrayT, axis: int) -> ArrayT:
+    """Over the `members` of each family. Equal weights become exactly 1, and large ones cannot overflow."""
+    xp = namespace(weights)
+    weights = xp.where(members & (weights >= 0) & (weights < xp.inf), weights, 0)
+    largest = stop_gradient(weights.max(axis=axis, keepdims=True, initial=0))  # it cancels
+    shares = weights / xp.where(largest > 0, largest, 1)
+    total = shares.sum(axis=axis, keepdims=True)
+    return shares * (members.sum(axis=axis, keepdims=True).astype(weights.dtype) / xp.where(total > 0, total, 1))
+
+
+def weigh(families: Families, weights: ArrayT | None, setting: Setting, axis: int) -> Families:
+    """The method then runs on p / w, which is infinite at a weight of 0."""
+    if weights is None:
+        return families
+    xp, scale = namespace(weights), setting.scale
+    is_missing = xp.isnan(families.values)
+    weights = to_mean_one(weights, ~is_missing, axis)
+    ratio = scale.over(xp.where(is_missing, scale.one, families.values), weights)  # a NaN would reach the gradient
+    return families._replace(values=xp.where(is_missing, xp.nan, xp.where(weights > 0, ratio, xp.inf)), weights=weights)
+
+
+def _adjusted(families: Families, method: Method, setting: Setting) -> Any:
+    return method.adjust(families, setting)
+
+
+def _quickly_rejected(p: Any, method: Method, alpha: Any, setting: Setting) -> Any:
+    return method.reject(p, setting, alpha)
+
+
+def _decide_in_jax(families: Families, method: Method, setting: Setting, level: Any, axis: int) -> tuple[Any, Any]:
+    """The two are computed apart wherever that is quicker, so that what the caller does not use costs nothing."""
+    from jaxmt._jax.sharding import over_families
+
+    xp = namespace(families.values)
+    if not families.values.size or setting.n == 0:
+        return xp.zeros_like(families.values, bool), xp.full_like(families.values, xp.nan)
+    adjusted, reject = over_families(_adjusted, families, (method,), axis, setting), None
+    if setting.scale.log is None and families.weights is None:
+        reject = over_families(_quickly_rejected, families.values, (method, level), axis, setting)
+    if reject is None:
+        return adjusted <= level, adjusted
+    # Where rounding makes the two forms disagree, the adjusted value moves by that rounding.
+    just_above = xp.nextafter(level, xp.full_like(level, 2))
+    adjusted = xp.where(reject & (adjusted > level), level, adjusted)
+    return reject, xp.where(~reject & (adjusted <= level), just_above, adjusted)
+
+
+def decide(
+    families: Families, method: Method, setting: Setting, alpha: Any, axis: int, decided: Any = None
+) -> Decisions:
+    """Outside the mask `decided`, if there is one, nothing is rejected and the adjusted value is NaN."""
+    xp, scale = namespace(families.values), setting.scale
+    if xp is np:
+        adjusted = method.adjust(families, setting)
+        reject = adjusted <= scale.of(alpha)
+    else:
+        reject, adjusted = _decide_in_jax(families, method, setting, scale.of(alpha), axis)
+    if decided is not None:
+        reject, adjusted = reject & decided, xp.where(decided, adjusted, xp.nan)
+    count = reject.sum(axis, dtype=None if xp is np else xp.int32)
+    threshold = xp.where(count > 0, families.values.max(axis, where=reject, initial=-xp.inf), xp.nan)
+    return Decisions(reject, scale.flip(adjusted), count, scale.flip(threshold))
