@@ -199,3 +199,17 @@ def test_concrete_calls_import_no_jax():
         "import sys, jaxmt; jaxmt.correct([0.1], 'hommel'); jaxmt.posthoc([0.1]).fdp(); assert 'jax' not in sys.modules"
     )
     assert subprocess.run([sys.executable, "-c", script], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("n", [10**6, 10**7, 10**10])
+def test_float32_keeps_its_digits_at_a_large_n(n, x64_off):
+    smallest = np.cumsum(np.random.default_rng(1).exponential(size=(3, 40)), axis=1) / n * [[1], [0.1], [1e-3]]
+    p = smallest.astype(np.float32)
+
+    def adjusted(p, n):
+        results = [jaxmt.correct(p, name, n=n, axis=1, gamma=0.3) for name in CLASSICAL]
+        return [result.adjusted for result in results], [result.reject for result in results]
+
+    found, expected = jax.jit(adjusted, static_argnums=1, compiler_options=QUICK_COMPILE)(p, n), adjusted(p, n)
+    np.testing.assert_allclose(found[0], expected[0], 1e-3, 1e-36)
+    np.testing.assert_array_equal(found[1], expected[1])

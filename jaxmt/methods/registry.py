@@ -23,11 +23,8 @@ MethodName: TypeAlias = Literal[
 ]
 """The methods that `jaxmt methods` lists, and their usual names in R and statsmodels."""
 
-METHODS: dict[str, Method] = {
-    method.name: method
-    for family in (criterion, false_discovery_proportion, familywise, false_discovery_rate)
-    for method in family.METHODS
-}
+_FILES = criterion, false_discovery_proportion, familywise, false_discovery_rate
+METHODS: dict[str, Method] = {method.name: method for file in _FILES for method in file.METHODS}
 DEFAULT_METHOD: MethodName = "fdp-bh-sd-mod"
 PAPER_METHODS: tuple[MethodName, ...] = (
     *("fdp-bh-su", "fdp-bh-su-mod", "fdp-rs-su", "fdp-rs-su-mod", "fdr-by-su"),
