@@ -4,6 +4,7 @@ Names are imported on first use, so `import jaxmt` is instant and touches no JAX
 """
 
 import importlib
+import threading
 from typing import TYPE_CHECKING
 
 from jaxmt._host.released.modules import forward_old_modules
@@ -107,12 +108,21 @@ _NAMES = {
 }
 
 
+# Python locks each module by itself, so two threads that enter a package by different modules get half of it each.
+_importing = threading.RLock()
+
+
+def _imported(module: str) -> object:
+    with _importing:
+        return importlib.import_module(f"jaxmt.{module}")
+
+
 def _load(name: str) -> object:
     if name in _MODULES:
-        return importlib.import_module(f"jaxmt.{name}")
+        return _imported(name)
     for module, names in _NAMES.items():
         if name in names:
-            globals()[name] = getattr(importlib.import_module(f"jaxmt.{module}"), name)
+            globals()[name] = getattr(_imported(module), name)
             return globals()[name]
     raise AttributeError(f"module 'jaxmt' has no attribute {name!r}")
 

@@ -1,4 +1,4 @@
-"""Each case once waited for ever, so it runs in a process of its own, against the clock."""
+"""A case may wait for ever, or needs a fresh interpreter. So each runs in a process of its own, against the clock."""
 
 import os
 import subprocess
@@ -51,10 +51,52 @@ found = in_a_worker(range(5))
 assert found == ["spawn", "spawn", "spawn", 300, 300], found
 """
 
+FORKED_BEFORE_THE_IMPORT = """
+import multiprocessing, warnings, jax
+warnings.simplefilter("ignore")
 
-@pytest.mark.parametrize(
-    ("script", "devices"), [(LINEAR_ALGEBRA, 1), (LINEAR_ALGEBRA, 4), (FORKED, 1)], ids=["LAPACK", "devices", "fork"]
-)
+def attempt():
+    jax.devices()
+    import jaxmt
+    try:
+        return jaxmt.simulate("holm", jaxmt.models.Equicorrelated(20, 10, 3), alpha=0.05, reps=100).reps
+    except RuntimeError as error:
+        return "spawn" if "spawn" in str(error) else error
+
+for expected in (100, "spawn"):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply(attempt) == expected
+    jax.numpy.ones(3).sum().block_until_ready()
+"""
+TWO_THREADS = """
+import concurrent.futures, jaxmt
+CALLS = [
+    lambda: jaxmt.correct([0.001, 0.5]).count,
+    lambda: jaxmt.exact_power.__name__,
+    lambda: jaxmt.posthoc([0.001, 0.5]).discoveries(),
+    lambda: jaxmt.resample.__name__,
+]
+with concurrent.futures.ThreadPoolExecutor(4) as pool:
+    assert list(pool.map(lambda call: call(), CALLS)) == [1, "exact_power", 1, "resample"]
+"""
+JAX_COMES_LAST = """
+import sys, jaxmt
+results = jaxmt.correct([0.001, 0.5], "holm"), jaxmt.posthoc([0.001, 0.5])
+assert "jax" not in sys.modules
+import jax
+assert jax.jit(lambda result, bound: result.count + bound.discoveries())(*results) == 2
+"""
+CASES = {
+    "LAPACK": (LINEAR_ALGEBRA, 1),
+    "devices": (LINEAR_ALGEBRA, 4),
+    "fork": (FORKED, 1),
+    "fork before the import": (FORKED_BEFORE_THE_IMPORT, 1),
+    "threads": (TWO_THREADS, 1),
+    "JAX comes last": (JAX_COMES_LAST, 1),
+}
+
+
+@pytest.mark.parametrize(("script", "devices"), CASES.values(), ids=CASES)
 def test_it_finishes(script, devices):
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)}
     done = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True, timeout=120)

@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 
 def is_traced(value: object) -> bool:
     """Whether JAX is tracing `value`, or an item of it. Does not import JAX."""
-    jax = sys.modules.get("jax")
-    if jax is None or not isinstance(value, list | tuple):
-        return jax is not None and isinstance(value, jax.core.Tracer)
+    tracer = getattr(
+        getattr(sys.modules.get("jax"), "core", None), "Tracer", None
+    )  # another thread may be importing it
+    if tracer is None or not isinstance(value, list | tuple):
+        return tracer is not None and isinstance(value, tracer)
     return not set(map(type, value)) <= {float, int} and any(map(is_traced, value))
 
 

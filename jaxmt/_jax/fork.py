@@ -2,16 +2,41 @@
 
 import os
 import sys
+from pathlib import Path
 
+_FORKED_WITHOUT_EXEC = 0x40  # among the flags that Linux keeps for a process
 _jax_is_lost = False
+
+
+def _has_started() -> bool:
+    if "jax" not in sys.modules:
+        return False
+    from jaxmt._jax.versions import has_started
+
+    return has_started()
 
 
 def _note_fork() -> None:
     global _jax_is_lost
-    if "jax" in sys.modules:
-        from jaxmt._jax.versions import has_started
+    _jax_is_lost = _has_started()
 
-        _jax_is_lost = has_started()
+
+def _was_forked_from_its_threads() -> bool:
+    """For a fork that came before jaxmt was imported: JAX has started, but not in this process. Only Linux tells."""
+    try:
+        flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6])
+        if not flags & _FORKED_WITHOUT_EXEC or not _has_started():
+            return False
+        return not any("XLA" in name.read_text() for name in Path("/proc/self/task").glob("*/comm"))
+    except (OSError, ValueError, IndexError):
+        return False
+
+
+def watch_for_forks() -> None:
+    if "jax" in sys.modules and _was_forked_from_its_threads():
+        _note_fork()
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=_note_fork)
 
 
 def jax_is_usable() -> bool:
@@ -24,8 +49,3 @@ def require_jax() -> None:
             "this process was forked after JAX had started, and JAX would wait for ever in it; start workers with "
             'multiprocessing.get_context("spawn"). One call of simulate or resample already uses every core'
         )
-
-
-def watch_for_forks() -> None:
-    if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=_note_fork)
