@@ -124,3 +124,14 @@ def test_a_name_stands_for_its_procedure():
     p, model, built = np.linspace(1e-4, 0.3, 20), Equicorrelated(20, 10, 2, 0.9), jaxmt.procedure("bh", 20)
     np.testing.assert_allclose(jaxmt.soft_reject("bh", p, 0.1), jaxmt.soft_reject(built, p, 0.1), atol=1e-12)
     assert jaxmt.exact("bh", model, alpha=0.4).power == jaxmt.exact(built, model, alpha=0.4).power
+
+
+def test_forward_derivatives_and_those_that_are_not_offered():
+    def power(effect):
+        return jaxmt.exact_power("bh", Equicorrelated(20, 10, effect, 0), alpha=0.05)
+
+    assert jax.jvp(power, (3.0,), (1.0,))[1] == pytest.approx(0.37531, abs=1e-5)
+    with pytest.raises(ValueError, match="first derivatives only"):
+        jax.hessian(power)(3.0)
+    with pytest.raises(ValueError, match="concrete matrix"):
+        jax.grad(lambda matrix: jaxmt.models.Correlated(matrix, 1, 3).sample(jax.random.key(0))[0])(np.eye(2))

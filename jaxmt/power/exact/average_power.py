@@ -206,7 +206,20 @@ def _value_and_slopes(design: Design, sizes: Sizes) -> tuple[jax.Array, jax.Arra
     )
     flags: Any = (np.zeros(each.shape, jax.dtypes.float0) for each in (law.inside, law.is_resolved))
     (through_law,) = to_design(_Law(z, next(flags), jnp.zeros_like(law.grid), cutoffs, denominator, next(flags)))
-    return rule.weights @ rule.values[:, 0], errors, jax.tree.map(jnp.add, direct, through_law)
+    slopes = jax.tree.map(jnp.add, direct, through_law)
+    if sizes.levels is None:  # ρ is a concrete 0, where its root has no finite slope
+        slopes = slopes._replace(rho=jnp.zeros_like(slopes.rho))
+    return rule.weights @ rule.values[:, 0], errors, slopes
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _first_derivatives(design: Design, sizes: Sizes) -> tuple[jax.Array, jax.Array, Design]:
+    return _one_at_a_time(_value_and_slopes, design, sizes)
+
+
+@_first_derivatives.defjvp
+def _no_second_derivatives(sizes: Sizes, primals: tuple[Design], tangents: tuple[Design]) -> Any:
+    raise ValueError("exact_power has first derivatives only; for a hessian use jaxmt.exact, which takes n up to 250")
 
 
 def _one_at_a_time(function: Callable[..., Any], design: Design, sizes: Sizes) -> Any:
@@ -222,7 +235,7 @@ def _power_and_errors(design: Design, sizes: Sizes) -> tuple[jax.Array, jax.Arra
 @_power_and_errors.defjvp
 def _with_tangent(sizes: Sizes, primals: tuple[Design], tangents: tuple[Design]) -> Any:
     with in_callers_program():
-        power, errors, slopes = _one_at_a_time(_value_and_slopes, primals[0], sizes)
+        power, errors, slopes = _first_derivatives(primals[0], sizes)
         change = sum(jax.tree.leaves(jax.tree.map(lambda slope, step: (slope * step).sum(), slopes, tangents[0])))
         return (power, errors), (change, jnp.zeros_like(errors))
 
