@@ -6,6 +6,7 @@ from jaxmt._host import checks
 from jaxmt._host.runtime import warn
 from jaxmt._jax.types import on_first_use
 from jaxmt.core.rates import FDP, Rate
+from jaxmt.core.validity import valid_constants
 from jaxmt.methods.kinds import Method, Stepwise, Tabulated
 from jaxmt.methods.registry import MethodName, find_method, procedure
 
@@ -33,6 +34,16 @@ class Choice(NamedTuple):
     method: Method | None  # None for a rule
     own: Any = None  # the user's own object, if it was no name
     n: int | None = None  # if it is for one n only
+
+    @property
+    def has_guarantee(self) -> bool:
+        """A rule has none, and neither have a user's constants that claim any dependence and fail the criterion."""
+        if isinstance(self.method, Tabulated) and self.assumes is None:
+            try:
+                valid_constants(self.method.table, self.rate, self.method.step)
+            except ValueError:
+                return False
+        return self.method is not None
 
     def check_size(self, n: int, of: str = "the model") -> None:
         if self.n not in (None, n):

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -145,3 +146,14 @@ def test_a_huge_sample_is_found_in_few_runs(monkeypatch):
     # With a known variance only d·√N counts.
     effect = jaxmt.detectable_effect("bh", model, alpha=0.05, at_least=80)
     assert found.sample_size == pytest.approx(2 * (effect / 1e-3) ** 2, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [jaxmt.Rule(lambda p, alpha: p <= alpha, jaxmt.FWER()), jaxmt.Procedure(np.ones(100), jaxmt.FWER(), "down")],
+    ids=["rule", "infeasible constants"],
+)
+def test_a_plan_claims_nothing_for_a_method_without_a_guarantee(method):
+    found = jaxmt.plan(method, Equicorrelated(100, 90, 0, 0), alpha=0.05, effect_size=1, reps=4096)
+    assert found.error == pytest.approx(1 - 0.95**90, abs=4 * found.error_se)
+    assert re.search(r"no guarantee.*FWER is 0\.9[89].*above alpha", str(found)) and "is false" not in str(found)

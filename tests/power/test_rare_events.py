@@ -62,3 +62,10 @@ def test_idle_arguments_warn_and_a_bound_shows_its_gamma():
     with pytest.warns(UserWarning, match="axis has no effect"):
         jaxmt.correct(p, groups=["a", "b"], axis=0)
     assert "gamma = 0.2" in repr(jaxmt.posthoc(p, "fdp-bh-sd-mod", gamma=0.2))
+
+
+@pytest.mark.parametrize("effect", [[3, -0.01, 3, -0.01], -0.01, jaxmt.models.RandomEffect([3, -1])])
+def test_a_harmful_effect_with_one_side(effect):
+    Equicorrelated(4, 0, effect, 0)
+    with pytest.warns(UserWarning, match="0 or negative.*one-sided.*nulls"):
+        Equicorrelated(4, 0, effect, 0, sides=1)

@@ -100,3 +100,10 @@ def test_real_noise_takes_the_fdp_of_bh_past_twice_its_level():
     model = Factor.from_pilot(x, sheet["group"][:20], nulls=x.shape[1] - 150, effect=1.2 * 10**0.5, df=38)
     result = jaxmt.simulate("bh", model, alpha=0.05, gamma=0.1)
     assert result.power[0] == pytest.approx(0.65, abs=0.015) and 0.09 < result.exceedance[0] < 0.15
+
+
+def test_a_tall_pilot_is_worked_on_its_smaller_side():
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(30_000, 5)) @ generator.normal(size=(5, 5))
+    loadings = Factor.from_pilot(x, nulls=4, effect=3).loadings
+    np.testing.assert_allclose(loadings.T @ loadings, np.corrcoef(x.T), atol=1e-3)

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxmt._host import alignment, checks
 from jaxmt._host.runtime import warn
 from jaxmt._jax.pytree import pytree, replace_unchecked
-from jaxmt._jax.types import Array, Values
+from jaxmt._jax.types import Values
 from jaxmt.power.models import random
 
 _STREAM = 2**30  # clear of those that a rejection sampler may reach
@@ -32,14 +32,6 @@ def _finite(values: Any, name: str) -> Any:
         raise ValueError(f"{name} must be finite, got {values}")
     values.flags.writeable = False
     return values
-
-
-def _warn_of_zeros(effects: Array) -> None:
-    if not checks.is_traced(effects) and (zeros := np.count_nonzero(effects == 0)):
-        warn(
-            f"{zeros:,} of the effects {'is' if zeros == 1 else 'are'} 0. Zeros count as false hypotheses, so "
-            "rejecting them counts as power and not as an error; leave them out of effect, and count them in nulls"
-        )
 
 
 @pytree("values", "weights")
@@ -74,7 +66,6 @@ class RandomEffect:
         else:
             weights = checks.weights(weights, values.size, "value")
             weights = weights / weights.max()
-            _warn_of_zeros(values[weights > 0])
         vars(self).update(values=values, weights=weights / weights.sum())
 
     def times(self, factor: float) -> RandomEffect:
@@ -121,9 +112,25 @@ def checked_effect(effect: Effect, n_alt: int, name: str = "effect") -> Any:
             f"{name} must be one number, or one for each of the {n_alt} false hypotheses, got shape {effect.shape}; "
             "for several sizes that are equally likely, use jaxmt.models.RandomEffect"
         )
-    if effect.ndim:
-        _warn_of_zeros(effect)
     return float(effect) if is_number else effect
+
+
+def is_no_effect(effect: Any, sides: int) -> Any:
+    """A one-sided test has a harmful effect in its null hypothesis too."""
+    return effect <= 0 if sides == 1 else effect == 0
+
+
+def warn_of_no_effects(effect: Effect, sides: int) -> None:
+    """For a model that counts them as effects. A lone 0 is a placeholder, or the first point of a power curve."""
+    if checks.is_traced(jax.tree.leaves(effect)):
+        return
+    values = np.asarray(effect.values[effect.weights > 0] if isinstance(effect, RandomEffect) else effect)
+    if (count := np.count_nonzero(is_no_effect(values, sides))) and (values.ndim or values != 0):
+        what = "0 or negative, and the tests are one-sided" if sides == 1 and values.min() < 0 else "0"
+        warn(
+            f"{count:,} of the effects {'is' if count == 1 else 'are'} {what}. They count as false hypotheses, so "
+            "rejecting them counts as power and not as an error; leave them out of effect, and count them in nulls"
+        )
 
 
 def is_per_hypothesis(effect: Effect) -> bool:

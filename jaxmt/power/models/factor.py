@@ -80,11 +80,14 @@ def _standardised(x: Data, groups: Data | None) -> tuple[np.ndarray, int]:
 
 def _pilot_loadings(z: np.ndarray, df: int) -> np.ndarray:
     """√κ · Z, where κ takes out of the correlations what chance adds to their mean square."""
-    n, gram = z.shape[1], z @ z.T
+    samples, n = z.shape
+    gram = z @ z.T if samples <= n else z.T @ z  # both have the same squared length, and the same axes
     mean_square = ((gram**2).sum() - n) / max(n * (n - 1), 1)
     kappa = np.sqrt(max(mean_square - 1 / df, 0) / ((1 - 1 / df) * mean_square)) if mean_square > 0 else 0
     # Turned to the principal axes, the correlations stay. The strongest factor comes first, and is stratified.
     axes = np.linalg.eigh(gram)[1][:, ::-1][:, : min(df, n)]
+    if samples > n:
+        axes = np.linalg.qr(z @ axes)[0]
     axes *= np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])  # the same with any LAPACK
     return np.asarray(np.sqrt(min(kappa, 1)) * (axes.T @ z))
 

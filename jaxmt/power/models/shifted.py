@@ -20,7 +20,7 @@ from jaxmt._jax.pytree import pytree, replace_unchecked
 from jaxmt._jax.types import Array, Scalar, Sides
 from jaxmt.power.models import random
 from jaxmt.power.models.base import Model
-from jaxmt.power.models.effects import Effect, checked_effect, effect_law
+from jaxmt.power.models.effects import Effect, checked_effect, effect_law, warn_of_no_effects
 from jaxmt.power.models.student import two_sided_p
 
 OWN_STREAM, SHARED_STREAM, _VARIANCE_STREAM = 0, 1, 2  # random streams
@@ -55,6 +55,7 @@ class Shifted(Model):
         checks.one_of(self.sides, "sides", (1, 2))
         self._set_fields(sides=int(self.sides))
         self._set_fields(effect=checked_effect(self.effect, self.n - self.nulls))
+        warn_of_no_effects(self.effect, self.sides)
         rho = getattr(self, "rho", None)
         if hasattr(self, "rho") and not checks.is_traced(rho):
             if not self.least_rho <= checks.number(rho, "rho") <= 1:
@@ -264,6 +265,10 @@ class Blocks(Shifted):
 
 def _correlation_factor(correlation: ArrayLike) -> np.ndarray:
     """F with F Fᵀ = correlation, and rows of length exactly 1 so that null p-values are uniform."""
+    if checks.is_traced(correlation):
+        raise ValueError(
+            "Correlated needs a concrete matrix; for gradients in the dependence, use Factor and its loadings"
+        )
     matrix = np.asarray(correlation, dtype=np.float64)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
         raise ValueError(f"a correlation matrix must be square, got shape {matrix.shape}")

@@ -10,7 +10,7 @@ from jaxmt.power.exact.average_power import TOLERANCE, OutOfBudget, concrete_pow
 from jaxmt.power.models import Shifted, one_factor
 from jaxmt.power.simulation.compared import ComparedMethod, Job, compared_method
 from jaxmt.power.simulation.engine import Study
-from jaxmt.power.simulation.front_door import cheaper_sampler
+from jaxmt.power.simulation.front_door import cheaper_sampler, simulate
 from jaxmt.power.simulation.precision import FEWEST_REPS, STRATA, inflation
 from jaxmt.power.simulation.rare_events import FEW_EVENTS, least_errors
 
@@ -27,6 +27,10 @@ class Goal(NamedTuple):
     at_least: int | None  # true rejections, whose chance is then the power
     reps: int  # the most for one design
     seed: np.ndarray
+
+    @property
+    def has_guarantee(self) -> bool:
+        return choose_method(self.method, self.gamma, self.k).has_guarantee
 
     def compared(self, n: int) -> ComparedMethod:
         return compared_method(choose_method(self.method, self.gamma, self.k), n, self.alpha)
@@ -74,6 +78,13 @@ class PowerEstimate:
             least = FEW_EVENTS / study.reps
         self.power = float(estimates.mean[0, 0])
         self.se = float(max(np.sqrt(inflation(study) * np.nan_to_num(estimates.variance[0, 0], nan=0.25)), least))
+
+    def error_rate(self) -> tuple[float, float]:
+        """The method's own, with its standard error."""
+        reps = min(self.goal.reps, 2 * FEWEST_REPS if self.study is None else self.study.reps)
+        options: dict[str, Any] = {name: getattr(self.goal, name) for name in ("alpha", "gamma", "k", "seed")}
+        found = simulate(self.goal.method, self.model, reps=reps, progress=False, **options)
+        return float(found.error[0]), float(found.error_se[0])
 
     def is_clear(self, errors: float) -> bool:
         """Whether the goal is more than so many standard errors away."""

@@ -16,7 +16,7 @@ from jaxmt._jax.types import Seed
 from jaxmt.methods.choice import MethodLike, choose_method
 from jaxmt.power.models import Shifted
 from jaxmt.power.models.base import check_model
-from jaxmt.power.models.effects import Effect, checked_effect, effect_law
+from jaxmt.power.models.effects import Effect, checked_effect, effect_law, warn_of_no_effects
 from jaxmt.power.planning.estimates import Goal, PowerEstimate, single_step_power
 from jaxmt.power.planning.result import Plan, Sampling
 from jaxmt.power.planning.search import LARGEST_EFFECT, LARGEST_SAMPLE, OutOfReach, least_effect, least_sample
@@ -141,6 +141,7 @@ def plan(
     goal, method = _goal(procedure, model, alpha, power, at_least, reps, seed, gamma, k)
     sampling = _sampling(model, groups, ratio)
     effect_size = checked_effect(effect_size, model.n - model.nulls, "effect_size")
+    warn_of_no_effects(effect_size, model.sides)
     values = effect_law(effect_size)[0]
     if not (values > 0 if model.sides == 1 else values != 0).any():
         wanted = "a positive number, since the tests are one-sided" if model.sides == 1 else "a number other than 0"
@@ -163,6 +164,7 @@ def plan(
         except OutOfReach as stop:
             raise _out_of_reach(goal, method, effect_size, model.sides, stop.power) from None
     achieved, below = known[size], known.get(size - 1)
+    error, error_se = (None, None) if goal.has_guarantee else achieved.error_rate()
     return Plan(
         sample_size=size,
         achieved=achieved.power,
@@ -180,6 +182,8 @@ def plan(
         assumes=method.assumes,
         _goal=goal,
         _sampling=sampling,
+        error=error,
+        error_se=error_se,
     )
 
 

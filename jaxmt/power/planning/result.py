@@ -85,6 +85,8 @@ class Plan:
         rate: the error rate that it controls.
         alpha: the level.
         assumes: what its guarantee assumes, in words; None for any dependence.
+        error: the measured error rate at this size, for a method that has no guarantee; otherwise None.
+        error_se: its standard error.
     """
 
     sample_size: int
@@ -103,6 +105,19 @@ class Plan:
     assumes: str | None
     _goal: Goal = field(repr=False)
     _sampling: Sampling = field(repr=False)
+    error: float | None = None
+    error_se: float | None = None
+
+    def _claim(self) -> str:
+        if self._goal.has_guarantee:
+            return f"Then {guarantee(self.rate, self.alpha, self.assumes)}."
+        if self.error is None or self.error_se is None:
+            return f"{self.method} has no guarantee; measure its error rate with jaxmt.simulate."
+        above = ", which is above" if self.error - 2 * self.error_se > self.alpha else ", at"
+        return (
+            f"{self.method} has no guarantee. Under this model its measured {self.rate} is "
+            f"{with_error(self.error, self.error_se)}{above} alpha = {self.alpha:g}."
+        )
 
     def curve(self, sizes: ArrayLike | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Estimate the power at other sample sizes.
@@ -150,7 +165,7 @@ class Plan:
             f"{sample} give {tests} with {self.method} {goal} for effects of {effects} standard deviations, "
             f"{_dependence(model)}. It assumes normal data, and {'two' if model.sides == 2 else 'one'}-sided tests of "
             f"{counted(model.n, 'hypothesis', 'hypotheses')} with {counted(model.n - model.nulls, 'effect')}. "
-            f"{evidence}{doubt}. Then {guarantee(self.rate, self.alpha, self.assumes)}."
+            f"{evidence}{doubt}. {self._claim()}"
         )
 
     def __getstate__(self) -> dict[str, Any]:
