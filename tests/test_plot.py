@@ -67,3 +67,25 @@ def test_curve_and_volcano_show_the_bound():
     ax = plot.volcano(bound, effect, chosen)
     assert f"{chosen.sum()} selected, at least {bound.discoveries(chosen)} " in ax.get_title()
     assert np.isfinite(ax.lines[1].get_ydata()).sum() == chosen.sum()
+
+
+def test_labels_are_shown_as_typed(ax):
+    names = ["$5 (10%) vs $10", "_old"]
+    pair = [
+        jaxmt.Procedure(each.constants, each.rate, "down", name=name)
+        for each, name in zip((ORIGINAL, IMPROVED), names, strict=True)
+    ]
+    assert [text.get_text() for text in plot.bounds(*pair, ax).get_legend().get_texts()] == names
+    plot.ratio(*pair, ax).figure.draw_without_rendering()
+
+
+def test_a_volcano_of_a_result_and_of_permutations(ax):
+    x = np.random.default_rng(0).normal(size=(16, 50)) + 4 * np.outer(np.arange(16) % 2, np.arange(50) < 5)
+    tests = jaxmt.resample(x, np.arange(16) % 2, resamples=200)
+    for found in (tests.correct(), tests.posthoc()):
+        marked = plot.volcano(found, np.arange(50), ax=ax).lines[-1]
+        np.testing.assert_array_equal(marked.get_data(), [np.arange(5), tests.statistic[:5]])
+    result = jaxmt.correct([0.001, 0.5, 0.01], "holm")
+    np.testing.assert_allclose(plot.volcano(result, [1, 2, 3], ax=ax).lines[-1].get_data(), [[1, 3], [3, 2]])
+    with pytest.raises(ValueError, match="its own rejections"):
+        plot.volcano(result, [1, 2, 3], [0], ax=ax)

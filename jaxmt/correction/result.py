@@ -63,7 +63,20 @@ def _entries(values: object) -> np.ndarray:
     return np.ravel(list(values.values()) if isinstance(values, dict) else np.asarray(values))
 
 
-@pytree("reject", "adjusted", "count", "threshold", "n", "missing", "p", "alpha", "on_log_scale", "weights", "valid")
+@pytree(
+    "reject",
+    "adjusted",
+    "count",
+    "threshold",
+    "n",
+    "missing",
+    "p",
+    "alpha",
+    "on_log_scale",
+    "weights",
+    "valid",
+    "statistic",
+)
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """What `correct` decided. It prints its guarantee, and is a pytree.
@@ -89,6 +102,7 @@ class Result:
         weights: the weights, scaled to a mean of 1 in each family; None without them.
         direction: what a one-sided permutation test looked for; otherwise None.
         valid: in a traced call, whether each family's p-values, α and weights were valid.
+        statistic: after `resample`, the statistics that ranked the features; otherwise None.
     """
 
     reject: Values
@@ -107,6 +121,7 @@ class Result:
     weights: Values | None = None
     direction: str | None = None
     valid: bool | Array = True
+    statistic: Values | None = None
 
     def total(self, field: str) -> int:
         """Add up a summary over all families.

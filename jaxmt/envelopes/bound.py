@@ -71,7 +71,7 @@ def _in_either_namespace(method: Callable[Arguments, T]) -> Callable[Arguments, 
     return call
 
 
-@pytree("p", "alpha", "n", "missing", "order", "allowed", "untied", "valid")
+@pytree("p", "alpha", "n", "missing", "order", "allowed", "untied", "valid", "statistic")
 @dataclass(frozen=True, eq=False, repr=False)
 class Bound:
     """A bound for every set of hypotheses, from `posthoc` or `Resampled.posthoc`. It is a pytree.
@@ -93,6 +93,7 @@ class Bound:
         gamma: that of the step-down method which it was built from; otherwise None.
         direction: what a one-sided permutation test looked for; otherwise None.
         valid: in a traced call, whether the p-values, α and n were valid.
+        statistic: after `resample`, the statistics that ranked the features; otherwise None.
     """
 
     p: Values
@@ -108,6 +109,7 @@ class Bound:
     gamma: float | None = None
     direction: str | None = None
     valid: bool | Array = True
+    statistic: Values | None = None
 
     def _namespace(self, subset: Any = None) -> Any:
         return namespace(subset if checks.is_traced(subset) and hasattr(subset, "dtype") else self.order)

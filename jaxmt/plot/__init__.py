@@ -1,0 +1,7 @@
+"""Figures with matplotlib. Each function draws on `ax`, or on new axes, and returns them."""
+
+from jaxmt.plot.procedures import bounds, ratio, thresholds
+from jaxmt.plot.sets import curve, volcano
+from jaxmt.plot.studies import plan, power
+
+__all__ = ["bounds", "curve", "plan", "power", "ratio", "thresholds", "volcano"]
