@@ -140,7 +140,7 @@ def test_the_real_studies():
     tests = jaxmt.resample(x.loc[sheet.index], sheet["group"], covariates=sheet[["age", "sex"]])
     assert (tests.statistic.abs().max(), tests.correct().count) == (pytest.approx(7.543, abs=1e-3), 9)
     x, sheet = real_study("copd")
-    six = sheet[["age_enroll", "ats_packyears", "bmi", "gender", "parentalcopd", "smokcignow"]].dropna()
+    six = sheet[["age_enroll", "ats_packyears", "bmi", "gender", "parentalcopd", "smokcignow"]].dropna().astype(float)
     tests = jaxmt.resample(x.loc[six.index], predictor=sheet["fev1_fvc_utah"][six.index], covariates=six)
     assert tests.statistic.abs().max() == pytest.approx(5.999, abs=1e-3)
     assert 70 <= tests.correct().count <= 84 and 600 <= tests.correct(gamma=0.05).count <= 720

@@ -128,3 +128,21 @@ def test_missing_values_are_named_or_counted():
     frame.iloc[2, :3] = np.nan
     with pytest.warns(UserWarning, match="3 of 5 features.*'u'"):
         assert jaxmt.resample(frame, HALVES).n == 2
+
+
+def test_one_noisy_batch():
+    batch, groups = np.repeat(list("abc"), 20), np.repeat([0, 1], 30)
+    x = np.random.default_rng(0).normal(size=(60, 500)) * np.where(batch == "b", 1.5, 1)[:, None]
+    with pytest.warns(UserWarning, match="noisier.*give 'batch' as blocks="):
+        jaxmt.resample(x, groups, covariates={"batch": batch}, resamples=2)
+    tests = jaxmt.resample(x, groups, covariates={"batch": batch}, blocks=batch, resamples=2)
+    assert "rows are independent (no subject gives several" in str(tests)
+
+
+@pytest.mark.parametrize(("pairs", "floor"), [(5, "0.0625"), (4, "0.125")])
+def test_the_least_p_value_of_pairs_as_blocks_and_covariate(pairs, floor):
+    pair, groups = np.tile(np.arange(pairs), 2).astype(str), np.repeat([0, 1], pairs)
+    x = (np.sin(np.arange(2 * pairs)) + 50 * groups)[:, None]
+    tests = jaxmt.resample(x, groups, blocks=pair, covariates=pair)
+    with pytest.warns(UserWarning, match=f"below {floor}.*more samples"):
+        assert tests.correct().count == 0 and tests.p[0] == float(floor)

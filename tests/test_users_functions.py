@@ -1,7 +1,10 @@
 """A user's function runs as it is now, whatever it reads, and an unchanged one compiles nothing."""
 
+import copy
+import pickle
 import types
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +14,7 @@ from jax.scipy.special import ndtr
 
 import jaxmt
 from jaxmt import models
+from jaxmt._jax.user_functions import trace
 
 pytestmark = [pytest.mark.usefixtures("x64_off"), pytest.mark.every_jax]
 MODEL = models.Equicorrelated(50, 25, 2.5)
@@ -91,3 +95,43 @@ def test_the_same_program_compiles_nothing_even_with_other_arrays(caplog):
 def test_a_function_that_closes_over_a_tracer_is_refused():
     with pytest.raises(ValueError, match="concrete"):
         jax.jit(lambda cut: power(jaxmt.Rule(lambda p, alpha: p <= cut, jaxmt.FWER())))(0.1)
+
+
+def test_a_users_products_are_traced_at_the_highest_precision():
+    def precision(function):
+        return str(trace(function, np.eye(2, dtype=np.float32), what="", remedy="").program.jaxpr)
+
+    assert "HIGHEST" in precision(lambda x: x @ x)
+    assert "HIGHEST" not in precision(lambda x: jnp.matmul(x, x, precision="default"))
+
+
+def test_a_switch_of_jaxs_generator_holds_in_the_next_study():
+    model = jaxmt.models.Custom(lambda key: jax.random.uniform(key, (4,)), 4, 4)
+    for setting in (True, False):
+        with jax.threefry_partitionable(setting):
+            study = jaxmt.simulate("bonferroni", model, alpha=0.9, reps=20, keep=True)
+            p = jax.vmap(lambda r: model.function(jax.random.fold_in(jax.random.key(0), r)))(np.arange(20))
+        np.testing.assert_array_equal(study.false_rejections[0], (p <= 0.9 / 4).sum(axis=1))
+
+
+SCALE = {"factor": 1.0}
+
+
+def scaled_difference(x, codes):
+    return SCALE["factor"] * (codes - 0.5) @ x
+
+
+def test_a_copy_of_a_result_never_runs_an_edited_statistic(monkeypatch):
+    x = np.random.default_rng(0).normal(size=(12, 100))
+    tests = jaxmt.resample(x, np.arange(12) % 2, statistic=scaled_difference, resamples=100)
+    expected, stored = tests.correct(gamma=0.1).adjusted, pickle.dumps(tests)
+    monkeypatch.setitem(SCALE, "factor", 0.3)
+    for same in (copy.copy(tests), copy.deepcopy(tests)):
+        np.testing.assert_array_equal(same.correct(gamma=0.1).adjusted, expected)
+    for changed in (pickle.loads(stored), pickle.loads(pickle.dumps(tests))):
+        np.testing.assert_array_equal(changed.correct().adjusted, tests.correct().adjusted)
+        for needs_it in (changed.posthoc, partial(changed.correct, gamma=0.1)):
+            with pytest.raises(ValueError, match="no longer gives the values"):
+                needs_it()
+    monkeypatch.undo()
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(changed)).correct(gamma=0.1).adjusted, expected)

@@ -6,7 +6,7 @@ pandas, xarray, dask, AnnData and SciPy's sparse arrays are recognised only if t
 import math
 import numbers
 import sys
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Set, ValuesView
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence, Set, ValuesView
 from decimal import Decimal
 from itertools import islice
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -26,7 +26,7 @@ MAX_DENSE_VALUES = 2**28  # of a sparse matrix, which is spelled out in float64
 
 def is_from(value: object, package: str, *kinds: str) -> bool:
     module = sys.modules.get(package)  # if it is not imported, the value cannot come from it
-    return module is not None and isinstance(value, tuple(getattr(module, kind) for kind in kinds))
+    return module is not None and isinstance(value, tuple(getattr(module, kind, ()) for kind in kinds))
 
 
 def position(index: Any) -> Any:
@@ -119,11 +119,11 @@ def row_labels(x: Any) -> Any:
     return axes[0].index if axes else None
 
 
-class NamedRows:
-    """A matrix whose rows have names for messages, without pandas. Results are plain arrays."""
+class NamedMatrix:
+    """A matrix whose rows and columns have names for messages, without pandas. Results are plain arrays."""
 
-    def __init__(self, values: np.ndarray, names: list[str]) -> None:
-        self.values, self.names = values, names
+    def __init__(self, values: np.ndarray, rows: Sequence[str], columns: Sequence[str]) -> None:
+        self.values, self.names = values, (rows, columns)
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> np.ndarray:
         return self.values
@@ -131,8 +131,8 @@ class NamedRows:
 
 def names_at(x: Any, axis: int, positions: Iterable[int]) -> list[Any]:
     """For people: the labels at these positions along an axis, or else the positions."""
-    if isinstance(x, NamedRows):
-        return [x.names[at] for at in positions]
+    if isinstance(x, NamedMatrix):
+        return [x.names[axis][at] for at in positions]
     axes = axes_of(x)
     index = axes[axis].index if axes else None
     return [int(at) for at in positions] if index is None else index[np.asarray(positions, int)].tolist()
@@ -155,6 +155,8 @@ def named_columns(table: Any, rows: int, what: str) -> list[tuple[str, Any]]:
         return [(str(table.name or 0), table.array)]
     if is_from(table, "polars", "DataFrame") or is_from(table, "pyarrow", "Table"):
         return [(name, table[name]) for name in getattr(table, "column_names", None) or table.columns]
+    if is_categorical(table) and np.ndim(table) == 1:  # NumPy would drop what was declared
+        return [(str(getattr(table, "name", None) or 0), table)]
     array = np.asarray(table, object) if isinstance(table, list | tuple) else np.asanyarray(table)
     if array.ndim not in (1, 2) or len(array) != rows:
         hint = "; pass the transpose" if array.shape[1:] == (rows,) else ""
@@ -169,14 +171,18 @@ def is_categorical(column: object) -> bool:
     return kind.lower().startswith(("categor", "enum", "dictionary"))
 
 
-def declared_order(labels: object) -> list[Any] | None:
-    """The categories of an ordered Categorical."""
-    dtype = getattr(labels, "dtype", None)
-    return (
-        list(dtype.categories)
-        if is_from(dtype, "pandas", "CategoricalDtype") and dtype is not None and dtype.ordered
-        else None
-    )
+def declared_order(labels: Any) -> list[Any] | None:
+    """The categories, if their order was declared."""
+    kind: Any = getattr(labels, "dtype", None) if hasattr(labels, "dtype") else getattr(labels, "type", None)
+    if is_from(kind, "polars", "Enum"):
+        return list(kind.categories)
+    if is_from(kind, "pandas", "CategoricalDtype") and kind.ordered:
+        return list(kind.categories)
+    if is_from(kind, "pandas", "ArrowDtype"):
+        labels, kind = sys.modules["pyarrow"].array(labels), kind.pyarrow_dtype
+    if is_from(kind, "pyarrow", "DictionaryType") and kind.ordered:
+        return list((labels.combine_chunks() if hasattr(labels, "chunks") else labels).dictionary.to_pylist())
+    return None
 
 
 def one_family(p: Any, caller: str) -> np.ndarray:

@@ -15,7 +15,7 @@ def is_missing_label(label: object) -> bool:
     return label.strip() in _MISSING_LABELS if isinstance(label, str) else is_missing(label)
 
 
-def _items(labels: Any) -> list[Any]:
+def items_of(labels: Any) -> list[Any]:
     labels = computed(labels.data if is_from(labels, "xarray", "DataArray") else labels)
     for method in ("tolist", "to_pylist", "to_list"):
         if hasattr(labels, method):
@@ -38,7 +38,7 @@ class Labels(NamedTuple):
             raise ValueError(f"{what} must have a label for each {per}, got {labels!r}")
         if getattr(labels, "ndim", 1) != 1:
             raise ValueError(f"{what} must be one-dimensional, got shape {np.shape(labels)}")
-        items = _items(labels)
+        items = items_of(labels)
         if len(items) != size:
             raise ValueError(f"{what} must have a label for each {per}: it has length {len(items):,}, not {size:,}")
         try:

@@ -1,16 +1,22 @@
 """How a message names an option: as an argument in Python, and as the command line spells it there."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 
 Spelling = Callable[[str, object], str]
 
 
+_NO_ARGUMENTS = {
+    "select": "Table.select",
+    "categorical": "text or a Categorical",
+    "numeric": "floats",
+    "missing": "NaN",
+}
+
+
 def _as_argument(name: str, value: object) -> str:
-    if name == "select":  # a method, not an argument
-        return "Table.select"
-    return f"{name}=" if value is None else f"{name}={value!r}"
+    return _NO_ARGUMENTS.get(name) or (f"{name}=" if value is None else f"{name}={value!r}")
 
 
 _spelling: ContextVar[Spelling] = ContextVar("spelling", default=_as_argument)
@@ -27,3 +33,9 @@ def options_spelled(spelling: Spelling) -> Iterator[None]:
         yield
     finally:
         _spelling.reset(token)
+
+
+def options_renamed(**names: str) -> AbstractContextManager[None]:
+    """Where an option goes by another name, as the separator of a second file does."""
+    spelling = _spelling.get()
+    return options_spelled(lambda name, value: spelling(names.get(name, name), value))

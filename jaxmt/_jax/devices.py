@@ -21,7 +21,7 @@ from jaxmt._jax.cpu import host
 from jaxmt._jax.cpu.lapack import one_matrix_at_a_time
 from jaxmt._jax.types import PyTree
 from jaxmt._jax.user_functions import holds_users_code
-from jaxmt._jax.versions import known_options, x64_enabled
+from jaxmt._jax.versions import known_options, setting, x64_enabled
 
 T = TypeVar("T")
 _AXIS = "items"
@@ -55,6 +55,7 @@ def _kernel(
     structure: jax.tree_util.PyTreeDef,
     shapes: Any,
     gather: bool,
+    partitionable: bool,  # this setting of JAX's changes a user's draws, but shows only in the compiled code
 ) -> Kernel:
     body: Callable[..., Any] = partial(function, **dict(static))
     split = PartitionSpec(_AXIS)
@@ -104,7 +105,9 @@ class Devices(NamedTuple):
         """
         leaves, structure = jax.tree.flatten((shared, items))
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-        return _kernel(self, function, tuple(static.items()), structure, shapes, gather)
+        return _kernel(
+            self, function, tuple(static.items()), structure, shapes, gather, setting("jax_threefry_partitionable")
+        )
 
     def schedule(self, start: int, stop: int, *, in_cache: int, in_memory: int, chunk: int | None = None) -> "Schedule":
         """Blocks of items on each device: what fits a core's cache, or on an accelerator as much of the job as fits."""

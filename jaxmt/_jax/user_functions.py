@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxmt._host import checks
 from jaxmt._host.text import first_line
 from jaxmt._jax.types import PyTree
-from jaxmt._jax.versions import forward_parameters, without_constants
+from jaxmt._jax.versions import forward_parameters, setting, without_constants
 
 
 class UserFunctionError(ValueError):
@@ -127,7 +127,9 @@ def trace(function: Callable[..., Any], *arguments: Any, what: str, remedy: str)
         return function(*values)
 
     try:
-        closed, result = jax.make_jaxpr(afresh, return_shape=True)(*arguments)
+        # A GPU would round the operands of a plain product to ten bits.
+        with jax.default_matmul_precision(setting("jax_default_matmul_precision") or "highest"):
+            closed, result = jax.make_jaxpr(afresh, return_shape=True)(*arguments)
     except UserFunctionError:
         raise
     except (TypeError, IndexError, AttributeError, ValueError) as error:

@@ -16,6 +16,11 @@ T = TypeVar("T")
 _VMAP_OVER_A_MESH = re.compile(r"should be of type `Manual`|is not found in mesh: \(\)")
 
 
+def setting(name: str) -> Any:
+    """One of JAX's, as it stands in this thread."""
+    return getattr(jax.config, name)
+
+
 def x64_enabled() -> bool:
     return jax.dtypes.canonicalize_dtype(float).itemsize == 8
 

@@ -111,9 +111,9 @@ def design_of(
         x, "x", {"groups": groups, "predictor": predictor, "covariates": covariates, "blocks": blocks}
     )
     variables = () if covariates is None else tuple(read_covariates(covariates, x, samples))
-    varying = tuple(variable for variable in variables if np.ptp(variable.columns, axis=0).any())
+    varying = tuple(variable for variable in variables if np.ptp(variable.values))
     if predictor is not None:
         tested = read_predictor(predictor, x, samples)
-        return Design(None, alike, _blocks(x, shape, blocks, tested.columns, "value of the predictor"), tested, varying)
+        return Design(None, alike, _blocks(x, shape, blocks, tested.values, "value of the predictor"), tested, varying)
     labels, codes = _groups(x, shape, groups)
     return Design(labels, codes, _blocks(x, shape, blocks, codes, "group"), None, varying)

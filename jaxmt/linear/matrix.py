@@ -6,6 +6,7 @@ from jaxmt._host import containers
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import listing
 from jaxmt._jax.types import Data
+from jaxmt.linear import measurements
 
 
 def as_matrix(x: Data) -> np.ndarray:
@@ -42,4 +43,8 @@ def usable_features(x: Data, values: np.ndarray, *, about_zero: bool) -> np.ndar
     complete = np.isfinite(low) & np.isfinite(high)
     if 2 * complete.sum() < complete.size:
         _warn_of_gaps(x, ~np.isfinite(values))
+    measurements.warn_of_other_columns(x, values)
+    if not about_zero:
+        measurements.warn_of_raw_counts(values, low, high)
+        measurements.warn_of_zeros_apart(values, low, high)
     return np.flatnonzero(complete & ((low != 0) | (high != 0) if about_zero else low < high))

@@ -1,9 +1,11 @@
 """The linear model of a design, as orthonormal columns, and each feature's residuals on its covariates."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmt._host.labels import is_constant_within
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import counted, listing
 from jaxmt.linear.design import Design
@@ -63,18 +65,41 @@ def _reading(variable: Variable, columns_added: int) -> str:
         return f"{variable.name!r} dropped as redundant"
     if variable.categories is not None:
         return f"{variable.name!r} as {len(variable.categories)} categories"
-    values = np.unique(variable.columns)
-    may_be_categories = 2 < values.size <= min(10, len(variable.columns) / 2) and (values == values.round()).all()
+    values = np.unique(variable.values)
+    may_be_categories = 2 < values.size <= min(10, len(variable.values) / 2) and (values == values.round()).all()
     return f"{variable.name!r} as a number" + (
         f" (with {values.size} values, not categories)" if may_be_categories else ""
     )
 
 
+def _no_degrees_of_freedom(what: str, columns: int, readings: list[str], samples: int) -> ValueError:
+    return ValueError(
+        f"no degrees of freedom are left: {what}, a constant and {counted(columns, 'column')} of covariates "
+        f"({', '.join(readings[:8]) or 'none'}{', ...' if readings[8:] else ''}) use up all {samples:,} samples"
+    )
+
+
+def _nothing_to_test(what: str, covariates: Sequence[Variable]) -> ValueError:
+    names = listing([variable.name for variable in covariates], 8)
+    return ValueError(f"the covariates {names} explain {what} entirely, so nothing is left to test")
+
+
+def _refuse_identifiers(design: Design, what: str) -> None:
+    """Before any work, which for thousands of categories would take minutes."""
+    tested = design.groups if design.predictor is None else design.predictor.values
+    for variable in (each for each in design.covariates if each.categories is not None):
+        if (columns := int(variable.values.max())) + 2 >= design.samples:
+            raise _no_degrees_of_freedom(what, columns, [_reading(variable, columns)], design.samples)
+        if is_constant_within(tested, variable.values):
+            raise _nothing_to_test(what, [variable])
+
+
 def linear_model(design: Design) -> LinearModel:
-    samples = design.samples
-    basis = np.zeros((0, samples))
+    samples, basis = design.samples, np.zeros((0, design.samples))
     if design.is_one_sample:
         return LinearModel(np.full((1, samples), samples**-0.5), basis, samples - 1)
+    what = design.predictor.name if design.predictor else "the groups"
+    _refuse_identifiers(design, what)
     if design.predictor is None:
         tested = (design.groups[:, None] == np.arange(1, design.sizes.size)).astype(np.float64)
     else:
@@ -84,17 +109,15 @@ def linear_model(design: Design) -> LinearModel:
     for variable in design.covariates:
         before, basis = len(basis), _extended(basis, variable.columns, tolerance)
         readings.append(_reading(variable, len(basis) - before))
-    whole, what = _extended(basis, tested, tolerance), design.predictor.name if design.predictor else "the groups"
-    covariates, added = listing([variable.name for variable in design.covariates], 8), len(whole) - len(basis)
+    whole = _extended(basis, tested, tolerance)
+    added = len(whole) - len(basis)
     if 1 + len(basis) + max(added, 1) >= samples:
-        raise ValueError(
-            f"no degrees of freedom are left: {what}, a constant and {counted(len(basis), 'column')} of covariates "
-            f"({', '.join(readings[:8]) or 'none'}{', ...' if readings[8:] else ''}) use up all {samples:,} samples"
-        )
+        raise _no_degrees_of_freedom(what, len(basis), readings, samples)
     if not added:
-        raise ValueError(f"the covariates {covariates} explain {what} entirely, so nothing is left to test")
+        raise _nothing_to_test(what, design.covariates)
     if added < tested.shape[1]:
-        warn(f"the covariates {covariates} explain some differences between the groups entirely; F tests the others")
+        names = listing([variable.name for variable in design.covariates], 8)
+        warn(f"the covariates {names} explain some differences between the groups entirely; F tests the others")
     return LinearModel(whole[len(basis) :], basis, samples - 1 - len(whole), tuple(readings))
 
 

@@ -1,23 +1,35 @@
 """A user's covariates and predictor as columns of numbers. Text and categories become indicators."""
 
+import datetime
 import numbers
 import re
 import unicodedata
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmt._host import alignment, containers
-from jaxmt._host.labels import Labels
+from jaxmt._host.labels import Labels, items_of
+from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import listing
 from jaxmt._jax.types import Data
 
+_EPOCH, _DAY = datetime.datetime(1970, 1, 1), datetime.timedelta(days=1)
+
 
 class Variable(NamedTuple):
     name: str
-    columns: np.ndarray  # (sample, column)
+    values: np.ndarray  # a number for each sample, or its place among the categories
     categories: list[Any] | None = None  # None for a number
+
+    @property
+    def columns(self) -> np.ndarray:
+        """As (sample, column), with an indicator for each category."""
+        if self.categories is None:
+            return self.values[:, None]
+        return (self.values[:, None] == np.arange(len(self.categories))).astype(np.float64)
 
 
 def warn_of_spellings(names: list[Any], what: str) -> None:
@@ -38,26 +50,74 @@ def _refuse_missing(absent: np.ndarray, what: str, x: Data) -> None:
         raise ValueError(f"{what} is missing or infinite for the samples {samples}; leave them out, or fill it in")
 
 
-def _variable(name: str, column: Data, what: str, x: Data, samples: int) -> Variable:
-    labels = Labels.of(alignment.aligned_with_rows(x, column, f"the values of {what}"), samples, what, "sample")
+def _in_days(item: Any) -> float | None:
+    """A date, a time of day or a duration; None for anything else."""
+    item = item.start_time if containers.is_from(item, "pandas", "Period") else item
+    if isinstance(item, np.datetime64):
+        item = item.astype(np.result_type(item, "datetime64[D]")) - np.datetime64(0, "D")
+    if isinstance(item, np.timedelta64):
+        has_no_fixed_length = np.datetime_data(item.dtype)[0] in ("Y", "M")
+        return float((item.astype("timedelta64[s]") if has_no_fixed_length else item) / np.timedelta64(1, "D"))
+    if isinstance(item, datetime.time):
+        item = datetime.datetime.combine(_EPOCH, item)
+    if isinstance(item, datetime.datetime):
+        return float((item - (_EPOCH.replace(tzinfo=datetime.UTC) if item.tzinfo else _EPOCH)) / _DAY)
+    if isinstance(item, datetime.date):
+        return (item - _EPOCH.date()) / _DAY
+    return float(item / _DAY) if isinstance(item, datetime.timedelta) else None
+
+
+def _with_times_as_days(column: Any) -> list[Any]:
+    array = column.data if containers.is_from(column, "xarray", "DataArray") else column
+    holds_times = isinstance(array, np.ndarray) and array.dtype.kind in "mM"  # `tolist` would drop their unit
+    items = list(array) if holds_times else items_of(column)
+    if set(map(type, items)) <= {int, float, str, bool}:
+        return items
+    return [item if containers.is_missing(item) or (days := _in_days(item)) is None else days for item in items]
+
+
+def _look_numbered(values: list[Any], codes: np.ndarray) -> bool:
+    """Three or more integers that each repeat. Among consecutive ones, the last batch may be a single sample."""
+    if not all(isinstance(value, numbers.Integral) for value in values):
+        return False
+    repeated, are_consecutive = int((np.bincount(codes) > 1).sum()), max(values) - min(values) + 1 == len(values)
+    return repeated >= 3 and len(values) - repeated <= are_consecutive
+
+
+def read_variable(name: str, column: Data, what: str, x: Data, samples: int, *, may_be_labels: bool = True) -> Variable:
+    """The one place that decides between a number and categories: by what the user declared, whatever holds it."""
+    column = alignment.aligned_with_rows(x, column, f"the values of {what}")
+    is_declared = containers.is_categorical(column)
+    is_vector = (
+        hasattr(column, "__iter__") and not isinstance(column, str | dict | set) and getattr(column, "ndim", 1) == 1
+    )
+    labels = Labels.of(
+        _with_times_as_days(column) if is_vector and not is_declared else column, samples, what, "sample"
+    )
     names, codes = labels.without_missing(False, what)
     _refuse_missing(codes < 0, what, x)
-    are_numbers = [isinstance(each, numbers.Real) for each in names]
-    if all(are_numbers) and not containers.is_categorical(column):
+    are_numbers = [isinstance(each, numbers.Real | Decimal) for each in names]
+    if all(are_numbers) and not is_declared:
         values = np.array(names, np.float64)[codes]
         _refuse_missing(~np.isfinite(values), what, x)
-        return Variable(name, values[:, None])
-    if any(are_numbers) and not all(are_numbers):
+        if may_be_labels and _look_numbered(names, codes):
+            warn(
+                f"{what} was read as a number, but its {len(names):,} values are integers that repeat, as those of "
+                f"numbered labels do; for categories give {option('categorical', name)}, and for a number "
+                f"{option('numeric', name)}"
+            )
+        return Variable(name, values)
+    if any(are_numbers) and not all(are_numbers) and not is_declared:
         text = names[are_numbers.index(False)]
         raise ValueError(f"{what} mixes numbers with {text!r}; make it all numbers, or all text for categories")
     warn_of_spellings(names, f"categories of {what}")
-    return Variable(name, (codes[:, None] == np.arange(len(names))).astype(np.float64), names)
+    return Variable(name, codes, names)
 
 
 def read_covariates(covariates: Data | None, x: Data, samples: int) -> list[Variable]:
     """From a vector, a (sample, covariate) array, a frame, or a dict of columns."""
     columns = containers.named_columns(alignment.aligned_with_rows(x, covariates, "covariates"), samples, "covariates")
-    return [_variable(name, column, f"the covariate {name!r}", x, samples) for name, column in columns]
+    return [read_variable(name, column, f"the covariate {name!r}", x, samples) for name, column in columns]
 
 
 def read_predictor(predictor: Data | None, x: Data, samples: int) -> Variable:
@@ -68,9 +128,9 @@ def read_predictor(predictor: Data | None, x: Data, samples: int) -> Variable:
         raise ValueError(f"predictor must have one number for each sample, got {len(columns)} columns")
     name, column = columns[0]
     name = "the predictor" if name.isdecimal() else f"the predictor {name!r}"
-    variable = _variable(name, column, name, x, samples)
+    variable = read_variable(name, column, name, x, samples, may_be_labels=False)
     if variable.categories is not None:
         raise ValueError(f"{name} holds labels such as {variable.categories[0]!r}, not numbers; give it as the groups")
-    if not np.ptp(variable.columns):
+    if not np.ptp(variable.values):
         raise ValueError(f"{name} is constant, so there is nothing to test")
     return variable

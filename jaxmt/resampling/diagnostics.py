@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from jaxmt._host.labels import is_constant_within
+from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
 from jaxmt.linear.design import Design
 from jaxmt.linear.model import LinearModel, left_by
@@ -19,6 +20,8 @@ _FEATURES, _VALUES = 512, 2**16  # the most that a check looks at
 _PERMUTATIONS, _MOST_AS_EXTREME = 499, 2
 _UNEQUAL_VARIANCES = 1.5
 _SMALL_GROUP, _SKEWED = 10, 0.4
+_NOISIER = 1.1  # with a thousand features, that already doubles maxT's error rate
+_LEAST_LEFT = 1e-6  # of a sample that the model fits exactly
 
 
 def sample_of_features(residuals: np.ndarray) -> np.ndarray:
@@ -105,10 +108,10 @@ def warn_of_dominant_blocks(residuals: np.ndarray, design: Design) -> None:
 
 def warn_of_small_skewed_group(errors: np.ndarray, design: Design) -> None:
     """`errors` are the residuals of the full model. The test is exact if the covariates are only the blocks."""
-    values = design.groups if design.predictor is None else np.unique(design.predictor.columns, return_inverse=True)[1]
-    sizes, samples = np.bincount(values.ravel()), errors.shape[1]
+    values = design.groups if design.predictor is None else np.unique(design.predictor.values, return_inverse=True)[1]
+    sizes, samples = np.bincount(values), errors.shape[1]
     has_small_group = sizes.min() < _SMALL_GROUP and sizes.min() <= 0.7 * samples / sizes.size
-    is_exact = all(is_constant_within(each.columns, design.blocks) for each in design.covariates)
+    is_exact = all(is_constant_within(each.values, design.blocks) for each in design.covariates)
     if is_exact or not has_small_group or (design.predictor is not None and sizes.size > 2):
         return
     cubes = ((errors / np.maximum(errors.std(axis=1, keepdims=True), 1e-12)) ** 3).mean(axis=0)  # for each sample
@@ -116,7 +119,36 @@ def warn_of_small_skewed_group(errors: np.ndarray, design: Design) -> None:
     if abs(cubes.mean()) > _SKEWED and abs(cubes.sum()) > 2.6 * np.sqrt((cubes**2).sum()):
         warn(
             f"the data are skewed and a group has only {sizes.min()} samples; with covariates the test may then err "
-            "twice as often as it claims. Take logarithms, or give a categorical covariate as blocks="
+            f"twice as often as it claims. Take logarithms, or give a categorical covariate as {option('blocks')}"
+        )
+
+
+def _means_within(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    return np.asarray((np.bincount(codes, values) / np.bincount(codes))[codes])
+
+
+def warn_of_a_noisy_batch(errors: np.ndarray, design: Design, model: LinearModel) -> None:
+    """Given the covariates, the estimate may rest on few samples. If those are noisier, permuting hides their noise."""
+    if not design.covariates:
+        return
+    leverage = 1 / design.samples + (model.tested**2).sum(axis=0) + (model.covariates**2).sum(axis=0)
+    variances = (errors**2).sum(axis=0) / np.maximum(1 - leverage, _LEAST_LEFT)
+    weights = (model.tested**2).sum(axis=0)
+
+    def noise_in_the_estimate(orders: np.ndarray) -> np.ndarray:
+        return np.asarray(variances[orders] @ weights)
+
+    # What differs between the groups is another check's matter, and what differs between blocks does no harm.
+    strata = np.unique(design.blocks.astype(np.int64) * design.sizes.size + design.groups, return_inverse=True)[1]
+    as_permuted = _means_within(variances, strata) @ weights
+    ratio = variances @ weights / max(as_permuted, 1e-300)
+    if ratio > _NOISIER and _is_rare(noise_in_the_estimate, np.arange(design.samples), strata):
+        batches = [each for each in design.covariates if each.categories is not None]
+        noisiest = max(batches, key=lambda each: _means_within(variances, each.values).var(), default=None)
+        which = "the batches" if noisiest is None or noisiest.name.isdecimal() else repr(noisiest.name)
+        warn(
+            f"given the covariates, the effect rests on samples that are noisier than the others (by {ratio - 1:.0%} "
+            f"in variance), so the test may err far more often than it claims; give {which} as {option('blocks')} too"
         )
 
 
@@ -127,3 +159,4 @@ def check_residuals(residuals: np.ndarray, design: Design, model: LinearModel) -
     warn_of_unequal_spread(some, design)
     warn_of_dominant_blocks(errors, design)
     warn_of_small_skewed_group(errors, design)
+    warn_of_a_noisy_batch(errors, design, model)

@@ -33,3 +33,4 @@ class Observed(NamedTuple):
     scorer: Scorer
     tail: Tail
     assumes: str = ""  # what the statistic adds to the scheme's assumptions
+    always_tied: int = 1  # the arrangements that tie with the observed one whatever the data, itself included

@@ -16,7 +16,7 @@ from jaxmt.resampling.named_statistic import NamedStatistic
 from jaxmt.resampling.observed import Observed
 from jaxmt.resampling.result import Resampled
 from jaxmt.resampling.runner import Runner
-from jaxmt.resampling.schemes import mirror_images, repeats_of_observed, scheme_for
+from jaxmt.resampling.schemes import scheme_for
 from jaxmt.resampling.users_scores import Function
 from jaxmt.resampling.users_statistic import UsersStatistic
 
@@ -121,7 +121,6 @@ def resample(
     observed = chosen.observe(values, usable, runner)
     statistics, p, adjusted = _max_t(observed, runner, values.shape[1])
     missing, complete = int(np.isnan(p).sum()), scheme.count() <= resamples
-    mirrors = 1 if callable(statistic) or chosen.has_direction else mirror_images(design)
     return Resampled(
         statistic=containers.per_family(x, statistics, values.shape, 0),
         p=containers.per_family(x, p, values.shape, 0),
@@ -133,7 +132,7 @@ def resample(
         n=p.size - missing,
         missing=missing,
         _adjusted=adjusted,
-        _least_count=mirrors * repeats_of_observed(design) if complete else 1,
+        _least_count=observed.always_tied if observed else 1,
         _observed=observed,
         _runner=runner,
         _function=statistic if callable(statistic) else None,

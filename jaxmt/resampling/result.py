@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
@@ -26,12 +27,13 @@ from jaxmt.resampling.named_statistic import ClassicalTail
 from jaxmt.resampling.observed import KnownTail, Observed
 from jaxmt.resampling.runner import Runner
 from jaxmt.resampling.schemes import Permutations, SignFlips
-from jaxmt.resampling.users_scores import EmpiricalTail, Function, UsersScores, traced_statistic
+from jaxmt.resampling.users_scores import EmpiricalTail, Function, UsersScores, traced_again
 
 if TYPE_CHECKING:
     import pandas
 
 _FDP_ASSUMES = "that the features with no effect are independent of those with one"
+_WITNESSES = 4
 _PARTS = (
     Runner,
     Permutations,
@@ -82,6 +84,7 @@ class Resampled:
     direction: str | None = None
     predictor: str | None = None
     covariates: tuple[str, ...] = ()
+    _witnesses: np.ndarray | None = None  # once pickled, that function's values under the first arrangements
 
     @property
     def _ranking(self) -> np.ndarray:
@@ -94,7 +97,7 @@ class Resampled:
         while count / self.resamples > alpha:
             count -= 1
         if count < self._least_count:
-            remedy = "more samples are needed" if self.complete else "ask for more resamples"
+            remedy = "more samples are needed" if self.complete or self._least_count > 1 else "ask for more resamples"
             warn(
                 f"with only {counted(self.resamples, 'arrangement')}, no p-value can be below "
                 f"{self._least_count / self.resamples:.3g}, so nothing can be rejected at alpha = {alpha:g}; {remedy}"
@@ -160,6 +163,7 @@ class Resampled:
             assumes=assumes,
             scale="p",
             direction=self.direction,
+            statistic=self.statistic,
         )
 
     def posthoc(self, alpha: float = 0.05) -> Bound:
@@ -188,7 +192,13 @@ class Resampled:
         present = ~np.isnan(self._adjusted[self._ranking])
         facts = {"method": "permutations", "alpha": alpha, "assumes": self.assumes, "scale": "p", "n": self.n}
         return bound_from(
-            self.p, self._ranking[present], tie_numbers[present], envelope, direction=self.direction, **facts
+            self.p,
+            self._ranking[present],
+            tie_numbers[present],
+            envelope,
+            direction=self.direction,
+            statistic=self.statistic,
+            **facts,
         )
 
     def __repr__(self) -> str:
@@ -220,16 +230,29 @@ class Resampled:
         rows = [(containers.entry_name(self.p, at), *(column[at] for column in columns)) for at in top]
         return display.page(repr(self), ("feature", self.name, "p", "adjusted by maxT"), rows, columns[0].size)
 
+    def __copy__(self) -> Resampled:
+        return replace_unchecked(self)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Resampled:
+        """The traced statistic never changes, so a copy shares it."""
+        fields = {name: value for name, value in vars(self).items() if name not in ("_observed", "_function")}
+        return replace_unchecked(self, **copy.deepcopy(fields, memo))
+
     def __getstate__(self) -> dict[str, Any]:
-        """A traced function cannot be pickled, so the user's own stands for it."""
+        """A traced function cannot be pickled. The user's own stands for it, with some of its values as witnesses."""
         state = dict(vars(self))
         if self._function is not None and self._observed is not None:
-            state["_observed"] = self._observed._replace(scorer=replace_unchecked(self._observed.scorer, function=None))
+            scorer: Any = self._observed.scorer
+            if scorer.function is not None:
+                state["_witnesses"] = scorer.tried(self._runner, self._runner.table[:_WITNESSES])
+            state["_observed"] = self._observed._replace(scorer=replace(scorer, function=None))
         return packed(state, _PARTS)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(unpacked(resampled_as_today(state), _PARTS))
-        if self._function is not None and self._observed is not None:
-            scorer: Any = self._observed.scorer
-            scorer = replace(scorer, function=traced_statistic(self._function, scorer.x))
-            vars(self).update(_observed=self._observed._replace(scorer=scorer))
+        if self._function is not None and (observed := self._observed) is not None:
+            witnesses = self._witnesses
+            if witnesses is None:
+                witnesses = observed.statistic[None, np.argsort(observed.scorer.by_feature)]
+            scorer = traced_again(observed.scorer, self._function, self._runner, witnesses)
+            vars(self).update(_observed=observed._replace(scorer=scorer))

@@ -5,7 +5,6 @@ An arrangement has a small integer for each sample. Only the scheme knows its me
 
 import math
 from abc import ABC, abstractmethod
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
@@ -40,12 +39,16 @@ class Scheme(ABC):
         """Each row, which has an entry for each sample, under a random arrangement of its own."""
 
     @abstractmethod
-    def count(self) -> int:
-        """How many distinct arrangements there are."""
+    def log_count(self) -> float:
+        """The logarithm of the number of distinct arrangements."""
 
     @abstractmethod
     def choices(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each set of samples that is arranged apart from the others, and all its arrangements."""
+
+    def count(self) -> int:
+        """Up to about twice what a table can hold. Working out a larger count exactly would take seconds."""
+        return round(math.exp(min(self.log_count(), math.log(2 * MAX_CODES))))
 
     def drawn(self, count: int, generator: np.random.Generator) -> np.ndarray:
         return self.shuffled(np.broadcast_to(self.observed, (count, self.observed.size)), generator)
@@ -83,7 +86,7 @@ class SignFlips(Scheme):
     noun = "sign flips"
 
     def assumes(self, design: Design) -> str:
-        return f"that the samples are independent, and symmetric about 0 {_JOINTLY}"
+        return f"that the samples are independent (one row for each subject), and symmetric about 0 {_JOINTLY}"
 
     def move(self, columns: ArrayT, arrangements: ArrayT) -> ArrayT:
         return columns[:, :, None] * arrangements[..., None, :].astype(columns.dtype)
@@ -91,16 +94,11 @@ class SignFlips(Scheme):
     def shuffled(self, rows: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         return rows * (1 - 2 * generator.integers(0, 2, rows.shape, np.int8))
 
-    def count(self) -> int:
-        return int(2**self.observed.size)
+    def log_count(self) -> float:
+        return self.observed.size * math.log(2)
 
     def choices(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         return ((sample, np.array([[1], [-1]], np.int8)) for sample in np.arange(self.observed.size)[:, None])
-
-
-def _orders(sizes: np.ndarray) -> int:
-    """The multinomial coefficient."""
-    return math.prod(math.comb(int(total), int(size)) for total, size in zip(np.cumsum(sizes), sizes, strict=True))
 
 
 def _all_orders(codes: np.ndarray) -> np.ndarray:
@@ -145,10 +143,12 @@ class Permutations(Scheme):
 
     def assumes(self, design: Design) -> str:
         within = " within blocks" if self.blocks.any() else ""
+        rows = "no subject gives several to one group" if within else "one for each subject"
+        independent = f"and that the rows are independent ({rows})"
         if design.covariates:
             caveat = "with covariates the test is approximate"
-            return f"that the linear model's errors are exchangeable{within}, {_JOINTLY} ({caveat})"
-        return f"that the samples are exchangeable{within}, {_JOINTLY}"
+            return f"that the linear model's errors are exchangeable{within}, {_JOINTLY} ({caveat}), {independent}"
+        return f"that the samples are exchangeable{within}, {_JOINTLY}, {independent}"
 
     def move(self, columns: ArrayT, arrangements: ArrayT) -> ArrayT:
         return namespace(columns).swapaxes(columns[self.examples][arrangements], -1, -2)
@@ -156,8 +156,9 @@ class Permutations(Scheme):
     def shuffled(self, rows: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         return permuted_within(rows, self.blocks, generator)
 
-    def count(self) -> int:
-        return math.prod(_orders(np.bincount(self.observed[samples])) for samples in members(self.blocks))
+    def log_count(self) -> float:
+        alike = np.unique(self.blocks.astype(np.int64) * len(self.examples) + self.observed, return_counts=True)[1]
+        return sum(map(math.lgamma, np.bincount(self.blocks) + 1)) - sum(map(math.lgamma, alike[alike > 1] + 1))
 
     def choices(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         return ((samples, _all_orders(self.observed[samples])) for samples in members(self.blocks))
@@ -170,23 +171,3 @@ def scheme_for(design: Design) -> Scheme:
     if design.predictor is not None or design.covariates:
         kinds = np.arange(design.samples, dtype=np.min_scalar_type(-design.samples))
     return Permutations(kinds, design.blocks, first_members(kinds))
-
-
-def mirror_images(design: Design) -> int:
-    """How many arrangements only swap whole groups, or all signs, which a two-sided statistic cannot see."""
-    if design.is_one_sample:
-        return 2
-    if design.predictor is not None or design.covariates:
-        return 1
-    sizes = np.stack([np.bincount(design.groups[each], minlength=design.sizes.size) for each in members(design.blocks)])
-    return math.prod(map(math.factorial, Counter(map(tuple, sizes.T.tolist())).values()))
-
-
-def repeats_of_observed(design: Design) -> int:
-    """How many arrangements only swap rows that are alike in their group or predictor, and in every covariate."""
-    variables = (*design.covariates, *([design.predictor] if design.predictor else []))
-    if not variables:
-        return 1
-    rows = np.column_stack([design.groups, *(variable.columns for variable in variables)])
-    alike = (np.unique(rows[samples], axis=0, return_counts=True)[1] for samples in members(design.blocks))
-    return math.prod(math.factorial(count) for counts in alike for count in counts)

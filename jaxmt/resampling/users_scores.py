@@ -10,7 +10,7 @@ import numpy as np
 from jaxmt._jax.arrays import ceil_div, namespace
 from jaxmt._jax.context import own_jax_context
 from jaxmt._jax.types import ArrayT
-from jaxmt._jax.user_functions import TracedFunction, checked_result, trace
+from jaxmt._jax.user_functions import TracedFunction, UserFunctionError, checked_result, trace
 from jaxmt.resampling.blocks import Resampling
 from jaxmt.resampling.runner import Runner
 
@@ -46,7 +46,7 @@ class UsersScores:
 
     by_feature: Any  # each feature's column in x
     columns: Any  # the codes that the function gets
-    function: TracedFunction
+    function: TracedFunction | None  # None if it was lost in pickling
     x: Any
     signed: bool = field(metadata={"static": True})
 
@@ -60,7 +60,12 @@ class UsersScores:
         return max(self.x.size // 2, features)
 
     def statistics(self, arranged: jax.Array) -> jax.Array:
-        return jax.vmap(lambda codes: self.function(self.x, codes), in_axes=1, out_axes=1)(arranged[:, 0])
+        if (function := self.function) is None:
+            raise ValueError(
+                "the statistic no longer gives the values that it gave when this result was pickled, so only p and "
+                "maxT can be had; restore the function and what it reads before unpickling, or run resample again"
+            )
+        return jax.vmap(lambda codes: function(self.x, codes), in_axes=1, out_axes=1)(arranged[:, 0])
 
     def as_scores(self, statistics: ArrayT) -> ArrayT:
         xp = namespace(statistics)
@@ -73,6 +78,18 @@ class UsersScores:
     def tried(self, runner: Runner, rows: np.ndarray, x: np.ndarray | None = None) -> np.ndarray:
         """The statistic under a few arrangements, as (arrangement, feature); on other data if `x` is given."""
         return runner.each(_statistics, self if x is None else replace(self, x=x), rows).astype(np.float64)
+
+
+def traced_again(scorer: Any, function: Function, runner: Runner, witnesses: np.ndarray) -> Any:
+    """With the function as it is now, unless that differs from the `witnesses` under the first arrangements."""
+    try:
+        again = replace(scorer, function=traced_statistic(function, scorer.x))
+    except (UserFunctionError, NameError, KeyError):
+        return scorer
+    now = again.tried(runner, runner.table[: len(witnesses)])
+    size = np.abs(witnesses).max(axis=0, where=np.isfinite(witnesses), initial=0)
+    rounding = 256 * np.finfo(scorer.dtype).eps * (size + np.median(size))  # another processor may round otherwise
+    return again if np.isclose(now, witnesses, 0, rounding, equal_nan=True).all() else scorer
 
 
 class EmpiricalTail(NamedTuple):
