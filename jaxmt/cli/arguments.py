@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from jaxmt import __version__
 from jaxmt.core.scales import SCALES
+from jaxmt.linear.statistics import STATISTICS
 from jaxmt.methods import DEFAULT_METHOD
 
 
@@ -16,7 +17,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def as_flag(name: str, value: object) -> str:
-    flag = f"--{name.replace('_', '-')}"
+    flag = "--na" if name == "missing" else f"--{name.replace('_', '-')}"
     return flag if value is None else f"{flag} {shlex.quote(str(value))}"
 
 
@@ -70,6 +71,7 @@ def _add_format(parser: argparse.ArgumentParser) -> Any:
     reading.add_argument("--encoding", metavar="E", help="such as cp1250 or shift_jis")
     reading.add_argument("--sheet", metavar="NAME", help="the worksheet")
     reading.add_argument("--na", metavar="TEXT", action="append", help="a code for a missing value, as in --na=-1")
+    reading.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark, where 1,100 could be either")
     return reading
 
 
@@ -86,6 +88,33 @@ def _add_files(parser: argparse.ArgumentParser, by: str) -> Any:
     reading.add_argument("--scale", choices=tuple(SCALES), help="the scale of that column")
     reading.add_argument("--floor", type=fraction, metavar="P", help="raise zeros, and all p-values below P, to P")
     return family
+
+
+def _add_raw_data(parser: argparse.ArgumentParser) -> None:
+    several: dict[str, Any] = {"metavar": "COLUMN", "nargs": "+", "action": "extend"}
+    parser.add_argument(
+        "matrix", metavar="MATRIX", help="features by samples, or with --group alone a row for each sample"
+    )
+    source = parser.add_mutually_exclusive_group()
+    source.add_argument("--samples", metavar="SHEET", help="a row for each sample, with its name and its group")
+    source.add_argument("--flip-signs", action="store_true", help="for one sample or paired differences")
+    parser.add_argument(
+        "--columns", metavar="NAME", nargs="+", action="extend", help="those with the measurements, or FIRST:LAST"
+    )
+    where = "keep only these rows; also with != < <= > >=, with a start such as REV__*, and more than once"
+    parser.add_argument("--where", metavar="COLUMN=VALUE", action="append", help=where)
+    design = parser.add_argument_group("the design")
+    tested = design.add_mutually_exclusive_group()
+    tested.add_argument("--group", metavar="COLUMN", help="the group's column")
+    tested.add_argument("--predictor", metavar="COLUMN", help="a column of numbers to test, in place of groups")
+    design.add_argument("--covariates", **several, help="columns to adjust for; text counts as categories")
+    design.add_argument("--categorical", **several, help="covariates whose numbers are labels, as of batches")
+    design.add_argument("--numeric", **several, help="covariates whose integers are amounts")
+    design.add_argument("--blocks", metavar="COLUMN", help="permute only within the labels of this column")
+    design.add_argument("--statistic", choices=tuple(STATISTICS), help="(welch for two groups, f for more)")
+    reading = _add_format(parser)
+    reading.add_argument("--sample", metavar="COLUMN", help="the column of the samples' names, where there is doubt")
+    reading.add_argument("--samples-separator", metavar="S", help="as --separator, for the sheet")
 
 
 def _add_output(parser: argparse.ArgumentParser, default: str) -> None:
@@ -139,25 +168,11 @@ def build_parser() -> argparse.ArgumentParser:
     _add_json(posthoc)
 
     resample = command("resample", "test raw data by permutation, which learns the dependence between features")
-    resample.add_argument("matrix", metavar="MATRIX", help="a feature in each row, and a sample in each column")
-    design = resample.add_mutually_exclusive_group()
-    design.add_argument("--samples", metavar="SHEET", help="a row for each sample, with its name and its group")
-    design.add_argument("--flip-signs", action="store_true", help="for one sample or paired differences")
-    resample.add_argument("--columns", metavar="NAME", nargs="+", action="extend", help="the samples, without a sheet")
-    resample.add_argument("--sample", metavar="COLUMN", help="the column of the samples' names, where there is doubt")
-    tested = resample.add_mutually_exclusive_group()
-    tested.add_argument("--group", metavar="COLUMN", help="the group's column, in a sheet with more")
-    tested.add_argument("--predictor", metavar="COLUMN", help="a column of numbers to test, in place of groups")
-    covariates = "columns to adjust for; text counts as categories"
-    resample.add_argument("--covariates", metavar="COLUMN", nargs="+", action="extend", help=covariates)
-    resample.add_argument("--blocks", metavar="COLUMN", help="permute only within the labels of this column")
-    resample.add_argument("--statistic", choices=("welch", "t", "f"), help="(welch for two groups, f for more)")
+    _add_raw_data(resample)
     resample.add_argument("--resamples", type=integer, metavar="B", default=10_000, help="(%(default)s)")
     _add_sides_and_seed(resample)
     _add_level(resample)
     _add_share(resample)
-    reading = _add_format(resample)
-    reading.add_argument("--decimal", choices=("point", "comma"), help="the decimal mark, where 1,100 could be either")
     _add_output(resample, "TSV on standard output")
     _add_json(resample)
 

@@ -5,9 +5,10 @@ from argparse import Namespace
 
 import jaxmt
 from jaxmt._host.text import aligned
-from jaxmt.cli.bounds import posthoc, resample
+from jaxmt.cli.bounds import posthoc
 from jaxmt.cli.corrections import compare, correct
 from jaxmt.cli.options import check_destination, rate_options, warn_if_given, warn_of_idle_rates
+from jaxmt.cli.raw_data import resample
 from jaxmt.cli.studies import plan, simulate
 from jaxmt.methods import DEFAULT_METHOD, METHODS, find_method
 

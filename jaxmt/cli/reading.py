@@ -19,7 +19,7 @@ _SCALE_WORDS = {
     "neglog10": "-log10 p (scale neglog10)",
     "phred": "-10 log10 p (scale phred)",
 }
-_READING = "column", "scale", "separator", "encoding", "sheet", "where", "na", "floor"
+_READING = "column", "scale", "separator", "encoding", "sheet", "where", "na", "floor", "decimal"
 
 
 class Digits(str):

@@ -9,9 +9,8 @@ from typing import Any, cast
 
 import jaxmt
 from jaxmt._host.atomic import atomic_write
-from jaxmt._host.options import options_spelled
+from jaxmt._host.options import options_renamed
 from jaxmt._host.runtime import optional_import
-from jaxmt.cli.arguments import as_flag
 from jaxmt.cli.options import (
     check_destination,
     checked_output,
@@ -124,17 +123,19 @@ def _planning_model(arguments: Namespace) -> "jaxmt.models.Shifted":
         warn_if_given(arguments, ("samples", "pilot_group"), "without --pilot")
         rho = 0.5 if arguments.rho is None else arguments.rho
         return jaxmt.models.StudentT(arguments.n, arguments.nulls, 0, 1, rho, arguments.sides)
-    from jaxmt.tables.files import Format
-    from jaxmt.tables.matrix import read_matrix
-    from jaxmt.tables.sample_sheet import SheetColumns
+    from jaxmt.tables.design_columns import SheetColumns
+    from jaxmt.tables.matrix import Reading, read_matrix
 
     warn_if_given(arguments, ["rho"], "with --pilot, which gives the dependence")
-    named = SheetColumns(group=arguments.pilot_group)
-    with options_spelled(lambda name, value: as_flag("pilot_group" if name == "group" else name, value)):
-        x, _, sheet, _ = read_matrix(arguments.pilot, arguments.samples, Format(), named=named)
-    if arguments.n not in (None, x.shape[1]):
-        raise ValueError(f"the pilot has {x.shape[1]:,} features, but --n is {arguments.n:,}; leave --n out")
-    return jaxmt.models.Factor.from_pilot(x, sheet.groups, nulls=arguments.nulls, effect=0, sides=arguments.sides)
+    with options_renamed(group="pilot_group"):
+        x, design, *_ = read_matrix(
+            arguments.pilot, arguments.samples, Reading(named=SheetColumns(group=arguments.pilot_group))
+        )
+    if arguments.n not in (None, features := len(x.names[1])):
+        raise ValueError(f"the pilot has {features:,} features, but --n is {arguments.n:,}; leave --n out")
+    return jaxmt.models.Factor.from_pilot(
+        x, design.get("groups"), nulls=arguments.nulls, effect=0, sides=arguments.sides
+    )
 
 
 def plan(arguments: Namespace) -> None:

@@ -13,8 +13,7 @@ from jaxmt._host.options import option
 from jaxmt._host.text import listing
 from jaxmt.tables import columns
 from jaxmt.tables.grid import Grid
-from jaxmt.tables.notation import read_number
-from jaxmt.tables.numbers import read_cells
+from jaxmt.tables.number_columns import Notation, read_column, read_value
 
 _ORDERINGS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal}
 
@@ -55,43 +54,59 @@ def parse(given: object, names: Sequence[str], argument: str) -> list[Condition]
     ]
 
 
-def _equal(grid: Grid, condition: Condition) -> np.ndarray:
-    """As text if any cell is that text, so that 250.10 is not 250.1; else in any case, or as a number."""
-    text = grid.stripped(condition.column)
-    rows = pc.equal(text, condition.value).to_numpy()
+def is_about(text: str, names: Sequence[str], and_not: Sequence[str]) -> bool:
+    """Whether a condition names a column of one table, and none of another."""
+
+    def fits(names: Sequence[str]) -> bool:
+        try:
+            return bool(parse(text, names, "where"))
+        except ValueError:
+            return False
+
+    return fits(names) and not fits(and_not)
+
+
+def _equal(grid: Grid, condition: Condition, notation: Notation, notes: list[str]) -> np.ndarray:
+    """As text if any cell is that text, so that 250.10 is not 250.1; else in any case, as a number, or by its start."""
+    text, value = grid.stripped(condition.column), condition.value
+    rows = pc.equal(text, value).to_numpy()
     if not rows.any():
-        rows = pc.equal(pc.utf8_lower(text), condition.value.lower()).to_numpy()
-    if not rows.any() and (number := read_number(condition.value)):
-        rows = read_cells(text).values == float(number.number)
+        rows = pc.equal(pc.utf8_lower(text), value.lower()).to_numpy()
+    if not rows.any() and (number := read_value(value, grid, condition.column, notation)) is not None:
+        rows = read_column(grid, condition.column, notation._replace(na=()), notes).values == number
+    if not rows.any() and len(value) > 1 and value.endswith("*"):
+        rows = pc.starts_with(text, value[:-1]).to_numpy()
     return rows
 
 
-def _meets(grid: Grid, condition: Condition, argument: str, na: Sequence[str]) -> np.ndarray:
+def _meets(grid: Grid, condition: Condition, argument: str, notation: Notation, notes: list[str]) -> np.ndarray:
     name = grid.layout.names[condition.column].strip()
     if condition.relation in _ORDERINGS:
-        number, cells = read_number(condition.value), read_cells(grid.columns[condition.column], na)
-        if number is None or number.relation:
+        if (number := read_value(condition.value, grid, condition.column, notation)) is None:
             raise ValueError(f"{option(argument)} compares {name!r} with {condition.value!r}, which is not a number")
+        cells = read_column(grid, condition.column, notation, notes)
         cells.refuse(
             cells.unreadable, lambda row: f"{grid.place(row)}, column {name!r}", f"is no number for {option(argument)}"
         )
         values = np.abs(cells.values) if condition.absolute else cells.values
-        return np.asarray(_ORDERINGS[condition.relation](values, float(number.number)))
+        return np.asarray(_ORDERINGS[condition.relation](values, number))
     if condition.absolute:
         raise ValueError(f"{option(argument)} takes an absolute value only with <, <=, > or >=")
-    rows = _equal(grid, condition)
+    rows = _equal(grid, condition, notation, notes)
     if condition.relation == "=" and grid.rows and not rows.any():
         found = listing(pc.unique(grid.stripped(condition.column))[:11].to_pylist(), 10)
         raise ValueError(f"no row has {name}={condition.value}; give {option(argument)} one of {found}")
     return rows if condition.relation == "=" else ~rows
 
 
-def rows_where(grid: Grid, conditions: list[Condition], argument: str, na: Sequence[str] = ()) -> np.ndarray:
+def rows_where(
+    grid: Grid, conditions: list[Condition], argument: str, notation: Notation, notes: list[str]
+) -> np.ndarray:
     """All conditions must hold, but several values for one column are alternatives."""
     parts: dict[Any, np.ndarray] = {}
     for condition in conditions:
         key = condition.column if condition.relation == "=" else condition
-        parts[key] = parts.get(key, False) | _meets(grid, condition, argument, na)
+        parts[key] = parts.get(key, False) | _meets(grid, condition, argument, notation, notes)
     return np.logical_and.reduce([np.ones(grid.rows, bool), *parts.values()])
 
 

@@ -115,7 +115,18 @@ def _detect(data: bytes, separator: str | None, header_hint: HeaderHint) -> tupl
         found.append((name, dialect, find_layout(records, header_hint)))
         if found[-1][2].evidence == (True, 1, True):  # none can be better
             break
-    return max(found, key=lambda option: option[2].evidence)
+
+    def merit(option: tuple[str, _Dialect, Layout]) -> tuple[Any, ...]:
+        """Where commas and semicolons split all rows equally well, the one that also splits the header wins."""
+        name, _, layout = option
+        by_header = -(layout.header_line or 0) if name in (",", ";") else 0
+        return (
+            (layout.evidence,)
+            if header_hint.p_values
+            else (layout.evidence, name == "\t", name in (",", ";"), by_header)
+        )
+
+    return max(found, key=merit)
 
 
 def _is_well_quoted(body: bytes, separator: str) -> bool:

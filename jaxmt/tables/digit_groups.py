@@ -1,14 +1,13 @@
-"""Thousands separators. `1,100` may be 1100 or 1.1, so all the cells of a matrix decide together."""
+"""Thousands separators. `1,100` may be 1100 or 1.1, so many cells decide together."""
 
 import re
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxmt._host.options import option
 from jaxmt.tables.notation import SPACES
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}
@@ -45,13 +44,13 @@ def _proves_decimal(column: pa.ChunkedArray, mark: str) -> bool:
     other = _other(mark)
     fraction = rf"^[-+]?[0-9]*[{mark}][0-9]+(?:[eE][-+]?[0-9]+)?$"
     return any(
-        _holds(column, held)
-        and pc.any(pc.and_not(_matching(column, sure), _matching(column, _either_way(held)))).as_py()
+        _holds(part, held) and pc.any(pc.and_not(_matching(part, sure), _matching(part, _either_way(held)))).as_py()
+        for part in (column[:_MANY], column)  # the first cells usually do
         for held, sure in ((mark, fraction), (other, _grouped(f"[{other}]", mark)))
     )
 
 
-def _without_gaps(column: pa.ChunkedArray) -> pa.ChunkedArray:
+def without_gaps(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if not _holds(column, SPACES + "'’"):
         return column
     column = pc.utf8_trim(column, SPACES)
@@ -79,51 +78,46 @@ def _open_cells(columns: Sequence[pa.ChunkedArray], mark: str) -> _OpenCells | N
     return None
 
 
-def _decimal_mark(columns: Sequence[pa.ChunkedArray], place: Callable[[int, int], str], notes: list[str]) -> str | None:
-    """None if no cell is in doubt and both marks occur, as in a table that was typed by hand."""
+def proven_mark(columns: Sequence[pa.ChunkedArray]) -> str | None:
+    """The decimal mark, if some cell proves one, and none the other."""
     proven = [mark for mark in ".," if any(_proves_decimal(column, mark) for column in columns)]
-    if len(proven) == 1:
-        return proven[0]
+    return proven[0] if len(proven) == 1 else None
+
+
+class Guess(NamedTuple):
+    mark: str  # the likelier decimal mark
+    example: tuple[int, int]  # the column and the row of a cell that could be read either way
+    doubt: Literal["none", "of scale", "some", "open"]
+
+
+def guessed_mark(columns: Sequence[pa.ChunkedArray]) -> Guess | None:
+    """For cells that prove no one mark. None if none of them could be read either way."""
     found = {mark: cells for mark in ",." if (cells := _open_cells(columns, mark))}
     if not found:
         return None
     mark, cells = next(iter(found.items()))
-    example = f"{place(cells.column, cells.row)}: {columns[cells.column][cells.row].as_py()!r}"
-    if not proven and len(found) == 1:
-        whole = _values(columns, _WHOLE)
-        # Without whole numbers the reading only scales the data. With 1000 written plainly, digits are not grouped.
-        if not whole.size or whole.max() >= 1000:
-            return mark
-        thousands_fit = np.median(whole) > np.sqrt(1000) * np.median(cells.as_decimals)
-        if mark == "." and not thousands_fit and cells.as_decimals.size < _MANY:
-            return mark
-        if mark == "," and cells.as_decimals.size >= _MANY:
-            return "."
-        if mark == "," and thousands_fit:
-            remedy = option("decimal", "comma")
-            notes.append(f"{example} was read with a thousands separator; if it is a decimal comma, give {remedy}")
-            return "."
-    raise ValueError(
-        f"{example} may have a thousands separator or a decimal mark, and the file leaves that open; "
-        f"give {option('decimal', 'point')} or {option('decimal', 'comma')}"
-    )
+    example, whole = (cells.column, cells.row), _values(columns, _WHOLE)
+    if len(found) > 1 or any(_proves_decimal(column, mark) for column in columns):  # as in a table typed by hand
+        return Guess(mark, example, "open")
+    if not whole.size:  # either reading only scales the data
+        return Guess(mark, example, "of scale" if mark == "," else "none")
+    if whole.max() >= 1000:  # with that written plainly, digits are not grouped
+        return Guess(mark, example, "none")
+    are_many = cells.as_decimals.size >= _MANY
+    thousands_fit = np.median(whole) > np.sqrt(1000) * np.median(cells.as_decimals)
+    if mark == ",":
+        return (
+            Guess(".", example, "none" if are_many else "some")
+            if are_many or thousands_fit
+            else Guess(",", example, "open")
+        )
+    return Guess("," if thousands_fit else ".", example, "open" if are_many or thousands_fit else "none")
 
 
-def without_digit_groups(
-    columns: Sequence[pa.ChunkedArray], decimal: str | None, place: Callable[[int, int], str], notes: list[str]
-) -> list[pa.ChunkedArray]:
-    """The same text without thousands separators. `place` says where a (column, row) is."""
-    columns = [_without_gaps(column) for column in columns]
-    mark = DECIMAL_MARKS[decimal] if decimal else _decimal_mark(columns, place, notes)
-    if mark is None:
-        mixed = [(separator, _grouped(re.escape(separator), _other(separator))) for separator in ".,"]
-    else:
-        mixed = [(_other(mark), _grouped(re.escape(_other(mark)), mark))]
-    for separator, pattern in mixed:
-        columns = [
-            pc.if_else(_matching(column, pattern), pc.replace_substring(column, separator, ""), column)
-            if _holds(column, separator)
-            else column
-            for column in columns
-        ]
-    return columns
+def without_digit_groups(column: pa.ChunkedArray, mark: str | None) -> pa.ChunkedArray:
+    """The same text without thousands separators. Without a decimal `mark`, each cell may have its own."""
+    for separator in ".," if mark is None else _other(mark):
+        if _holds(column, separator):
+            is_grouped = _matching(column, _grouped(re.escape(separator), _other(separator)))
+            column = pc.if_else(is_grouped, pc.replace_substring(column, separator, ""), column)
+    return column

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -31,6 +32,10 @@ class Grid(NamedTuple):
         return len(self.columns[0])
 
     @property
+    def names(self) -> list[str]:
+        return [name.strip() for name in self.layout.names]
+
+    @property
     def has_header(self) -> bool:
         return self.layout.header_line is not None
 
@@ -45,6 +50,19 @@ class Grid(NamedTuple):
         layout = self.layout._replace(names=[self.layout.names[at] for at in indices], sample=[])
         typed = self.typed and [self.typed[at] for at in indices]
         return self._replace(layout=layout, columns=[self.columns[at] for at in indices], typed=typed)
+
+    def with_rows(self, rows: np.ndarray) -> "Grid":
+        """Only those at these positions."""
+
+        def taken(cells: Any) -> Any:
+            return (
+                [cells[row] for row in rows] if isinstance(cells, list) else None if cells is None else cells.take(rows)
+            )
+
+        typed = self.typed and list(map(taken, self.typed))
+        return self._replace(
+            columns=list(map(taken, self.columns)), place=lambda row: self.place(int(rows[row])), typed=typed
+        )
 
     def stripped(self, index: int) -> pa.ChunkedArray:
         return pc.utf8_trim_whitespace(self.columns[index])

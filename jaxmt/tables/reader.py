@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -27,11 +27,12 @@ from jaxmt.tables.family_checks import FamilyWarnings, family_warnings
 from jaxmt.tables.files import Format, read_grid
 from jaxmt.tables.grid import Grid, row_number
 from jaxmt.tables.layout import HeaderHint, Layout, Record
+from jaxmt.tables.number_columns import Notation, read_column
 from jaxmt.tables.numbers import Cells
 from jaxmt.tables.p_column import find_p_column
 from jaxmt.tables.writer import write_table
 
-_PARTS = Grid, Layout, Record, Labels, FamilyWarnings
+_PARTS = Grid, Layout, Record, Labels, FamilyWarnings, Notation
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,7 @@ class Table:
         groups: each row's label, if `by` was given.
         weights: each row's weight, if `weights` was given.
         doubts: the notes that an option of `correct` can settle.
+        notation: the `na` and `decimal` that it was read with.
     """
 
     values: np.ndarray = field(repr=False)
@@ -65,6 +67,7 @@ class Table:
     groups: Labels | None = field(default=None, repr=False)
     weights: np.ndarray | None = field(default=None, repr=False)
     doubts: FamilyWarnings = field(default=FamilyWarnings(), repr=False)
+    notation: Notation = field(default=Notation(), repr=False)
 
     @property
     def names(self) -> list[str]:
@@ -102,7 +105,13 @@ class Table:
         Raises:
             ValueError: if a condition cannot be read, or names no column.
         """
-        return conditions.rows_where(self.grid, conditions.parse(wanted, self.names, "select"), "select")
+        notes: list[str] = []
+        rows = conditions.rows_where(
+            self.grid, conditions.parse(wanted, self.names, "select"), "select", self.notation, notes
+        )
+        for note in dict.fromkeys(notes):
+            warnings.warn(note, TableWarning, stacklevel=2)
+        return rows
 
     def labels(self, *names: str | int) -> Labels:
         """Label the rows, for `Bound.by` or `groups=`.
@@ -223,6 +232,7 @@ def read_table(
     floor: float | None = None,
     by: str | int | Sequence[str | int] | None = None,
     weights: str | int | None = None,
+    decimal: Literal["point", "comma"] | None = None,
 ) -> Table:
     r"""Read p-values from delimited text (packed or not), a workbook, Parquet, Feather or GWAS-VCF.
 
@@ -240,6 +250,7 @@ def read_table(
         floor: smaller p-values are raised to this one, which is plain whatever the scale.
         by: the column, or the columns, whose labels each make a family.
         weights: the column of weights.
+        decimal: "point" or "comma", where a weight or a cell for `where` such as 1,100 could be read either way.
 
     Returns:
         A `Table`, to `correct` and `write`.
@@ -252,7 +263,6 @@ def read_table(
         TableWarning: for each doubt about the file. They are also kept in `notes`.
 
     Examples:
-        >>> import jaxmt
         >>> import io, jaxmt
         >>> table = jaxmt.read_table(io.BytesIO(b"gene,pvalue\nBRCA1,0.0001\nTP53,0.4\n"))
         >>> table.text("gene"), table.correct("holm").reject
@@ -262,6 +272,9 @@ def read_table(
         find_scale(scale)
     floor = None if floor is None else checks.level(floor, "floor")
     files, codes = conditions.as_list(file), [str(code) for code in conditions.as_list(na)]
+    if decimal is not None:
+        checks.one_of(decimal, "decimal", ("point", "comma"))
+    notation = Notation(codes, decimal)
     notes: list[str] = []
     remarks = [f"Took {len(files):,} files as one table."] if len(files) > 1 else []
     header_hint = HeaderHint(column if isinstance(column, str) else None)
@@ -270,7 +283,7 @@ def read_table(
 
     wanted = conditions.parse(where, names, "where")
     grouping = [columns.find(names, each, "by") for each in conditions.as_list(by)]
-    counted = conditions.rows_where(grid, wanted, "where", codes)
+    counted = conditions.rows_where(grid, wanted, "where", notation, notes)
     if grid.rows and not counted.any():
         raise ValueError(f"no row meets all of {option('where')}")
     counted = terms.main_rows(grid, counted, [*grouping, *(each.column for each in wanted)], notes, remarks)
@@ -293,7 +306,9 @@ def read_table(
     weight_values = None
     if weights is not None:
         chosen_by["weights"] = [at := columns.find(names, weights, "weights")]
-        weight_values = _weights(numbers.read_cells(grid.columns[at]), present, grid.place_in(at))
+        weight_values = _weights(
+            read_column(grid, at, notation.with_zero_as_a_value(), notes), present, grid.place_in(at)
+        )
     notes += [
         f"{option(argument)} uses {grid.label(at)}, but the guarantee holds only if that choice ignores the results; "
         f"to choose after looking, use posthoc with {option('select')}"
@@ -320,4 +335,5 @@ def read_table(
         groups=groups,
         weights=weight_values,
         doubts=doubts,
+        notation=notation,
     )

@@ -1,14 +1,14 @@
-"""Which columns of a matrix are samples when no sheet says so, and which only look like them."""
+"""Which columns hold measurements when no sheet says so, and which only look as if they did."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from jaxmt._host.options import option
 from jaxmt._host.text import listing
-from jaxmt.tables import columns
+from jaxmt.tables import columns, tools
 from jaxmt.tables.grid import Grid
 from jaxmt.tables.notation import MISSING, is_number, tidy
-from jaxmt.tables.sample_sheet import finder
+from jaxmt.tables.sample_names import Finder
 
 _ANNOTATION = re.compile(
     r"(?:gene|transcript|probe|tx|chrom)? ?(?:start|end|stop|length|width|id|pos|position|number)"
@@ -16,6 +16,7 @@ _ANNOTATION = re.compile(
     r"|(?:row )?(?:total|sum|mean|average|median|sd)|base mean|ave expr|log2? ?(?:fc|fold change)|statistic"
 )
 _IDENTIFIER = re.compile(r"|.*(?:id|code|gene|probe|name|feature|index|number|entrez).*")
+_ABOUT_A_SAMPLE = re.compile(rf"|(?:.* )?id|year|(?:pair|block|batch|plate|site|strat[au]m?)(?: .*)?|{tools.SUBJECTS}")
 _CELLS_JUDGED = 20
 
 
@@ -42,9 +43,13 @@ def _stem(name: str) -> str:
     return re.sub(r"[\d\W_]+", "", name).lower()
 
 
+def first_holds_identifiers(grid: Grid) -> bool:
+    return not holds_numbers(grid, 0) or bool(grid.has_header and _IDENTIFIER.fullmatch(columns.words(grid.names[0])))
+
+
 def _first_is_a_sample(grid: Grid, names: list[str], others: list[int]) -> bool:
     """Identifiers may be numbers too, but they are whole and distinct, or are called what they are."""
-    if not holds_numbers(grid, 0) or (grid.has_header and _IDENTIFIER.fullmatch(columns.words(names[0]))):
+    if first_holds_identifiers(grid):
         return False
     cells = _cells(grid, 0)
     named_alike = grid.has_header and any(_stem(names[0]) == _stem(names[at]) for at in others)
@@ -52,12 +57,36 @@ def _first_is_a_sample(grid: Grid, names: list[str], others: list[int]) -> bool:
 
 
 def named_columns(grid: Grid, wanted: Sequence[str]) -> list[int]:
-    names = [name.strip() for name in grid.layout.names]
-    find = finder(names)
-    found = [at[0] if len(at := find(name)) == 1 else columns.find(names, name, "columns") for name in wanted]
+    """Each by its name or number, or a run of them as FIRST:LAST."""
+    find = Finder(grid.names)
+
+    def places(name: str) -> list[int]:
+        if len(found := find(name)) == 1:
+            return found
+        if name.count(":") == 1 and not columns.named(grid.names, name):
+            (first,), (last,) = map(places, name.split(":"))
+            return list(range(min(first, last), max(first, last) + 1))
+        return [columns.find(grid.names, name, "columns")]
+
+    found = [at for name in wanted for at in places(name)]
     if len(set(found)) < len(found):
         raise ValueError(f"{option('columns')} names a column more than once")
     return found
+
+
+def likely_features(grid: Grid, taken: Collection[int], notes: list[str]) -> list[int]:
+    """In a table with a row for each sample: the columns of numbers, but for those that the design has `taken`."""
+    numeric = [at for at in range(len(grid.columns)) if at not in taken and holds_numbers(grid, at)]
+    annotation = [at for at in numeric if _ABOUT_A_SAMPLE.fullmatch(columns.words(grid.layout.names[at]))]
+    if annotation:
+        shown = listing([grid.names[at] for at in annotation], 8)
+        notes.append(
+            f"the columns {shown} seem to describe the samples, and were not tested; to leave no doubt, name the "
+            f"features with {option('columns')}"
+        )
+    if len(annotation) == len(numeric):
+        raise ValueError(f"no column of numbers is left to test among {listing(grid.names, 12)}")
+    return [at for at in numeric if at not in annotation]
 
 
 def likely_samples(grid: Grid, notes: list[str]) -> list[int]:
@@ -68,7 +97,7 @@ def likely_samples(grid: Grid, notes: list[str]) -> list[int]:
         notes.append(
             f"the matrix seems to have no identifiers, so {grid.label(0)} was taken as a sample; else {settle}"
         )
-    elif holds_numbers(grid, 0) and not (grid.has_header and _IDENTIFIER.fullmatch(columns.words(names[0]))):
+    elif not first_holds_identifiers(grid):
         notes.append(f"{grid.label(0)} holds numbers, and was taken as the identifiers; if it is a sample, {settle}")
     annotation = [
         at for at in numeric if _ANNOTATION.fullmatch(columns.words(names[at])) or columns.is_plainly_p(names[at])

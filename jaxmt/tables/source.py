@@ -15,6 +15,7 @@ from typing import IO, Any
 import pyarrow as pa
 
 from jaxmt._host.options import option
+from jaxmt.tables import tools
 
 MAX_BYTES = 4 * 2**30
 MAX_LINE_BYTES = 8 * 2**20
@@ -49,9 +50,17 @@ def is_columnar(data: bytes) -> bool:
     return re.match(rb"(?:PAR1|ARROW1|FEA1)[\0-\x08\x15-\x19]", data) is not None
 
 
+def _refuse_other_formats(start: bytes) -> None:
+    for other in tools.OTHER_FORMATS:
+        if re.match(other.start, start):
+            raise ValueError(f"this file is {other.name}; {other.remedy}")
+
+
 def _drain(stream: IO[bytes], packed_size: int | None = None) -> bytes:
-    pieces, size, open_line = [], 0, 0
+    pieces, size, open_line = list[bytes](), 0, 0
     while piece := stream.read(_PIECE):
+        if not pieces:
+            _refuse_other_formats(piece)
         pieces.append(piece)
         size += len(piece)
         check_size(size, packed_size)

@@ -59,3 +59,44 @@ VCF_KEY = "LP"
 
 GEO_LINE = r'"?!(?:series|sample|platform|dataset|subset|database)_'  # in any case, above and below the table
 SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
+
+
+class OtherFormat(NamedTuple):
+    """One that is no table, known by its first bytes."""
+
+    start: bytes  # a regular expression
+    name: str
+    remedy: str
+
+
+_AS_CSV = "export it as CSV or Parquet"
+OTHER_FORMATS = (
+    OtherFormat(
+        rb"\x89HDF\r\n",
+        "HDF5, as .h5ad and .loom are",
+        "in Python, pass anndata.read_h5ad(path) to jaxmt.resample; or export a table as CSV",
+    ),
+    OtherFormat(
+        rb"%%MatrixMarket",
+        "Matrix Market",
+        "in Python, pass scipy.io.mmread(path).T to jaxmt.resample; or export a table as CSV",
+    ),
+    OtherFormat(
+        rb"(?:\xef\xbb\xbf)?\d+[ \t]+\d+[ \t]+1[ \t]*[\r\n]+#|#numeric\s",
+        "GSEA's .cls, which names no samples",
+        "give a sheet with a row for each sample: its name and its group",
+    ),
+    OtherFormat(rb"(?:RDX[23]\n)?X\n\0\0\0", "R's .rds or .RData", "export it with write.csv"),
+    OtherFormat(rb"\x93NUMPY", "NumPy's .npy", "in Python, pass numpy.load(path) to jaxmt"),
+    OtherFormat(rb"\$FL[23]@", "SPSS's .sav", _AS_CSV),
+    OtherFormat(rb"<stata_dta>", "Stata's .dta", _AS_CSV),
+    OtherFormat(rb"MATLAB \d", "MATLAB's .mat", _AS_CSV),
+)
+# MaxQuant marks the rows that are no proteins of the sample with a + in these columns.
+FLAG_COLUMNS = frozenset({"reverse", "decoy", "contaminant", "potential contaminant", "only identified by site"})
+# A column that says whose each sample is, and one that only divides the groups further.
+SUBJECTS = (
+    r"id|(?:subj|subject|patient|participant|donor|individual|person|volunteer|animal|mouse|rat|litter|family|cluster"
+    r"|school|clinic|village|user)(?: ?(?:id|no|nr|number|code|name))?"
+)
+SUBGROUPS = r".*(?:group|condition|treatment|class|type|stage|grade|dose|time|arm|diagnosis|status).*"

@@ -2,11 +2,14 @@
 
 import io
 import json
+import re
+import shlex
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import statsmodels.api as sm
 from oracles import real_file
 from scipy import stats
 
@@ -225,3 +228,188 @@ def test_real_matrices(resample, name, marker, features):
     if name == "featurecounts.txt":
         error = resample(path, real_file("matrices/featurecounts_design.csv").read_text())[1]
         assert "'WT__3_S3'" in error and "'WT__3_S3/add_read_group/WT__3_S3.bam'" in error
+
+
+def sheet_with(**columns):
+    return pd.DataFrame({"sample": NAMES} | columns).to_csv(index=False)
+
+
+X, GROUPS = np.array([1, 2, 3, 4, 11, 12, 13, 15]), list("aaaabbbb")
+DOSES = np.array([820, 860, 900, 960, 1040, 1100, 1200, 1250])
+WRITTEN = [f"{dose:,}" for dose in DOSES]
+
+
+def ols(tested, *others):
+    return sm.OLS(X, np.column_stack([tested, np.ones(8), *others]).astype(float)).fit().tvalues[0]
+
+
+@pytest.mark.parametrize(
+    ("columns", "options", "expected"),
+    [
+        ({"dose": WRITTEN}, ["--predictor", "dose"], ols(DOSES)),
+        ({"group": GROUPS, "dose": WRITTEN}, ["--covariates", "dose"], ols(X > 9, DOSES)),
+        ({"dose": ["960"] * 4 + ["1,040"] * 4}, ["--group", "dose"], 9.576),
+    ],
+    ids=["predictor", "covariate", "group"],
+)
+def test_thousands_in_a_sheet(resample, columns, options, expected):
+    statistic, summary = resample(MATRIX, sheet_with(**columns), *options)
+    assert statistic[0] == pytest.approx(expected, abs=1e-3) and "--decimal comma" in summary["warnings"][0]
+    assert resample(MATRIX, sheet_with(**columns), *options, "--decimal", "point")[1]["warnings"] == []
+    assert resample(MATRIX, sheet_with(**columns), *options, "--decimal", "comma")[0][0] != pytest.approx(
+        expected, abs=0.1
+    )
+
+
+def test_thousands_in_weights_and_conditions():
+    text = pd.DataFrame({"p": np.linspace(0.01, 0.9, 8), "depth": WRITTEN}).to_csv(index=False).encode()
+    for bound in ("1000", "1,000", "1 000"):
+        table = jaxmt.read_table(io.BytesIO(text), weights="depth", where=f"depth>{bound}")
+        assert (table.weights.tolist(), table.notes) == ([0] * 4 + DOSES[4:].tolist(), ())
+    assert table.select("depth=1040").tolist() == (DOSES == 1040).tolist()
+    german = jaxmt.read_table(io.BytesIO(b"p;w\n0,01;1,040\n0,5;820\n"), weights="w")
+    assert german.weights.tolist() == [1.04, 820]
+
+
+def test_a_code_for_missing_in_a_sheet(resample):
+    matrix = f"{HEADER},s9\ng,1,2,3,4,11,12,13,15,7"
+    sheet = SHEET.replace(",a", ",0").replace(",b", ",1") + "\ns9,-9.0"
+    assert resample(matrix, sheet, "--na=-9", "--na=0")[0][0] == pytest.approx(9.576, abs=1e-3)
+    ages = sheet_with(group=GROUPS, age=[0, 31, -9, 45, 52, 38, 61, 29])
+    assert (
+        "'age' is missing or infinite for the samples 's3';"
+        in resample(MATRIX, ages, "--covariates", "age", "--na=-9", "--na=0")[1]
+    )
+
+
+def test_numbers_or_categories_in_a_sheet(resample):
+    pair = np.tile([1, 2, 3, 4], 2)
+    sheet, options = sheet_with(group=GROUPS, pair=pair), ("--covariates", "pair")
+    statistic, summary = resample(MATRIX, sheet, *options)
+    assert statistic[0] == pytest.approx(ols(X > 9, pair)) and "--categorical pair" in summary["warnings"][0]
+    for flag, columns in (("--numeric", pair), ("--categorical", np.eye(4)[pair - 1, 1:])):
+        statistic, summary = resample(MATRIX, sheet, *options, flag, "pair")
+        assert (statistic[0], summary["warnings"]) == (pytest.approx(ols(X > 9, columns)), [])
+    assert resample(MATRIX, sheet_with(group=GROUPS, pair=1.0 * pair), *options)[1]["warnings"] == []
+    assert (
+        "line 2, column 'group': 'a' is not a number"
+        in resample(MATRIX, sheet, "--group", "pair", "--covariates", "group", "--numeric", "group")[1]
+    )
+    stored = pd.DataFrame({"sample": NAMES, "group": GROUPS, "pair": pd.Categorical(pair.astype(str))}).to_parquet()
+    assert resample(MATRIX, stored, *options)[1]["covariates"] == ["'pair' as 4 categories"]
+    dates = sheet_with(day=np.datetime64("2021-01-01") + DOSES)
+    assert resample(MATRIX, dates, "--predictor", "day")[0][0] == pytest.approx(ols(DOSES))
+
+
+ORDER = [5, 2, 8, 1, 4, 7, 3, 6]
+
+
+@pytest.mark.parametrize(
+    ("matrix", "sheet", "options"),
+    [
+        (MATRIX, sheet_with(group=GROUPS, fastq=[f"{name}_1.fq;{name}_2.fq" for name in NAMES]), []),
+        (MATRIX, SHEET.replace(",", ":"), ["--samples-separator", ":"]),
+        (
+            MATRIX.replace("s", ""),
+            '"","name","group"\n' + "".join(f"{row},00{at},{GROUPS[at - 1]}\n" for row, at in enumerate(ORDER, 1)),
+            [],
+        ),
+        (
+            MATRIX.replace("gene", "id"),
+            SHEET.replace("sample,group", "id,drug").replace(",a", ",control").replace(",b", ",drug"),
+            [],
+        ),
+        (pd.DataFrame({"id": NAMES[::-1], "g1": X[::-1]}).to_csv(index=False), SHEET, []),
+        (
+            f"{HEADER},s9\ng,1,2,3,4,11,12,13,15,7",
+            "sample,group,ok\n" + ",y\n".join(ROWS) + ",y\ns9,a,n",
+            ["--group", "group", "--where", "ok=y"],
+        ),
+    ],
+    ids=["nf-core", "a given separator", "row numbers", "a group named like its column", "samples in rows", "where"],
+)
+def test_more_sheets(resample, matrix, sheet, options):
+    statistic, summary = resample(matrix, sheet, *options)
+    assert (statistic[0], summary["warnings"]) == (pytest.approx(9.576, abs=1e-3), [])
+
+
+def test_the_summary_names_what_was_guessed(resample):
+    summary = resample(MATRIX, sheet_with(dose=DOSES, plate=list("xyxyxyxy")))[1]
+    assert summary["remarks"] == [
+        "The sheet names the samples in column 'sample', and the groups are in column 'plate': 'x' (4), 'y' (4)."
+    ]
+    sheet = pd.DataFrame({"lane": list("11223344"), "sample": [f"t{at}" for at in range(8)], "group": GROUPS}).to_csv(
+        index=False
+    )
+    assert "no column for the samples 't0'" in resample(MATRIX, sheet, "--group", "group")[1]
+    numbered = pd.DataFrame({"name": list("stuvwxyz"), "group": GROUPS}, range(1, 9)).to_csv()
+    assert "row numbers" in resample(MATRIX.replace("s", ""), numbered)[1]["warnings"][0]
+
+
+def test_one_table_with_a_row_for_each_sample(run, tmp_path):
+    table = pd.DataFrame({"year": [1] * 8 + [2], "arm": [*GROUPS, "a"], "y": [*X, 99], "z": [*-X, 0], "note": "fine"})
+    table.to_csv(tmp_path / "trial.csv", index=False)
+    for columns in ([], ["--columns", "y", "z"], ["--columns", "y:z"]):
+        _, out, err = run("resample", tmp_path / "trial.csv", "--group", "arm", "--where", "year=1", *columns)
+        found = pd.read_csv(io.StringIO(out), sep="\t", index_col="feature")["statistic"]
+        assert found.to_dict() == pytest.approx({"y": 9.576, "z": -9.576}, abs=1e-3)
+        assert "Each row is a sample, with 2 features: 'y', 'z'." in err and "warning" not in err
+
+
+@pytest.mark.parametrize(
+    ("rows", "count"),
+    [
+        (["N_unmapped,", "N_multimapping,", "N_noFeature,", "N_ambiguous,"], "4 rows"),
+        (["REV__P1,", "REV__P2,", "CON__P3,", "P4,+", "__no_feature,"], "5 rows"),
+        (["Label,"], "1 row"),
+    ],
+)
+def test_rows_that_are_no_features_and_the_advice(resample, rows, count):
+    matrix = "\n".join(
+        [f"gene,Reverse,{','.join(NAMES)}", "g1,,1,2,3,4,11,12,13,15", *(f"{row},0,0,0,0,1,1,1,1" for row in rows)]
+    )
+    (warning,) = resample(matrix)[1]["warnings"]
+    statistic, summary = resample(matrix, SHEET, *shlex.split(warning.partition(" give ")[2]))
+    assert count in warning and (statistic.size, summary["warnings"]) == (1, [])
+
+
+@pytest.mark.parametrize(
+    ("name", "labels", "options", "warned"),
+    [
+        ("cage", "ppqqrrss", [], True),
+        ("subject", "ppqqppqq", ["--blocks", "subject"], True),
+        ("subject", "pqrspqrs", [], True),
+        ("subject", "pqrspqrs", ["--blocks", "subject"], False),
+        ("subject", "pqrstuvw", [], False),
+        ("batch", "ppqqppqq", [], False),
+        ("condition", "ppqqrrss", [], False),
+    ],
+)
+def test_a_column_that_looks_like_subjects(resample, name, labels, options, warned):
+    summary = resample(MATRIX, sheet_with(group=GROUPS, **{name: list(labels)}), "--group", "group", *options)[1]
+    assert [f"{name!r} looks like subjects" in each for each in summary["warnings"]] == [True] * warned
+
+
+@pytest.mark.parametrize(
+    ("matrix", "sheet", "message"),
+    [
+        (b"\x89HDF\r\n\x1a\n\0\0", SHEET, "h5ad.*anndata"),
+        ("%%MatrixMarket matrix coordinate real general\n1 8 1\n1 1 5\n", SHEET, "Matrix Market.*mmread"),
+        (MATRIX, "8 2 1\n# a b\n0 0 0 0 1 1 1 1\n", "cls.*give a sheet"),
+        *(
+            (
+                "gene,sample,value\n" + "".join(f"{gene},{name},1.5\n" for gene in "gh" for name in NAMES),
+                sheet,
+                "long table.*Pivot",
+            )
+            for sheet in (SHEET, None)
+        ),
+    ],
+)
+def test_other_formats_are_named(resample, matrix, sheet, message):
+    assert re.search(message, resample(matrix, sheet)[1])
+
+
+def test_a_pilots_bad_feature_is_named(run, tmp_path):
+    (tmp_path / "pilot.csv").write_text(MATRIX + "g2" + ",5" * 8)
+    assert "('g2') are constant" in run("plan", "--pilot", tmp_path / "pilot.csv", "--nulls", 1, "--effect-size", 1)[-1]

@@ -1,0 +1,87 @@
+"""The commands that test raw data."""
+
+import os
+import sys
+from argparse import Namespace
+from typing import TYPE_CHECKING
+
+import jaxmt
+from jaxmt._host.text import counted, listing
+from jaxmt.cli.bounds import about_largest_set, checked_options
+from jaxmt.cli.options import warn_if_given
+from jaxmt.cli.reading import held_warnings, to_json
+
+if TYPE_CHECKING:
+    from jaxmt.tables.matrix import Matrix
+
+
+def _read(arguments: Namespace) -> "Matrix":
+    from jaxmt.tables.design_columns import SheetColumns
+    from jaxmt.tables.files import Format
+    from jaxmt.tables.matrix import Reading, read_matrix
+    from jaxmt.tables.number_columns import Notation
+
+    has_no_sheet = arguments.samples is None and not arguments.flip_signs
+    is_one_table = has_no_sheet and bool(arguments.group or arguments.predictor)
+    if has_no_sheet and arguments.sample is not None and (not is_one_table or os.path.exists(arguments.sample)):
+        arguments.samples, arguments.sample = arguments.sample, None  # it has always been short for --samples
+    elif has_no_sheet and not is_one_table:
+        raise ValueError(
+            "give a sheet with --samples, or --flip-signs, or --group for a table with a row for each sample "
+            f"(see `jaxmt {arguments.command} --help`)"
+        )
+    named = SheetColumns(*(getattr(arguments, name) for name in SheetColumns._fields))
+    if arguments.flip_signs:
+        warn_if_given(arguments, SheetColumns._fields, "without --samples")
+        named = SheetColumns()
+    if arguments.samples is None:
+        warn_if_given(arguments, ["samples_separator"], "without --samples")
+    reading = Reading(
+        Format(arguments.separator, arguments.encoding, arguments.sheet),
+        named,
+        Notation(arguments.na or (), arguments.decimal),
+        arguments.columns,
+        arguments.where or (),
+        arguments.samples_separator,
+    )
+    return read_matrix(arguments.matrix, arguments.samples, reading)
+
+
+def _describe(matrix: "Matrix") -> None:
+    samples = matrix.x.names[0]
+    names = "" if samples[0].startswith("row ") else f": {listing(samples, 12)}"
+    print(
+        f"Read {counted(len(samples), 'sample')}{names}" + ("" if names.endswith("...") else "."),
+        *matrix.remarks,
+        sep="\n",
+        file=sys.stderr,
+    )
+
+
+def resample(arguments: Namespace) -> None:
+    from jaxmt.tables.writer import write_columns
+
+    output = checked_options(arguments)
+    with held_warnings() as said:
+        matrix = _read(arguments)
+        options = {name: getattr(arguments, name) for name in ("statistic", "resamples", "seed", "sides")}
+        tests = jaxmt.resample(matrix.x, **matrix.design, **options)
+        result, bound = tests.correct(arguments.alpha), tests.posthoc(arguments.alpha)
+        by_fdp, largest = tests.correct(arguments.alpha, arguments.gamma), bound.largest(arguments.gamma)
+        if output or not arguments.json:
+            new = {"statistic": tests.statistic, "p": tests.p, "p_adjusted": result.adjusted, "rejected": result.reject}
+            new |= {"in_largest_set": largest, "p_adjusted_fdp": by_fdp.adjusted, "rejected_fdp": by_fdp.reject}
+            write_columns(matrix.annotation, new, output)
+    if arguments.json:
+        samples = matrix.x.names[0]
+        fields = {
+            name: getattr(tests, name) for name in ("n", "missing", "resamples", "complete", "assumes", "covariates")
+        }
+        fields |= {"count": result.count, "largest": int(largest.sum()), "discoveries": bound.discoveries()}
+        fields |= {"statistic": tests.name, "alpha": result.alpha, "gamma": arguments.gamma, "samples": len(samples)}
+        fields |= {"count_fdp": by_fdp.count, "statement_fdp": str(by_fdp), "statement": str(result)}
+        print(
+            to_json(fields | {"columns": samples, "groups": tests.labels, "remarks": matrix.remarks, "warnings": said})
+        )
+    _describe(matrix)
+    print(tests, result, by_fdp, bound, about_largest_set(largest.sum(), arguments.gamma), sep="\n", file=sys.stderr)
