@@ -13,6 +13,7 @@ from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Array, Count, Number, Values
 from jaxmt.core.rates import FDP, FDR, Rate
 from jaxmt.core.scales import SCALES
+from jaxmt.methods.kinds import NO_CLAIM
 
 if TYPE_CHECKING:
     import pandas
@@ -48,6 +49,8 @@ def without_claim(method: str, valid: bool | Array) -> str | None:
 
 def guarantee(rate: Rate, alpha: float, assumes: str | None) -> str:
     """The guarantee in plain words."""
+    if assumes == NO_CLAIM:
+        return "nothing is corrected, so there is no guarantee for the family"
     if isinstance(rate, FDR):
         claim = f"on average, at most {percent(alpha)} of the rejections are false"
     else:

@@ -7,7 +7,7 @@ from jaxmt._host.runtime import warn
 from jaxmt._jax.types import on_first_use
 from jaxmt.core.rates import FDP, Rate
 from jaxmt.core.validity import valid_constants
-from jaxmt.methods.kinds import Method, Stepwise, Tabulated
+from jaxmt.methods.kinds import NO_CLAIM, Method, Stepwise, Tabulated
 from jaxmt.methods.registry import MethodName, find_method, procedure
 
 if TYPE_CHECKING:
@@ -37,13 +37,13 @@ class Choice(NamedTuple):
 
     @property
     def has_guarantee(self) -> bool:
-        """A rule has none, and neither have a user's constants that claim any dependence and fail the criterion."""
+        """A rule has none, nor has "none", nor have constants that claim any dependence and fail the criterion."""
         if isinstance(self.method, Tabulated) and self.assumes is None:
             try:
                 valid_constants(self.method.table, self.rate, self.method.step)
             except ValueError:
                 return False
-        return self.method is not None
+        return self.method is not None and self.assumes != NO_CLAIM
 
     def check_size(self, n: int, of: str = "the model") -> None:
         if self.n not in (None, n):
@@ -62,7 +62,7 @@ class Choice(NamedTuple):
             cast(MethodName, self.name), n, gamma=getattr(self.rate, "gamma", 0), k=getattr(self.rate, "k", 1)
         )
 
-    def warn_of_idle_rate(self, gamma: float, k: int) -> None:
+    def warn_of_idle_rate(self, gamma: Any, k: Any) -> None:
         """For callers whose `gamma` and `k` serve a name alone. Their defaults cannot be told from no value."""
         if self.own is None:
             return

@@ -74,7 +74,43 @@ class Storey(ByRank):
         return BH.reject_for(*self._adapted(p, setting.sizes(p), setting.scale), alpha)
 
 
-Name: TypeAlias = Literal["bh", "BH", "fdr_bh", "by", "BY", "fdr_by", "storey"]
+@pytree()
+class TwoStage(ByRank):
+    """Benjamini, Krieger and Yekutieli (2006). BH at α' = α / (1 + α) rejects r, and then runs with n − r for n."""
+
+    def adjust_sorted(self, ranked: Ranked) -> Any:
+        """With BH's values q, hypothesis i falls at α' if for some r both q_r and q_i · (n − r) / n are within it."""
+        xp, scale, n = namespace(ranked.values), ranked.scale, ranked.family.n
+        q = BH.adjust_sorted(ranked)
+        left = (n - ranked.family.ranks(ranked.length)) / n
+        # q_r rises with r while the other falls, so the best r is where they cross, or the one before.
+        crossing = xp.where(left > 0, scale.over(q, left), xp.inf)
+        after = _places_in_rows(crossing, q)
+
+        def at(values: Any, places: Any) -> Any:
+            return xp.take_along_axis(xp.broadcast_to(values, q.shape), xp.clip(places, 0, ranked.length - 1), axis=-1)
+
+        before = scale.times(q, xp.where(after > 0, at(left, after - 1), 1))
+        first_stage = xp.where(after < ranked.length, xp.minimum(at(q, after), before), before)
+        rest = 1 - scale.to_p(first_stage)
+        return xp.where(rest > 0.5, scale.over(first_stage, xp.maximum(rest, 0.5)), scale.one)
+
+    def reject(self, p: Any, setting: Setting, alpha: Any) -> Any:
+        xp, n, level = namespace(p), setting.sizes(p), alpha / (1 + alpha)
+        first = BH.reject_for(p, n, level)
+        left = n - first.sum(axis=-1, dtype=xp.int32).astype(p.dtype)
+        return first | BH.reject_for(p, xp.maximum(left, 1), level)
+
+
+def _places_in_rows(ordered: Any, values: Any) -> Any:
+    """`searchsorted` along the last axis."""
+    xp = namespace(values)
+    if values.ndim > 1:
+        return xp.stack([xp.searchsorted(row, own) for row, own in zip(ordered, values, strict=True)])
+    return xp.searchsorted(ordered, values)
+
+
+Name: TypeAlias = Literal["bh", "BH", "fdr_bh", "by", "BY", "fdr_by", "storey", "bky"]
 
 METHODS = [
     BH,
@@ -87,4 +123,5 @@ METHODS = [
         aliases=("fdr_by", "fdr_n", "fdr_c", "fdrn", "fdrcorr"),
     ),
     Storey("storey", "FDR", "up", "Benjamini-Hochberg, adapted to the share of true hypotheses", assumes=INDEPENDENCE),
+    TwoStage("bky", "FDR", "up", "Benjamini-Krieger-Yekutieli, in two stages", assumes=INDEPENDENCE),
 ]

@@ -9,10 +9,17 @@ from jaxmt._jax.arrays import namespace, running_max
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Array, ArrayT, Size, Values
 from jaxmt.methods.family import Family, Ranked
-from jaxmt.methods.kinds import SIMES, ByFormula, ByRank
+from jaxmt.methods.kinds import NO_CLAIM, SIMES, ByFormula, ByRank
 from jaxmt.methods.simes_closure import Hommel
 
 _SIDAK = "independent or positively orthant dependent p-values (Šidák's inequality)"
+
+
+@pytree()
+class Uncorrected(ByFormula):
+    @staticmethod
+    def formula(rank: ArrayT, n: Size) -> ArrayT:
+        return namespace(rank).ones_like(rank)
 
 
 @pytree()
@@ -56,7 +63,7 @@ class Sidak(ByRank):
         return -np.expm1(np.log1p(-alpha) / self._tests(family, family.n))
 
 
-Name: TypeAlias = Literal["bonferroni", "holm", "sidak", "holm-sidak", "hochberg", "simes-hochberg", "hommel"]
+Name: TypeAlias = Literal["bonferroni", "holm", "sidak", "holm-sidak", "hochberg", "simes-hochberg", "hommel", "none"]
 
 METHODS = [
     Bonferroni("bonferroni", "FWER", "down", "Bonferroni", takes_weights=True, aliases=("b", "bonf")),
@@ -65,4 +72,5 @@ METHODS = [
     Sidak("holm-sidak", "FWER", "down", "Holm-Šidák", steps_down=True, assumes=_SIDAK, aliases=("hs",)),
     Holm("hochberg", "FWER", "up", "Hochberg", assumes=SIMES, aliases=("sh", "simes-hochberg")),
     Hommel("hommel", "FWER", "up", "Hommel", assumes=SIMES, aliases=("ho",)),
+    Uncorrected("none", "nothing", "down", "no correction, for comparisons", assumes=NO_CLAIM),
 ]

@@ -24,6 +24,7 @@ from jaxmt.core.rates import FDP, FDR, FWER, Rate
 from jaxmt.methods.family import Families, Family, LargestWeightMeans, Ranked, Setting
 from jaxmt.methods.sorting import by_rank, from_ratios
 
+NO_CLAIM = "that there is only one test"  # as `assumes`, for a method that corrects nothing
 INDEPENDENCE = "independent p-values"
 SIMES = "independent or positively dependent p-values (Simes' inequality)"
 PRDS = "independent or positively regression dependent p-values (PRDS)"
@@ -32,7 +33,7 @@ PRDS = "independent or positively regression dependent p-values (PRDS)"
 @dataclass(frozen=True)
 class Method(ABC):
     name: str
-    controls: str  # "FDP", "k-FWER", "FWER" or "FDR"
+    controls: str  # "FDP", "k-FWER", "FWER", "FDR" or "nothing"
     step: Step
     summary: str
     _: KW_ONLY
@@ -66,8 +67,8 @@ class Method(ABC):
 
     def rate(self, gamma: float, k: int) -> Rate:
         """The rate under control. γ and k are checked even where the method has no use for them."""
-        rates: dict[str, Rate] = {"FDP": FDP(gamma, k), "k-FWER": FWER(k), "FWER": FWER(), "FDR": FDR()}
-        return FDP(gamma) if self.ignores_k else rates[self.controls]
+        rates: dict[str, Rate] = {"FDP": FDP(gamma, k), "k-FWER": FWER(k), "FDR": FDR()}
+        return FDP(gamma) if self.ignores_k else rates.get(self.controls, FWER())
 
     def paper_level(self, gamma: float = 0.05) -> float:
         """The paper's α: it sets a median FDP of γ against an FDR of γ."""

@@ -76,8 +76,8 @@ def procedure(
     Results are memoised, but a call with a budget is solved afresh.
 
     Args:
-        method: a name from `jaxmt methods`. "hommel", "storey", "sidak", "holm-sidak" and "guo-romano" have no such
-            constants.
+        method: a name from `jaxmt methods`. "hommel", "storey", "bky", "sidak", "holm-sidak" and "guo-romano" have
+            no such constants.
         n: the number of hypotheses.
         gamma: the tolerated share of false rejections, for a named `fdp-*` method.
         k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
