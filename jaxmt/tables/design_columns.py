@@ -60,7 +60,6 @@ def _group_column(sheet: Grid, taken: Sequence[int | None]) -> int:
         return not is_remark and len(set(cells[at])) < sheet.rows
 
     likely = left if len(left) < 2 else [at for at in left if could_be_groups(at)]
-    likely = [at for at in likely if columns.words(sheet.names[at]) == "group"] or likely
     if len(likely) != 1:
         remedy = f"; name the group's with {option('group')}" if left else ""
         raise ValueError(
