@@ -1,23 +1,19 @@
 """The file format of saved procedures, which docs/saved-procedures.md describes."""
 
-import hashlib
-import json
 import os
-import re
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmt._host import checks
-from jaxmt._host.atomic import atomic_write
+from jaxmt._host.sealed_json import SealedFormat
 from jaxmt._jax.types import Array, Step
 from jaxmt.core.rates import FDP, FDR, FWER, Rate, check_criterion
 from jaxmt.core.validity import valid_constants
 
-VERSION = 1
 MAX_BYTES = 2**30
-_OPENING = re.compile(rb'\{\s*"format":\s*"jaxmt-procedure",\s*"version":\s*(\d{1,9})')
+_FORMAT = SealedFormat("jaxmt-procedure", 1, "a saved jaxmt procedure")
 
 
 class SavedProcedure(NamedTuple):
@@ -28,10 +24,6 @@ class SavedProcedure(NamedTuple):
     assumes: str | None
 
 
-def _closing(body: bytes) -> bytes:
-    return b'"sha256": "%s"\n}\n' % hashlib.sha256(body).hexdigest().encode()
-
-
 def _check_guarantee(record: SavedProcedure) -> None:
     check_criterion(record.rate, record.step)
     if record.assumes is None:
@@ -40,14 +32,14 @@ def _check_guarantee(record: SavedProcedure) -> None:
         checks.constants(record.constants)
 
 
-def _encode_rate(rate: Rate) -> dict[str, Any]:
+def encode_rate(rate: Rate) -> dict[str, Any]:
     fields: dict[str, Any] = {"kind": type(rate).__name__}
     if isinstance(rate, FDP):
         fields["gamma"] = list(rate.gamma.as_integer_ratio())
     return fields if isinstance(rate, FDR) else fields | {"k": rate.k}
 
 
-def _decode_rate(fields: dict[str, Any]) -> Rate:
+def decode_rate(fields: dict[str, Any]) -> Rate:
     checks.one_of(fields["kind"], "the rate's kind", ("FWER", "FDP", "FDR"))
     if fields["kind"] == "FDP":
         return FDP(Fraction(*fields["gamma"]), fields["k"])
@@ -58,40 +50,24 @@ def write(path: str | os.PathLike[str], record: SavedProcedure) -> None:
     _check_guarantee(record)  # or the file would not open
     constants = np.asarray(record.constants)
     fields = {
-        "format": "jaxmt-procedure",
-        "version": VERSION,
         "name": record.name,
-        "rate": _encode_rate(record.rate),
+        "rate": encode_rate(record.rate),
         "step": record.step,
         "assumes": record.assumes,
         "dtype": "float32" if constants.dtype == np.float32 else "float64",
         "n": constants.size,
         "constants": constants.astype(np.float64).tolist(),
     }
-    body = ("{\n" + "".join(f'"{key}": {json.dumps(value)},\n' for key, value in fields.items())).encode()
-    with atomic_write(path) as stream:
-        stream.write(body)
-        stream.write(_closing(body))
+    _FORMAT.write(path, fields)
 
 
 def _decode(content: bytes) -> SavedProcedure:
-    opening = _OPENING.match(content)
-    if opening is None:
-        raise ValueError("it is not a saved jaxmt procedure, or its start is damaged")
-    if int(opening[1]) > VERSION:
-        raise ValueError(
-            f"it has format version {int(opening[1])}, newer than the version {VERSION} that this jaxmt reads; "
-            "upgrade jaxmt"
-        )
-    body = content[: -len(_closing(b""))]
-    if content[len(body) :] != _closing(body):
-        raise ValueError("it is truncated or was altered: its checksum does not match")
-    fields = json.loads(content)
+    fields = _FORMAT.decoded(content)
     checks.one_of(fields["dtype"], "dtype", ("float32", "float64"))
     constants = np.array(fields["constants"], fields["dtype"])
     if constants.shape != (fields["n"],):
         raise ValueError(f"it declares n = {fields['n']} but holds {constants.size} constants")
-    record = SavedProcedure(constants, _decode_rate(fields["rate"]), fields["step"], fields["name"], fields["assumes"])
+    record = SavedProcedure(constants, decode_rate(fields["rate"]), fields["step"], fields["name"], fields["assumes"])
     _check_guarantee(record)
     return record
 

@@ -1,0 +1,47 @@
+"""Versioned JSON files that end in their own checksum, so that damage is noticed. They hold no code."""
+
+import hashlib
+import json
+import os
+import re
+from typing import Any, NamedTuple
+
+from jaxmt._host.atomic import atomic_write
+
+
+class NewerFormat(ValueError):
+    """The file is whole, but this release cannot read it."""
+
+
+def _closing(body: bytes) -> bytes:
+    return b'"sha256": "%s"\n}\n' % hashlib.sha256(body).hexdigest().encode()
+
+
+class SealedFormat(NamedTuple):
+    name: str
+    version: int
+    holds: str  # in words
+
+    def encoded(self, fields: dict[str, Any]) -> bytes:
+        """With a line for each field."""
+        fields = {"format": self.name, "version": self.version} | fields
+        body = ("{\n" + "".join(f'"{key}": {json.dumps(value)},\n' for key, value in fields.items())).encode()
+        return body + _closing(body)
+
+    def write(self, path: str | os.PathLike[str], fields: dict[str, Any], *, durably: bool = True) -> None:
+        with atomic_write(path, durably=durably) as stream:
+            stream.write(self.encoded(fields))
+
+    def decoded(self, content: bytes) -> dict[str, Any]:
+        opening = re.match(rb'\{\s*"format":\s*"%s",\s*"version":\s*(\d{1,9})' % self.name.encode(), content)
+        if opening is None:
+            raise ValueError(f"it is not {self.holds}, or its start is damaged")
+        if int(opening[1]) > self.version:
+            raise NewerFormat(
+                f"it has format version {int(opening[1])}, newer than the version {self.version} that this jaxmt "
+                "reads; upgrade jaxmt"
+            )
+        body = content[: -len(_closing(b""))]
+        if content[len(body) :] != _closing(body):
+            raise ValueError("it is truncated or was altered: its checksum does not match")
+        return dict(json.loads(content))
