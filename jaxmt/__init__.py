@@ -11,7 +11,7 @@ from jaxmt._host.released.modules import forward_old_modules
 from jaxmt._jax.fork import watch_for_forks
 
 if TYPE_CHECKING:
-    from jaxmt import compat, datasets, models, plot
+    from jaxmt import compat, datasets, metrics, models, plot
     from jaxmt import typing as typing  # not in __all__, where it would hide Python's own
     from jaxmt.core.criterion import bounds, matrix, rescale
     from jaxmt.core.procedure import Procedure
@@ -69,6 +69,7 @@ __all__ = [
     "exact_power",
     "improve",
     "matrix",
+    "metrics",
     "models",
     "optimize",
     "plan",
@@ -85,7 +86,7 @@ __all__ = [
     "sweep",
 ]  # fmt: skip
 
-_MODULES = "compat", "datasets", "models", "plot", "typing"
+_MODULES = "compat", "datasets", "metrics", "models", "plot", "typing"
 _NAMES = {
     "core.criterion": ("bounds", "matrix", "rescale"),
     "core.procedure": ("Procedure",),

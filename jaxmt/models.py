@@ -1,4 +1,4 @@
-"""Laws of p-values, for `simulate`, `exact` and `optimize`. In each, the first `nulls` hypotheses are true."""
+"""Laws of p-values or of any data, for `simulate`, `plan`, `exact` and `optimize`."""
 
 from jaxmt.power.models import *  # noqa: F403
 from jaxmt.power.models import __all__ as __all__

@@ -10,7 +10,7 @@ import pytest
 
 import jaxmt
 
-MODULES = jaxmt, jaxmt.models, jaxmt.plot, jaxmt.compat, jaxmt.datasets
+MODULES = jaxmt, jaxmt.models, jaxmt.metrics, jaxmt.plot, jaxmt.compat, jaxmt.datasets
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
     for module in MODULES

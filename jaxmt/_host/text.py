@@ -1,6 +1,9 @@
 """Small tables for people, and cells that a spreadsheet will not run."""
 
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -24,3 +27,16 @@ def counted(number: int, one: str, several: str | None = None) -> str:
 
 def listing(names: Sequence[str], most: int = 30, longest: int = 40) -> str:
     return ", ".join(repr(name[:longest]) for name in names[:most]) + (", ..." if len(names) > most else "")
+
+
+def span(counts: np.ndarray) -> str:
+    least, most = (counts.min(), counts.max()) if counts.size else (0, 0)
+    return f"{least:,}" if least == most else f"{least:,} to {most:,}"
+
+
+def value_as_text(value: Any, *, exact: bool = False) -> str:
+    """A value of a grid, which may be an array or a function. With `exact`, different ones read differently."""
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if exact:
+        return repr(value)
+    return f"{value:.6g}" if isinstance(value, float) else " ".join(str(getattr(value, "__name__", value)).split())

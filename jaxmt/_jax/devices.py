@@ -5,7 +5,7 @@ nor the number of devices or processes changes a result.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache, lru_cache, partial
@@ -19,8 +19,10 @@ from jaxmt._jax.arrays import ceil_div, padded_size
 from jaxmt._jax.context import own_jax_context
 from jaxmt._jax.cpu import host
 from jaxmt._jax.cpu.lapack import one_matrix_at_a_time
+from jaxmt._jax.cpu.random_bits import bits_without_a_loop
+from jaxmt._jax.rewriting import with_substitutes
 from jaxmt._jax.types import PyTree
-from jaxmt._jax.user_functions import holds_users_code
+from jaxmt._jax.user_functions import traced_functions
 from jaxmt._jax.versions import known_options, setting, x64_enabled
 
 T = TypeVar("T")
@@ -60,8 +62,8 @@ def _kernel(
     body: Callable[..., Any] = partial(function, **dict(static))
     split = PartitionSpec(_AXIS)
     arguments = structure.unflatten(jax.ShapeDtypeStruct(*shape) for shape in shapes)
-    if devices.cpu and holds_users_code(arguments):
-        body = one_matrix_at_a_time(body)
+    if devices.cpu and traced_functions(arguments):
+        body = with_substitutes(body, one_matrix_at_a_time, bits_without_a_loop)
     if devices.mesh.size > 1:
         body = jax.shard_map(
             body, mesh=devices.mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
@@ -94,6 +96,8 @@ class Devices(NamedTuple):
         """A copy of each array on every device."""
         with self.context():
             everywhere = self.sharding()
+            if jax.process_count() == 1:
+                return jax.device_put(jax.tree.map(np.array, tree), everywhere)
             return jax.tree.map(lambda leaf: jax.make_array_from_process_local_data(everywhere, np.array(leaf)), tree)
 
     def kernel(
@@ -108,6 +112,24 @@ class Devices(NamedTuple):
         return _kernel(
             self, function, tuple(static.items()), structure, shapes, gather, setting("jax_threefry_partitionable")
         )
+
+    def in_order(self, calls: Iterable[Callable[[], T]]) -> Iterator[T]:
+        """Run the calls side by side, and yield their results in turn."""
+        # A lone CPU device gets a call for each core, and one to fill the gaps between kernels. Several devices
+        # must get their calls in one order.
+        workers = host.cores() + 1 if self.cpu and self.mesh.size == 1 else 1
+        # Once glibc has freed a block this large, it keeps smaller ones for reuse, which saves a tenth of the time.
+        np.empty(2**24, np.uint8)
+        pool, pending = ThreadPoolExecutor(workers), deque[Future[T]]()
+        try:
+            for call in calls:
+                pending.append(pool.submit(call))
+                while len(pending) > 3 * workers or (pending and pending[0].done()):
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
 
     def schedule(self, start: int, stop: int, *, in_cache: int, in_memory: int, chunk: int | None = None) -> "Schedule":
         """Blocks of items on each device: what fits a core's cache, or on an accelerator as much of the job as fits."""
@@ -151,26 +173,15 @@ class Schedule(NamedTuple):
 
             return jax.tree.map((lambda sums: np.asarray(sums).sum(axis=0)) if summed else used, results)
 
-    def map(self, work: Callable[[np.ndarray], PyTree], *, summed: bool = False) -> Iterator[PyTree]:
-        """Call `work` on the numbers of each block, and yield its gathered arrays in order, without the padding.
+    def calls(self, work: Callable[[np.ndarray], PyTree], *, summed: bool = False) -> Iterator[Callable[[], PyTree]]:
+        """For each block, a call of `work` on its numbers that gives the gathered arrays, without the padding.
 
         With `summed` it returns one row for each device, and they are added. Padding has the number `stop`.
         """
-        # A lone CPU device gets a call for each core, and one to fill the gaps between kernels. Several devices
-        # must get their calls in one order.
-        workers = host.cores() + 1 if self.devices.cpu and self.devices.mesh.size == 1 else 1
-        # Once glibc has freed a block this large, it keeps smaller ones for reuse, which saves a tenth of the time.
-        np.empty(2**24, np.uint8)
-        pool, pending = ThreadPoolExecutor(workers), deque[Future[Any]]()
-        try:
-            for first in range(self.start, self.stop, self.numbers.size):
-                pending.append(pool.submit(self._call, work, first, summed))
-                if len(pending) > 3 * workers:
-                    yield pending.popleft().result()
-            while pending:
-                yield pending.popleft().result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+        return (partial(self._call, work, first, summed) for first in range(self.start, self.stop, self.numbers.size))
+
+    def map(self, work: Callable[[np.ndarray], PyTree], *, summed: bool = False) -> Iterator[PyTree]:
+        return self.devices.in_order(self.calls(work, summed=summed))
 
 
 @cache

@@ -1,12 +1,14 @@
-"""The one boundary for users' functions: a `Rule`, a model's methods, or a statistic.
+"""The one boundary for users' functions: a `Rule`, a model, a metric or a statistic.
 
 JAX caches a trace by the function's identity, and so misses a global that has changed. Here a function is traced on
 every call. Compiled code is then looked up by the traced program, and the arrays that it closed over travel as data.
 """
 
 import hashlib
+import re
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -76,12 +78,40 @@ def _fingerprint(jaxpr: Jaxpr) -> Hashable:
     return inputs, equations, tuple(map(use, jaxpr.outvars))
 
 
+def _largest_array(jaxpr: Jaxpr) -> int:
+    own = (getattr(out.aval, "size", 1) for equation in jaxpr.eqns for out in equation.outvars)
+    parameters = jax.tree.leaves([equation.params for equation in jaxpr.eqns])
+    inner = (
+        _largest_array(each.jaxpr if isinstance(each, ClosedJaxpr) else each)
+        for each in parameters
+        if isinstance(each, ClosedJaxpr | Jaxpr)
+    )
+    return max((1, *own, *inner))
+
+
 @dataclass(frozen=True)
 class _Program:
     fingerprint: Hashable = field(repr=False)
     output: Any  # the structure of the result
     key_kinds: tuple[Any, ...]  # for each closed-over array that is a random key, its generator
     jaxpr: Jaxpr = field(compare=False, repr=False)
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash(self.fingerprint)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def largest_array(self) -> int:
+        return _largest_array(self.jaxpr)
+
+    @cached_property
+    def digest(self) -> str:
+        """The same in another process, unlike the fingerprint, which may hold addresses and helpers' names."""
+        text = re.sub(r" at 0x[0-9a-f]+|\('name', \('str', '[^']*'\)\)", "", repr((self.fingerprint, self.output)))
+        return hashlib.sha256(text.encode()).hexdigest()
 
 
 @jax.tree_util.register_dataclass
@@ -99,10 +129,10 @@ class TracedFunction:
         return self.program.output.unflatten(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
 
     @property
-    def reads_its_arguments(self) -> bool:
+    def reads_its_first_argument(self) -> bool:
         jaxpr = self.program.jaxpr
-        arguments = [*jaxpr.constvars, *jaxpr.invars][len(self.closed_over) :]
-        return any(used is argument for each in jaxpr.eqns for used in each.invars for argument in arguments)
+        first = [*jaxpr.constvars, *jaxpr.invars][len(self.closed_over)]
+        return any(used is first for each in jaxpr.eqns for used in each.invars)
 
     def __call__(self, *arguments: Any) -> Any:
         constants = [
@@ -155,8 +185,22 @@ def checked_result(answer: Any, shape: tuple[int, ...], kinds: str, wanted: str,
     return array
 
 
-def holds_users_code(tree: PyTree) -> bool:
+def traced_functions(tree: PyTree) -> list[TracedFunction]:
     def is_traced_function(node: Any) -> bool:
         return isinstance(node, TracedFunction)
 
-    return any(map(is_traced_function, jax.tree.leaves(tree, is_traced_function)))
+    return list(filter(is_traced_function, jax.tree.leaves(tree, is_traced_function)))
+
+
+def largest_array(tree: PyTree) -> int:
+    """The most values that any of the users' functions in it holds in one array."""
+    return max((each.program.largest_array for each in traced_functions(tree)), default=1)
+
+
+def digest_of(traced: TracedFunction) -> str:
+    """Of the program and its arrays."""
+    return hashlib.sha256(repr((traced.program.digest, *map(_contents, traced.closed_over))).encode()).hexdigest()
+
+
+def same_computation(a: TracedFunction, b: TracedFunction) -> bool:
+    return digest_of(a) == digest_of(b)

@@ -1,17 +1,17 @@
-"""`Rule`: a user's own function from p-values to rejections, for studies."""
+"""`Rule`: a user's own function from data to rejections, for studies."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxmt._host import checks
+from jaxmt._host.text import listing
 from jaxmt._jax.types import Scalar
 from jaxmt._jax.user_functions import TracedFunction, checked_result, trace
 from jaxmt.core.rates import Rate, check_criterion
@@ -24,11 +24,13 @@ class Rule:
     The function is traced anew on every call, so it runs with the present values of all that it reads.
 
     Attributes:
-        function: `function(p, alpha)` gives a boolean for each p-value of one family.
+        function: `function(*inputs, alpha)` gives a boolean for each hypothesis of one replicate, or a `Result`.
         rate: the error rate to measure.
         name: for results and legends; by default the function's.
         jit: True for JAX code, which is compiled and mapped over the replicates, with `alpha` traced. With False it may
-            be any Python, and is called once per replicate, in order, with a float64 NumPy vector and a float.
+            be any Python, and is called once per replicate, in order, with float64 NumPy arrays and a float.
+        inputs: the names of what it takes: entries of a `Generated` model's dict, the model's parameters, or "key", a
+            JAX key of its own. Every model offers "p", "null" and "key".
 
     Raises:
         ValueError: if `function` cannot be called, or `rate` is none of the error rates.
@@ -41,11 +43,12 @@ class Rule:
         array([0.31, 0.31])
     """
 
-    function: Callable[[Any, Any], ArrayLike]
+    function: Callable[..., Any]
     rate: Rate
     _: KW_ONLY
     name: str | None = None
     jit: bool = True
+    inputs: Sequence[str] = ("p",)
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -53,6 +56,10 @@ class Rule:
         check_criterion(self.rate, "up")
         if not isinstance(self.name, str | None):
             raise ValueError(f"name must be None or text, got {self.name!r}")
+        inputs = (self.inputs,) if isinstance(self.inputs, str) else self.inputs
+        if not isinstance(inputs, list | tuple) or not all(isinstance(each, str) for each in inputs):
+            raise ValueError(f"inputs must be a list of names, such as ('p', 'covariate'), got {self.inputs!r}")
+        object.__setattr__(self, "inputs", tuple(inputs))
 
     @property
     def label(self) -> str:
@@ -60,39 +67,61 @@ class Rule:
         own = getattr(self.function, "__name__", "")
         return self.name or (own if own.isidentifier() else "rule")
 
-    def _checked(self, p: Any, alpha: Scalar) -> Any:
-        wanted = f"the rule {self.label!r} must return a boolean for each p-value"
-        return checked_result(self.function(p, alpha), p.shape, "b", wanted, jnp if self.jit else np)
+    def _named(self, p: Any, n: int | None) -> tuple[Mapping[str, Any], int]:
+        given = p if isinstance(p, Mapping) else {"p": p}
+        if lacking := [name for name in self.inputs if name not in given]:
+            raise ValueError(
+                f"the rule {self.label!r} takes {listing(lacking)}, but was given only {listing(list(given))}"
+            )
+        if n is None and "p" not in given:
+            raise ValueError("without p-values, n must say how many hypotheses there are")
+        return given, np.shape(given["p"])[-1] if n is None else n
 
-    def traced(self, p: jax.Array | jax.ShapeDtypeStruct, alpha: Scalar | jax.ShapeDtypeStruct) -> TracedFunction:
+    def _checked(self, given: Mapping[str, Any], alpha: Scalar, n: int) -> Any:
+        answer = self.function(*(given[name] for name in self.inputs), alpha)
+        wanted = f"the rule {self.label!r} must return a boolean for each hypothesis"
+        return checked_result(getattr(answer, "reject", answer), (n,), "b", wanted, jnp if self.jit else np)
+
+    def traced(self, p: Any, alpha: Scalar | jax.ShapeDtypeStruct, n: int | None = None) -> TracedFunction:
         """Trace the function as it is now.
 
         Args:
-            p: one family's p-values, or only their shape and dtype.
+            p: one family's p-values, or only their shape and dtype; or a dict of all its inputs.
             alpha: the level, likewise.
+            n: the number of hypotheses, if there are no p-values.
 
         Returns:
-            The traced program, with the arrays that it closed over.
+            The traced program, which takes the inputs that are arrays, and α. Any others are fixed in it.
 
         Raises:
-            ValueError: if JAX cannot trace it, or it gives no boolean for each p-value.
+            ValueError: if JAX cannot trace it, or it gives no boolean for each hypothesis.
         """
-        remedy = "write it with jax.numpy, or pass jit=False to run NumPy or other Python code"
-        return trace(self._checked, p, alpha, what=f"the rule {self.label!r}", remedy=remedy)
+        given, n = self._named(p, n)
 
-    def decide(self, p: Any, alpha: Scalar) -> Any:
+        def call(arrays: Mapping[str, Any], alpha: Scalar) -> Any:
+            return self._checked({**given, **arrays}, alpha, n)
+
+        remedy = "write it with jax.numpy, or pass jit=False to run NumPy or other Python code"
+        return trace(call, self._arrays(given), alpha, what=f"the rule {self.label!r}", remedy=remedy)
+
+    def _arrays(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: given[name] for name in self.inputs if hasattr(given[name], "shape")}
+
+    def decide(self, p: Any, alpha: Scalar, n: int | None = None) -> Any:
         """Run the function on one family.
 
         Args:
-            p: the p-values.
+            p: the p-values, or a dict of all its inputs.
             alpha: the level, strictly between 0 and 1.
+            n: the number of hypotheses, if there are no p-values.
 
         Returns:
             Its rejections.
 
         Raises:
-            ValueError: if it gives no boolean for each p-value.
+            ValueError: if it gives no boolean for each hypothesis.
         """
-        if self.jit and checks.is_traced(p):
-            return self.traced(p, alpha)(p, alpha)
-        return self._checked(p, alpha)
+        given, n = self._named(p, n)
+        if self.jit and checks.is_traced(list(given.values())):
+            return self.traced(given, alpha, n)(self._arrays(given), alpha)
+        return self._checked(given, alpha, n)

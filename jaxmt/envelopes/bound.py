@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxmt._host import alignment, checks, containers, display, subsets
 from jaxmt._host.labels import Labels
+from jaxmt._host.text import span
 from jaxmt._jax.arrays import namespace, running_max
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Array, Count, Data, Number, Subset, Values
@@ -48,11 +49,6 @@ def _is_boolean(subset: Subset) -> bool:
 
 def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic | np.ndarray) and value.ndim == 0 else value
-
-
-def _span(counts: np.ndarray) -> str:
-    least, most = (counts.min(), counts.max()) if counts.size else (0, 0)
-    return f"{least:,}" if least == most else f"{least:,} to {most:,}"
 
 
 def _in_either_namespace(method: Callable[Arguments, T]) -> Callable[Arguments, T]:
@@ -287,10 +283,10 @@ class Bound:
         method = self.method if self.gamma is None else f"{self.method} (built for gamma = {self.gamma:g})"
         method += "" if self.direction is None else f", for {self.direction}"
         scope = f"in each of {sizes.size:,} families, " if sizes.ndim else ""
-        which = f"the {_span(sizes)} {'hypotheses' if subset is None else 'selected hypotheses'}"
+        which = f"the {span(sizes)} {'hypotheses' if subset is None else 'selected hypotheses'}"
         return (
             f"{method}: {scope}with probability at least {confidence(plain_level(self.alpha))}, at least "
-            f"{_span(discoveries)} of {which} are real effects (at most {percent(math.ceil(worst) / 1000)} are false), "
+            f"{span(discoveries)} of {which} are real effects (at most {percent(math.ceil(worst) / 1000)} are false), "
             f"{assumption(self.assumes)}."
         )
 

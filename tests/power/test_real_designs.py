@@ -33,6 +33,7 @@ def test_counts_give_the_exact_power_of_bh(model, power):
 
 
 @pytest.mark.every_jax
+@pytest.mark.filterwarnings("ignore:1 of the effects is 0 or negative")
 @pytest.mark.parametrize(("df", "rho", "sides"), [(3, 0.5, 2), (40, 0.9, 1), (np.inf, 0.3, 2)])
 def test_both_samplers_follow_one_law(df, rho, sides):
     model = Equicorrelated(60, 30, MIXED, rho, sides) if df == np.inf else StudentT(60, 30, MIXED, df, rho, sides)

@@ -78,3 +78,9 @@ def plan_as_today(state: dict[str, Any]) -> dict[str, Any]:
             "step": "up" if old["step_up"] else "down",
         }
     return state | {"_goal": goal | {KIND: "Goal", "method": method, "alpha": old["alpha"], "gamma": None, "k": None}}
+
+
+def simulation_as_today(state: dict[str, Any]) -> dict[str, Any]:
+    """There were no metrics, and only the power had paired errors."""
+    paired = {"power": state.get("difference_se")}
+    return {"metrics": {}, "metrics_se": {}, "counted": {}, "_difference_errors": paired} | state

@@ -29,9 +29,10 @@ from jaxmt.core.procedure import check_alpha
 from jaxmt.methods.choice import ProcedureLike, choose_method
 from jaxmt.methods.family import Family
 from jaxmt.power.exact import first_passage, quadrature
-from jaxmt.power.models import RandomEffect, StudentT, one_factor
-from jaxmt.power.models.base import check_model
-from jaxmt.power.models.one_factor import Denominator, OneFactor
+from jaxmt.power.models import RandomEffect, StudentT, conditional, one_factor
+from jaxmt.power.models.base import check_counted_model
+from jaxmt.power.models.conditional import Denominator
+from jaxmt.power.models.one_factor import OneFactor
 from jaxmt.power.models.student import two_sided_quantile
 
 MAX_N, MAX_RHO = 1_000_000, 0.999
@@ -77,7 +78,7 @@ class _Law(NamedTuple):
 
 
 def _law(design: Design, sizes: Sizes) -> _Law:
-    z, inside = one_factor.normal_score(design.thresholds, sizes.sides)
+    z, inside = conditional.normal_score(design.thresholds, sizes.sides)
     known = lax.stop_gradient(jnp.where(inside | ~inside.any(), z, jnp.nan))
     grid = jnp.linspace(
         jnp.maximum(jnp.nanmin(known) - 0.1, 0 if sizes.sides == 2 else -40), jnp.nanmax(known) + 0.1, sizes.grid
@@ -99,12 +100,12 @@ def _cdfs(design: Design, law: _Law, factor: jax.Array, sizes: Sizes) -> tuple[j
 
     def on_grid(mean: jax.Array) -> jax.Array:
         if law.denominator is None:
-            return one_factor.beyond(law.cutoffs, mean, spread, sizes.sides)
-        return one_factor.student_beyond(law.cutoffs, mean, spread, sizes.sides, law.denominator)
+            return conditional.beyond(law.cutoffs, mean, spread, sizes.sides)
+        return conditional.student_beyond(law.cutoffs, mean, spread, sizes.sides, law.denominator)
 
     each = lax.map(on_grid, means)
-    table = one_factor.log_with_floor(jnp.stack([each[0], design.shares @ each[1:]]))
-    first, weights = one_factor.stencil((law.z - law.grid[0]) / (law.grid[1] - law.grid[0]), sizes.grid, 6)
+    table = conditional.log_with_floor(jnp.stack([each[0], design.shares @ each[1:]]))
+    first, weights = conditional.stencil((law.z - law.grid[0]) / (law.grid[1] - law.grid[0]), sizes.grid, 6)
     cdfs = jnp.exp(sum(table[:, first + place] * weight for place, weight in enumerate(weights)))
     cdfs = jnp.where(law.inside, cdfs, design.thresholds >= 1)
     # The error of a quintic is a two-hundredth of the sixth difference. It counts for the nulls in proportion.
@@ -277,15 +278,16 @@ def sizes_for(model: OneFactor, step: str, thresholds: Array, max_ranks: int, to
         levels = max(math.ceil(math.log2(quadrature.FIRST_STEP / finest)), 2)
     if not checks.is_traced(thresholds):
         inside = np.asarray(thresholds)[(np.asarray(thresholds) > 0) & (np.asarray(thresholds) < 1)]
-        z_range = np.append(z_range, one_factor.host_scores(inside[[0, -1]], model.sides) if inside.size else [])
+        z_range = np.append(z_range, conditional.host_scores(inside[[0, -1]], model.sides) if inside.size else [])
     nodes = 0
     if isinstance(model, StudentT):
         nodes = _TRACED_NODES
         if not checks.is_traced(jax.tree.leaves(model)):
-            nodes = one_factor.denominator_nodes(model, z_range)
-            nodes = min(padded_size(nodes, least=64, coarse=nodes < 512), one_factor.MAX_DENOMINATOR_NODES)
+            nodes = conditional.denominator_nodes(model, z_range)
+            nodes = min(padded_size(nodes, least=64, coarse=nodes < 512), conditional.MAX_DENOMINATOR_NODES)
     grid = padded_size(math.ceil(np.ptp(z_range) / spread * 10), least=128)
     ranks = ceil_div(min(max_ranks, model.n), first_passage.BLOCK) * first_passage.BLOCK
+    assert model.nulls is not None
     return Sizes(model.nulls, model.sides, step == "up", ranks, levels, grid, nodes, tolerance)
 
 
@@ -367,7 +369,7 @@ def exact_power(
         >>> round(float(jaxmt.exact_power("fdp-bh-su-mod", model, alpha=0.5)), 4)
         0.5089
     """
-    check_model(model)
+    check_counted_model(model, "exact_power")
     if lacking := one_factor.why_not_one_factor(model):
         raise ValueError(f"exact_power needs {lacking}; use jaxmt.simulate")
     if model.n > MAX_N:

@@ -29,7 +29,7 @@ from jaxmt.core.procedure import Procedure, check_alpha
 from jaxmt.core.rates import FDR, Rate, check_criterion, fewest_errors
 from jaxmt.methods.choice import ProcedureLike, choose_method
 from jaxmt.power.models import Equicorrelated, RandomEffect
-from jaxmt.power.models.base import check_model
+from jaxmt.power.models.base import check_counted_model
 
 MAX_N = 250
 MAX_RHO = 0.999
@@ -132,6 +132,7 @@ def _stopping_law(beyond: jax.Array, sizes: tuple[int, int]) -> jax.Array:
 
 @partial(jax.jit, static_argnames="nodes")
 def _exact(procedure: Procedure, model: Equicorrelated, alpha: Scalar, nodes: int) -> Exact:
+    assert model.nulls is not None
     constants = as_floats(procedure.constants)
     dtype, sizes = constants.dtype, (model.nulls, model.n - model.nulls)
     model, alpha = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (model, alpha))
@@ -203,7 +204,7 @@ def exact(
         >>> round(float(found.error), 4)  # BH's FDR is α times the share of nulls
         0.05
     """
-    check_model(model)
+    check_counted_model(model, "exact")
     choice = choose_method(procedure, gamma, k)
     choice.warn_of_idle_rate(gamma, k)
     if not isinstance(model, Equicorrelated):

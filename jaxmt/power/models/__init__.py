@@ -3,6 +3,7 @@
 from jaxmt.power.models.base import Custom, Model
 from jaxmt.power.models.effects import RandomEffect
 from jaxmt.power.models.factor import Factor
+from jaxmt.power.models.generated import Generated
 from jaxmt.power.models.least_favorable import LeastFavorable
 from jaxmt.power.models.shifted import AR1, Blocks, Correlated, Equicorrelated, Shifted, StudentT
 
@@ -13,6 +14,7 @@ __all__ = [
     "Custom",
     "Equicorrelated",
     "Factor",
+    "Generated",
     "LeastFavorable",
     "Model",
     "RandomEffect",

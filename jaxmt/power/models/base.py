@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,8 @@ from jaxmt._jax.pytree import pytree
 from jaxmt._jax.seeds import key_words
 from jaxmt._jax.sharding import in_callers_program
 from jaxmt._jax.types import Array, Scalar
-from jaxmt._jax.user_functions import UserFunctionError, checked_result, trace
-from jaxmt.power.models.effects import RandomEffect, effect_uniforms
+from jaxmt._jax.user_functions import TracedFunction, UserFunctionError, checked_result, trace
+from jaxmt.power.models.effects import RandomEffect, effect_uniforms, is_no_effect
 from jaxmt.power.models.random import Key, Stratum
 
 _GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
@@ -26,6 +26,17 @@ DRAW_WITH_JAX = (
     "a model is compiled, so NumPy's draws would be frozen into one replicate: "
     "draw from the key with jax.random, and compute with jax.numpy"
 )
+
+
+def refuse_ignored_key(function: Callable[..., Any], traced: TracedFunction) -> None:
+    """Constant p-values are a fair model. Ones from a generator with a fixed seed are a slip."""
+    names = getattr(getattr(function, "__code__", None), "co_names", ())
+    if not traced.reads_its_first_argument and not _GENERATORS.isdisjoint(names):
+        raise UserFunctionError(f"the function draws random numbers but ignores its key; {DRAW_WITH_JAX}")
+
+
+def as_jax_key(key: Key) -> jax.Array:
+    return jax.random.wrap_key_data(jnp.stack(key, axis=-1), impl="threefry2x32")
 
 
 class Model(ABC):
@@ -37,18 +48,19 @@ class Model(ABC):
 
     Attributes:
         n: the number of hypotheses.
-        nulls: how many of them have no effect. They come first.
+        nulls: how many of them have no effect. They come first. With None, `truth` says which they are.
     """
 
     n: int
-    nulls: int
+    nulls: Any
 
     def _set_fields(self, **fields: object) -> None:
         vars(self).update(fields)
 
     def _check_counts(self, n: int) -> None:
-        n, nulls = checks.whole_number(n, "n", 1), checks.whole_number(self.nulls, "nulls", 0)
-        if nulls > n:
+        n = checks.whole_number(n, "n", 1)
+        nulls = None if self.nulls is None and hasattr(self, "effect") else checks.whole_number(self.nulls, "nulls", 0)
+        if nulls is not None and nulls > n:
             raise ValueError(f"nulls must be at most n = {n}, got {nulls}")
         self._set_fields(n=n, nulls=nulls)
 
@@ -92,6 +104,21 @@ class Model(ABC):
             A score for each hypothesis.
         """
         return noise
+
+    def truth(self, noise: Any, nulls: int | Array, effect: Any) -> jax.Array:
+        """Say which hypotheses of one replicate are null.
+
+        Args:
+            noise: from `noise`.
+            nulls: the number of true null hypotheses, if the model has one.
+            effect: if it has none, that of each hypothesis.
+
+        Returns:
+            A boolean for each, which is True where there is no effect.
+        """
+        if self.nulls is not None:
+            return jnp.arange(self.n, dtype=jnp.int32) < nulls
+        return jnp.broadcast_to(is_no_effect(effect, getattr(self, "sides", 2)), (self.n,))
 
     def cutoffs(self, thresholds: np.ndarray) -> np.ndarray:
         """Bring thresholds to the scale of the scores.
@@ -137,7 +164,7 @@ class Model(ABC):
             words, effect = key_words(key), getattr(self, "effect", 0.0)
             if isinstance(effect, RandomEffect):
                 effect = effect.pick(effect_uniforms(words, self.n))
-            return self.p_values(self.scores(self.noise(words).astype(float), self.nulls, effect))
+            return self.p_values(self.scores(self.noise(words).astype(float), self.nulls or 0, effect))
 
 
 @pytree()
@@ -187,18 +214,26 @@ class Custom(Model):
         return checked_result(self.function(key), (self.n,), "biufV", wanted).astype(float)
 
     def noise(self, key: Key, stratum: Stratum | None = None) -> jax.Array:
-        wrapped = jax.random.wrap_key_data(jnp.stack(key), impl="threefry2x32")
+        wrapped = as_jax_key(key)
         if not checks.is_traced(wrapped):
             return self._draw(wrapped)
         traced = trace(self._draw, wrapped, what="the function", remedy=DRAW_WITH_JAX)
-        # Constant p-values are a fair model. Ones from a generator with a fixed seed are a slip.
-        names = getattr(getattr(self.function, "__code__", None), "co_names", ())
-        if not traced.reads_its_arguments and not _GENERATORS.isdisjoint(names):
-            raise UserFunctionError(f"the function draws random numbers but ignores its key; {DRAW_WITH_JAX}")
+        refuse_ignored_key(self.function, traced)
         return traced(wrapped)
 
 
 def check_model(model: object) -> None:
     if not isinstance(model, Model):
-        hint = "; wrap a function as jaxmt.models.Custom(function, n, nulls)" if callable(model) else ""
+        hint = (
+            "; wrap a function as jaxmt.models.Generated(function), or Custom(function, n, nulls)"
+            if callable(model)
+            else ""
+        )
         raise ValueError(f"model must come from jaxmt.models, got {model!r}{hint}")
+
+
+def check_counted_model(model: object, caller: str) -> None:
+    """For a caller that needs the nulls to come first."""
+    check_model(model)
+    if getattr(model, "nulls", None) is None:
+        raise ValueError(f"{caller} needs a model with a number of nulls, which this one lacks; use jaxmt.simulate")

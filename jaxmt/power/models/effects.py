@@ -39,6 +39,8 @@ def _finite(values: Any, name: str) -> Any:
 class RandomEffect:
     """As a model's effect: in each replicate, every real effect draws its own size from these values.
 
+    With `nulls=None` all hypotheses draw, so that a value of 0 makes the number of effects random.
+
     Attributes:
         values: the possible effects.
         weights: their probabilities, which are scaled to add up to 1; equal by default.
@@ -102,14 +104,15 @@ def effect_uniforms(key: random.Key, count: int) -> jax.Array:
     return random.uniform(key, _STREAM, lax.iota(jnp.uint32, count))
 
 
-def checked_effect(effect: Effect, n_alt: int, name: str = "effect") -> Any:
+def checked_effect(effect: Effect, n: int, nulls: int | None, name: str = "effect") -> Any:
     if isinstance(effect, RandomEffect):
         return effect
     is_number = not checks.is_traced(effect) and np.ndim(effect) == 0
     effect = _finite(checks.number(effect, name) if is_number else effect, name)
-    if effect.shape not in ((), (n_alt,)):
+    count, which = (n, "hypotheses") if nulls is None else (n - nulls, "false hypotheses")
+    if effect.shape not in ((), (count,)):
         raise ValueError(
-            f"{name} must be one number, or one for each of the {n_alt} false hypotheses, got shape {effect.shape}; "
+            f"{name} must be one number, or one for each of the {count} {which}, got shape {effect.shape}; "
             "for several sizes that are equally likely, use jaxmt.models.RandomEffect"
         )
     return float(effect) if is_number else effect
@@ -129,7 +132,7 @@ def warn_of_no_effects(effect: Effect, sides: int) -> None:
         what = "0 or negative, and the tests are one-sided" if sides == 1 and values.min() < 0 else "0"
         warn(
             f"{count:,} of the effects {'is' if count == 1 else 'are'} {what}. They count as false hypotheses, so "
-            "rejecting them counts as power and not as an error; leave them out of effect, and count them in nulls"
+            "rejecting them counts as power and not as an error; pass nulls=None to have the truth follow the effects"
         )
 
 
@@ -146,6 +149,15 @@ def effect_law(effect: Effect) -> tuple[np.ndarray, np.ndarray]:
         weights = np.full(values.size, 1 / values.size)
     distinct, places = np.unique(values[weights > 0], return_inverse=True)
     return distinct, np.bincount(places, weights[weights > 0])
+
+
+def real_effects(effect: Effect, n: int, nulls: int | None, sides: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """`effect_law` of the false hypotheses alone, and their mean number."""
+    values, shares = effect_law(effect)
+    if nulls is not None:
+        return values, shares, n - nulls
+    is_real = ~is_no_effect(values, sides)
+    return values[is_real], shares[is_real] / (shares[is_real].sum() or 1), round(n * shares[is_real].sum(), 9)
 
 
 def mean_effect(effect: Effect) -> float:

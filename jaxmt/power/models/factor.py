@@ -100,7 +100,7 @@ class Factor(Studentized):
     Attributes:
         loadings: as (factor, hypothesis).
         n: the number of hypotheses, which the loadings give.
-        nulls: how many of them have no effect. They come first.
+        nulls: how many of them have no effect. They come first. With None, the truth follows the `effect`.
         effect: the mean of the other statistics: one number, one for each, or a `RandomEffect`.
         df: if given, they are t statistics, as in `StudentT`. In planning they always are.
         sides: 2 for two-sided tests, or 1 if only large statistics are significant.
@@ -110,7 +110,7 @@ class Factor(Studentized):
     """
 
     n: int
-    nulls: int
+    nulls: int | None
     effect: Effect
     df: float | None
     sides: int
@@ -118,7 +118,9 @@ class Factor(Studentized):
 
     fixed_fields = "n", "loadings"
 
-    def __init__(self, loadings: Data, nulls: int, effect: Effect, df: float | None = None, sides: Sides = 2) -> None:
+    def __init__(
+        self, loadings: Data, nulls: int | None, effect: Effect, df: float | None = None, sides: Sides = 2
+    ) -> None:
         effect = alignment.aligned_with_last_columns(loadings, effect, "the effects")
         self._set_fields(nulls=nulls, effect=effect, df=df, sides=sides, loadings=_checked_loadings(loadings))
         self._check(self.loadings.shape[1])
@@ -129,7 +131,7 @@ class Factor(Studentized):
         x: Data,
         groups: Data | None = None,
         *,
-        nulls: int,
+        nulls: int | None,
         effect: Effect,
         df: float | None = None,
         sides: Sides = 2,
@@ -142,7 +144,7 @@ class Factor(Studentized):
         Args:
             x: (sample, feature).
             groups: a label for each sample. Features are centred within each group.
-            nulls: how many features have no effect. They come first.
+            nulls: how many features have no effect. They come first. With None, the truth follows the `effect`.
             effect: the mean of the other statistics: one number, one for each, or a `RandomEffect`.
             df: the degrees of freedom of the new study's t tests; by default normal statistics.
             sides: 2 for two-sided tests, or 1 if only large statistics are significant.

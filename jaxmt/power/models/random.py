@@ -18,11 +18,10 @@ from jax.typing import DTypeLike
 from scipy.special import gammaln, ndtri
 
 from jaxmt._jax.arrays import ceil_div
+from jaxmt._jax.threefry import Key, threefry
 from jaxmt._jax.types import Scalar
 from jaxmt._jax.versions import varying_like
 
-Key = tuple[jax.Array, jax.Array]
-_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 _FOLD = 32  # the bits of a word
 _RADIUS_RANGE = 2.0, 7.0
 _LOG_FACTORIALS = gammaln(np.arange(1.0, 33))
@@ -36,18 +35,6 @@ class Stratum(NamedTuple):
 
     def squeeze(self, unit: jax.Array) -> jax.Array:
         return (self.number.astype(unit.dtype) + unit) / self.parts.astype(unit.dtype)
-
-
-def threefry(key: Key, stream: int | jax.Array, index: int | jax.Array) -> Key:
-    """Threefry-2x32 with 20 rounds (Salmon et al. 2011). The arguments broadcast."""
-    schedule = (*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    a, b = jnp.asarray(stream).astype(jnp.uint32) + key[0], jnp.asarray(index).astype(jnp.uint32) + key[1]
-    for group in range(1, 6):
-        for turn in _ROTATIONS[(group - 1) % 2]:
-            a = a + b
-            b = ((b << turn) | (b >> (32 - turn))) ^ a
-        a, b = a + schedule[group % 3], b + schedule[(group + 1) % 3] + np.uint32(group)
-    return a, b
 
 
 def _unit(words: Key, dtype: DTypeLike) -> jax.Array:

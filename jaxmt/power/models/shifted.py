@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import ndtr
 from numpy.typing import ArrayLike
 from scipy import special
 
@@ -18,18 +19,23 @@ from jaxmt._host.text import listing
 from jaxmt._jax.arrays import ceil_div, matmul
 from jaxmt._jax.pytree import pytree, replace_unchecked
 from jaxmt._jax.types import Array, Scalar, Sides
-from jaxmt.power.models import random
+from jaxmt.power.models import conditional, random
 from jaxmt.power.models.base import Model
-from jaxmt.power.models.effects import Effect, checked_effect, effect_law, warn_of_no_effects
+from jaxmt.power.models.effects import Effect, checked_effect, effect_law, is_no_effect, warn_of_no_effects
 from jaxmt.power.models.student import two_sided_p
 
 OWN_STREAM, SHARED_STREAM, _VARIANCE_STREAM = 0, 1, 2  # random streams
+_TOO_FEW_FOR_A_VECTOR = 12
 _NEARLY_NORMAL_DF = 1e6
 _MATRIX_ROUNDING = 1e-6  # matrices often arrive in float32
 
 
 def normals(key: random.Key, stream: int, count: int) -> jax.Array:
-    return random.normal(key, stream, lax.iota(jnp.uint32, count))
+    draw, indices = partial(random.normal, key, stream), lax.iota(jnp.uint32, count)
+    if not 1 < count <= _TOO_FEW_FOR_A_VECTOR:
+        return draw(indices)
+    # One at a time, a CPU's vectors run along the replicates.
+    return lax.platform_dependent(indices, cpu=partial(lax.map, draw), default=draw)
 
 
 def _mix(rho: Scalar, shared: jax.Array, own: jax.Array) -> jax.Array:
@@ -54,8 +60,9 @@ class Shifted(Model):
         self._check_counts(n)
         checks.one_of(self.sides, "sides", (1, 2))
         self._set_fields(sides=int(self.sides))
-        self._set_fields(effect=checked_effect(self.effect, self.n - self.nulls))
-        warn_of_no_effects(self.effect, self.sides)
+        self._set_fields(effect=checked_effect(self.effect, self.n, self.nulls))
+        if self.nulls is not None:
+            warn_of_no_effects(self.effect, self.sides)
         rho = getattr(self, "rho", None)
         if hasattr(self, "rho") and not checks.is_traced(rho):
             if not self.least_rho <= checks.number(rho, "rho") <= 1:
@@ -114,9 +121,13 @@ class Shifted(Model):
             The mean for each.
         """
         effects, shares = effect_law(self.effect)
+        if self.nulls is None:
+            shares = np.where(is_no_effect(effects, self.sides), 0, shares)
         cutoffs = self.cutoffs(thresholds)[:, None]
         return (
-            sum(self._below(cutoffs, sign * effects) for sign in (-1, 1)[: self.sides]) @ shares * (self.n - self.nulls)
+            sum(self._below(cutoffs, sign * effects) for sign in (-1, 1)[: self.sides])
+            @ shares
+            * (self.n - (self.nulls or 0))
         )
 
 
@@ -127,7 +138,8 @@ class Equicorrelated(Shifted):
 
     Attributes:
         n: the number of hypotheses.
-        nulls: how many of them have no effect. They come first.
+        nulls: how many of them have no effect. They come first. With None, all get an `effect`, and are null where that
+            is 0, or with one side at most 0.
         effect: the mean of the other statistics: one number, one for each, or a `RandomEffect`.
         rho: the correlation of any two statistics, from 0 to 1.
         sides: 2 for two-sided tests, or 1 if only large statistics are significant.
@@ -145,7 +157,7 @@ class Equicorrelated(Shifted):
     """
 
     n: int
-    nulls: int
+    nulls: int | None
     effect: Effect
     rho: Scalar = 0.5
     sides: Sides = 2
@@ -165,9 +177,7 @@ class Equicorrelated(Shifted):
         Returns:
             The probability.
         """
-        from jaxmt.power.models import one_factor  # which imports the models
-
-        return float(one_factor.chance_of_any_within(self, np.array([threshold], np.float64))[0])
+        return float(conditional.chance_of_any_within(self, np.array([threshold], np.float64))[0])
 
     def conditional_cdf(self, threshold: jax.Array, shared: jax.Array, shift: Scalar) -> jax.Array:
         """Compute P(p ≤ threshold) given the shared factor. The arguments broadcast.
@@ -180,11 +190,7 @@ class Equicorrelated(Shifted):
         Returns:
             The probability.
         """
-        inside = (threshold > 0) & (threshold < 1)
-        z = ndtri(jnp.where(inside, threshold, 0.5) / self.sides)
-        mean, spread = shift + jnp.sqrt(self.rho) * shared, jnp.sqrt(1 - self.rho)
-        cdf = ndtr((z + mean) / spread) + (ndtr((z - mean) / spread) if self.sides == 2 else 0)
-        return jnp.where(inside, cdf, (threshold >= 1).astype(cdf.dtype))
+        return conditional.cdf_given(threshold, shift + jnp.sqrt(self.rho) * shared, self.rho, self.sides)
 
 
 @pytree("effect", "rho")
@@ -194,7 +200,8 @@ class AR1(Shifted):
 
     Attributes:
         n: the number of hypotheses.
-        nulls: how many of them have no effect. They come first.
+        nulls: how many of them have no effect. They come first. With None, all get an `effect`, and are null where that
+            is 0, or with one side at most 0.
         effect: the mean of the other statistics: one number, one for each, or a `RandomEffect`.
         rho: the correlation of neighbours, from −1 to 1. At a distance d it is ρ to the power of d.
         sides: 2 for two-sided tests, or 1 if only large statistics are significant.
@@ -204,7 +211,7 @@ class AR1(Shifted):
     """
 
     n: int
-    nulls: int
+    nulls: int | None
     effect: Effect
     rho: Scalar = 0.5
     sides: Sides = 2
@@ -234,7 +241,8 @@ class Blocks(Shifted):
 
     Attributes:
         n: the number of hypotheses.
-        nulls: how many of them have no effect. They come first.
+        nulls: how many of them have no effect. They come first. With None, all get an `effect`, and are null where that
+            is 0, or with one side at most 0.
         effect: the mean of the other statistics: one number, one for each, or a `RandomEffect`.
         size: that of a block.
         rho: the correlation inside a block, from 0 to 1.
@@ -245,7 +253,7 @@ class Blocks(Shifted):
     """
 
     n: int
-    nulls: int
+    nulls: int | None
     effect: Effect
     size: int
     rho: Scalar = 0.5
@@ -293,7 +301,8 @@ class Correlated(Shifted):
 
     Args:
         correlation: the n × n matrix, singular or not.
-        nulls: how many of them have no effect. They come first.
+        nulls: how many of them have no effect. They come first. With None, all get an `effect`, and are null where that
+            is 0, or with one side at most 0.
         effect: the mean of the other statistics: one number, one for each, or a `RandomEffect`.
         sides: 2 for two-sided tests, or 1 if only large statistics are significant.
 
@@ -306,14 +315,14 @@ class Correlated(Shifted):
     """
 
     n: int
-    nulls: int
+    nulls: int | None
     effect: Effect
     sides: int
     factor: Array = field(repr=False)
 
     fixed_fields = "n", "factor"
 
-    def __init__(self, correlation: ArrayLike, nulls: int, effect: Effect, sides: Sides = 2) -> None:
+    def __init__(self, correlation: ArrayLike, nulls: int | None, effect: Effect, sides: Sides = 2) -> None:
         self._set_fields(nulls=nulls, effect=effect, sides=sides, factor=_correlation_factor(correlation))
         self._check(len(self.factor))
 
@@ -374,7 +383,8 @@ class StudentT(Studentized):
 
     Attributes:
         n: the number of hypotheses.
-        nulls: how many of them have no effect. They come first.
+        nulls: how many of them have no effect. They come first. With None, all get an `effect`, and are null where that
+            is 0, or with one side at most 0.
         effect: the noncentrality of the others: one number, one for each, or a `RandomEffect`. Groups of N and M that
             differ by d standard deviations give d·√(NM / (N + M)).
         df: the degrees of freedom, N + M − 2 for such groups.
@@ -386,7 +396,7 @@ class StudentT(Studentized):
     """
 
     n: int
-    nulls: int
+    nulls: int | None
     effect: Effect
     df: float
     rho: Scalar = 0.5

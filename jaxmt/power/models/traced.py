@@ -30,6 +30,8 @@ class TracedModel(Model):
     """Scores and p-values are traced for the dtype of the noise and for the caller's, and kept by its name."""
 
     n: int
+    nulls: int | None  # only whether it is None counts
+    sides: int
     parameters: list[Any]
     draw: TracedFunction
     to_scores: dict[str, TracedFunction]
@@ -80,4 +82,4 @@ def trace_model(model: Model) -> TracedModel:
         to_scores = {name: method("scores", noise, nulls, effect) for name, noise in noises.items()}
         scores = {traced.result.dtype.name: traced.result for traced in to_scores.values()}
         to_p_values = {name: method("p_values", each) for name, each in scores.items()}
-    return TracedModel(model.n, parameters, draw, to_scores, to_p_values)
+    return TracedModel(model.n, model.nulls and 0, getattr(model, "sides", 2), parameters, draw, to_scores, to_p_values)

@@ -28,7 +28,7 @@ from jaxmt.lp.repair import raise_constants, repair
 from jaxmt.methods.choice import ProcedureLike, choose_method
 from jaxmt.power.exact.average_power import OutOfBudget, concrete_power
 from jaxmt.power.models import Model
-from jaxmt.power.models.base import check_model
+from jaxmt.power.models.base import check_counted_model
 from jaxmt.power.models.one_factor import OneFactor, why_not_one_factor
 from jaxmt.power.optimize import ascent
 from jaxmt.power.optimize.objectives import ExactPower, RelaxedPower
@@ -65,7 +65,7 @@ def _weighted_models(models: Any, weights: ArrayLike | None) -> tuple[list[Model
     if weights is None and all(isinstance(item, tuple | list) and len(item) == 2 for item in models):
         models, weights = zip(*models, strict=True)
     for model in models:
-        check_model(model)
+        check_counted_model(model, "optimize")
         if model.n != models[0].n:
             raise ValueError(f"the models must share their n, but one has n = {models[0].n} and another n = {model.n}")
         if model.nulls == model.n:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxmt._jax.cpu.lapack import one_matrix_at_a_time
 from jaxmt._jax.pytree import pytree
+from jaxmt._jax.rewriting import with_substitutes
 from jaxmt._jax.user_functions import TracedFunction, trace
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.soft_steps import safe_log, soft_reject_sorted
@@ -43,7 +44,7 @@ class ExactPower:
 @jax.jit
 def _for_each_key(sample: TracedFunction, keys: jax.Array) -> jax.Array:
     draw = jax.vmap(sample)
-    return (one_matrix_at_a_time(draw) if jax.default_backend() == "cpu" else draw)(keys)
+    return (with_substitutes(draw, one_matrix_at_a_time) if jax.default_backend() == "cpu" else draw)(keys)
 
 
 class RelaxedPower(NamedTuple):

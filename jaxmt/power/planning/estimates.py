@@ -3,16 +3,23 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxmt._host.text import counted
+from jaxmt._jax.user_functions import UserFunctionError
 from jaxmt.methods.choice import MethodLike, choose_method
 from jaxmt.power.exact.average_power import TOLERANCE, OutOfBudget, concrete_power
-from jaxmt.power.models import Shifted, one_factor
-from jaxmt.power.simulation.compared import ComparedMethod, Job, compared_method
-from jaxmt.power.simulation.engine import Study
-from jaxmt.power.simulation.front_door import cheaper_sampler, simulate
+from jaxmt.power.models import Model, Shifted, one_factor
+from jaxmt.power.models.effects import real_effects
+from jaxmt.power.simulation.compared import ComparedMethod, compared_method
+from jaxmt.power.simulation.engine import Study, cheaper_sampler, set_up
+from jaxmt.power.simulation.front_door import simulate
+from jaxmt.power.simulation.measures import Measure
 from jaxmt.power.simulation.precision import FEWEST_REPS, STRATA, inflation
 from jaxmt.power.simulation.rare_events import FEW_EVENTS, least_errors
+from jaxmt.power.simulation.scenario import Design, Metric, Preparation
 
 _LARGEST_EXACT = 100  # beyond this n, a simulation is over before the exact power has compiled for each design
 _ROUNDING = 1e-12
@@ -27,6 +34,23 @@ class Goal(NamedTuple):
     at_least: int | None  # true rejections, whose chance is then the power
     reps: int  # the most for one design
     seed: np.ndarray
+    success: Metric | None = None  # whose chance is then the power
+
+    @property
+    def is_an_event(self) -> bool:
+        return self.at_least is not None or self.success is not None
+
+    @property
+    def measure(self) -> str:
+        """In words, for an axis."""
+        if self.at_least is not None:
+            return f"chance of at least {counted(self.at_least, 'true discovery', 'true discoveries')}"
+        return "chance of success" if self.success else "average power"
+
+    def in_words(self) -> str:
+        if not self.is_an_event:
+            return f"an average power of {self.power:g}"
+        return "a " + self.measure.replace("chance", f"chance of {self.power:g}")
 
     @property
     def has_guarantee(self) -> bool:
@@ -36,13 +60,20 @@ class Goal(NamedTuple):
         return compared_method(choose_method(self.method, self.gamma, self.k), n, self.alpha)
 
 
+def mean_effects(model: Shifted) -> float:
+    """The number of false hypotheses."""
+    return real_effects(model.effect, model.n, model.nulls, model.sides)[2]
+
+
 def single_step_power(threshold: float, model: Shifted) -> float:
-    return float(model.expected_within(np.array([threshold]))[0] / (model.n - model.nulls))
+    return float(model.expected_within(np.array([threshold]))[0] / mean_effects(model))
 
 
 def _without_simulation(goal: Goal, method: ComparedMethod, model: Any) -> tuple[float, float] | None:
     thresholds = method.thresholds
-    if thresholds is None or not model.built_in or (goal.at_least and model.n - model.nulls > 1):
+    if thresholds is None or not model.built_in or goal.success:
+        return None
+    if goal.at_least and (model.nulls is None or model.n - model.nulls > 1):
         return None
     if thresholds[0] == thresholds[-1]:
         return single_step_power(thresholds[0], model), _ROUNDING
@@ -55,29 +86,46 @@ def _without_simulation(goal: Goal, method: ComparedMethod, model: Any) -> tuple
     return power, TOLERANCE / 10
 
 
+def _as_an_event(success: Metric) -> Metric:
+    def event(reject: jax.Array, null: jax.Array) -> jax.Array:
+        happened = jnp.asarray(success(reject, null))
+        if happened.shape or happened.dtype != bool:
+            raise UserFunctionError(f"success must return one boolean, got {happened.dtype} in shape {happened.shape}")
+        return happened
+
+    return event
+
+
 class PowerEstimate:
     """In closed form, exact, or from a simulation that `refine` takes further."""
 
-    def __init__(self, goal: Goal, model: Shifted) -> None:
-        self.goal, self.model, self.method = goal, model, goal.compared(model.n)
+    def __init__(self, goal: Goal, model: Model) -> None:
+        self.goal, self.model = goal, model
         self.study: Study | None = None
-        if known := _without_simulation(goal, self.method, model):
+        if known := _without_simulation(goal, goal.compared(model.n), model):
             self.power, self.se = known
             return
-        job = Job([self.method], goal.seed, STRATA if goal.reps >= FEWEST_REPS else 1, None)
-        self.study = Study(job, [model], cheaper_sampler([self.method], [model]), None, None, at_least=goal.at_least)
+        metrics = {"success": _as_an_event(goal.success)} if goal.success else {}
+        scenario = Preparation([goal.method], metrics).scenario(Design({}, model, goal.alpha, goal.gamma, goal.k))
+        enough = Measure(lambda outcomes: outcomes.true_rejections >= goal.at_least) if goal.at_least else None
+        strata = STRATA if goal.reps >= FEWEST_REPS else 1
+        self.study = Study([set_up(scenario, cheaper_sampler([scenario]), strata, enough)], goal.seed)
         self._extend(FEWEST_REPS)
 
     def _extend(self, reps: float) -> None:
         assert self.study is not None
-        study, strata = self.study, self.study.job.strata
+        study, strata, (scenario,) = self.study, self.study.strata, self.study.scenarios
         study.extend(min(math.ceil(reps / strata), self.goal.reps // strata) * strata)
-        estimates = study.accumulators[0].estimates()
-        least = least_errors([self.method], self.model, study.accumulators[0], estimates, study.reps)[0, 0]
-        if self.goal.at_least:  # the margins bound the average power alone
+        estimates = (sums := scenario.accumulator.settled()).estimates()
+        if self.goal.is_an_event:  # the margins bound the average power alone
             least = FEW_EVENTS / study.reps
-        self.power = float(estimates.mean[0, 0])
-        self.se = float(max(np.sqrt(inflation(study) * np.nan_to_num(estimates.variance[0, 0], nan=0.25)), least))
+        else:
+            least = least_errors(scenario.methods, self.model, sums, estimates)["power"][0]
+        estimate = estimates["success" if self.goal.success else "power"]
+        if np.isnan(estimate.mean[0]):
+            raise ValueError("planning needs a model with an effect, but no replicate had a false hypothesis")
+        variance = inflation(study.reps, strata) * np.nan_to_num(estimate.variance[0], nan=0.25)
+        self.power, self.se = float(estimate.mean[0]), float(max(np.sqrt(variance), least))
 
     def error_rate(self) -> tuple[float, float]:
         """The method's own, with its standard error."""
@@ -92,7 +140,7 @@ class PowerEstimate:
 
     @property
     def can_refine(self) -> bool:
-        return self.study is not None and self.study.reps + self.study.job.strata <= self.goal.reps
+        return self.study is not None and self.study.reps + self.study.strata <= self.goal.reps
 
     def refine(self, errors: float = math.inf) -> None:
         """Towards the replicates at which the goal would be so many standard errors away."""

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from fractions import Fraction
 from typing import Any, Literal
 
 import numpy as np
@@ -14,94 +13,149 @@ from jaxmt._host.runtime import progress_bar, warn
 from jaxmt._jax.seeds import seed_words
 from jaxmt._jax.types import Seed
 from jaxmt.methods.choice import MethodLike, choose_method
-from jaxmt.power.models import Shifted
+from jaxmt.power.models import Generated, Model, RandomEffect, Shifted
 from jaxmt.power.models.base import check_model
-from jaxmt.power.models.effects import Effect, checked_effect, effect_law, warn_of_no_effects
-from jaxmt.power.planning.estimates import Goal, PowerEstimate, single_step_power
-from jaxmt.power.planning.result import Plan, Sampling
-from jaxmt.power.planning.search import LARGEST_EFFECT, LARGEST_SAMPLE, OutOfReach, least_effect, least_sample
-from jaxmt.power.simulation.compared import ComparedMethod, compared_method
+from jaxmt.power.models.effects import (
+    Effect,
+    checked_effect,
+    effect_law,
+    is_no_effect,
+    real_effects,
+    warn_of_no_effects,
+)
+from jaxmt.power.planning.estimates import Goal, PowerEstimate, mean_effects, single_step_power
+from jaxmt.power.planning.result import Plan
+from jaxmt.power.planning.sampling import Sampling, SizeParameter
+from jaxmt.power.planning.search import LARGEST_EFFECT, OutOfReach, least_effect, least_sample
+from jaxmt.power.simulation.compared import ComparedMethod
 from jaxmt.power.simulation.precision import MAX_REPS, check_reps
+from jaxmt.power.simulation.scenario import Metric
 
 _SETTLED = 3  # standard errors between the goal and each of the two powers that decide
 _FEWEST_MISSES = 20  # that the replicates must be able to show, at a power near 1
 
 
-def _goal(
-    given: MethodLike,
-    model: Shifted,
-    alpha: float,
-    power: float,
-    at_least: int | None,
-    reps: int,
-    seed: Seed,
-    gamma: float,
-    k: int,
-) -> tuple[Goal, ComparedMethod]:
+def _checked_goal(goal: Goal, model: Model) -> tuple[Goal, ComparedMethod]:
     check_model(model)
-    if not isinstance(model, Shifted) or model.nulls == model.n:
+    most_effects = model.n - (model.nulls or 0)
+    if not isinstance(model, Shifted | Generated) or not most_effects:
         raise ValueError("planning needs a model with an effect and at least one false hypothesis")
-    power, n_alt = checks.level(power, "power"), model.n - model.nulls
-    reps = min(max(check_reps(reps), math.ceil(_FEWEST_MISSES / (1 - power))), MAX_REPS)
-    if at_least is not None and (at_least := checks.whole_number(at_least, "at_least", 1)) > n_alt:
+    power, at_least = checks.level(goal.power, "power"), goal.at_least
+    reps = min(max(check_reps(goal.reps), math.ceil(_FEWEST_MISSES / (1 - power))), MAX_REPS)
+    if goal.success is not None and (at_least is not None or not callable(goal.success)):
+        raise ValueError("success must be a function of (reject, null), and it excludes at_least")
+    if at_least is not None and (at_least := checks.whole_number(at_least, "at_least", 1)) > most_effects:
         raise ValueError(
-            f"no sample gives at_least = {at_least:,} true discoveries: only {n_alt:,} hypotheses are false"
+            f"no sample gives at_least = {at_least:,} true discoveries: only {most_effects:,} hypotheses are false"
         )
-    choice = choose_method(given, gamma, k)
-    choice.warn_of_idle_rate(gamma, k)
-    method = compared_method(choice, model.n, checks.level(alpha))
+    goal = goal._replace(alpha=checks.level(goal.alpha), power=power, at_least=at_least, reps=reps)
+    choose_method(goal.method, goal.gamma, goal.k).warn_of_idle_rate(goal.gamma, goal.k)
+    method = goal.compared(model.n)
     if method.thresholds is not None and not method.thresholds[-1 if method.step_up else 0]:
         raise ValueError(f"no effect gives {method.name} any power, since its thresholds start at 0")
-    return Goal(given, method.alpha, gamma, k, power, at_least, reps, seed_words(seed)), method
+    return goal, method
 
 
-def _sampling(model: Shifted, groups: int, ratio: float) -> Sampling:
-    checks.one_of(groups, "groups", (1, 2))
-    if checks.positive(ratio, "ratio") != 1 and groups == 1:
-        raise ValueError("ratio is the size of the second group over the first, so it needs groups=2")
-    # In floating point, ⌈1.1 · 10⌉ would be 12.
-    return Sampling(model, int(groups), Fraction(float(ratio)).limit_denominator(10**6) or Fraction(float(ratio)))
+def _checked_effect_size(effect_size: Effect | None, model: Shifted) -> Effect:
+    if effect_size is None:
+        raise TypeError("plan() needs effect_size, the effects in standard deviations")
+    effect_size = checked_effect(effect_size, model.n, model.nulls, "effect_size")
+    if model.nulls is not None:
+        warn_of_no_effects(effect_size, model.sides)
+    if is_no_effect(effect_law(effect_size)[0], model.sides).all():
+        wanted = "a positive number, since the tests are one-sided" if model.sides == 1 else "a number other than 0"
+        raise ValueError(f"effect_size must be {wanted}, got {effect_size}")
+    return effect_size
 
 
-def _out_of_reach(goal: Goal, method: ComparedMethod, effect_size: Effect, sides: int, most: float) -> ValueError:
-    values, shares = effect_law(effect_size)
-    hopeless = shares[(values == 0) | ((values < 0) & (sides == 1))].sum()
-    reason = f", since {hopeless:.0%} of the effects are 0{' or negative' if sides == 1 else ''}" if hopeless else ""
+def _out_of_reach(goal: Goal, sampling: Sampling | SizeParameter, effect_size: Any, most: float) -> ValueError:
+    reason, model = "", sampling.model
+    if isinstance(model, Shifted):
+        values, shares, _ = real_effects(effect_size, model.n, model.nulls, model.sides)
+        if hopeless := shares[is_no_effect(values, model.sides)].sum():
+            reason = f", since {hopeless:.0%} of the effects are 0{' or negative' if model.sides == 1 else ''}"
+    largest = f"{sampling.largest:.0e}" if sampling.largest >= 10**9 else f"{sampling.largest:,}"
     return ValueError(
-        f"no sample of up to {LARGEST_SAMPLE:.0e} gives {method.name} a power of {goal.power:g}; up to there "
+        f"no sample of up to {largest} gives {goal.compared(model.n).name} a power of {goal.power:g}; up to there "
         f"it levels off at {most:.3g} or below{reason}"
     )
 
 
+def _refuse_if_out_of_reach(goal: Goal, method: ComparedMethod, sampling: Sampling, effect_size: Effect) -> None:
+    """No stepwise method rejects beyond its last threshold, and by Markov's inequality that bounds `at_least` too."""
+    if method.thresholds is not None and sampling.model.built_in and not goal.success:
+        model = sampling.model_at(sampling.largest, effect_size)
+        most = single_step_power(method.thresholds[-1], model)
+        most *= 1 if goal.at_least is None else mean_effects(model) / goal.at_least
+        if most < goal.power:
+            raise _out_of_reach(goal, sampling, effect_size, most)
+
+
 def _first_guess(goal: Goal, method: ComparedMethod, sampling: Sampling, effect_size: Effect) -> int:
     """As for single tests, at the threshold where the method would stop."""
-    model, (values, shares) = sampling.model, effect_law(effect_size)
-    share = goal.power if goal.at_least is None else (goal.at_least - 0.5) / (model.n - model.nulls)
-    thresholds, rank = method.thresholds, int(share * (model.n - model.nulls))
-    threshold = method.alpha / model.n if thresholds is None else thresholds[rank]
+    model = sampling.model
+    values, shares, effects = real_effects(effect_size, model.n, model.nulls, model.sides)
+    share = goal.power if goal.at_least is None else (min(goal.at_least, max(effects, 1)) - 0.5) / max(effects, 1)
+    threshold = method.alpha / model.n if method.thresholds is None else method.thresholds[int(share * effects)]
     critical, typical = -ndtri(np.clip(threshold, 1e-300, 0.5) / model.sides), np.abs(values) @ shares
-    observations = (max(critical + ndtri(share), 0) / typical) ** 2 * (
-        1 + 1 / sampling.ratio if sampling.groups == 2 else 1
-    )
+    variance = 1 + 1 / sampling.ratio if sampling.groups == 2 else 1
+    observations = variance * (max(critical + ndtri(share), 0) / typical) ** 2
     for_the_variance = critical**2 / (2 * sampling.groups) if sampling.uses_t_tests else 0
-    return int(np.clip(observations + for_the_variance, sampling.smallest, LARGEST_SAMPLE))
+    return int(np.clip(observations + for_the_variance, sampling.smallest, sampling.largest))
+
+
+def _planned(
+    goal: Goal, sampling: Sampling | SizeParameter, effect_size: Effect | None, guess: int, progress: bool | None
+) -> Plan:
+    def estimate_at(size: int) -> PowerEstimate:
+        return PowerEstimate(goal, sampling.model_at(size, effect_size))
+
+    with progress_bar(None, "plan", "run", progress) as advance:
+        try:
+            size, known = least_sample(estimate_at, range(sampling.smallest, sampling.largest + 1), guess, advance)
+        except OutOfReach as stop:
+            raise _out_of_reach(goal, sampling, effect_size, stop.power) from None
+    achieved, below, choice = known[size], known.get(size - 1), choose_method(goal.method, goal.gamma, goal.k)
+    error, error_se = (None, None) if choice.has_guarantee else achieved.error_rate()
+    return Plan(
+        sample_size=size,
+        achieved=achieved.power,
+        achieved_se=achieved.se,
+        below=below.power if below else 0.0,
+        below_se=below.se if below else 0.0,
+        settled=all(each.is_clear(_SETTLED) for each in (achieved, below) if each),
+        second_group=sampling.second_group(size),
+        power=goal.power,
+        at_least=goal.at_least,
+        effect_size=effect_size,
+        method=choice.name,
+        rate=choice.rate,
+        alpha=goal.alpha,
+        assumes=choice.assumes,
+        _goal=goal,
+        _sampling=sampling,
+        error=error,
+        error_se=error_se,
+    )
 
 
 def plan(
     procedure: MethodLike,
-    model: Shifted,
+    model: Shifted | Generated,
     *,
     alpha: float,
-    effect_size: Effect,
+    effect_size: Effect | None = None,
     power: float = 0.8,
     groups: Literal[1, 2] = 2,
     ratio: float = 1,
     at_least: int | None = None,
+    success: Metric | None = None,
     reps: int = 20_000,
     seed: Seed = 0,
     gamma: float = 0.05,
     k: int = 1,
     progress: bool | None = None,
+    size: str | None = None,
 ) -> Plan:
     """Find how many observations a study needs, with the power there and at one fewer.
 
@@ -115,15 +169,18 @@ def plan(
             few.
         alpha: the level, strictly between 0 and 1.
         effect_size: in standard deviations: one number, one for each real effect, or a `RandomEffect`.
+            With `nulls=None` in the model, it is for all n, and gives the truth. A `Generated` model needs none.
         power: the goal.
         groups: 2, or 1 for one sample or for pairs.
         ratio: the second group has ⌈ratio · N⌉ observations, where the first has N.
         at_least: if given, power is the chance of so many true discoveries, and not the average share found.
+        success: if given, power is the chance that `success(reject, null)` is true; a JAX function of one study.
         reps: the most replicates for one design. Only close decisions get that many, and a goal near 1 raises it.
         seed: a whole number or a JAX key.
         gamma: the tolerated share of false rejections, for a named `fdp-*` method.
         k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
         progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
+        size: with a `Generated` model, the name of the parameter that is its sample size. The search starts there.
 
     Returns:
         A `Plan`, which prints its design and what it assumes.
@@ -138,70 +195,40 @@ def plan(
         >>> found.sample_size, round(found.achieved, 2), round(found.below, 2)
         (12, 0.82, 0.73)
     """
-    goal, method = _goal(procedure, model, alpha, power, at_least, reps, seed, gamma, k)
-    sampling = _sampling(model, groups, ratio)
-    effect_size = checked_effect(effect_size, model.n - model.nulls, "effect_size")
-    warn_of_no_effects(effect_size, model.sides)
-    values = effect_law(effect_size)[0]
-    if not (values > 0 if model.sides == 1 else values != 0).any():
-        wanted = "a positive number, since the tests are one-sided" if model.sides == 1 else "a number other than 0"
-        raise ValueError(f"effect_size must be {wanted}, got {effect_size}")
-    if method.thresholds is not None and model.built_in:
-        # No stepwise method rejects beyond its last threshold, and by Markov's inequality that bounds `at_least` too.
-        most = single_step_power(method.thresholds[-1], sampling.model_at(LARGEST_SAMPLE, effect_size))
-        most *= 1 if at_least is None else (model.n - model.nulls) / at_least
-        if most < goal.power:
-            raise _out_of_reach(goal, method, effect_size, model.sides, most)
-
-    def estimate_at(size: int) -> PowerEstimate:
-        return PowerEstimate(goal, sampling.model_at(size, effect_size))
-
-    with progress_bar(None, "plan", "run", progress) as advance:
-        try:
-            size, known = least_sample(
-                estimate_at, sampling.smallest, _first_guess(goal, method, sampling, effect_size), advance
-            )
-        except OutOfReach as stop:
-            raise _out_of_reach(goal, method, effect_size, model.sides, stop.power) from None
-    achieved, below = known[size], known.get(size - 1)
-    error, error_se = (None, None) if goal.has_guarantee else achieved.error_rate()
-    return Plan(
-        sample_size=size,
-        achieved=achieved.power,
-        achieved_se=achieved.se,
-        below=below.power if below else 0.0,
-        below_se=below.se if below else 0.0,
-        settled=all(each.is_clear(_SETTLED) for each in (achieved, below) if each),
-        second_group=sampling.second_group(size),
-        power=goal.power,
-        at_least=goal.at_least,
-        effect_size=effect_size,
-        method=method.name,
-        rate=method.rate,
-        alpha=method.alpha,
-        assumes=method.assumes,
-        _goal=goal,
-        _sampling=sampling,
-        error=error,
-        error_se=error_se,
+    goal, method = _checked_goal(
+        Goal(procedure, alpha, gamma, k, power, at_least, reps, seed_words(seed), success), model
     )
+    if isinstance(model, Generated):
+        if effect_size is not None or groups != 2 or ratio != 1:
+            raise ValueError(
+                "a Generated model has its own effects and groups; leave out effect_size, groups and ratio"
+            )
+        own = SizeParameter.of(model, size)
+        return _planned(goal, own, None, own.given, progress)
+    if size is not None:
+        raise ValueError(f"size names a parameter of a Generated model; for {type(model).__name__}, leave it out")
+    sampling, effect_size = Sampling.of(model, groups, ratio), _checked_effect_size(effect_size, model)
+    _refuse_if_out_of_reach(goal, method, sampling, effect_size)
+    return _planned(goal, sampling, effect_size, _first_guess(goal, method, sampling, effect_size), progress)
 
 
 def sample_size(
     procedure: MethodLike,
-    model: Shifted,
+    model: Shifted | Generated,
     *,
     alpha: float,
-    effect_size: Effect,
+    effect_size: Effect | None = None,
     power: float = 0.8,
     groups: Literal[1, 2] = 1,
     ratio: float = 1,
     at_least: int | None = None,
+    success: Metric | None = None,
     reps: int = 20_000,
     seed: Seed = 0,
     gamma: float = 0.05,
     k: int = 1,
     progress: bool | None = None,
+    size: str | None = None,
 ) -> int:
     """Find the sample size of `plan` alone. Unlike there, the default is one group.
 
@@ -212,15 +239,18 @@ def sample_size(
             few.
         alpha: the level, strictly between 0 and 1.
         effect_size: in standard deviations: one number, one for each real effect, or a `RandomEffect`.
+            With `nulls=None` in the model, it is for all n, and gives the truth. A `Generated` model needs none.
         power: the goal.
         groups: 2, or 1 for one sample or for pairs.
         ratio: the second group has ⌈ratio · N⌉ observations, where the first has N.
         at_least: if given, power is the chance of so many true discoveries, and not the average share found.
+        success: if given, power is the chance that `success(reject, null)` is true; a JAX function of one study.
         reps: the most replicates for one design. Only close decisions get that many, and a goal near 1 raises it.
         seed: a whole number or a JAX key.
         gamma: the tolerated share of false rejections, for a named `fdp-*` method.
         k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
         progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
+        size: with a `Generated` model, the name of the parameter that is its sample size. The search starts there.
 
     Returns:
         The observations in the first group.
@@ -235,9 +265,20 @@ def sample_size(
         64
     """
     design: dict[str, Any] = {"effect_size": effect_size, "groups": groups, "ratio": ratio, "at_least": at_least}
+    design |= {"success": success, "size": size}
     return plan(
         procedure, model, alpha=alpha, power=power, reps=reps, seed=seed, gamma=gamma, k=k, progress=progress, **design
     ).sample_size
+
+
+def _all_of_size(model: Shifted, size: float) -> Effect:
+    """Effects of one size, with the model's truth."""
+    if model.nulls is not None:
+        return size
+    size = max(size, 1e-9)  # one of 0 would change the truth
+    if isinstance(model.effect, RandomEffect):
+        return RandomEffect(size * ~is_no_effect(model.effect.values, model.sides), model.effect.weights)
+    return size * ~is_no_effect(np.asarray(model.effect), model.sides)
 
 
 def detectable_effect(
@@ -250,6 +291,7 @@ def detectable_effect(
     groups: Literal[1, 2] = 2,
     ratio: float = 1,
     at_least: int | None = None,
+    success: Metric | None = None,
     reps: int = 20_000,
     seed: Seed = 0,
     gamma: float = 0.05,
@@ -259,14 +301,15 @@ def detectable_effect(
 
     Args:
         procedure: a method's name, a `Procedure` or a `Rule`.
-        model: it gives n, the nulls, the dependence and the sides; its effect is ignored. With `sample_size`, its
-            degrees of freedom follow the sample.
+        model: it gives n, the nulls, the dependence and the sides; its effect says at most, with `nulls=None`,
+            which are false. With `sample_size`, its degrees of freedom follow the sample.
         alpha: the level, strictly between 0 and 1.
         power: the goal.
         sample_size: the observations in the first group, if the answer is to be in standard deviations.
         groups: 2, or 1 for one sample or for pairs.
         ratio: the second group has ⌈ratio · N⌉ observations, where the first has N.
         at_least: if given, power is the chance of so many true discoveries, and not the average share found.
+        success: if given, power is the chance that `success(reject, null)` is true; a JAX function of one study.
         reps: the most replicates for one design. Only close decisions get that many, and a goal near 1 raises it.
         seed: a whole number or a JAX key.
         gamma: the tolerated share of false rejections, for a named `fdp-*` method.
@@ -285,16 +328,22 @@ def detectable_effect(
         >>> round(jaxmt.detectable_effect("bonferroni", model, alpha=0.05, sample_size=12), 1)
         2.5
     """
-    goal, method = _goal(procedure, model, alpha, power, at_least, reps, seed, gamma, k)
-    sampling = _sampling(model, groups, ratio)
-    scale = 1.0
+    if isinstance(model, Generated):
+        raise ValueError("a Generated model has its own effects; see how power follows them with jaxmt.sweep")
+    goal, method = _checked_goal(
+        Goal(procedure, alpha, gamma, k, power, at_least, reps, seed_words(seed), success), model
+    )
+    sampling, scale = Sampling.of(model, groups, ratio), 1.0
+    if model.nulls is None and not mean_effects(model):
+        raise ValueError("with nulls=None, the model's effect must say which hypotheses are false, but it has none")
+    at = model
     if sample_size is not None:
         size = checks.whole_number(sample_size, "sample_size", sampling.smallest)
-        model, scale = sampling.model_at(size, 0.0), sampling.noncentrality(size)
+        at, scale = sampling.model_at(size, 0.0), sampling.noncentrality(size)
     elif ratio != 1 or groups != 2:
         warn("groups and ratio have no effect without sample_size: the answer is the mean of a statistic")
     try:
-        return least_effect(lambda effect: PowerEstimate(goal, model.at(effect=effect))) / scale
+        return least_effect(lambda effect: PowerEstimate(goal, at.at(effect=_all_of_size(model, effect)))) / scale
     except OutOfReach as stop:
         raise ValueError(
             f"no effect gives {method.name} a power of {goal.power}; it levels off at {stop.power:.3g}, for a "

@@ -2,67 +2,23 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
-from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmt._host.plain_data import packed, unpacked
 from jaxmt._host.released.states import plan_as_today
-from jaxmt._host.text import counted
-from jaxmt._jax.pytree import replace_unchecked
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.rates import Rate
 from jaxmt.correction.result import guarantee
-from jaxmt.power.models import Factor, RandomEffect, Shifted
-from jaxmt.power.models.effects import Effect, effect_law
-from jaxmt.power.models.shifted import Studentized
+from jaxmt.power.models.effects import Effect
 from jaxmt.power.planning.estimates import Goal, PowerEstimate
+from jaxmt.power.planning.sampling import Sampling, SizeParameter
 from jaxmt.power.simulation.results import with_error
 
-
-class Sampling(NamedTuple):
-    """How a sample size turns an effect in standard deviations into a model."""
-
-    model: Shifted
-    groups: int
-    ratio: Fraction
-
-    @property
-    def uses_t_tests(self) -> bool:
-        return isinstance(self.model, Studentized)
-
-    @property
-    def smallest(self) -> int:
-        return 2 if self.uses_t_tests else 1
-
-    def second_group(self, size: int) -> int:
-        return math.ceil(self.ratio * size) if self.groups == 2 else 0
-
-    def noncentrality(self, size: int) -> float:
-        """Of an effect of one standard deviation."""
-        second = self.second_group(size)
-        return math.sqrt(size * second / (size + second) if second else size)
-
-    def model_at(self, size: int, effect_size: Effect) -> Shifted:
-        scale = self.noncentrality(size)
-        effect = effect_size.times(scale) if isinstance(effect_size, RandomEffect) else np.multiply(effect_size, scale)
-        df = {"df": float(size + self.second_group(size) - self.groups)} if self.uses_t_tests else {}
-        return replace_unchecked(self.model, effect=effect, **df)
-
-
-_PARTS = Goal, Sampling, Procedure
-
-
-def _dependence(model: Shifted) -> str:
-    if isinstance(model, Factor):
-        return f"with {counted(len(model.loadings), 'shared factor')}"
-    name = type(model).__name__
-    kind = "" if name in ("Equicorrelated", "StudentT") else f" ({name})"
-    return f"at a correlation of {model.rho:g}{kind}" if hasattr(model, "rho") else f"with the dependence of {name}"
+_PARTS = Goal, Sampling, SizeParameter, Procedure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -79,8 +35,8 @@ class Plan:
             size.
         second_group: the observations in the second group; 0 without one.
         power: the goal.
-        at_least: the number of true discoveries whose chance is the power; None for the average power.
-        effect_size: in standard deviations.
+        at_least: the number of true discoveries whose chance is the power; otherwise None.
+        effect_size: in standard deviations; None for a `Generated` model.
         method: the method's name.
         rate: the error rate that it controls.
         alpha: the level.
@@ -98,13 +54,13 @@ class Plan:
     second_group: int
     power: float
     at_least: int | None
-    effect_size: Effect
+    effect_size: Effect | None
     method: str
     rate: Rate
     alpha: float
     assumes: str | None
     _goal: Goal = field(repr=False)
-    _sampling: Sampling = field(repr=False)
+    _sampling: Sampling | SizeParameter = field(repr=False)
     error: float | None = None
     error_se: float | None = None
 
@@ -145,28 +101,13 @@ class Plan:
         return sizes, powers, errors
 
     def __repr__(self) -> str:
-        size, (model, groups, _) = self.sample_size, self._sampling
-        sample = f"{size:,} observations" + (" in each of two groups" if groups == 2 else "")
-        if self.second_group not in (0, size):
-            sample = f"{size:,} and {self.second_group:,} observations in two groups"
-        tests = "t tests" if self._sampling.uses_t_tests else "tests with a known variance"
-        goal = f"an average power of {self.power:g}"
-        if self.at_least is not None:
-            goal = (
-                f"a chance of {self.power:g} of at least {counted(self.at_least, 'true discovery', 'true discoveries')}"
-            )
-        values = effect_law(self.effect_size)[0]
-        effects = f"{values[0]:g}" if values.size == 1 else f"{values[0]:g} to {values[-1]:g}"
+        size = self.sample_size
+        design = self._sampling.in_words(size, self.effect_size, self.method, self._goal.in_words())
         evidence = f"The power is {with_error(self.achieved, self.achieved_se)}"
         if size > self._sampling.smallest:
             evidence += f", and {with_error(self.below, self.below_se)} with one fewer"
         doubt = "" if self.settled else "; the goal lies within their errors, so another seed may give another size"
-        return (
-            f"{sample} give {tests} with {self.method} {goal} for effects of {effects} standard deviations, "
-            f"{_dependence(model)}. It assumes normal data, and {'two' if model.sides == 2 else 'one'}-sided tests of "
-            f"{counted(model.n, 'hypothesis', 'hypotheses')} with {counted(model.n - model.nulls, 'effect')}. "
-            f"{evidence}{doubt}. {self._claim()}"
-        )
+        return f"{design} {evidence}{doubt}. {self._claim()}"
 
     def __getstate__(self) -> dict[str, Any]:
         return packed(vars(self), _PARTS)

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from jaxmt.power.planning.estimates import PowerEstimate
 
-LARGEST_SAMPLE, LARGEST_EFFECT = 10**12, 2**20
+LARGEST_EFFECT = 2**20
 _DECISIVE = 4  # standard errors, past which no more replicates are spent
 
 
@@ -35,22 +35,23 @@ def _next_size(known: dict[int, PowerEstimate], fails: int, passes: int | None, 
     if passes is None:
         # After a few short steps the power may have levelled off, so the strides grow fast.
         least = fails * 16 ** (len(known) - 3) if len(known) > 3 else fails + 1
-        return min(max(min(guess, 16 * fails), least), LARGEST_SAMPLE)
+        return max(min(guess, 16 * fails), least)
     return min(max(round(math.sqrt(max(fails, 1) * passes)) if bisect else guess, fails + 1), passes - 1)
 
 
-def _bracket(known: dict[int, PowerEstimate], estimate_at: Callable[[int], PowerEstimate], smallest: int) -> int:
+def _bracket(known: dict[int, PowerEstimate], estimate_at: Callable[[int], PowerEstimate], sizes: range) -> int:
     """A size that passes while the one below it fails. What is estimated on the way is added to `known`."""
     goal, widths = next(iter(known.values())).goal.power, list[float]()
     while True:
         passes = min((size for size, each in known.items() if each.power >= goal), default=None)
-        fails = max((size for size in known if passes is None or size < passes), default=smallest - 1)
-        if passes is None and fails == LARGEST_SAMPLE:
+        fails = max((size for size in known if passes is None or size < passes), default=sizes[0] - 1)
+        if passes is None and fails == sizes[-1]:
             raise OutOfReach(known[fails].power)
         if passes is not None and passes - fails == 1:
             return passes
         widths.append(math.inf if passes is None else passes - fails)
         size = _next_size(known, fails, passes, goal, bisect=len(widths) > 2 and widths[-1] > widths[-3] / 2)
+        size = min(size, sizes[-1])
         known[size] = estimate_at(size)
 
 
@@ -59,7 +60,7 @@ def _is_decided(estimate: PowerEstimate) -> bool:
 
 
 def least_sample(
-    estimate_at: Callable[[int], PowerEstimate], smallest: int, guess: int, advance: Callable[[int], object]
+    estimate_at: Callable[[int], PowerEstimate], sizes: range, guess: int, advance: Callable[[int], object]
 ) -> tuple[int, dict[int, PowerEstimate]]:
     """A size that passes while the one below it fails, and the estimates that decided it.
 
@@ -80,9 +81,9 @@ def least_sample(
         return estimate
 
     known = {guess: first_look(guess)}
-    size = _bracket(known, first_look, smallest)
+    size = _bracket(known, first_look, sizes)
     known = {each: estimate for each, estimate in known.items() if _is_decided(estimate)} | {size: decided(size)}
-    return _bracket(known, decided, smallest), known
+    return _bracket(known, decided, sizes), known
 
 
 def least_effect(estimate_at: Callable[[float], PowerEstimate]) -> float:

@@ -1,112 +1,93 @@
-"""From V and R of each replicate to estimates and standard errors, in float64 on the host."""
+"""The sums of all measures and metrics at one design, which no block, device or interruption changes."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+import copy
+from typing import Any
 
+import jax
 import numpy as np
 
-from jaxmt.core.rates import FDP, FDR, FWER, Rate, fewest_errors
+from jaxmt._jax.arrays import power_of_two_below
+from jaxmt.power.simulation.measures import Measure, Outcomes
+from jaxmt.power.simulation.moments import ControlledMoments, Estimate, Moments
 
-MEASURES = ("power", "error", "fdr", "fwer", "exceedance", "rejections")
-UNSEEN = 2.0  # a standard error is at least this over the number of replicates, where events may be too rare to see
-_RIDGE = 5.0  # in squared counts, so a control that has varied only a few times gets little weight
-
-
-class Losses:
-    """Turns V and R into the six measures."""
-
-    def __init__(self, rates: Sequence[Rate], n: int, gamma: float | None, k: int | None) -> None:
-        wanted: list[list[FWER | FDP]] = [
-            [FWER() if isinstance(rate, FDR) else rate for rate in rates],
-            [FWER(getattr(rate, "k", 1) if k is None else k) for rate in rates],
-            [FDP((rate.gamma if isinstance(rate, FDP) else 0.05) if gamma is None else gamma) for rate in rates],
-        ]
-        distinct = list(dict.fromkeys(rate for row in wanted for rate in row))
-        self.fewest = np.concatenate(
-            [fewest_errors(rate, np.arange(n + 1), n + 1) for rate in distinct], dtype=np.int32
-        )
-        self.offsets = (n + 1) * np.array([[distinct.index(rate) for rate in row] for row in wanted])[..., None]
-        self.is_fdr = np.array([isinstance(rate, FDR) for rate in rates])
-
-    def __call__(self, false_rejections: np.ndarray, rejections: np.ndarray) -> np.ndarray:
-        """(measure, method, replicate), with the power as a count."""
-        values = np.empty((len(MEASURES), *false_rejections.shape))
-        values[0], values[5] = rejections - false_rejections, rejections
-        np.divide(false_rejections, np.maximum(rejections, 1), out=values[2])
-        for measure, offsets in zip((1, 3, 4), self.offsets, strict=True):
-            values[measure] = false_rejections >= self.fewest.take(offsets + rejections)
-        values[1, self.is_fdr] = values[2, self.is_fdr]
-        return values
+_VALUES_IN_A_BATCH = 2**16
+_BATCH_SIZES = 64, 2**15  # the least holds a replicate of each stratum
 
 
-class Estimates(NamedTuple):
-    mean: np.ndarray  # (measure, method)
-    variance: np.ndarray  # of the mean, as far as the replicates show it
-    difference_variance: np.ndarray  # (method, method), of the powers
+def joined(parts: list[Outcomes]) -> Outcomes:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
+
+
+def sliced(outcomes: Outcomes, start: int, stop: int | None) -> Outcomes:
+    return jax.tree.map(lambda array: array[..., start:stop], outcomes)
 
 
 class Accumulator:
-    """Running sums at one design point.
+    """Sums are rounded batch by batch. So a batch has a fixed size, and replicates wait until they fill one."""
 
-    A unit is one replicate from each stratum, and the spread between units gives the standard errors. Rows past
-    the methods are controls: counts with the known means `controls`, whose deviations are taken out of the power.
-    With `at_least`, the power is the chance of so many true rejections.
-    """
+    def __init__(self, measures: dict[str, Measure], methods: int, strata: int, controls: np.ndarray) -> None:
+        """`controls` are the known mean counts of the hidden procedures, which serve the power."""
+        self.measures, self.methods, self.strata, self.reps = measures, methods, strata, 0
+        self.moments: dict[str, Moments] = {"power": ControlledMoments(strata, controls)} if controls.size else {}
+        self.waiting: list[Outcomes] = []
+        self.ranges = np.multiply.outer([np.inf, -np.inf], np.ones((2, methods)))  # (least or most, S or R, method)
+        self.effects = np.array([0.0, np.inf, -np.inf])  # their total, least and most
 
-    def __init__(
-        self, losses: Losses, n_alt: int, strata: int, controls: np.ndarray, at_least: int | None = None
-    ) -> None:
-        self.at_least = at_least
-        n_alt = n_alt if at_least is None else 1
-        self.losses, self.n_alt, self.strata, self.controls = losses, n_alt, strata, controls
-        self.size, self.units = losses.is_fdr.size, 0
-        rows = self.size + controls.size
-        self.sums, self.squares = np.zeros((2, len(MEASURES), self.size))
-        self.unit_products, self.by_stratum = np.zeros((rows, rows)), np.zeros((rows, strata))
-        self.with_controls = np.zeros((rows, controls.size))
-        self.extremes = np.multiply.outer([np.inf, -np.inf], np.ones((2, self.size)))  # (least or most, S or R, method)
-
-    def add(self, false_rejections: np.ndarray, rejections: np.ndarray) -> None:
-        """Whole units, as (method or control, replicate)."""
-        values = self.losses(false_rejections[: self.size], rejections[: self.size])
-        true_rejections = (rejections - false_rejections).astype(np.float64)
-        if self.at_least is not None:
-            values[0] = true_rejections[: self.size] = values[0] >= self.at_least
-        counts = values[[0, -1]]
-        self.extremes = np.stack(
-            [np.minimum(self.extremes[0], counts.min(axis=-1)), np.maximum(self.extremes[1], counts.max(axis=-1))]
+    def _fold(self, batch: Outcomes) -> None:
+        own = batch._replace(
+            false_rejections=batch.false_rejections[: self.methods], rejections=batch.rejections[: self.methods]
         )
-        self.with_controls += true_rejections @ true_rejections[self.size :].T
-        self.by_stratum += true_rejections.reshape(len(true_rejections), -1, self.strata).sum(axis=1)
-        if self.strata > 1:
-            values, true_rejections = (
-                x.reshape(*x.shape[:-1], -1, self.strata).sum(axis=-1) for x in (values, true_rejections)
+        values = {name: measure.of(own) for name, measure in self.measures.items()} | batch.metrics
+        if len(batch.rejections) > self.methods:
+            values["power"] = np.concatenate([values["power"], batch.true_rejections[self.methods :]])
+        for name, each in values.items():
+            self.moments.setdefault(name, Moments(self.strata)).add(each)
+        counts = own.true_rejections, own.rejections
+        least, most = [each.min(axis=-1) for each in counts], [each.max(axis=-1) for each in counts]
+        self.ranges = np.stack([np.minimum(self.ranges[0], least), np.maximum(self.ranges[1], most)])
+        if batch.effects is not None:
+            total, fewest, largest = self.effects
+            self.effects = np.array(
+                [total + batch.effects.sum(), min(fewest, batch.effects.min()), max(largest, batch.effects.max())]
             )
-        self.sums += values.sum(axis=-1)
-        self.squares += np.einsum("mcu,mcu->mc", values, values)
-        self.unit_products += true_rejections @ true_rejections.T
-        self.units += true_rejections.shape[1]
 
-    def _slopes(self) -> np.ndarray:
-        """The regression of each method's true rejections on the controls, within strata."""
-        within = self.with_controls - self.by_stratum @ self.by_stratum[self.size :].T / self.units
-        among_controls = within[self.size :]
-        ridge = np.diag(_RIDGE + 1e-9 * np.diag(among_controls))
-        return np.linalg.solve(among_controls + ridge, within[: self.size].T).T
+    def add(self, outcomes: Outcomes) -> None:
+        """The next replicates, in any number."""
+        self.reps += outcomes.rejections.shape[-1]
+        self.waiting.append(outcomes)
+        rows = len(outcomes.rejections) + sum(each[..., 0].size for each in outcomes.metrics.values())
+        size = int(np.clip(power_of_two_below(_VALUES_IN_A_BATCH // rows), *_BATCH_SIZES))
+        if (count := sum(each.rejections.shape[-1] for each in self.waiting)) >= size:
+            waiting, whole = joined(self.waiting), count - count % size
+            for start in range(0, whole, size):
+                self._fold(sliced(waiting, start, start + size))
+            self.waiting = [jax.tree.map(np.copy, sliced(waiting, whole, None))] if whole < count else []
 
-    def estimates(self) -> Estimates:
-        reps, totals = self.units * self.strata, self.by_stratum.sum(axis=1)
-        to_variance = 1 / (reps * self.strata * (self.units - 1)) if self.units > 1 else np.nan
-        mean, variance = self.sums / reps, (self.squares - self.sums / self.units * self.sums) * to_variance
+    def settled(self) -> "Accumulator":
+        """A copy in which the waiting replicates count too, as far as they make whole units."""
+        settled = copy.copy(self)
+        settled.moments, settled.waiting = copy.deepcopy(self.moments), []
+        settled.reps = self.reps - self.reps % self.strata
+        if (
+            self.waiting
+            and (last := sliced(joined(self.waiting), 0, -(self.reps % self.strata) or None)).rejections.size
+        ):
+            settled._fold(last)
+        return settled
 
-        slopes, per_hypothesis = self._slopes(), 1 / (self.n_alt or np.nan)
-        mix = np.hstack([np.eye(self.size), -slopes])
-        covariance = mix @ (self.unit_products - np.outer(totals / self.units, totals)) @ mix.T
-        covariance *= to_variance * per_hypothesis**2
-        control_deviation = slopes @ (totals[self.size :] / reps - self.controls)
-        mean[0], variance[0] = (
-            np.clip((mean[0] - control_deviation) / (self.n_alt or np.nan), 0, 1),
-            np.diag(covariance),
-        )
-        difference = variance[0][:, None] + variance[0] - 2 * covariance
-        return Estimates(mean, np.maximum(variance, 0), np.maximum(difference, 0))
+    def estimates(self) -> dict[str, Estimate]:
+        """Of what has been folded in."""
+        units = {name: measure.unit for name, measure in self.measures.items()}
+        return {name: moments.estimate(units.get(name, 1)) for name, moments in self.moments.items()}
+
+    def state(self) -> dict[str, Any]:
+        """As plain data, from which `restore` goes on exactly."""
+        waiting = joined(self.waiting)._asdict() if self.waiting else None
+        sums = {name: moments.sums for name, moments in self.moments.items()}
+        return {"reps": self.reps, "sums": sums, "waiting": waiting, "ranges": self.ranges, "effects": self.effects}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.reps, self.ranges, self.effects = state["reps"], state["ranges"], state["effects"]
+        self.waiting = [] if state["waiting"] is None else [Outcomes(**state["waiting"])]
+        for name, sums in state["sums"].items():
+            self.moments.setdefault(name, Moments(self.strata)).sums = dict(sums)

@@ -18,8 +18,11 @@ from jaxmt._jax.arrays import padded_size
 from jaxmt._jax.cpu import lanes
 from jaxmt._jax.devices import Devices, Kernel
 from jaxmt._jax.types import ArrayT, PyTree
-from jaxmt.power.models import Model, one_factor, random
-from jaxmt.power.simulation.compared import ComparedMethod, Job
+from jaxmt.power.models import conditional, one_factor, random
+from jaxmt.power.simulation import count_laws
+from jaxmt.power.simulation.compared import ComparedMethod
+from jaxmt.power.simulation.measures import Outcomes
+from jaxmt.power.simulation.scenario import Scenario
 
 _BLOCK, _GROUP = 1024, 128
 _MOST_AT_ONCE = 2**14  # on an accelerator; each has a trail of 40 KB
@@ -157,7 +160,7 @@ def _rejections(shared: PyTree, replicates: _Replicates, *, sides: int, trail_le
         at_score = law.given(lanes.take(factor, rows), sides)
 
         def cdfs(threshold: jax.Array) -> jax.Array:
-            z, inside = one_factor.normal_score(threshold, sides)
+            z, inside = conditional.normal_score(threshold, sides)
             return jnp.where(inside, at_score(z), threshold >= 1)
 
         end = _search(cdfs, (lanes.take(key[0], rows), lanes.take(key[1], rows)), procedures, nulls, trail)
@@ -178,35 +181,55 @@ def _threshold_range(methods: Sequence[ComparedMethod]) -> tuple[float, float]:
     return float(min(ends)), float(max(ends))
 
 
-def why_not(methods: Sequence[ComparedMethod], points: Sequence[Any]) -> str | None:
-    """What the sampler needs, and this study lacks."""
-    if lacking := next(filter(None, map(one_factor.why_not_one_factor, points)), None):
+def why_not(scenario: Scenario) -> str | None:
+    """What the sampler needs, and this scenario lacks."""
+    model: Any = scenario.model
+    if lacking := one_factor.why_not_one_factor(model):
         return lacking
-    if name := next((each.name for each in methods if each.thresholds is None), None):
+    if name := next((each.name for each in scenario.methods if each.thresholds is None), None):
         return f'fixed thresholds, but {name} looks at the p-values; use sampler="draws"'
-    if not all(one_factor.can_tabulate(point, _threshold_range(methods)) for point in points):
+    if scenario.metrics:
+        return 'a study without metrics, since it knows only how many are rejected; use sampler="draws"'
+    if not count_laws.can_tabulate(model, _threshold_range(scenario.methods)):
         return 'a smaller rho, fewer distinct effects or more degrees of freedom; use sampler="draws"'
     return None
 
 
-def _procedures(job: Job, n: int) -> Procedures:
-    step_up = np.array([method.step_up for method in job.methods])
+def _procedures(methods: list[ComparedMethod], n: int) -> Procedures:
+    step_up = np.array([method.step_up for method in methods])
     thresholds = np.zeros(padded_size(n * step_up.size, least=2**18))
-    for place, method in enumerate(job.methods):
+    for place, method in enumerate(methods):
         thresholds[place * n : (place + 1) * n] = method.thresholds
     idle = padded_size(step_up.size, least=16) - step_up.size
     return Procedures(thresholds, np.int64(n), *(np.pad(flags, (0, idle)) for flags in (step_up, ~step_up)))
 
 
 class CountSampler:
-    """The kernels of one study, with their data on the devices."""
+    """The kernels of some scenarios that share their replicates, with their data on the devices."""
 
-    def __init__(self, job: Job, points: Sequence[Any], devices: Devices, start: int, stop: int) -> None:
-        self.devices, self.trail_length, self.sides = devices, FIRST_TRAIL_LENGTH, points[0].sides
-        self.schedule = devices.schedule(start, stop, in_cache=_BLOCK, in_memory=_MOST_AT_ONCE, chunk=job.chunk)
-        self.source, procedures = devices.place(((job.seed, np.uint32(job.strata)), _procedures(job, points[0].n)))
-        designs = [(one_factor.law_of(point, _threshold_range(job.methods)), point.nulls) for point in points]
-        self.points = [(*design, procedures) for design in devices.place(designs)]
+    x64 = True
+
+    def __init__(
+        self,
+        scenarios: Sequence[Scenario],
+        devices: Devices,
+        seed: np.ndarray,
+        start: int,
+        stop: int,
+        chunk: int | None,
+    ) -> None:
+        first: Any = scenarios[0].model
+        self.devices, self.trail_length, self.sides = devices, FIRST_TRAIL_LENGTH, first.sides
+        self.schedule = devices.schedule(start, stop, in_cache=_BLOCK, in_memory=_MOST_AT_ONCE, chunk=chunk)
+        self.source, self.points = devices.place((seed, np.uint32(scenarios[0].strata))), []
+        placed: dict[tuple[int, ...], Procedures] = {}
+        for scenario in scenarios:
+            model: Any = scenario.model
+            methods = scenario.with_controls
+            if (key := tuple(map(id, methods))) not in placed:
+                placed[key] = devices.place(_procedures(methods, model.n))
+            law = count_laws.law_of(model, _threshold_range(methods))
+            self.points.append((*devices.place((law, model.nulls)), placed[key]))
         self._kernel(self.points[0], self.trail_length)
         self.replicates = devices.kernel(_replicates, self.source, self.schedule.numbers, cpu=devices.cpu)
 
@@ -225,9 +248,7 @@ class CountSampler:
         replicates = self.replicates(self.source, numbers)
         return [self._at(point, replicates) for point in self.points]
 
-
-def sample(job: Job, points: Sequence[Model], start: int, stop: int) -> Iterator[np.ndarray]:
-    """V and R of these replicates, block by block, as (point, 2, method, replicate)."""
-    sampler = CountSampler(job, points, Devices.all(x64=True), start, stop)
-    for block in sampler.schedule.map(sampler):
-        yield np.stack([found[:, : len(job.methods)].T for found in block])
+    @staticmethod
+    def outcomes(scenario: Scenario, found: np.ndarray) -> Iterator[Outcomes]:
+        false_rejections, rejections = np.ascontiguousarray(found[:, : len(scenario.with_controls)].T)
+        yield Outcomes(false_rejections, rejections, None, {})

@@ -1,4 +1,4 @@
-"""From a block of replicates, one in each row, to V and R.
+"""From a block of replicates, one in each row, to V and R and the user's metrics.
 
 Rows are padded to a width and procedures to a capacity, with the true numbers as data, so that few shapes compile.
 """
@@ -10,11 +10,21 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmt._jax.cpu import lanes, replicates
-from jaxmt._jax.types import ArrayT, PyTree
-from jaxmt.core.rates import FWER
+from jaxmt._jax.types import ArrayT
+from jaxmt._jax.user_functions import TracedFunction
+from jaxmt.core.rates import Rate
 from jaxmt.core.scales import SCALES
-from jaxmt.methods.family import Setting
+from jaxmt.methods.family import Families, Setting
 from jaxmt.methods.kinds import ByCutoff, Method
+from jaxmt.power.models.base import as_jax_key
+
+Entries = dict[str, jax.Array]  # what the replicates hold, by name
+Metrics = dict[str, TracedFunction]
+
+
+class Found(NamedTuple):
+    counts: Any  # V and R, as (replicate, procedure, 2)
+    metrics: dict[str, Any]
 
 
 class Steps(NamedTuple, Generic[ArrayT]):
@@ -36,13 +46,9 @@ def cutoff_keys(cutoffs: jax.Array, like: jax.Array) -> jax.Array:
     return _keys(cutoffs.astype(f"float{8 * like.dtype.itemsize}")) | 1
 
 
-def _is_null(rows: jax.Array, nulls: jax.Array) -> jax.Array:
-    return lax.broadcasted_iota(jnp.int32, rows.shape, 1) < nulls
-
-
-def marked_keys(scores: jax.Array, nulls: jax.Array) -> jax.Array:
+def marked_keys(scores: jax.Array, null: jax.Array) -> jax.Array:
     """Keys to sort by. Each gives up its last bit to say whether its hypothesis is true."""
-    return (_keys(scores) & ~1) + _is_null(scores, nulls)
+    return (_keys(scores) & ~1) + null
 
 
 def stepwise_on_cpu(steps: Steps, block: tuple[jax.Array, jax.Array]) -> jax.Array:
@@ -60,25 +66,82 @@ def stepwise(steps: Steps, keys: jax.Array) -> jax.Array:
     return jnp.stack([false_rejections.T, rejections.T], axis=2)
 
 
-def _count(rejected: Any, nulls: jax.Array) -> jax.Array:
-    both = (rejected & _is_null(rejected, nulls), rejected)
-    return jnp.stack([marks.sum(axis=1, dtype=jnp.int32) for marks in both], axis=1)[:, None]
+def stepwise_by_counting(steps: Steps, keys: jax.Array) -> jax.Array:
+    """The same for a few hypotheses, with no sort: rank r passes if at least r keys are within its cutoff."""
+    cutoffs, columns = cutoff_keys(steps.cutoffs, keys), jnp.unstack(keys, axis=1)
+
+    def within(cutoff: jax.Array, only: Any = lambda column: True) -> Any:
+        return sum(((column <= cutoff) & only(column)).astype(jnp.int32) for column in columns)
+
+    def decide(procedure: tuple[jax.Array, jax.Array]) -> jax.Array:
+        (own, step_up), rejections = procedure, jnp.zeros(len(keys), jnp.int32)
+        last = jnp.full(len(keys), jnp.iinfo(keys.dtype).min)
+        for rank, cutoff in enumerate(jnp.unstack(own), 1):
+            goes_on = (within(cutoff) >= rank) & (step_up | (rejections == rank - 1))
+            rejections, last = jnp.where(goes_on, rank, rejections), jnp.where(goes_on, cutoff, last)
+        # One result, since XLA would do the work again for a second.
+        return within(last, lambda column: column & 1 == 1) << 8 | rejections
+
+    packed = lax.map(decide, (cutoffs, steps.step_up)).T
+    return jnp.stack([packed >> 8, packed & 255], axis=2)
 
 
-def adaptive(shared: PyTree, block: tuple[jax.Array, jax.Array | None], *, method: Method) -> jax.Array:
-    """V and R of a method that looks at the data. One that sorts gets a sorted copy on a CPU, from the host."""
-    (n, nulls, alpha, _), (p, ordered) = shared, block
-    n, alpha = n.astype(p.dtype), alpha.astype(p.dtype)
-    if ordered is None or not isinstance(method, ByCutoff):
-        return _count(method.reject(p, Setting(FWER(), SCALES["p"], n), alpha), nulls)
-    cutoff, group = method.cutoff, replicates.lanes_at_once(p)
-
-    def cutoffs(rows: jax.Array) -> jax.Array:
-        return cutoff(jnp.where(jnp.isnan(rows), jnp.inf, rows).T, jnp.full(group, n), jnp.full(group, alpha))
-
-    return _count(p <= lax.map(cutoffs, ordered.reshape(-1, group, p.shape[1])).reshape(-1, 1), nulls)
+def measured(metrics: Metrics, reject: jax.Array, null: jax.Array, n: int | None) -> dict[str, jax.Array]:
+    """As (replicate, procedure, ...), from rejections of that shape and the truth of each replicate."""
+    return {
+        name: jax.vmap(jax.vmap(metric, (0, None)))(reject[..., :n], null[:, :n]) for name, metric in metrics.items()
+    }
 
 
-def by_rule(shared: PyTree, block: tuple[jax.Array, jax.Array | None], *, n: int) -> jax.Array:
-    (_, nulls, alpha, rule), (p, _) = shared, block
-    return _count(jax.vmap(rule, (0, None))(p[:, :n], alpha), nulls)
+def stepwise_metrics(
+    shared: tuple[Steps, Metrics], block: tuple[jax.Array, jax.Array], *, n: int, procedures: int
+) -> dict[str, jax.Array]:
+    """From the keys, and V and R: a procedure rejects all that is within its threshold at R."""
+    (steps, metrics), (keys, counts) = shared, block
+    rejections, cutoffs = counts[:, :procedures, 1], cutoff_keys(steps.cutoffs[:procedures], keys)
+    last = cutoffs[jnp.arange(procedures), jnp.maximum(rejections - 1, 0)]
+    reject = (keys[:, None, :n] <= last[..., None]) & (rejections > 0)[..., None]
+    return measured(metrics, reject, keys & 1 == 1, n)
+
+
+def _found(reject: jax.Array, null: jax.Array, metrics: Metrics, n: int | None) -> Found:
+    both = reject & null[:, : reject.shape[1]], reject
+    counts = jnp.stack([marks.sum(axis=1, dtype=jnp.int32) for marks in both], axis=1)
+    return Found(counts[:, None], measured(metrics, reject[:, None], null, n))
+
+
+def adaptive(
+    shared: tuple[Method, jax.Array, jax.Array, Metrics], block: Entries, *, n: int | None, rate: Rate
+) -> Found:
+    """A method that looks at the data. One that sorts gets a sorted copy on a CPU, from the host."""
+    (method, size, alpha, metrics), p = shared, block["p"]
+    size, alpha = size.astype(p.dtype), alpha.astype(p.dtype)
+    if "sorted" in block and isinstance(method, ByCutoff):
+        group = replicates.lanes_at_once(p)
+
+        def cutoffs(rows: jax.Array) -> jax.Array:
+            return method.cutoff(
+                jnp.where(jnp.isnan(rows), jnp.inf, rows).T, jnp.full(group, size), jnp.full(group, alpha)
+            )
+
+        reject = p <= lax.map(cutoffs, block["sorted"].reshape(-1, group, p.shape[1])).reshape(-1, 1)
+    else:
+        setting = Setting(rate, SCALES["p"], size)  # type: ignore[arg-type]
+        reject = method.reject(p, setting, alpha)
+        reject = method.adjust(Families(p), setting) <= alpha if reject is None else reject
+    return _found(reject, block["null"], metrics, n)
+
+
+def for_a_rule(block: Entries, n: int) -> Entries:
+    """Without the padding, and with a key as JAX has them."""
+    entries = {name: values[:, :n] if name in ("p", "null") else values for name, values in block.items()}
+    return entries | ({"key": as_jax_key((block["key"][:, 0], block["key"][:, 1]))} if "key" in block else {})
+
+
+def by_rule(
+    shared: tuple[TracedFunction, Entries, jax.Array, Metrics], block: Entries, *, n: int, inputs: tuple[str, ...]
+) -> Found:
+    (rule, parameters, alpha, metrics), entries = shared, for_a_rule(block, n)
+    own = {name: values for name, values in entries.items() if name in inputs}
+    reject = jax.vmap(lambda own: rule(parameters | own, alpha), axis_size=len(block["null"]))(own)
+    return _found(reject, block["null"], metrics, n)

@@ -1,105 +1,104 @@
-"""A study in progress: it draws more replicates on request, and knows its estimates so far."""
+"""A study in progress: it draws more replicates on request, for scenarios that each keep their own sums."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import groupby
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
 
-import jax
 import numpy as np
 
-from jaxmt._host import checks
-from jaxmt.power.models import Model, RandomEffect
-from jaxmt.power.models.traced import trace_model
-from jaxmt.power.simulation import counts, draws
-from jaxmt.power.simulation.accumulator import Accumulator, Estimates, Losses
-from jaxmt.power.simulation.compared import NEEDS_CONCRETE, Job
+from jaxmt._jax.devices import Devices
+from jaxmt.power.models import StudentT
+from jaxmt.power.simulation import counts
+from jaxmt.power.simulation.accumulator import Accumulator
 from jaxmt.power.simulation.control_variates import control_variates
+from jaxmt.power.simulation.counts import CountSampler
+from jaxmt.power.simulation.draws import DrawSampler
+from jaxmt.power.simulation.measures import Measure, Outcomes, measures_for
+from jaxmt.power.simulation.noise import same_noise
+from jaxmt.power.simulation.scenario import Scenario
 
-SAMPLERS = {"draws": draws.sample, "counts": counts.sample}
-_BATCH = 4096  # sums are rounded batch by batch, so its size is fixed
-_POINTS_AT_ONCE = 32  # they share one draw of the noise; more would only take memory
-MAX_KEPT = 2**28  # replicates × procedures × design points, at 8 bytes each
-
-
-def _in_batches(blocks: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
-    held, count = [], 0
-    for block in blocks:
-        held.append(block)
-        count += block.shape[-1]
-        if count >= _BATCH:
-            *whole, rest = np.split(np.concatenate(held, axis=-1), range(_BATCH, count + 1, _BATCH), axis=-1)
-            yield from whole
-            held, count = [rest], rest.shape[-1]
-    if count:
-        yield np.concatenate(held, axis=-1)
+SAMPLERS: dict[str, type[DrawSampler] | type[CountSampler]] = {"draws": DrawSampler, "counts": CountSampler}
+_SHARING_NOISE, _THRESHOLDS_AT_ONCE = 32, 2**26  # more scenarios at once would only take memory
 
 
-def _traced(model: Model) -> Model:
-    traced = trace_model(model)
-    if checks.is_traced(jax.tree.leaves(traced)):
-        raise ValueError(NEEDS_CONCRETE)
-    return traced
+def cheaper_sampler(scenarios: Sequence[Scenario]) -> str:
+    """By the sizes alone, so that the choice is the same on every machine. benchmarks/simulation.py times both."""
+    first = scenarios[0]
+    crossing = (1_500 + 150 * len(first.methods)) // (4 if isinstance(first.model, StudentT) else 1)
+    return "counts" if first.model.n > crossing and not any(map(counts.why_not, scenarios)) else "draws"
 
 
-def _kind_of_noise(model: Model) -> tuple[object, ...]:
-    effect = getattr(model, "effect", None)
-    return getattr(model, "rho", None), np.size(effect.values) if isinstance(effect, RandomEffect) else None
+def set_up(scenario: Scenario, sampler: str, strata: int, power: Measure | None = None) -> Scenario:
+    """For a run from its first replicate. A plan may have its own idea of `power`."""
+    if sampler == "counts" and (lacking := counts.why_not(scenario)):
+        raise ValueError(f'sampler="counts" needs {lacking}')
+    model, rates = scenario.model, [method.rate for method in scenario.methods]
+    effects = None if model.nulls is None else model.n - model.nulls
+    measures = measures_for(rates, model.n, effects, scenario.design.gamma, scenario.design.k)
+    scenario.controls, known = control_variates(scenario.methods, model) if strata > 1 else ([], np.zeros(0))
+    scenario.accumulator = Accumulator(measures | ({"power": power} if power else {}), len(rates), strata, known)
+    scenario.sampler, scenario.strata = sampler, strata
+    return scenario
+
+
+def _sharing_noise(scenarios: Sequence[Scenario]) -> Iterator[list[Scenario]]:
+    group: list[Scenario] = []
+    for scenario in scenarios:
+        most = min(_SHARING_NOISE, _THRESHOLDS_AT_ONCE // (scenario.model.n * len(scenario.with_controls)))
+        if group:
+            runs = [(each.sampler, each.strata, each.accumulator.reps) for each in (group[0], scenario)]
+            if len(group) >= most or runs[0] != runs[1] or not same_noise(group[0].model, scenario.model):
+                yield group
+                group = []
+        group.append(scenario)
+    if group:
+        yield group
+
+
+def sample(
+    scenarios: Sequence[Scenario], stop: int, seed: np.ndarray, chunk: int | None
+) -> Iterator[tuple[Scenario, Outcomes]]:
+    """Each scenario's replicates in order, from those that it has up to `stop`."""
+
+    def with_owners(group: list[Scenario], call: Callable[[], list[Any]]) -> list[tuple[Scenario, Any]]:
+        return list(zip(group, call(), strict=True))
+
+    def calls(groups: list[list[Scenario]]) -> Iterator[Callable[[], list[tuple[Scenario, Any]]]]:
+        for group in groups:
+            kind = SAMPLERS[group[0].sampler]
+            sampler = kind(group, Devices.all(x64=kind.x64), seed, group[0].accumulator.reps, stop, chunk)
+            yield from (partial(with_owners, group, call) for call in sampler.schedule.calls(sampler))
+
+    groups = list(_sharing_noise([scenario for scenario in scenarios if scenario.accumulator.reps < stop]))
+    for blocks in Devices.all().in_order(calls(groups)):
+        for scenario, block in blocks:
+            for outcomes in SAMPLERS[scenario.sampler].outcomes(scenario, block):
+                yield scenario, outcomes
 
 
 class Study:
+    """Scenarios that are brought to the same number of replicates."""
+
     def __init__(
         self,
-        job: Job,
-        points: Sequence[Model],
-        sampler: str,
-        gamma: float | None,
-        k: int | None,
-        keep: bool = False,
-        at_least: int | None = None,
+        scenarios: Sequence[Scenario],
+        seed: np.ndarray,
+        chunk: int | None = None,
+        watch: Callable[[Scenario, Outcomes, int], object] = lambda scenario, outcomes, goal: None,
     ) -> None:
-        losses = Losses([each.rate for each in job.methods], points[0].n, gamma, k)
-        self.points, self.sampler, self.size, self.reps = points, sampler, len(job.methods), 0
-        hidden, means = control_variates(job.methods, points) if job.strata > 1 else ([], np.zeros((len(points), 0)))
-        self.job = job._replace(methods=[*job.methods, *hidden])
-        self.accumulators = [
-            Accumulator(losses, point.n - point.nulls, job.strata, known, at_least)
-            for point, known in zip(points, means, strict=True)
-        ]
-        self.traced_models = [None if point.built_in else _traced(point) for point in points]
-        self.kept: list[list[np.ndarray]] | None = [[] for _ in points] if keep else None
+        """`watch` is told of all new replicates, once they are added."""
+        self.scenarios, self.seed, self.chunk, self.watch = scenarios, seed, chunk, watch
 
-    def _sharing_noise(self) -> Iterator[range]:
-        """A user's own noise may depend on the design, so each of their points draws its own."""
-        kinds = [_kind_of_noise(point) if point.built_in else i for i, point in enumerate(self.points)]
-        for _, run in groupby(range(len(kinds)), kinds.__getitem__):
-            places = list(run)
-            for first in range(places[0], places[-1] + 1, _POINTS_AT_ONCE):
-                yield range(first, min(first + _POINTS_AT_ONCE, places[-1] + 1))
+    @property
+    def reps(self) -> int:
+        return min(scenario.accumulator.reps for scenario in self.scenarios)
 
-    def extend(self, reps: int, advance: Callable[..., object] = lambda amount, total=None: None) -> None:
+    @property
+    def strata(self) -> int:
+        return self.scenarios[0].strata
+
+    def extend(self, reps: int) -> None:
         """Go on to `reps` replicates in all, a whole number of units."""
-        if self.kept is not None and reps * self.size * len(self.points) > MAX_KEPT:
-            raise ValueError(
-                f"keep=True holds at most {MAX_KEPT:,} results, but this run needs {reps:,} replicates of "
-                f"{self.size * len(self.points):,} procedures and design points; ask for fewer"
-            )
-        advance(0, total=reps)
-        for places in self._sharing_noise():
-            job = self.job._replace(traced_model=self.traced_models[places[0]])
-            blocks = SAMPLERS[self.sampler](job, [self.points[i] for i in places], self.reps, reps)
-            for batch in _in_batches(self._counted(blocks, advance)):
-                for place, found in zip(places, batch, strict=True):
-                    self.accumulators[place].add(*found)
-                    if self.kept is not None:
-                        self.kept[place].append(found[:, : self.size])
-        self.reps = reps
-
-    def _counted(self, blocks: Iterator[np.ndarray], advance: Callable[[float], object]) -> Iterator[np.ndarray]:
-        for block in blocks:
-            advance(block.shape[-1] * len(block) / len(self.points))
-            yield block
-
-    def estimates(self) -> Estimates:
-        """With the design points along the first axis."""
-        return Estimates(
-            *map(np.stack, zip(*(accumulator.estimates() for accumulator in self.accumulators), strict=True))
-        )
+        for scenario, outcomes in sample(self.scenarios, reps, self.seed, self.chunk):
+            scenario.accumulator.add(outcomes)
+            self.watch(scenario, outcomes, reps)

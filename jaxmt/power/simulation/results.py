@@ -5,9 +5,10 @@ from __future__ import annotations
 import csv
 import io
 import math
+import numbers
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import cycle, islice
 from typing import TYPE_CHECKING, Any, cast
 
@@ -15,17 +16,21 @@ import numpy as np
 
 from jaxmt._host import display
 from jaxmt._host.atomic import atomic_write
+from jaxmt._host.released.states import simulation_as_today
 from jaxmt._host.runtime import optional_import
-from jaxmt._host.text import aligned, spreadsheet_safe
+from jaxmt._host.text import aligned, listing, span, spreadsheet_safe, value_as_text
 from jaxmt._jax.types import Count, Number
 from jaxmt.core.rates import Rate
 from jaxmt.power.models.effects import mean_effect
-from jaxmt.power.simulation.accumulator import MEASURES
+from jaxmt.power.simulation.measures import MEASURES
+from jaxmt.power.simulation.records import summaries_in
+from jaxmt.power.simulation.summary import Summary
 
 if TYPE_CHECKING:
     import pandas
 
-_ESTIMATES = tuple(name for measure in MEASURES for name in (measure, f"{measure}_se"))
+
+_MOST_LINES, _MOST_ENTRIES = 1000, 8
 
 
 def with_error(value: float, error: float) -> str:
@@ -34,9 +39,17 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{decimals}f} ({error:.{decimals}f})"
 
 
+def _estimate_as_text(mean: Any, error: Any) -> str:
+    """Of an array, the first entries and the largest error."""
+    if not np.ndim(mean):
+        return with_error(mean, error)
+    entries = " ".join(f"{entry:.3f}" for entry in mean.ravel()[:_MOST_ENTRIES])
+    return f"{entries}{' ...' if mean.size > _MOST_ENTRIES else ''} ({np.fmax.reduce(error, axis=None):.4f})"
+
+
 @dataclass(frozen=True, eq=False)
 class Difference:
-    """One power minus another: numbers, or arrays over a sweep's grid.
+    """One method's estimate minus another's: numbers, or arrays over a sweep's scenarios and a metric's entries.
 
     Attributes:
         value: the difference.
@@ -60,10 +73,10 @@ class Simulation:
         names: those of the procedures.
         alpha: their levels.
         n: the number of hypotheses.
-        nulls: how many have no effect.
+        nulls: how many have no effect; the mean, if that is random.
         effect: the model's effect; NaN if it has none.
         reps: the number of replicates.
-        power: the share of the real effects that is rejected; NaN if there are none.
+        power: the share of the real effects that is rejected, in the replicates that have any; NaN if none has.
         power_se: its standard error.
         error: each procedure's own error rate.
         error_se: its standard error.
@@ -75,20 +88,24 @@ class Simulation:
         exceedance_se: its standard error.
         rejections: the mean of R.
         rejections_se: its standard error.
-        rates: what `error` measures, for each procedure.
+        rates: what `error` measures, for each procedure; in the first scenario, if γ or k varies.
         sampler: the one that was used.
         rho: a sweep's correlations, if it had `rhos`; otherwise None.
         difference_se: the standard errors of the differences in power, as [..., procedure, procedure].
         false_rejections: with `keep=True`, each replicate's V, as [..., procedure, replicate]; otherwise None.
         true_rejections: likewise, R − V.
+        metrics: the mean of each of your own, as [..., procedure, *its shape].
+        metrics_se: their standard errors.
+        counted: for "power" and each metric, how many replicates are in its mean: those without a NaN.
+        over: for a sweep that had `over`, each name's value in every scenario; otherwise None.
     """
 
     names: tuple[str, ...]
     alpha: np.ndarray
-    n: int
+    n: Count
     nulls: Count
     effect: Number
-    reps: int
+    reps: Count
     power: np.ndarray
     power_se: np.ndarray
     error: np.ndarray
@@ -107,6 +124,15 @@ class Simulation:
     difference_se: np.ndarray | None = None
     false_rejections: np.ndarray | None = None
     true_rejections: np.ndarray | None = None
+    metrics: dict[str, np.ndarray] = field(default_factory=dict)
+    metrics_se: dict[str, np.ndarray] = field(default_factory=dict)
+    counted: dict[str, np.ndarray] = field(default_factory=dict)
+    over: dict[str, np.ndarray] | None = None
+    _difference_errors: dict[str, np.ndarray] = field(default_factory=dict)
+    _scenario_rates: np.ndarray | None = None  # in the shape of the estimates, if `over` changes them
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(simulation_as_today(state))
 
     def position(self, procedure: str | int) -> int:
         """Find a procedure on the last axis.
@@ -129,48 +155,73 @@ class Simulation:
             raise ValueError(f"several procedures are called {procedure!r}; give a position instead")
         return self.names.index(procedure)
 
-    def difference(self, a: str | int, b: str | int) -> Difference:
-        """Compare two powers. They saw the same replicates, so the error is far smaller than theirs.
+    def estimate(self, measure: str) -> tuple[np.ndarray, np.ndarray]:
+        """Look up a measure by its name.
+
+        Args:
+            measure: "power", "error", "fdr", "fwer", "exceedance", "rejections", or a metric's name.
+
+        Returns:
+            Its means and their standard errors.
+
+        Raises:
+            ValueError: if there is no such measure.
+        """
+        if measure in MEASURES:
+            return getattr(self, measure), getattr(self, f"{measure}_se")
+        if measure not in self.metrics:
+            raise ValueError(f"measure must be one of {listing([*MEASURES, *self.metrics])}, got {measure!r}")
+        return self.metrics[measure], self.metrics_se[measure]
+
+    def difference(self, a: str | int, b: str | int, measure: str = "power") -> Difference:
+        """Compare two procedures. They saw the same replicates, so the error is far smaller than theirs.
 
         Args:
             a: a procedure's name or position.
             b: another's.
+            measure: "power", any other measure, or a metric's name.
 
         Returns:
-            The power of `a` minus that of `b`, with its standard error.
+            The estimate for `a` minus that for `b`, with its standard error.
 
         Raises:
-            ValueError: if no procedure, or several, have that name.
+            ValueError: if no procedure, or several, have that name, or there is no such measure.
         """
-        i, j = self.position(a), self.position(b)
-        assert self.difference_se is not None
-        both = self.power[..., i] - self.power[..., j], self.difference_se[..., i, j]
-        return Difference(*(cast(Number, values[()]) for values in both))
+        i, j, means = self.position(a), self.position(b), self.estimate(measure)[0]
+        errors = self.difference_se if measure == "power" else self._difference_errors.get(measure)
+        if errors is None:
+            raise ValueError(f"this result was stored without the paired errors of {measure!r}; run it again")
+        scenarios: Any = (slice(None),) * (self.power.ndim - 1)
+        both = means[(*scenarios, i)] - means[(*scenarios, j)], errors[(*scenarios, i, j)]
+        return Difference(*(cast(Number, np.asarray(values)[()]) for values in both))
 
-    def _effects(self) -> np.ndarray:
-        return np.array([mean_effect(self.effect)])
+    def _designs(self) -> dict[str, np.ndarray]:
+        """What describes each scenario, in their shape."""
+        return {"n": np.array(self.n), "nulls": np.array(self.nulls), "effect": np.array(mean_effect(self.effect))}
 
     def rows(self) -> list[dict[str, Any]]:
         """Lay the results out as a tidy table.
 
         Returns:
-            A dict for each design point and procedure.
+            A dict for each scenario and procedure. A metric with several entries is an array.
         """
         return list(self._rows())
 
     def _rows(self) -> Iterator[dict[str, Any]]:
-        nulls, effects = np.atleast_1d(self.nulls), self._effects()
-        shape = (1 if self.rho is None else self.rho.size, nulls.size, effects.size, len(self.names))
-        return (
-            {"method": self.names[k], "n": self.n}
-            | ({} if self.rho is None else {"rho": float(self.rho[h])})
-            | {"nulls": int(nulls[i]), "effect": float(effects[j]), "alpha": float(self.alpha[k]), "reps": self.reps}
-            | {name: float(getattr(self, name).reshape(shape)[h, i, j, k]) for name in _ESTIMATES}
-            for h, i, j, k in np.ndindex(shape)
-        )
+        shape = self.power.shape
+        design = {name: values[..., None] for name, values in self._designs().items()}
+        design |= {"alpha": self.alpha, "reps": np.array(self.reps)[..., None]}
+        columns = {name: np.broadcast_to(values, shape) for name, values in design.items()}
+        for name in (*MEASURES, *self.metrics):
+            columns[name], columns[f"{name}_se"] = self.estimate(name)
+        for place in np.ndindex(shape):
+            cells = {name: values[place] for name, values in columns.items()}
+            yield {"method": self.names[place[-1]]} | {
+                name: cell.item() if isinstance(cell, np.generic) else cell for name, cell in cells.items()
+            }
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
-        """Write the tidy table as CSV.
+        """Write the tidy table as CSV, with a column for each entry of a metric.
 
         Args:
             path: a file to write it to, if any.
@@ -181,7 +232,7 @@ class Simulation:
         Raises:
             OSError: if the file cannot be written.
         """
-        rows, text = self.rows(), io.StringIO()
+        rows, text = flat_rows(self), io.StringIO()
         writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
         writer.writeheader()
         writer.writerows(row | {"method": spreadsheet_safe(row["method"])} for row in rows)
@@ -194,7 +245,7 @@ class Simulation:
         """Convert the tidy table to pandas.
 
         Returns:
-            A DataFrame with a row for each design point and procedure.
+            A DataFrame with a row for each scenario and procedure.
 
         Raises:
             ImportError: if pandas is not installed.
@@ -203,36 +254,128 @@ class Simulation:
 
     def _lines(self) -> Iterator[tuple[str, ...]]:
         """The table for people, from its header on."""
-        design = (*(() if self.rho is None else ("rho",)), "nulls", "effect", "alpha")
-        yield "method", *design, "rate", "power (se)", "error (se)", "rejections"
-        for row, rate in zip(self._rows(), cycle(self.rates or [""])):
+        design = [name for name in self._designs() if name != "n"] if self.over is None else list(self.over)
+        design = [name for name in design if name not in ("alpha", *(["effect"] if self._has_no_effect() else []))]
+        measures = ["power", "error", *self.metrics]
+        yield "method", *design, "alpha", "rate", *(f"{name} (se)" for name in measures), "rejections"
+        rates = cycle(self.rates or [""]) if self._scenario_rates is None else self._scenario_rates.flat
+        for row, rate in zip(self._rows(), rates, strict=False):
             yield (
                 row["method"],
-                *(f"{row[name]:.{10 if name == 'nulls' else 6}g}" for name in design),
+                *(value_as_text(row[name]) for name in (*design, "alpha")),
                 str(rate),
-                *(with_error(row[name], row[f"{name}_se"]) for name in ("power", "error")),
+                *(_estimate_as_text(row[name], row[f"{name}_se"]) for name in measures),
                 f"{row['rejections']:.2f}",
             )
 
+    def _has_no_effect(self) -> bool:
+        effects = self._designs()["effect"]
+        return effects.dtype.kind == "f" and bool(np.isnan(effects).all())
+
     def __repr__(self) -> str:
-        return aligned(list(self._lines()))
+        lines = list(islice(self._lines(), 1 + _MOST_LINES))
+        more = self.power.size - _MOST_LINES
+        return aligned(lines) + (f"\nand {more:,} more; to_frame() has them all" if more > 0 else "")
 
     def _repr_html_(self) -> str:
         header, *lines = islice(self._lines(), 1 + 2 * display.ROWS_SHOWN)
-        statement = f"Means over {self.reps:,} replicates of {self.n:,} tests, with standard errors in brackets."
+        reps, n = (span(np.asarray(values)) for values in (self.reps, self.n))
+        statement = f"Means over {reps} replicates of {n} tests, with standard errors in brackets."
         return display.page(statement, header, lines, self.power.size)
 
 
 class Sweep(Simulation):
-    """A `Simulation` over a grid, from `sweep`. Estimates are [nulls, effect, procedure].
+    """A `Simulation` of many scenarios, from `sweep`.
 
-    Given `rhos`, they are [rho, nulls, effect, procedure].
+    With `over`, estimates are [*its axes, procedure]; `n`, `nulls`, `effect` and `reps` have the scenarios' shape, and
+    `alpha` that of the estimates. Otherwise they are [nulls, effect, procedure], with rho first if there were `rhos`.
 
     Attributes:
-        nulls: the grid's numbers of true null hypotheses.
+        nulls: without `over`, the grid's numbers of true null hypotheses.
         effect: its effects; for a `RandomEffect` or a vector, the mean.
         rho: its correlations, or None.
     """
 
-    def _effects(self) -> np.ndarray:
-        return np.atleast_1d(self.effect)
+    @staticmethod
+    def load(folder: str | os.PathLike[str]) -> Sweep:
+        """Read what a checkpoint holds so far. It needs no model, and the run may still be going.
+
+        Args:
+            folder: the checkpoint.
+
+        Returns:
+            A `Sweep` with estimates as [scenario, procedure], each at its most replicates.
+
+        Raises:
+            ValueError: if it holds no results, or is from a newer format.
+            OSError: if it cannot be read.
+
+        Warns:
+            UserWarning: for each damaged file.
+        """
+        summaries = summaries_in(folder)
+        return Sweep(**scenario_fields(summaries, (len(summaries),)))
+
+    def _designs(self) -> dict[str, np.ndarray]:
+        if self.over is not None:
+            return {"n": self.n, "nulls": self.nulls, "effect": self.effect} | self.over
+        rho = {} if self.rho is None else {"rho": self.rho[:, None, None]}
+        return {"n": np.array(self.n)} | rho | {"nulls": self.nulls[:, None], "effect": np.atleast_1d(self.effect)}
+
+
+def flat_rows(result: Simulation) -> list[dict[str, Any]]:
+    """For a file: each entry of a metric has a column, and any other value is a number or text."""
+
+    def cells(name: str, value: Any) -> dict[str, Any]:
+        if isinstance(value, np.ndarray) and name.removesuffix("_se") in result.metrics:
+            return {f"{name}{list(place)}": float(entry) for place, entry in np.ndenumerate(value)}
+        return {name: value if isinstance(value, str | numbers.Real | None) else value_as_text(value)}
+
+    return [{name: cell for item in row.items() for name, cell in cells(*item).items()} for row in result.rows()]
+
+
+def _gathered(values: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
+    """One value for each scenario: numbers and booleans as such, and anything else as objects."""
+    if all(isinstance(value, numbers.Real) for value in values):
+        return np.reshape(values, shape)
+    return np.fromiter(values, object, len(values)).reshape(shape)
+
+
+def fields_of(summaries: Sequence[Summary], shape: tuple[int, ...]) -> dict[str, Any]:
+    """Those of a result whose scenarios lie in this shape, and share their n, levels and replicates."""
+    first = summaries[0]
+    metrics = [name for name in first.means if name not in MEASURES]
+
+    def stacked(part: str, names: Sequence[str]) -> dict[str, np.ndarray]:
+        arrays = {name: np.stack([getattr(summary, part)[name] for summary in summaries]) for name in names}
+        return {name: array.reshape(*shape, *array.shape[1:]) for name, array in arrays.items()}
+
+    between = stacked("difference_errors", list(first.means))
+    return (
+        {name: getattr(first, name) for name in ("names", "alpha", "rates", "n", "reps")}
+        | stacked("means", MEASURES)
+        | {f"{name}_se": errors for name, errors in stacked("errors", MEASURES).items()}
+        | {"metrics": stacked("means", metrics), "metrics_se": stacked("errors", metrics)}
+        | {
+            "counted": stacked("counted", ["power", *metrics]),
+            "difference_se": between["power"],
+            "_difference_errors": between,
+        }
+        | {"sampler": " and ".join(sorted({summary.sampler for summary in summaries}))}
+    )
+
+
+def scenario_fields(summaries: Sequence[Summary], shape: tuple[int, ...]) -> dict[str, Any]:
+    """Those of a `Sweep` in which each scenario has its own."""
+    names = dict.fromkeys(name for summary in summaries for name in summary.values)
+    fields = fields_of(summaries, shape)
+    fields |= {
+        name: _gathered([getattr(each, name) for each in summaries], shape) for name in ("n", "nulls", "effect", "reps")
+    }
+    fields["over"] = {name: _gathered([each.values.get(name) for each in summaries], shape) for name in names}
+    fields["alpha"] = np.reshape([summary.alpha for summary in summaries], fields["power"].shape)
+    if any(summary.rates != summaries[0].rates for summary in summaries):
+        fields["_scenario_rates"] = _gathered(
+            [rate for summary in summaries for rate in summary.rates], fields["power"].shape
+        )
+    return fields

@@ -1,0 +1,209 @@
+"""Keeps a study's progress in a folder, and makes sure that the folder is still that study's."""
+
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmt._host.atomic import create_once
+from jaxmt._host.text import first_line
+from jaxmt.power.simulation import records
+from jaxmt.power.simulation.accumulator import joined, sliced
+from jaxmt.power.simulation.engine import sample, set_up
+from jaxmt.power.simulation.measures import Outcomes
+from jaxmt.power.simulation.scenario import Scenario
+from jaxmt.power.simulation.summary import Summary, summarise
+
+_SECONDS_BETWEEN_WRITES = 3.0
+_REPLAYED = 32
+
+Record = dict[str, Any]
+
+
+class Checkpoint:
+    """Each scenario has files of its own, so processes that work on different ones need no lock."""
+
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        seed: np.ndarray,
+        se: float | None,
+        most_reps: int,
+        rebuild: Callable[[dict[str, Any]], Scenario],
+    ) -> None:
+        """`rebuild` gives the scenario that the present study has at some values."""
+        self.folder, self.seed, self.se, self.most_reps, self.rebuild = Path(folder), seed, se, most_reps, rebuild
+        if self.folder.exists() and not self.folder.is_dir():
+            raise ValueError(f"checkpoint must be a folder, but {self.folder} is a file")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self.files, self.writes = records.listed(self.folder), jax.process_index() == 0
+        self.began, self.written_at, self.count = time.time_ns(), time.monotonic(), 0
+        self.headers: dict[Scenario, Record] = {}
+        self.unsaved: dict[Scenario, int] = {}  # and the replicates that each is on its way to
+        self.finished: set[Scenario] = set()  # those whose last record is on the disk already
+        self.witness: Record | None = None  # a stored scenario that is yet to be replayed
+        self.is_claimed = self.has_replayed = False
+
+    def _refuse(self, changed: str) -> ValueError:
+        return ValueError(
+            f"the checkpoint in {self.folder} belongs to another study: {changed} has changed. Nothing was mixed or "
+            "deleted; undo the change, or give another folder"
+        )
+
+    def _rebuilt(self, record: Record) -> Scenario | None:
+        """None if its values are no plain data."""
+        if any(
+            isinstance(value, records.Described)
+            for value in jax.tree.leaves(record["values"], lambda value: isinstance(value, records.Described))
+        ):
+            return None
+        try:
+            return set_up(self.rebuild(record["values"]), record["sampler"], record["strata"])
+        except ValueError as error:
+            raise self._refuse(f"the model, which no longer fits a stored scenario ({first_line(error)}),") from None
+
+    def _replay(self, record: Record, scenario: Scenario) -> None:
+        """`scenario` has no replicates yet."""
+        stored = Outcomes(**record["first"])
+        now = joined([outcomes for _, outcomes in sample([scenario], stored.rejections.shape[-1], self.seed, None)])
+        if not np.array_equal(now.effects, stored.effects):  # type: ignore[arg-type]
+            raise self._refuse("the model, whose first replicates now have another truth,")
+        for place, method in enumerate(scenario.methods):
+            if not all(
+                np.array_equal(ours[place], theirs[place]) for ours, theirs in zip(now[:2], stored[:2], strict=True)
+            ):
+                raise self._refuse(f"the model or {method.name!r}, which now decides the first replicates otherwise,")
+        for name, values in now.metrics.items():
+            if not np.allclose(values, stored.metrics[name], 1e-4, 1e-7, equal_nan=True):
+                raise self._refuse(f"the metric {name!r}, which now has other values on the first replicates,")
+        self.has_replayed = True
+
+    def _verify(self, record: Record, scenario: Scenario, header: Record) -> None:
+        """The replay decides where digests cannot: after an upgrade, or where an int has become a float."""
+        are_comparable = record["versions"] == header["versions"] and all(
+            type(value) is type(header["values"][name])
+            for name, value in record["values"].items()
+            if type(value) in (int, float)
+        )
+        for part in ("facts", "programs") if are_comparable else ("facts",):
+            for name, digest in header[part].items():
+                if record[part].get(name) != digest:
+                    raise self._refuse(name)
+        if not are_comparable and record["first"] is not None:
+            self._replay(record, scenario)
+
+    def _header(self, scenario: Scenario) -> Record:
+        return {
+            "versions": records.versions(),
+            "values": scenario.design.values,
+            "sampler": scenario.sampler,
+            "strata": scenario.strata,
+            "facts": records.facts_of(scenario, self.seed),
+            "programs": records.programs_of(scenario),
+            "first": None,
+        }
+
+    def _check_against(self, record: Record, own: Record) -> None:
+        """Any stored scenario shows whether the study is the same, even one that this call does not ask for."""
+        scenario = self._rebuilt(record)
+        if scenario is not None:
+            self._verify(record, scenario, self._header(scenario))
+        for name in ("the seed", "the list of methods", "the list of metrics", "a metric's shape"):
+            if record["facts"][name] != own["facts"][name]:
+                raise self._refuse(name)
+
+    def _claim(self, own: Record) -> None:
+        """The first process to come leaves its first scenario, against which all others check themselves."""
+        path = self.folder / records.CLAIM
+        stored = (records.read(paths[0], quietly=True) for paths in self.files.values())
+        if (record := next(filter(None, stored), None)) is not None:
+            self._check_against(record, own)
+            self.witness = record
+        if not path.exists() and self.writes:
+            create_once(path, records.FORMAT.encoded(records.encoded(own)))
+        if (claim := records.read(path)) is not None:
+            self._check_against(claim, own)
+        elif self.writes:
+            records.FORMAT.write(path, records.encoded(own))
+        self.is_claimed = True
+
+    def restore(self, scenario: Scenario) -> int:
+        """Give it the replicates that are stored. Returns how many its run was on its way to."""
+        self.headers[scenario] = header = self._header(scenario) | {"order": [self.began, self.count]}
+        self.count += 1
+        if not self.is_claimed:
+            self._claim(header)
+        stored = list(filter(None, map(records.read, self.files.get(self._key(scenario), ()))))
+        for record in stored:
+            self._verify(record, scenario, header)
+            header["order"], self.witness = record["order"], self.witness or record
+        usable = [record for record in stored if record["state"]["reps"] <= self.most_reps]
+        if not usable:
+            return 0
+        # A run that has ended at this very precision gives its result again, even if a finer one followed.
+        record = max(usable, key=lambda each: (each["goal"] is None and each["se"] == self.se, each["state"]["reps"]))
+        if self.se is None:
+            record = max(usable, key=lambda each: each["state"]["reps"])
+        scenario.accumulator.restore(record["state"])
+        scenario.first = Outcomes(**record["first"])
+        if record["goal"] is None:
+            self.finished.add(scenario)
+        return int(record["goal"] if record["se"] == self.se and record["goal"] else record["state"]["reps"])
+
+    def replay(self) -> None:
+        """Before anything is added: digests miss what a function on the host reads, and what helpers have cached."""
+        if not self.has_replayed and self.witness is not None:
+            fresh = self._rebuilt(self.witness)
+            if fresh is not None:
+                self._replay(self.witness, fresh)
+            self.has_replayed = True
+
+    def _key(self, scenario: Scenario) -> str:
+        return records.key_of(scenario.design.values, scenario.sampler, scenario.strata)
+
+    def _write(self, scenario: Scenario, ending: object, goal: int | None, summary: Summary | None) -> None:
+        assert scenario.first is not None
+        progress = {
+            "se": self.se,
+            "goal": goal,
+            "first": scenario.first._asdict(),
+            "state": scenario.accumulator.state(),
+        }
+        record = self.headers[scenario] | progress | {"summary": summary and summary._asdict()}
+        if self.writes:
+            records.FORMAT.write(
+                self.folder / f"{self._key(scenario)}-{ending}.json", records.encoded(record), durably=False
+            )
+
+    def note(self, scenario: Scenario, outcomes: Outcomes, goal: int) -> None:
+        """Of new replicates. Every few seconds, all that is new is written."""
+        if scenario.first is None or scenario.first.rejections.shape[-1] < _REPLAYED:
+            scenario.first = sliced(joined([*filter(None, [scenario.first]), outcomes]), 0, _REPLAYED)
+        self.unsaved[scenario] = goal
+        self.finished.discard(scenario)
+        if time.monotonic() > self.written_at + _SECONDS_BETWEEN_WRITES:
+            self.flush()
+
+    def flush(self) -> None:
+        for scenario, goal in self.unsaved.items():
+            has_units = scenario.accumulator.reps >= scenario.strata
+            self._write(scenario, "running", goal, summarise(scenario, self.se is not None) if has_units else None)
+        self.unsaved, self.written_at = {}, time.monotonic()
+
+    def finish(self, scenario: Scenario, summary: Summary) -> None:
+        if scenario not in self.finished:
+            self._write(scenario, summary.reps, None, summary)
+            running = self.folder / f"{self._key(scenario)}-running.json"
+            if (
+                self.writes
+                and running.exists()
+                and ((record := records.read(running, quietly=True)) is None or record["state"]["reps"] <= summary.reps)
+            ):
+                running.unlink(missing_ok=True)
+        for known in (self.headers, self.unsaved):
+            known.pop(scenario, None)
+        self.finished.discard(scenario)
