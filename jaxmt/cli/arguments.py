@@ -49,9 +49,9 @@ def _add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print only a summary, as JSON")
 
 
-def _add_design(parser: argparse.ArgumentParser, n_required: bool = True, **nulls: Any) -> None:
-    parser.add_argument("--n", type=integer, required=n_required, help="the number of hypotheses")
-    parser.add_argument("--nulls", type=integer, required=True, help="how many of them have no effect", **nulls)
+def _add_design(parser: argparse.ArgumentParser, n_required: bool = True, **several: Any) -> None:
+    parser.add_argument("--n", type=integer, required=n_required, help="the number of hypotheses", **several)
+    parser.add_argument("--nulls", type=integer, required=True, help="how many of them have no effect", **several)
     _add_sides_and_seed(parser)
 
 
@@ -200,6 +200,7 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--max-se", type=float, metavar="S", help="run until every power has this standard error")
     simulate.add_argument("--reps", type=integer, help="replicates (20,000); with --max-se, only a cap")
     simulate.add_argument("--sampler", choices=("draws", "counts"), help="(draws; with --max-se, the cheaper one)")
+    simulate.add_argument("--checkpoint", metavar="FOLDER", help="keep the progress there, and go on from it")
     _add_output(simulate, "none; any other suffix gives CSV")
     simulate.add_argument("--plot", metavar="PICTURE", help="draw the power curves, as .png, .svg or .pdf")
 

@@ -7,6 +7,8 @@ from argparse import Namespace
 from itertools import product
 from typing import Any, cast
 
+import numpy as np
+
 import jaxmt
 from jaxmt._host.atomic import atomic_write
 from jaxmt._host.options import options_renamed
@@ -35,7 +37,7 @@ _PLAN_FIELDS = (
 )
 
 
-def _model(arguments: Namespace) -> "jaxmt.models.Shifted":
+def _model(arguments: Namespace, n: int) -> "jaxmt.models.Shifted":
     models, extra = jaxmt.models, []
     for model, option, value in (
         ("blocks", "--block-size", arguments.block_size),
@@ -51,13 +53,28 @@ def _model(arguments: Namespace) -> "jaxmt.models.Shifted":
         "t": models.StudentT,
     }
     return kinds[arguments.model](
-        arguments.n,
+        n,
         max(arguments.nulls),
         arguments.effect[0],
         *extra,
         rho=arguments.rho[0],
         sides=arguments.sides,
     )
+
+
+def _grid(arguments: Namespace) -> dict[str, Any]:
+    """The model and the scenarios, as `sweep` takes them."""
+    rhos = arguments.rho if len(arguments.rho) > 1 else None
+    if len(arguments.n) == 1 and not arguments.checkpoint:
+        return {
+            "model": _model(arguments, *arguments.n),
+            "nulls": arguments.nulls,
+            "effects": arguments.effect,
+            "rhos": rhos,
+        }
+    # A checkpoint knows a scenario by these values, so all are named, and any of them can be added to later.
+    over = {name: getattr(arguments, name) for name in ("n", "rho", "nulls", "effect")}
+    return {"model": lambda n, **design: _model(arguments, n).at(**design), "over": over}
 
 
 def _check_picture(path: str | None) -> None:
@@ -78,13 +95,14 @@ def _save(figure: Any, path: str) -> None:
 def _draw(sweep: "jaxmt.Sweep", path: str) -> None:
     """The curves run over the first grid that varies, with a panel for each point of the others."""
     grids = {name: getattr(sweep, name) for name in ("nulls", "rho", "effect") if getattr(sweep, name) is not None}
+    grids = {name: np.unique(values) for name, values in sweep.over.items()} if sweep.over else grids
     del grids[next((name for name, grid in grids.items() if grid.size > 1), "effect")]
     panels = [dict(zip(grids, point, strict=True)) for point in product(*grids.values())]
     columns = max(grid.size for grid in grids.values())
     rows = len(panels) // columns
     figure = _figure(rows, columns)
     for ax, panel in zip(figure.subplots(rows, columns, squeeze=False).flat, panels, strict=True):
-        jaxmt.plot.power(sweep, ax=ax, **panel)
+        jaxmt.plot.power(sweep, ax=ax, at=panel)
     _save(figure, path)
 
 
@@ -96,15 +114,13 @@ def simulate(arguments: Namespace) -> None:
     warn_of_idle_rates(arguments, names, ("gamma", "k") if arguments.output else ("gamma",) if gamma_is_a_level else ())
     sweep = jaxmt.sweep(
         names,
-        _model(arguments),
+        **_grid(arguments),
         alpha=[paper_level(name, arguments) for name in names],
-        nulls=arguments.nulls,
-        effects=arguments.effect,
-        rhos=arguments.rho if len(arguments.rho) > 1 else None,
         se=arguments.max_se,
         reps=arguments.reps,
         seed=arguments.seed,
         sampler=arguments.sampler,
+        checkpoint=arguments.checkpoint,
         **rate_options(arguments),
     )
     if arguments.output:
