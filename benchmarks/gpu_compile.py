@@ -26,8 +26,8 @@ from jaxmt.lp.presolve import presolve
 from jaxmt.lp.problem import Problem, measure_slack
 from jaxmt.lp.scaling import scale
 from jaxmt.methods import PAPER_METHODS
-from jaxmt.power.simulation import counts, draws
-from jaxmt.power.simulation.compared import Job, compared_methods
+from jaxmt.power.simulation.engine import SAMPLERS, set_up
+from jaxmt.power.simulation.scenario import Design, Preparation
 
 TARGET = (Path(__file__).parent / "a100.txt").read_text()
 (GPU,) = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1").devices
@@ -76,9 +76,15 @@ def chain(name, build, x64=False):
     record(name, *(kernel.compiled for kernel in Absent.kernels))
 
 
-def study(name, model, methods=PAPER_METHODS, sampler=draws.DrawSampler):
-    job = Job(compared_methods(methods, model, 0.5), np.zeros(2, np.uint32), 64, None)
-    chain(name, lambda devices: sampler(job, [model], devices, 0, 10**6), x64=sampler is counts.CountSampler)
+def study(name, model, methods=PAPER_METHODS, sampler="draws", metrics=None):
+    scenario = set_up(Preparation(methods, metrics).scenario(Design({}, model, 0.5, None, None)), sampler, 64)
+    kind, seed = SAMPLERS[sampler], np.zeros(2, np.uint32)
+    chain(name, lambda devices: kind([scenario], devices, seed, 0, 10**6, None), x64=bool(kind.x64))
+
+
+def raw_data(key, effect):
+    null = jnp.arange(1000) >= 100
+    return {"x": jax.random.normal(key, (20, 1000)) + effect * ~null, "null": null}
 
 
 def sort_and_compare(p, thresholds):
@@ -139,11 +145,21 @@ def simulations():
         study(f"simulate, {type(model).__name__}", model)
     rule = jaxmt.Rule(lambda p, alpha: p <= alpha / p.size, jaxmt.FWER())
     study("simulate, hommel, storey and a Rule", models.Equicorrelated(*design), ["hommel", "storey", rule])
-    for n in (10, 10**6):
+    on_data = jaxmt.Rule(lambda x, alpha: x.mean(axis=0) > 1 - alpha, jaxmt.FWER(), inputs=("x",))
+    metrics = {"each": jaxmt.metrics.each, "any": jaxmt.metrics.any_effect}
+    study(
+        "simulate, a Rule on Generated, with metrics",
+        models.Generated(raw_data, effect=1.0),
+        [on_data],
+        metrics=metrics,
+    )
+    random_truth = models.Equicorrelated(500, None, models.RandomEffect([0, 3]))
+    study("simulate, a random truth, with metrics", random_truth, ["holm", "bky"], metrics=metrics)
+    for n in (4, 10**6):
         study(f"simulate, n = {n:,}", models.Equicorrelated(n, n // 2, 3), ["holm", "bh"])
-    study("simulate, counts", models.Equicorrelated(*design), sampler=counts.CountSampler)
+    study("simulate, counts", models.Equicorrelated(*design), sampler="counts")
     mixed = models.StudentT(10**6, 900_000, models.RandomEffect([2, 4]), 18, 0.2)
-    study("simulate, counts of t tests at n = 1,000,000", mixed, ["holm", "bh"], counts.CountSampler)
+    study("simulate, counts of t tests at n = 1,000,000", mixed, ["holm", "bh"], "counts")
     study("simulate, one factor at n = 1,000,000", models.Factor(np.full((1, 10**6), 0.1), 900_000, 4, 18), ["bh"])
 
 

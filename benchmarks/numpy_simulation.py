@@ -1,14 +1,15 @@
 """The peer of `simulate`: float32 NumPy in cache-sized chunks, with one sort for all methods and no p-values."""
 
+from copy import deepcopy
 from functools import cache
 
 import numpy as np
 from scipy.special import ndtri
 
 from jaxmt.models import Factor, RandomEffect
-from jaxmt.power.simulation.accumulator import Accumulator, Losses
-from jaxmt.power.simulation.compared import compared_methods
-from jaxmt.power.simulation.control_variates import control_variates
+from jaxmt.power.simulation.engine import set_up
+from jaxmt.power.simulation.measures import Outcomes
+from jaxmt.power.simulation.scenario import Design, Preparation
 
 
 @cache
@@ -61,8 +62,9 @@ def study(procedures, model, alpha, reps, reduced=False):
 
     `reduced` borrows jaxmt's strata and control variates.
     """
-    methods, n_alt = compared_methods(procedures, model, alpha), model.n - model.nulls
-    hidden, means = control_variates(methods, [model]) if reduced else ([], None)
+    scenario = Preparation(procedures).scenario(Design({}, model, alpha, None, None))
+    set_up(scenario, "draws", 64 if reduced else 1)
+    methods, hidden, n_alt = scenario.methods, scenario.controls, model.n - model.nulls
     cutoffs = [model.cutoffs(np.append(0, each.thresholds)).astype(np.float32) for each in methods + hidden]
 
     def run():
@@ -70,8 +72,9 @@ def study(procedures, model, alpha, reps, reduced=False):
         if not reduced:
             shares = (rejections - false) / n_alt
             return shares.mean(axis=1), shares.var(axis=1).max()
-        accumulator = Accumulator(Losses([each.rate for each in methods], model.n, None, None), n_alt, 64, means[0])
-        accumulator.add(false, rejections)
-        return accumulator.estimates().mean[0], accumulator.estimates().variance[0].max() * reps
+        sums = deepcopy(scenario.accumulator)
+        sums.add(Outcomes(false, rejections, None, {}))
+        power = sums.settled().estimates()["power"]
+        return power.mean, power.variance.max() * reps
 
     return run
