@@ -13,13 +13,16 @@ EXTRAS_dev := [all,dev]
 EXTRAS_docs := [docs]
 EXTRAS_bench := [all,bench]
 
-.PHONY: demo test test-slow test-versions test-versions-share lint docs paper benchmarks gpu-compile gpu-benchmarks
+.PHONY: demo test test-integration test-slow test-versions test-versions-share lint docs paper benchmarks gpu-compile gpu-benchmarks
 
 demo: $(VENV)/has-core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+test-integration: $(VENV)/has-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "integration and not slow"
 
 test-slow: $(VENV)/has-dev
 	$(BIN)/pytest -q -m slow

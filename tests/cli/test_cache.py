@@ -6,6 +6,7 @@ import pytest
 
 from jaxmt.cli import cache
 
+pytestmark = pytest.mark.integration
 COMMAND = "simulate --n 9 --nulls 4 --effect 3 --method holm --reps 100"
 
 

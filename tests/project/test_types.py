@@ -5,6 +5,7 @@ import subprocess
 import sys
 from typing import get_args, get_type_hints
 
+import pytest
 from oracles import ROOT
 
 import jaxmt
@@ -30,8 +31,9 @@ SLIPS = {
 }
 
 
+@pytest.mark.integration
 def test_mypy_accepts_a_right_script_and_reports_each_slip(tmp_path):
-    script = (ROOT / "tests" / "typed_script.py").read_text()
+    script = (ROOT / "tests/project/typed_script.py").read_text()
     (tmp_path / "right.py").write_text(script)
     expected = set()
     for number, (word, slip) in enumerate(SLIPS.items()):

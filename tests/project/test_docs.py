@@ -21,6 +21,7 @@ NOTEBOOKS = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.integration
 def test_examples_and_links(page, tmp_path, monkeypatch, capsys, x64_off):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")
@@ -42,6 +43,7 @@ def test_examples_and_links(page, tmp_path, monkeypatch, capsys, x64_off):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS)
+@pytest.mark.integration
 def test_notebooks_run_and_draw(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     nbclient.NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
@@ -49,6 +51,7 @@ def test_notebooks_run_and_draw(path, tmp_path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.mark.integration
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path, "zip")

@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-pytestmark = pytest.mark.every_jax
+pytestmark = [pytest.mark.every_jax, pytest.mark.integration]
 
 LINEAR_ALGEBRA = """
 import jax, jax.numpy as jnp, jaxmt

@@ -23,7 +23,7 @@ P = np.linspace(0.001, 0.2, 10)
 @pytest.mark.slow
 @pytest.mark.parametrize("part", ["switches", "not switches"])
 def test_meshes_and_switches(part):
-    command = [sys.executable, "-m", "pytest", "-q", "--noconftest", ROOT / "tests" / "beside_jax.py", "-k", part]
+    command = [sys.executable, "-m", "pytest", "-q", "--noconftest", ROOT / "tests/_jax/beside_jax.py", "-k", part]
     flags = " ".join(f"--{name}={value}".lower() for name, value in QUICK_COMPILE.items())
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4", "XLA_FLAGS": flags}
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)

@@ -61,12 +61,14 @@ def output(*command, devices=1):
     [[SCRIPT], ["-c", COUNTS], ["-c", RULES], ["-c", PERMUTATIONS]],
     ids=["draws", "counts", "rules", "permutations"],
 )
+@pytest.mark.integration
 def test_three_devices_give_the_same_result_as_one(arguments):
     alone = output(sys.executable, *arguments)
     assert len(alone) == 3
     assert output(sys.executable, *arguments, devices=3) == ["devices: 3", *alone[1:]]
 
 
+@pytest.mark.integration
 def test_two_processes_give_the_same_result_as_one():
     isolate = ["unshare", "--map-root-user", "--net", "--uts"]
     if not shutil.which("unshare") or subprocess.run([*isolate, "true"], capture_output=True, check=False).returncode:
