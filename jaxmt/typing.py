@@ -24,6 +24,9 @@ from jaxmt._jax.types import (
     Values,
     on_first_use,
 )
+from jaxmt.linear.analysis import Contrasts, NanPolicy
+from jaxmt.linear.statistics import StatisticName
+from jaxmt.linear.transforms import TransformName
 from jaxmt.methods.choice import MethodLike, ProcedureLike
 from jaxmt.methods.registry import MethodName
 
@@ -36,6 +39,7 @@ __all__ = [
     "Array",
     "ArrayT",
     "Axis",
+    "Contrasts",
     "Count",
     "Data",
     "Effect",
@@ -43,6 +47,7 @@ __all__ = [
     "File",
     "MethodLike",
     "MethodName",
+    "NanPolicy",
     "Number",
     "ProcedureLike",
     "PyTree",
@@ -51,7 +56,9 @@ __all__ = [
     "Seed",
     "Sides",
     "Size",
+    "StatisticName",
     "Step",
     "Subset",
+    "TransformName",
     "Values",
 ]

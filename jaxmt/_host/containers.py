@@ -157,7 +157,9 @@ def named_columns(table: Any, rows: int, what: str) -> list[tuple[str, Any]]:
         return [(name, table[name]) for name in getattr(table, "column_names", None) or table.columns]
     if is_categorical(table) and np.ndim(table) == 1:  # NumPy would drop what was declared
         return [(str(getattr(table, "name", None) or 0), table)]
-    array = np.asarray(table, object) if isinstance(table, list | tuple) else np.asanyarray(table)
+    array = table
+    if isinstance(table, list | tuple) or not checks.is_traced(table):
+        array = np.asarray(table, object) if isinstance(table, list | tuple) else np.asanyarray(table)
     if array.ndim not in (1, 2) or len(array) != rows:
         hint = "; pass the transpose" if array.shape[1:] == (rows,) else ""
         raise ValueError(f"{what} must have a row for each of the {rows:,} samples, got shape {array.shape}{hint}")
@@ -259,3 +261,13 @@ def per_family(p: Any, values: np.ndarray, shape: tuple[int, ...], axis: AxisNum
         coords = {name: coord for name, coord in p.coords.items() if set(coord.dims) <= set(dims)}
         return sys.modules["xarray"].DataArray(values, coords, dims)
     return values
+
+
+def stacked(parts: Sequence[Any], names: Sequence[str], axis_name: str) -> Any:
+    """Results with the same labels, along a new first axis."""
+    if is_from(parts[0], "pandas", "Series"):
+        pandas = sys.modules["pandas"]
+        return pandas.DataFrame(np.stack(parts), pandas.Index(names, name=axis_name), parts[0].index)
+    if is_from(parts[0], "xarray", "DataArray"):
+        return sys.modules["xarray"].concat(parts, axis_name).assign_coords({axis_name: list(names)})
+    return parts[0].__array_namespace__().stack(parts)

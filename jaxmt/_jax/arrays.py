@@ -53,6 +53,15 @@ def while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T, 
     return state
 
 
+def for_so_many_steps(count: int, step: Callable[[ArrayT], ArrayT], state: ArrayT) -> ArrayT:
+    """Unlike `while_loop`, it has a gradient."""
+    if namespace(state) is not np:
+        return sys.modules["jax"].lax.fori_loop(0, count, lambda _, state: step(state), state)
+    for _ in range(count):
+        state = step(state)
+    return state
+
+
 def cumsum(x: ArrayT) -> ArrayT:
     if isinstance(x, np.ndarray):
         # NumPy adds from left to right, which loses digits that a certificate needs.
@@ -91,9 +100,9 @@ def scatter_add(values: ArrayT, index: Array, size: int) -> ArrayT:
 
 
 def matmul(a: Array, b: ArrayT) -> ArrayT:
-    if isinstance(b, np.ndarray):
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
         return cast(np.ndarray, a @ b)
-    return namespace(b).matmul(a, b, precision="highest")  # a GPU would round the operands
+    return sys.modules["jax"].numpy.matmul(a, b, precision="highest")  # a GPU would round the operands
 
 
 def running_max(x: ArrayT, *, from_end: bool = False) -> ArrayT:

@@ -26,6 +26,7 @@ from jaxmt._jax.user_functions import traced_functions
 from jaxmt._jax.versions import known_options, setting, x64_enabled
 
 T = TypeVar("T")
+Items = Callable[[np.ndarray], PyTree]
 _AXIS = "items"
 
 # The gradient of a gather is a scatter, which a GPU adds up in any order unless it is told not to.
@@ -154,34 +155,40 @@ class Schedule(NamedTuple):
     def numbers(self) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct((self.size * self.devices.mesh.size,), np.uint32)
 
-    def _call(self, work: Callable[[np.ndarray], PyTree], first: int, summed: bool) -> Any:
-        devices, total = self.devices, self.numbers.size
-        count = min(self.stop - first, total)
-        # A last, short call is still shared evenly.
-        share = ceil_div(count, devices.mesh.size)
-        places = share * np.arange(devices.mesh.size)[:, None] + np.arange(self.size)
+    def _numbers_from(self, first: int) -> tuple[np.ndarray, int, int]:
+        """Those of one block, with `stop` for padding; how many are real, and how many of those a device has."""
+        count = min(self.stop - first, self.numbers.size)
+        share = ceil_div(count, self.devices.mesh.size)  # a last, short call is still shared evenly
+        places = share * np.arange(self.devices.mesh.size)[:, None] + np.arange(self.size)
         is_item = (places < count) & (np.arange(self.size) < share)
-        numbers: Any = np.where(is_item, first + places, self.stop).astype(np.uint32).ravel()
-        with devices.context():
-            if devices.mesh.size > 1:
-                numbers = jax.make_array_from_callback((total,), devices.sharding(_AXIS), numbers.__getitem__)
-            results = work(numbers)
+        return np.where(is_item, first + places, self.stop).astype(np.uint32).ravel(), count, share
 
-            def used(block: jax.Array) -> np.ndarray:
-                rows = np.asarray(block).reshape(-1, self.size, *block.shape[1:])[:, :share]
-                return rows.reshape(-1, *block.shape[1:])[:count]
+    def _call(self, work: Callable[[Any], PyTree], items: PyTree, count: int, share: int, summed: bool) -> Any:
+        def shared_out(array: np.ndarray) -> jax.Array:
+            return jax.make_array_from_callback(array.shape, self.devices.sharding(_AXIS), array.__getitem__)
 
+        def used(block: jax.Array) -> np.ndarray:
+            rows = np.asarray(block).reshape(-1, self.size, *block.shape[1:])[:, :share]
+            return rows.reshape(-1, *block.shape[1:])[:count]
+
+        with self.devices.context():
+            results = work(jax.tree.map(shared_out, items) if self.devices.mesh.size > 1 else items)
             return jax.tree.map((lambda sums: np.asarray(sums).sum(axis=0)) if summed else used, results)
 
-    def calls(self, work: Callable[[np.ndarray], PyTree], *, summed: bool = False) -> Iterator[Callable[[], PyTree]]:
-        """For each block, a call of `work` on its numbers that gives the gathered arrays, without the padding.
+    def calls(
+        self, work: Callable[[Any], PyTree], *, items: Items = lambda numbers: numbers, summed: bool = False
+    ) -> Iterator[Callable[[], PyTree]]:
+        """For each block, a call of `work` on its `items` that gives the gathered arrays, without the padding.
 
-        With `summed` it returns one row for each device, and they are added. Padding has the number `stop`.
+        The items are made in turn, from their numbers. With `summed` it returns one row for each device, and they are
+        added.
         """
-        return (partial(self._call, work, first, summed) for first in range(self.start, self.stop, self.numbers.size))
+        for first in range(self.start, self.stop, self.numbers.size):
+            numbers, count, share = self._numbers_from(first)
+            yield partial(self._call, work, items(numbers), count, share, summed)
 
-    def map(self, work: Callable[[np.ndarray], PyTree], *, summed: bool = False) -> Iterator[PyTree]:
-        return self.devices.in_order(self.calls(work, summed=summed))
+    def map(self, work: Callable[[Any], PyTree], **options: Any) -> Iterator[PyTree]:
+        return self.devices.in_order(self.calls(work, **options))
 
 
 @cache

@@ -1,1 +1,1 @@
-"""From raw data and a design to a statistic for each feature. It knows nothing of resampling."""
+"""`fit`: from raw data and a design to a statistic for each feature. It knows nothing of resampling."""

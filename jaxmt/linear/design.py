@@ -1,11 +1,12 @@
 """What is known of the samples, checked: their groups or predictor, their covariates and their blocks."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from jaxmt._host import alignment, containers
+from jaxmt._host import alignment, checks, containers
 from jaxmt._host.labels import Labels, is_constant_within
+from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
 from jaxmt._jax.types import Data
 from jaxmt.linear.variables import Variable, read_covariates, read_predictor, warn_of_spellings
@@ -15,7 +16,7 @@ class Design(NamedTuple):
     """With neither `labels` nor a `predictor` there is one sample, whose mean is tested."""
 
     labels: list[Any] | None  # of the groups, in sorted order
-    groups: np.ndarray  # each sample's place among the labels; 0 without any
+    groups: Any  # each sample's place among the labels; 0 without any
     blocks: np.ndarray  # each sample's block, numbered from 0
     predictor: Variable | None = None
     covariates: tuple[Variable, ...] = ()
@@ -27,6 +28,48 @@ class Design(NamedTuple):
     @property
     def is_one_sample(self) -> bool:
         return self.labels is None and self.predictor is None
+
+    @property
+    def is_traced(self) -> bool:
+        return checks.is_traced([self.groups, *(each.values for each in (self.predictor, *self.covariates) if each)])
+
+    @property
+    def group_count(self) -> int:
+        return len(self.labels or [None])
+
+    @property
+    def tested(self) -> Any:
+        """Each sample's group, or its value of the predictor."""
+        return self.groups if self.predictor is None else self.predictor.values
+
+    @property
+    def tested_columns(self) -> Any:
+        if self.predictor is not None:
+            return self.predictor.columns
+        return (self.groups[:, None] == np.arange(1, self.group_count)) * 1.0
+
+    def of(self, samples: np.ndarray) -> "Design":
+        """For some samples alone, among which every group must be."""
+        covariates = (variable.of(samples) for variable in self.covariates)
+        return Design(
+            self.labels,
+            self.groups[samples],
+            np.unique(self.blocks[samples], return_inverse=True)[1],
+            self.predictor and self.predictor.of(samples),
+            tuple(variable for variable in covariates if variable.varies),
+        )
+
+    def check_blocks(self) -> None:
+        if (
+            not checks.is_traced(self.tested)
+            and not self.is_one_sample
+            and is_constant_within(self.tested, self.blocks)
+        ):
+            raise ValueError(
+                f"each block holds only one {'group' if self.predictor is None else 'value of the predictor'}, so "
+                f"nothing can be permuted; for subjects that were measured several times, give {option('subjects')} or "
+                "one mean for each subject, and no blocks"
+            )
 
     @property
     def sizes(self) -> np.ndarray:
@@ -54,10 +97,12 @@ def warn_of_declared_order(groups: Data | None, design: Design) -> None:
         )
 
 
-def _sample_labels(x: Data, shape: tuple[int, ...], given: Data | None, what: str) -> Labels:
+def sample_labels(x: Data, shape: tuple[int, ...], given: Data | None, what: str) -> Labels:
+    if checks.is_traced(given):
+        raise ValueError(f"{what} cannot be traced, since they fix the shapes; keep them concrete, as a NumPy array")
     given = containers.computed(given)
     if hasattr(given, "__len__") and not isinstance(given, str) and len(given) != shape[0]:
-        hint = "; pass the transpose, x.T" if len(given) == shape[1] else ", and its transpose would not fit either"
+        hint = "; pass the transpose, x.T" if len(given) == shape[-1] else ", and its transpose would not fit either"
         raise ValueError(
             f"{what} has length {len(given):,}, but x of shape {shape} has {shape[0]:,} samples in its rows{hint}"
         )
@@ -68,7 +113,14 @@ def _sample_labels(x: Data, shape: tuple[int, ...], given: Data | None, what: st
 
 
 def _groups(x: Data, shape: tuple[int, ...], groups: Data | None) -> tuple[list[Any], np.ndarray]:
-    names, codes = _sample_labels(x, shape, groups, "groups")
+    if checks.is_traced(groups):
+        if getattr(groups, "dtype", None) != np.bool_ or getattr(groups, "shape", None) != shape[:1]:
+            raise ValueError(
+                f"traced groups must be a boolean for each of the {shape[0]:,} samples, got {groups!r}; keep other "
+                "labels concrete, as a NumPy array"
+            )
+        return [False, True], cast(Any, groups).astype(np.int8)
+    names, codes = sample_labels(x, shape, groups, "groups")
     try:
         labels = sorted(names)
     except TypeError:
@@ -77,16 +129,6 @@ def _groups(x: Data, shape: tuple[int, ...], groups: Data | None) -> tuple[list[
         raise ValueError(f"there is only one group, {labels[0]!r}; to test for a mean of 0, leave the groups out")
     places = {label: place for place, label in enumerate(labels)}
     return labels, np.array([places[name] for name in names], np.min_scalar_type(-len(labels)))[codes]
-
-
-def _blocks(x: Data, shape: tuple[int, ...], blocks: Data | None, tested: np.ndarray, one: str) -> np.ndarray:
-    codes = np.zeros(shape[0], np.int64) if blocks is None else _sample_labels(x, shape, blocks, "blocks").codes
-    if is_constant_within(tested, codes):
-        raise ValueError(
-            f"each block holds only one {one}, so nothing can be permuted; for subjects that were measured several "
-            "times, pass one mean for each subject, and no blocks"
-        )
-    return codes
 
 
 def design_of(
@@ -107,13 +149,9 @@ def design_of(
         if blocks is not None:
             raise ValueError("blocks restricts permutations of groups; to flip signs, pass one difference per block")
         return Design(None, alike, alike)
-    groups, predictor, covariates, blocks = alignment.aligned_with_each_other(
-        x, "x", {"groups": groups, "predictor": predictor, "covariates": covariates, "blocks": blocks}
-    )
     variables = () if covariates is None else tuple(read_covariates(covariates, x, samples))
-    varying = tuple(variable for variable in variables if np.ptp(variable.values))
-    if predictor is not None:
-        tested = read_predictor(predictor, x, samples)
-        return Design(None, alike, _blocks(x, shape, blocks, tested.values, "value of the predictor"), tested, varying)
-    labels, codes = _groups(x, shape, groups)
-    return Design(labels, codes, _blocks(x, shape, blocks, codes, "group"), None, varying)
+    varying = tuple(variable for variable in variables if variable.varies)
+    tested = None if predictor is None else read_predictor(predictor, x, samples)
+    labels, codes = _groups(x, shape, groups) if tested is None else (None, alike)
+    block_codes = np.zeros(samples, np.int64) if blocks is None else sample_labels(x, shape, blocks, "blocks").codes
+    return Design(labels, codes, block_codes, tested, varying)

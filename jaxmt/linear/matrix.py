@@ -1,17 +1,28 @@
 """The matrix of samples by features, checked."""
 
+from typing import Any
+
 import numpy as np
 
-from jaxmt._host import containers
+from jaxmt._host import checks, containers
+from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import listing
 from jaxmt._jax.types import Data
 from jaxmt.linear import measurements
 
 
-def as_matrix(x: Data) -> np.ndarray:
-    values = containers.to_floats(x, "data", booleans=True)
-    if values.ndim != 2:
+def as_array(x: Data, *, traced: bool) -> Any:
+    """With the samples first. A traced call keeps its own precision, and a concrete one gets float64."""
+    values: Any = x if checks.is_traced(x) else containers.to_floats(x, "data", booleans=True)
+    if traced:
+        import jax.numpy as jnp
+
+        values = jnp.asarray(values)
+        values = values.astype(
+            jnp.promote_types(values.dtype, "float32") if jnp.issubdtype(values.dtype, jnp.floating) else float
+        )
+    if values.ndim < 2:
         hint = "; for one feature, pass x[:, None]" if values.ndim == 1 else ""
         raise ValueError(
             f"x must have a row for each sample and a column for each feature, got shape {values.shape}{hint}"
@@ -33,18 +44,22 @@ def _warn_of_gaps(x: Data, absent: np.ndarray) -> None:
         (worst,) = containers.names_at(x, 0, [by_sample.argmax()])
         warn(
             f"{incomplete:,} of {features:,} features have a missing or infinite value, and cannot be tested; "
-            f"sample {str(worst)!r} lacks the most, {by_sample.max():,}. Leave such samples out, or fill the gaps"
+            f"sample {str(worst)!r} lacks the most, {by_sample.max():,}. Leave such samples out, or test "
+            f"each feature on the samples that it has, with {option('nan_policy', 'omit')}"
         )
 
 
-def usable_features(x: Data, values: np.ndarray, *, about_zero: bool) -> np.ndarray:
-    """Those that are complete, finite and not constant. In a test `about_zero`, only 0 is a useless constant."""
+def check_values(x: Data, given: np.ndarray, values: np.ndarray, *, omits: bool, are_differences: bool) -> None:
+    """`values` are those `given`, once they are transformed."""
     low, high = values.min(axis=0), values.max(axis=0)
     complete = np.isfinite(low) & np.isfinite(high)
-    if 2 * complete.sum() < complete.size:
-        _warn_of_gaps(x, ~np.isfinite(values))
-    measurements.warn_of_other_columns(x, values)
-    if not about_zero:
-        measurements.warn_of_raw_counts(values, low, high)
+    if not omits and 2 * complete.sum() < complete.size:
+        absent = ~np.isfinite(values) if values is given else ~np.isfinite(values) & given.any(axis=0)
+        if 2 * absent.any(axis=0).sum() > complete.size:
+            _warn_of_gaps(x, absent)
+    measurements.warn_of_other_columns(x, given)
+    if values is given and not are_differences:
+        if omits:
+            low, high = (extreme.reduce(values, axis=0) for extreme in (np.fmin, np.fmax))
+        measurements.warn_of_raw_counts(values, low, high, complete)
         measurements.warn_of_zeros_apart(values, low, high)
-    return np.flatnonzero(complete & ((low != 0) | (high != 0) if about_zero else low < high))

@@ -61,9 +61,9 @@ def _totals_differ_together(some: np.ndarray) -> bool:
     return bool(roots.sum(axis=1).var() > (3 + 16 / len(some)) * roots.var(axis=0).sum())
 
 
-def warn_of_raw_counts(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+def warn_of_raw_counts(values: np.ndarray, low: np.ndarray, high: np.ndarray, complete: np.ndarray) -> None:
     """`low` and `high` are each feature's least and largest value."""
-    varying = np.flatnonzero((low < high) & (high < np.inf))
+    varying = np.flatnonzero((low < high) & complete)
     if varying.size < _FEWEST_FEATURES or low[varying].min() < 0:
         return
     some, positive = values[:, _evenly(varying, len(values))], varying[low[varying] > 0]
@@ -73,17 +73,22 @@ def warn_of_raw_counts(values: np.ndarray, low: np.ndarray, high: np.ndarray) ->
         differ = _differ_in_depth(values[:, _evenly(positive, len(values))])
     else:
         differ = _totals_differ_together(some)
-    totals = values.sum(axis=1, where=np.isfinite(high)) if differ else np.ones(1)
+    totals = values.sum(axis=1, where=complete) if differ else np.ones(1)
     if totals.max() > _UNEQUAL_TOTALS * totals.min():
         warn(
             f"these look like raw counts or intensities, and the samples' totals differ, from {totals.min():.3g} to "
             f"{totals.max():.3g}. A difference in depth then counts as an effect on every feature; "
-            f"{_remedy_for_counts()}"
+            f"{_remedy_for_counts(low[varying].min())}"
         )
 
 
-def _remedy_for_counts() -> str:
-    return "divide each sample by its size factor, and take logarithms"
+def _remedy_for_counts(least: float) -> str:
+    if least >= _LEAST_INTENSITY:
+        return f"divide each sample by its size factor, and take logarithms with {option('transform', 'log2')}"
+    return (
+        f"for counts, {option('transform', 'counts')} divides each sample by its size factor and takes logarithms, and "
+        f"for normalised intensities {option('transform', 'log2')} takes logarithms alone"
+    )
 
 
 def warn_of_zeros_apart(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
@@ -101,7 +106,7 @@ def warn_of_zeros_apart(values: np.ndarray, low: np.ndarray, high: np.ndarray) -
         warn(
             f"{counted(with_zeros.size, 'feature')} {verb} zeros that lie far apart from all other values, which start "
             f"at about {least:.3g}. They were tested as measurements; if 0 means not quantified, mark it as missing, "
-            f"with {option('missing', 0)}"
+            f"with {option('missing', 0)}, or for raw intensities with {option('transform', 'log2')}"
         )
 
 
@@ -118,7 +123,7 @@ def no_features(names: Sequence[object], values: np.ndarray) -> list[int]:
 def warn_of_other_columns(x: Data, values: np.ndarray) -> None:
     """For features that have labels."""
     axes = containers.axes_of(x)
-    names = [] if not axes or axes[-1].index is None else axes[-1].index.tolist()
+    names = [] if not axes or len(axes) > 2 or axes[-1].index is None else axes[-1].index.tolist()
     if odd := [names[at] for at in no_features(names, values)]:
         warn(
             f"{counted(len(odd), 'column')} of x ({listing(odd, 5)}) may hold tallies, decoys or labels, and no "

@@ -1,7 +1,6 @@
-"""The linear model of a design, as orthonormal columns, and each feature's residuals on its covariates."""
+"""The linear model of a design, as orthonormal columns."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,20 +8,11 @@ from jaxmt._host.labels import is_constant_within
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import counted, listing
 from jaxmt.linear.design import Design
+from jaxmt.linear.least_squares import EXPLAINED, LinearModel, apart_from, lengths, orthonormal, over
+from jaxmt.linear.strata import Strata
 from jaxmt.linear.variables import Variable
 
-FEATURES_AT_ONCE = 4096
-_EXPLAINED = 1e-10  # what is left of a column of length 1 that the others explain, apart from its own rounding
 _EPSILON = np.finfo(np.float64).eps
-
-
-class LinearModel(NamedTuple):
-    """Together the columns are orthonormal, and unless a mean is tested, orthogonal to a constant."""
-
-    tested: np.ndarray  # (column, sample): what the groups or the predictor add to the covariates
-    covariates: np.ndarray  # (column, sample)
-    df: int  # of the residuals
-    readings: tuple[str, ...] = ()  # how each covariate was read, in words
 
 
 def unit_rows(columns: np.ndarray, *, centred: bool) -> np.ndarray:
@@ -32,29 +22,19 @@ def unit_rows(columns: np.ndarray, *, centred: bool) -> np.ndarray:
     if centred:
         rows -= rows[:, :1].copy()  # exact for a large offset, which a mean is not
         rows -= rows.mean(axis=1, keepdims=True)
-    return rows / lengths(rows)[:, None]
+    return over(rows, lengths(rows)[:, None])
 
 
-def lengths(rows: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.einsum("fs,fs->f", rows, rows))
+def _rounding(variable: Variable) -> float:
+    """Of its column once that is centred and has length 1: a large offset leaves it few digits."""
+    values = variable.values
+    return 16 * _EPSILON * (1 if variable.categories is not None else np.abs(values).max() / np.ptp(values))
 
 
-def _rounding(columns: np.ndarray) -> np.ndarray:
-    """Of each column once it is centred and has length 1: a large offset leaves it few digits."""
-    return np.asarray(16 * _EPSILON * np.abs(columns).max(axis=0) / np.ptp(columns, axis=0))
-
-
-def _apart_from(basis: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    for _ in range(2):  # the second pass takes out the rounding of the first
-        rows = rows - rows @ basis.T @ basis
-        rows -= rows.mean(axis=1, keepdims=True)
-    return rows
-
-
-def _extended(basis: np.ndarray, columns: np.ndarray, tolerance: float) -> np.ndarray:
-    """By Gram and Schmidt's method. A column that adds nothing is dropped."""
+def _extended(basis: np.ndarray, columns: np.ndarray, strata: Strata, tolerance: float) -> np.ndarray:
+    """A column that adds nothing is dropped."""
     for row in unit_rows(columns, centred=True):
-        left = _apart_from(basis, row[None])
+        left = apart_from(row[None], basis, strata)
         if lengths(left)[0] > tolerance:
             basis = np.vstack([basis, left / lengths(left)])
     return basis
@@ -86,55 +66,65 @@ def _nothing_to_test(what: str, covariates: Sequence[Variable]) -> ValueError:
 
 def _refuse_identifiers(design: Design, what: str) -> None:
     """Before any work, which for thousands of categories would take minutes."""
-    tested = design.groups if design.predictor is None else design.predictor.values
     for variable in (each for each in design.covariates if each.categories is not None):
         if (columns := int(variable.values.max())) + 2 >= design.samples:
             raise _no_degrees_of_freedom(what, columns, [_reading(variable, columns)], design.samples)
-        if is_constant_within(tested, variable.values):
+        if is_constant_within(design.tested, variable.values):
             raise _nothing_to_test(what, [variable])
 
 
-def linear_model(design: Design) -> LinearModel:
+def _absorbed(design: Design, permutes: bool) -> tuple[Variable | None, Strata]:
+    """The covariate with the most categories needs no columns, as long as no sample is permuted out of its own."""
+    able = [
+        variable
+        for variable in design.covariates
+        if variable.categories is not None and (not permutes or is_constant_within(variable.values, design.blocks))
+    ]
+    largest = max(able, key=lambda variable: len(variable.categories or ()), default=None)
+    return largest, Strata.of(np.zeros(design.samples) if largest is None else largest.values)
+
+
+def _traced_model(design: Design, absorbed: Variable | None, strata: Strata, dtype: np.dtype) -> LinearModel:
+    """Nothing can be refused here. Where nothing is left to test, the results are NaN."""
+    import jax.numpy as jnp
+
+    given = [variable.columns for variable in design.covariates if variable is not absorbed]
+    columns = jnp.concatenate(
+        [jnp.asarray(each - each[:1], dtype) for each in (*given, design.tested_columns)], axis=1
+    ).T
+    scales, first = lengths(columns), len(columns) - design.tested_columns.shape[1]
+    basis, added = orthonormal(list(over(columns, scales[:, None])), strata)
+    is_sound = (added[first:] > 0).all() & jnp.isfinite(columns).all()
+    df = jnp.where(is_sound, design.samples - strata.sizes.size - (added > 0).sum(), 0)
+    readings = tuple(repr(variable.name) for variable in design.covariates)
+    return LinearModel(basis[first:], basis[:first], strata, df, added[first] * scales[first], readings)
+
+
+def linear_model(design: Design, *, permutes: bool, dtype: np.dtype) -> LinearModel:
     samples, basis = design.samples, np.zeros((0, design.samples))
     if design.is_one_sample:
-        return LinearModel(np.full((1, samples), samples**-0.5), basis, samples - 1)
-    what = design.predictor.name if design.predictor else "the groups"
+        return LinearModel(np.full((1, samples), samples**-0.5), basis, None, samples - 1, samples**0.5)
+    absorbed, strata = _absorbed(design, permutes)
+    if design.is_traced:
+        return _traced_model(design, absorbed, strata, dtype)
+    what, tested = design.predictor.name if design.predictor else "the groups", design.tested_columns
     _refuse_identifiers(design, what)
-    if design.predictor is None:
-        tested = (design.groups[:, None] == np.arange(1, design.sizes.size)).astype(np.float64)
-    else:
-        tested = design.predictor.columns
-    tolerance = _EXPLAINED + max(_rounding(each).max() for each in (tested, *(v.columns for v in design.covariates)))
-    readings = []
+    numbers = [*design.covariates, *filter(None, [design.predictor])]
+    tolerance, readings = EXPLAINED + max(map(_rounding, numbers), default=0), []
     for variable in design.covariates:
-        before, basis = len(basis), _extended(basis, variable.columns, tolerance)
-        readings.append(_reading(variable, len(basis) - before))
-    whole = _extended(basis, tested, tolerance)
+        before = len(basis)
+        basis = basis if variable is absorbed else _extended(basis, variable.columns, strata, tolerance)
+        readings.append(_reading(variable, strata.sizes.size - 1 if variable is absorbed else len(basis) - before))
+    whole = _extended(basis, tested, strata, tolerance)
     added = len(whole) - len(basis)
-    if 1 + len(basis) + max(added, 1) >= samples:
-        raise _no_degrees_of_freedom(what, len(basis), readings, samples)
+    if strata.sizes.size + len(basis) + max(added, 1) >= samples:
+        raise _no_degrees_of_freedom(what, strata.sizes.size - 1 + len(basis), readings, samples)
     if not added:
         raise _nothing_to_test(what, design.covariates)
     if added < tested.shape[1]:
         names = listing([variable.name for variable in design.covariates], 8)
         warn(f"the covariates {names} explain some differences between the groups entirely; F tests the others")
-    return LinearModel(whole[len(basis) :], basis, samples - 1 - len(whole), tuple(readings))
-
-
-def residuals_of(x: np.ndarray, features: np.ndarray, design: Design, model: LinearModel) -> tuple[np.ndarray, ...]:
-    """The features that the covariates do not explain entirely, and their residuals as rows of length 1."""
-    residuals, kept = np.empty((features.size, len(x))), np.ones(features.size, bool)
-    for start in range(0, features.size, FEATURES_AT_ONCE):
-        part = slice(start, start + FEATURES_AT_ONCE)
-        columns = x[:, features[part]]
-        residuals[part] = unit_rows(columns, centred=not design.is_one_sample)
-        if len(model.covariates):
-            left = _apart_from(model.covariates, residuals[part])
-            kept[part] = lengths(left) > _EXPLAINED + _rounding(columns)
-            residuals[part] = left / np.where(kept[part], lengths(left), 1)[:, None]
-    return (features, residuals) if kept.all() else (features[kept], residuals[kept])
-
-
-def left_by(model: LinearModel, residuals: np.ndarray) -> np.ndarray:
-    """The residuals of the full model."""
-    return residuals - residuals @ model.tested.T @ model.tested
+    length = float(whole[len(basis)] @ (tested[:, 0] - tested[0, 0])) or 1.0
+    return LinearModel(
+        whole[len(basis) :], basis, strata, samples - strata.sizes.size - len(whole), length, tuple(readings)
+    )

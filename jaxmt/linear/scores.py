@@ -9,7 +9,7 @@ import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,10 @@ from jaxmt._jax.types import ArrayT
 
 _FEW_COLUMNS = 8
 _SAFELY_LEFT = 0.3  # where the covariates leave less, float32's error has no useful bound
-_LEAST_LEFT = 1e-12  # under some arrangements the covariates explain all of a feature, and 0 / 0 is then 0
+# By the size of a float. Under some arrangements the covariates explain all of a feature, and 0 / 0 is then 0.
+_LEAST_LEFT = {8: 1e-12, 4: 1e-5}
+
+Product = Callable[[Any, Any], Any]  # `matmul`, or one that lays out its result otherwise
 
 
 def _sum_of_columns(products: ArrayT, columns: range, lanes: int) -> ArrayT:
@@ -39,6 +42,7 @@ class LinearScores:
     columns: Any  # (sample, column): the orthonormal design
     signed: bool  # whether a negative contrast counts as the least significant
     covariates: int = 0  # how many of the columns, which come last
+    is_screening: bool = False  # then a score whose error has no bound is infinite
 
     @property
     def dtype(self) -> np.dtype:
@@ -54,21 +58,25 @@ class LinearScores:
     def _squares(self, products: ArrayT) -> ArrayT:
         return products * (namespace(products).abs(products) if self.signed else products)
 
-    def under(self, arranged: ArrayT) -> Callable[[ArrayT], ArrayT]:
-        """In float32, a score whose error has no bound is infinite."""
+    @property
+    def tie(self) -> float:
+        """How far the root of a score may fall short of another by rounding alone."""
+        return 1e-10 if self.dtype == np.float64 else 2.0**-19
+
+    def under(self, arranged: ArrayT, product: Product = matmul) -> Callable[[ArrayT], ArrayT]:
         xp = namespace(arranged)
         *batch, samples, columns, lanes = arranged.shape
         design, tested = arranged.reshape(*batch, samples, columns * lanes), columns - self.covariates
 
         def scores(residuals: ArrayT) -> ArrayT:
-            products = matmul(residuals, design)
+            products = product(residuals, design)
             explained = _sum_of_columns(self._squares(products), range(tested), lanes)
             if not self.covariates:
                 return explained
             left = 1 - _sum_of_columns(products * products, range(tested, columns), lanes)
-            if left.dtype == np.float32:
+            if self.is_screening:
                 return xp.where(left > _SAFELY_LEFT, explained / left, xp.inf)
-            return explained / xp.maximum(left, _LEAST_LEFT)
+            return explained / xp.maximum(left, _LEAST_LEFT[left.dtype.itemsize])
 
         return scores
 
@@ -89,16 +97,49 @@ class LinearScores:
 class WelchScores(LinearScores):
     """A share too, of a sum of squares in which the groups weigh differently. The second column has those weights."""
 
-    def under(self, arranged: ArrayT) -> Callable[[ArrayT], ArrayT]:
+    def under(self, arranged: ArrayT, product: Product = matmul) -> Callable[[ArrayT], ArrayT]:
         xp = namespace(arranged)
         contrast_and_weights = xp.moveaxis(arranged, -2, 0)
 
         def scores(residuals: ArrayT) -> ArrayT:
             # XLA runs one batched product a third faster than two.
-            products, squares = matmul(xp.stack([residuals, residuals * residuals]), contrast_and_weights)
-            return self._squares(products) / squares
+            products, squares = product(xp.stack([residuals, residuals * residuals]), contrast_and_weights)
+            return self._squares(products) / xp.maximum(squares, 1e-30)  # a constant feature has none
 
         return scores
 
     def _explained_over_least_divisor(self) -> float:
         return 1 / float(self.columns[:, 1].min())
+
+
+@pytree("by_feature", "columns")
+@dataclass(frozen=True)
+class ModeratedScores(LinearScores):
+    """The share times a weight of at most 1, which follows each feature's residuals as its last entry."""
+
+    def under(self, arranged: ArrayT, product: Product = matmul) -> Callable[[ArrayT], ArrayT]:
+        shares = super().under(arranged, product)
+        return lambda rows: shares(rows[..., :-1]) * rows[..., -1:]
+
+    def float32_error(self) -> tuple[float, float]:
+        absolute, relative = super().float32_error()
+        return absolute, relative + 2.0**-23
+
+
+def on_common_scale(ratio: ArrayT, df: Any) -> ArrayT:
+    """From t·|t| / df to z·|z|, for a z that is nearly normal whatever the degrees of freedom."""
+    xp = namespace(ratio)
+    return xp.sign(ratio) * (df - 0.5) * xp.log1p(xp.abs(ratio))
+
+
+class Reference(NamedTuple):
+    """A score u stands for t², or F, of κ·v / (1 − v), where v is u times the `weight`."""
+
+    kappa: Any
+    df: Any  # for the common scale
+    weight: Any = 1.0
+
+    def common(self, scores: ArrayT) -> ArrayT:
+        xp, shares = namespace(scores), scores * self.weight
+        left = xp.maximum(1 - xp.abs(shares), _LEAST_LEFT[scores.dtype.itemsize] ** 0.75)
+        return on_common_scale(shares / left * (self.kappa / self.df), self.df)

@@ -2,33 +2,79 @@
 
 import numbers
 from abc import ABC, abstractmethod
-from typing import ClassVar, Literal, NamedTuple, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxmt._host import checks
+from jaxmt._jax.arrays import namespace
 from jaxmt.linear.design import Design
-from jaxmt.linear.model import LinearModel, lengths
-from jaxmt.linear.scores import LinearScores, WelchScores
+from jaxmt.linear.gap_scores import GapScores, WelchGapScores, WithGaps, in_buckets
+from jaxmt.linear.least_squares import LeastSquares, LinearModel, epsilon, over, root_of
+from jaxmt.linear.moderation import Prior, prior_of
+from jaxmt.linear.scores import LinearScores, ModeratedScores, Reference, WelchScores
 
-_PERFECT_FIT = 8 * np.finfo(np.float64).eps  # what rounding leaves of a feature of length 1
+
+class Test(NamedTuple):
+    """For each feature. Where one is not `testable`, its other entries mean nothing."""
+
+    effect: Any
+    se: Any
+    statistic: Any
+    df: Any
+    testable: Any
+    prior: Prior | None = None
+
+
+class Shrinkage(NamedTuple):
+    """A moderated statistic under any arrangement is the plain one, with each share times a weight and with more df."""
+
+    weights: Any
+    prior_df: Any
+
+
+class Residuals(NamedTuple):
+    """What is rearranged. The rows are (feature, sample), each of length 1 and 0 in a gap."""
+
+    rows: Any
+    present: Any = None
+    shrinkage: Shrinkage | None = None
+
+    def of(self, features: Any) -> "Residuals":
+        present, shrinkage = self.present, self.shrinkage
+        return Residuals(
+            self.rows[features],
+            None if present is None else present[features],
+            shrinkage and shrinkage._replace(weights=shrinkage.weights[features]),
+        )
 
 
 class Scoring(NamedTuple):
-    """A score u stands for t², or F, of κ·u / (1 − u)."""
+    scorer: Any
+    reference: Reference | None  # None if the scores are on the common scale already
 
-    scorer: LinearScores
-    kappa: float
+
+def _with_gaps(residuals: Residuals, model: LinearModel) -> WithGaps:
+    rows, xp = residuals.rows, namespace(residuals.rows)
+    present = residuals.present.astype(rows.dtype)
+    means = 0 if model.strata is None else (model.strata.sums(present) > 0).sum(axis=1, keepdims=True)
+    df = (present.sum(axis=1, keepdims=True) - means).astype(rows.dtype)
+    weights, prior_df = residuals.shrinkage or (xp.ones(len(rows), rows.dtype), 0)
+    return WithGaps(rows, present, df, weights[:, None], xp.full_like(df, prior_df))
 
 
 class Statistic(ABC):
-    """`residuals` are always those on the covariates, as (feature, sample), each of length 1."""
-
     name: ClassVar[str]
-    is_directional: ClassVar[bool] = True  # whether it has a sign, so that one side can be tested
+    assumes: ClassVar[str] = "normal errors of one variance in each feature"  # for its classical p-values
+    pools_features: ClassVar[bool] = False
+
+    def is_directional(self, design: Design) -> bool:
+        """Whether it has a sign, so that one side can be tested."""
+        return design.group_count <= 2
 
     def check(self, design: Design, is_regression: bool) -> None:
         """Refuse a design that it cannot test. A regression has a predictor, or was given covariates."""
-        if design.labels is not None and design.sizes.min() < 2:
+        if design.labels is not None and not checks.is_traced(design.groups) and design.sizes.min() < 2:
             label = design.labels[int(design.sizes.argmin())]
             is_measured = isinstance(label, numbers.Real) and len(design.labels) > design.samples / 2
             hint = "; give a measured value as the predictor" if is_measured else ""
@@ -36,28 +82,53 @@ class Statistic(ABC):
 
     def _refuse_one_sample(self, design: Design) -> None:
         if design.is_one_sample:
-            raise ValueError(f"{self.name!r} compares groups; without them the statistic is 't'")
+            raise ValueError(f"{self.name!r} compares groups; without them, or within subjects, the statistic is 't'")
 
     def _refuse_more_groups(self, design: Design) -> None:
-        if (groups := design.sizes.size) > 2:
+        if (groups := design.group_count) > 2:
             raise ValueError(
-                f"{self.name!r} compares two groups, but there are {groups}; use 'f', or leave samples out"
+                f"{self.name!r} compares two groups, but there are {groups}; use 'f' or contrasts, or leave samples out"
             )
 
     @abstractmethod
-    def values(self, residuals: np.ndarray, design: Design, model: LinearModel) -> np.ndarray:
-        """The statistic of each feature."""
+    def test(self, fitted: LeastSquares, design: Design, means: Any) -> Test:
+        """`means` are those of the features, if a trend was asked for."""
 
-    def scoring(self, residuals: np.ndarray, design: Design, model: LinearModel, signed: bool) -> Scoring:
-        columns = np.vstack([model.tested, model.covariates]).T
-        return Scoring(LinearScores(residuals, columns, signed, len(model.covariates)), model.df / len(model.tested))
+    def _t_or_f(self, fitted: LeastSquares, design: Design, spread: Any, unit: Any, df: Any, testable: Any) -> Test:
+        """The errors have a standard deviation of `spread` times `unit`."""
+        xp, products = namespace(spread), fitted.products * over(fitted.length, unit)[:, None]
+        effect, se = products[:, 0] * unit * fitted.unscaled, spread * unit * fitted.unscaled
+        if design.group_count > 2:
+            effect = se = xp.full_like(spread, xp.nan)
+        spread = xp.where(testable, spread, 1)
+        if self.is_directional(design):
+            return Test(effect, se, products[:, 0] / spread, df, testable)
+        return Test(
+            effect, se, (products**2).sum(axis=1) / xp.maximum(fitted.numerator_df, 1) / spread**2, df, testable
+        )
 
+    def scoring(self, residuals: Residuals, design: Design, model: LinearModel, signed: bool) -> Scoring:
+        rows, xp, covariates = residuals.rows, namespace(residuals.rows), len(model.covariates)
+        tested, others = (xp.asarray(columns, rows.dtype).T for columns in (model.tested, model.covariates))
+        if residuals.present is not None:
+            columns = xp.concatenate([others, tested], axis=1)
+            return Scoring(
+                GapScores(_with_gaps(residuals, model), columns, in_buckets(model.strata), signed, covariates), None
+            )
+        columns = xp.concatenate([tested, others], axis=1)
+        if residuals.shrinkage is None:
+            return Scoring(
+                LinearScores(rows, columns, signed, covariates), Reference(model.df / len(model.tested), model.df)
+            )
+        weights, df = residuals.shrinkage.weights, model.df + residuals.shrinkage.prior_df
+        rows = xp.concatenate([rows, over(weights, weights.max())[:, None]], axis=1)
+        return Scoring(
+            ModeratedScores(rows, columns, signed, covariates), Reference(df / len(model.tested), df, weights.max())
+        )
 
-def _products_and_spread(residuals: np.ndarray, model: LinearModel) -> tuple[np.ndarray, np.ndarray]:
-    """The spread comes from what the full model leaves, so that even a huge statistic has all its digits."""
-    products = residuals @ model.tested.T
-    left = lengths(residuals - products @ model.tested)
-    return products, np.where(left > _PERFECT_FIT, left, 0) / np.sqrt(model.df)
+    def df_on_common_scale(self, fitted: LeastSquares, design: Design) -> Any:
+        """Each feature's, without any prior's."""
+        return fitted.df
 
 
 class StudentT(Statistic):
@@ -67,26 +138,44 @@ class StudentT(Statistic):
         self._refuse_more_groups(design)
         super().check(design, is_regression)
 
-    def values(self, residuals: np.ndarray, design: Design, model: LinearModel) -> np.ndarray:
-        products, spread = _products_and_spread(residuals, model)
-        return products[:, 0] / spread
+    def test(self, fitted: LeastSquares, design: Design, means: Any) -> Test:
+        spread = fitted.left * namespace(fitted.left).maximum(fitted.df, 1) ** -0.5
+        return self._t_or_f(
+            fitted, design, spread, fitted.length, fitted.df, fitted.has_an_effect_to_test & (fitted.length > 0)
+        )
 
 
-class F(Statistic):
+class F(StudentT):
     name = "f"
-    is_directional = False
+
+    def is_directional(self, design: Design) -> bool:
+        return False
 
     def check(self, design: Design, is_regression: bool) -> None:
         self._refuse_one_sample(design)
-        super().check(design, is_regression)
+        Statistic.check(self, design, is_regression)
 
-    def values(self, residuals: np.ndarray, design: Design, model: LinearModel) -> np.ndarray:
-        products, spread = _products_and_spread(residuals, model)
-        return (products**2).mean(axis=1) / spread**2
+
+class Moderated(Statistic):
+    """t or F, with each variance shrunk towards a prior that all features share."""
+
+    name = "moderated"
+    assumes = "normal errors of one variance in each feature, and variances that follow one prior"
+    pools_features = True
+
+    def test(self, fitted: LeastSquares, design: Design, means: Any) -> Test:
+        xp, squares = namespace(fitted.left), (fitted.left * fitted.length) ** 2
+        counted, df = (fitted.samples > 0) & (fitted.df > 0), xp.asarray(fitted.df, squares.dtype)
+        prior = prior_of(over(squares, df), df, counted, means)
+        spread = root_of(over(squares + prior.df * prior.variance, df + prior.df))
+        total_df = xp.minimum(df + prior.df, xp.where(counted, df, 0).sum())
+        testable = fitted.has_an_effect_to_test & (spread > 0)
+        return self._t_or_f(fitted, design, spread, xp.ones_like(spread), total_df, testable)._replace(prior=prior)
 
 
 class WelchT(Statistic):
     name = "welch"
+    assumes = "normal errors, or large groups"
 
     def check(self, design: Design, is_regression: bool) -> None:
         if is_regression:
@@ -95,29 +184,60 @@ class WelchT(Statistic):
         self._refuse_more_groups(design)
         super().check(design, is_regression)
 
-    def values(self, residuals: np.ndarray, design: Design, model: LinearModel) -> np.ndarray:
-        first, second = (residuals[:, design.groups == group] for group in (0, 1))
-        variance = sum((part - part[:, :1]).var(axis=1) / (part.shape[1] - 1) for part in (first, second))
-        return (second.mean(axis=1) - first.mean(axis=1)) / np.sqrt(variance)
+    def _members(self, fitted: LeastSquares, design: Design) -> list[Any]:
+        present = True if fitted.present is None else fitted.present
+        return [((design.groups == group) & present).astype(fitted.left.dtype) for group in (0, 1)]
 
-    def scoring(self, residuals: np.ndarray, design: Design, model: LinearModel, signed: bool) -> Scoring:
-        sizes = design.sizes.astype(float)
+    def test(self, fitted: LeastSquares, design: Design, means: Any) -> Test:
+        xp, rows, testable = (
+            namespace(fitted.left),
+            fitted.residuals,
+            fitted.has_an_effect_to_test & (fitted.length > 0),
+        )
+        difference, variances, shares = 0, [], []
+        for sign, members in zip((-1, 1), self._members(fitted, design), strict=True):
+            testable &= members.sum(axis=-1) > 1
+            size = xp.maximum(members.sum(axis=-1), 2)
+            mean = _weighted_sums(rows, members) / size
+            variances.append(_weighted_sums((rows - mean[:, None]) ** 2, members) / (size * (size - 1)))
+            shares.append(1 / (size - 1))
+            difference = difference + sign * mean
+        total = xp.where(fitted.left > 0, variances[0] + variances[1], 0)
+        first = xp.where(total > epsilon(total) ** 2, over(variances[0], total), 0.5)
+        df, spread = 1 / (first**2 * shares[0] + (1 - first) ** 2 * shares[1]), root_of(total)
+        return Test(
+            difference * fitted.length, spread * fitted.length, difference / xp.where(testable, spread, 1), df, testable
+        )
+
+    def scoring(self, residuals: Residuals, design: Design, model: LinearModel, signed: bool) -> Scoring:
+        rows, xp = residuals.rows, namespace(residuals.rows)
+        marks = xp.asarray(design.groups, rows.dtype)
+        if residuals.present is not None:
+            return Scoring(WelchGapScores(_with_gaps(residuals, model), marks[:, None], (), signed), None)
+        sizes = xp.stack([len(marks) - marks.sum(), marks.sum()])
         weights = 1 / (sizes * (sizes - 1))  # of each group's squares, in the variance of the difference
         harmonic = 1 / (1 / sizes).sum()
         explained = harmonic * (weights / sizes).sum()
-        columns = np.stack([model.tested[0], (weights / explained)[design.groups]], axis=1)
-        return Scoring(WelchScores(residuals, columns, signed), 1 / (harmonic * explained))
+        columns = xp.stack([xp.asarray(model.tested[0], rows.dtype), (weights / explained)[design.groups]], axis=1)
+        return Scoring(WelchScores(rows, columns, signed), Reference(1 / (harmonic * explained), sizes.min() - 1))
+
+    def df_on_common_scale(self, fitted: LeastSquares, design: Design) -> Any:
+        return np.minimum(*(members.sum(axis=-1) for members in self._members(fitted, design))) - 1
 
 
-StatisticName: TypeAlias = Literal["welch", "t", "f"]
+def _weighted_sums(rows: Any, weights: Any) -> Any:
+    return np.einsum("...s,...s->...", rows, weights) if isinstance(rows, np.ndarray) else (rows * weights).sum(axis=-1)
 
-STATISTICS = {statistic.name: statistic for statistic in (WelchT(), StudentT(), F())}
+
+StatisticName: TypeAlias = Literal["welch", "t", "f", "moderated"]
+
+STATISTICS = {statistic.name: statistic for statistic in (WelchT(), StudentT(), F(), Moderated())}
 
 
 def named_statistic(name: object, design: Design, is_regression: bool) -> Statistic:
     """By default F for several groups, Welch's t for two groups alone, and else Student's t."""
     if name is None:
-        groups = design.sizes.size
+        groups = design.group_count
         name = "f" if groups > 2 else "welch" if groups == 2 and not is_regression else "t"
     if (statistic := STATISTICS.get(str(name).lower())) is None:
         names = ", ".join(map(repr, STATISTICS))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmt._host import alignment, containers
+from jaxmt._host import alignment, checks, containers
 from jaxmt._host.labels import Labels, items_of
 from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
@@ -21,8 +21,19 @@ _EPOCH, _DAY = datetime.datetime(1970, 1, 1), datetime.timedelta(days=1)
 
 class Variable(NamedTuple):
     name: str
-    values: np.ndarray  # a number for each sample, or its place among the categories
+    values: Any  # a number for each sample, or its place among the categories
     categories: list[Any] | None = None  # None for a number
+
+    @property
+    def varies(self) -> bool:
+        return checks.is_traced(self.values) or bool(np.ptp(self.values))
+
+    def of(self, samples: np.ndarray) -> "Variable":
+        """For some samples alone."""
+        if self.categories is None:
+            return self._replace(values=self.values[samples])
+        used, codes = np.unique(self.values[samples], return_inverse=True)
+        return Variable(self.name, codes, [self.categories[code] for code in used])
 
     @property
     def columns(self) -> np.ndarray:
@@ -84,8 +95,12 @@ def _look_numbered(values: list[Any], codes: np.ndarray) -> bool:
     return repeated >= 3 and len(values) - repeated <= are_consecutive
 
 
-def read_variable(name: str, column: Data, what: str, x: Data, samples: int, *, may_be_labels: bool = True) -> Variable:
+def read_variable(name: str, column: Any, what: str, x: Data, samples: int, *, may_be_labels: bool = True) -> Variable:
     """The one place that decides between a number and categories: by what the user declared, whatever holds it."""
+    if checks.is_traced(column):
+        if np.shape(column) != (samples,):
+            raise ValueError(f"{what} must have a number for each of the {samples:,} samples, got shape {column.shape}")
+        return Variable(name, column * 1.0)
     column = alignment.aligned_with_rows(x, column, f"the values of {what}")
     is_declared = containers.is_categorical(column)
     is_vector = (
@@ -131,6 +146,6 @@ def read_predictor(predictor: Data | None, x: Data, samples: int) -> Variable:
     variable = read_variable(name, column, name, x, samples, may_be_labels=False)
     if variable.categories is not None:
         raise ValueError(f"{name} holds labels such as {variable.categories[0]!r}, not numbers; give it as the groups")
-    if not np.ptp(variable.values):
+    if not variable.varies:
         raise ValueError(f"{name} is constant, so there is nothing to test")
     return variable

@@ -32,11 +32,15 @@ class Brackets(NamedTuple):
     high: np.ndarray
 
 
+def widened(scores: np.ndarray, absolute: float, relative: float) -> list[np.ndarray]:
+    """Less and plus the errors, which are those of a score's root."""
+    roots = np.sqrt(np.abs(scores))
+    error, roots = absolute + relative * np.minimum(roots, 1e30), np.copysign(roots, scores)
+    return [edge * np.abs(edge) for edge in (roots - error, roots + error)]
+
+
 def brackets(limits: np.ndarray, absolute: float, relative: float) -> Brackets:
-    """The errors are those of the root of a score."""
-    roots = np.copysign(np.sqrt(np.abs(limits)), limits)
-    error = absolute + relative * np.abs(roots)
-    low, high = ((edge * np.abs(edge)).astype(np.float32) for edge in (roots - error, roots + error))
+    low, high = (edge.astype(np.float32) for edge in widened(limits, absolute, relative))
     return Brackets(np.nextafter(low, -np.inf), np.nextafter(high, np.inf))
 
 

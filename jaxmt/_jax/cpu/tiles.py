@@ -18,7 +18,7 @@ _FOLD = 16
 
 
 def in_tiles(by_feature: PyTree) -> PyTree:
-    return jax.tree.map(lambda array: array.reshape(-1, HEIGHT, *array.shape[1:]), by_feature)
+    return jax.tree.map(lambda array: array.reshape(-1, min(HEIGHT, len(array)), *array.shape[1:]), by_feature)
 
 
 def exceedances(

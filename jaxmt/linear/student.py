@@ -1,4 +1,4 @@
-"""Two-sided p-values of Student's t, in the caller's precision and at any degrees of freedom.
+"""p-values of Student's t and of F in JAX, in the caller's precision and at any degrees of freedom.
 
 With w² = df · log(1 + t² / df), the p-value is exp(−w² / 2) times a slowly varying function of w, which a short
 Chebyshev series holds. The incomplete beta function is far slower, and loses its digits as df grows.
@@ -69,3 +69,31 @@ def two_sided_quantile(p: jax.Array, df: jax.Array) -> jax.Array:
     return t + (change - lax.stop_gradient(change)) * jnp.sqrt(np.pi * fixed) / jnp.maximum(
         2 * jnp.exp(log_density), 1e-300
     )
+
+
+def _beyond(w: jax.Array, df: jax.Array, numerator_df: jax.Array, most: int) -> jax.Array:
+    """The integral of the density of w from there on, up to a factor that depends on the degrees of freedom alone."""
+    count, depth = (12, 26) if w.dtype == jnp.float32 else (48, 64)
+    nodes, weights = (
+        jnp.asarray(each, w.dtype).reshape(-1, *[1] * w.ndim)
+        for each in np.polynomial.legendre.leggauss(count + 2 * (most - 1))
+    )
+    w, df, numerator_df = (jnp.broadcast_to(each, w.shape)[None] for each in (w, df, numerator_df))
+    reach = jnp.sqrt(w * w + depth + 4 * (most - 1)) - w
+    u = w + reach * (1 + nodes) / 2
+    square = u * u
+    share = -jnp.expm1(-square / df)  # of the sum of squares, that the effect explains
+    if most == 1:
+        return reach[0] * jnp.sum(weights * u * jnp.exp(-square / 2) * lax.rsqrt(share * df), axis=0)
+    typical = numerator_df / (numerator_df + df)
+    log_density = (numerator_df / 2 - 1) * jnp.log(share / typical) - (square + df * jnp.log1p(-typical)) / 2
+    return reach[0] * jnp.sum(weights * u * jnp.exp(log_density), axis=0)
+
+
+def tail_of_f(root: jax.Array, numerator_df: jax.Array, df: jax.Array, most: int) -> jax.Array:
+    """P(F ≥ root²), where each feature may have its own degrees of freedom. `most` bounds those of the numerator."""
+    infinite, root = jnp.isinf(root), jnp.minimum(jnp.abs(root), jnp.finfo(root.dtype).max ** 0.45)
+    ratio = jnp.maximum(numerator_df * root * root / df, 1e-18)
+    w = root * jnp.sqrt(numerator_df * jnp.log1p(ratio) / ratio)
+    p = _beyond(w, df, numerator_df, most) / _beyond(jnp.zeros_like(w), df, numerator_df, most)
+    return jnp.where(infinite, 0, jnp.minimum(p, 1))

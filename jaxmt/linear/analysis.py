@@ -1,0 +1,149 @@
+"""From the arguments of `fit` or `resample` to the comparisons that are tested: transform, contrasts, subjects."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from jaxmt._host import alignment, checks, containers
+from jaxmt._host.options import option
+from jaxmt._jax.arrays import namespace
+from jaxmt._jax.types import Data
+from jaxmt.linear.contrasts import Contrast, read_contrasts
+from jaxmt.linear.design import Design, design_of, sample_labels
+from jaxmt.linear.least_squares import over
+from jaxmt.linear.matrix import as_array, check_values
+from jaxmt.linear.strata import Strata
+from jaxmt.linear.subjects import Reduced, by_subject
+from jaxmt.linear.transforms import transformed
+
+NanPolicy: TypeAlias = Literal["propagate", "omit"]
+Contrasts: TypeAlias = Any
+"""A group's label, to compare every other group with it; or pairs of labels (a, b), each for a minus b."""
+
+
+class Arguments(NamedTuple):
+    groups: Data | None
+    predictor: Data | None
+    covariates: Data | None
+    subjects: Data | None
+    contrasts: Contrasts
+    statistic: Any
+    trend: bool
+    nan_policy: str
+    transform: str | None
+    sides: int
+    blocks: Data | None = None
+
+    def any_is_traced(self, *others: object) -> bool:
+        given = [
+            list(each.values()) if isinstance(each, Mapping) else each for each in (self.predictor, self.covariates)
+        ]
+        return checks.is_traced([self.groups, *given, *others])
+
+    @property
+    def is_regression(self) -> bool:
+        return self.predictor is not None or self.covariates is not None
+
+
+class Comparison(NamedTuple):
+    """Rows that are independent of each other, and what is tested in them."""
+
+    values: Any  # (row, feature)
+    design: Design
+    omits: bool  # whether there are gaps to leave out
+    means: Any = None  # of the features, for a trend
+    by_subject: Reduced | None = None
+
+
+class Analysis(NamedTuple):
+    x: Any  # for its labels
+    shape: tuple[int, ...]
+    arguments: Arguments
+    design: Design  # of all samples
+    contrasts: list[Contrast] | None
+    comparisons: list[Comparison]
+    assumes: str | None  # of the transform
+    counts: Any  # with the samples' size factors, if they were normalised
+    size_factors: Any
+
+    @property
+    def is_traced(self) -> bool:
+        return not isinstance(self.comparisons[0].values, np.ndarray)
+
+    @property
+    def contrast_names(self) -> tuple[str, ...] | None:
+        return None if self.contrasts is None else tuple(each.name(self.design) for each in self.contrasts)
+
+    @property
+    def subjects(self) -> str | None:
+        """What each row is, in words."""
+        found = [each.by_subject.found for each in self.comparisons if each.by_subject]
+        return " and ".join(found if len(set(found)) > 1 else found[:1]) or None
+
+    def labelled(self, values: Any) -> Any:
+        """From an entry for each feature of each comparison, in one vector."""
+        parts = [
+            containers.per_family(self.x, part, self.shape, 0) for part in values.reshape(len(self.comparisons), -1)
+        ]
+        return parts[0] if self.contrast_names is None else containers.stacked(parts, self.contrast_names, "contrast")
+
+
+def _comparison(values: Any, design: Design, subjects: np.ndarray | None, arguments: Arguments) -> Comparison:
+    xp = namespace(values)
+
+    def has_gaps(values: Any) -> bool:
+        """A feature that lacks all values is missing either way."""
+        if arguments.nan_policy != "omit" or xp is not np:
+            return arguments.nan_policy == "omit"
+        return bool(((counts := np.isfinite(values).sum(axis=0)) < len(values))[counts > 0].any())
+
+    means = None
+    if arguments.trend:
+        present = xp.isfinite(values)
+        means = over(xp.where(present, values, 0).sum(axis=0), present.sum(axis=0).astype(values.dtype))
+    if subjects is None:
+        design.check_blocks()
+        return Comparison(values, design, has_gaps(values), means)
+    reduced = by_subject(values, design, Strata.of(subjects), has_gaps(values))
+    reduced.design.check_blocks()
+    return Comparison(reduced.values, reduced.design, has_gaps(reduced.values), means, reduced)
+
+
+def _check_options(arguments: Arguments, design: Design) -> None:
+    checks.one_of(arguments.sides, "sides", (1, 2))
+    checks.one_of(arguments.nan_policy, "nan_policy", ("propagate", "omit"))
+    checks.one_of(arguments.trend, "trend", (False, True))
+    if arguments.trend and str(arguments.statistic).lower() != "moderated":
+        raise ValueError(f"a trend is one of the prior, so it needs {option('statistic', 'moderated')}")
+    if arguments.trend and design.is_one_sample:
+        raise ValueError(
+            "a trend follows each feature's mean, which for bare differences is the effect itself; give the "
+            f"measurements with their groups and {option('subjects')}, or leave the trend out"
+        )
+    if design.is_one_sample and arguments.transform == "counts":
+        raise ValueError("normalised counts have no mean of 0 to test; give their groups, or a predictor")
+
+
+def prepared(x: Data, arguments: Arguments, *, traced: bool) -> Analysis:
+    x = containers.dense(x)
+    array = as_array(x, traced=traced)
+    shape, given = array.shape, array.reshape(len(array), math.prod(array.shape[1:]))
+    names = "groups", "predictor", "covariates", "blocks", "subjects"
+    aligned = alignment.aligned_with_each_other(x, "x", {name: getattr(arguments, name) for name in names})
+    groups, predictor, covariates, blocks, subjects = aligned
+    design = design_of(x, shape, groups, blocks, predictor, covariates)
+    _check_options(arguments, design)
+    values, factors, assumes = transformed(given, arguments.transform)
+    if not traced:
+        check_values(x, given, values, omits=arguments.nan_policy == "omit", are_differences=design.is_one_sample)
+    subjects = None if subjects is None else sample_labels(x, shape, subjects, "subjects").codes
+    contrasts = None if arguments.contrasts is None else read_contrasts(arguments.contrasts, design)
+    parts: list[Any] = [(slice(None), design)] if contrasts is None else [each.within(design) for each in contrasts]
+    comparisons = [
+        _comparison(values[samples], own, None if subjects is None else subjects[samples], arguments)
+        for samples, own in parts
+    ]
+    counts = None if factors is None else given
+    return Analysis(None if traced else x, shape, arguments, design, contrasts, comparisons, assumes, counts, factors)

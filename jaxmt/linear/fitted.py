@@ -1,0 +1,83 @@
+"""One comparison, fitted and tested by a named statistic."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmt._host.runtime import warn
+from jaxmt._jax.arrays import namespace
+from jaxmt.linear.analysis import Analysis, Comparison
+from jaxmt.linear.gap_scores import MAX_COLUMNS
+from jaxmt.linear.least_squares import LeastSquares, LinearModel, least_squares, over
+from jaxmt.linear.model import linear_model
+from jaxmt.linear.statistics import Residuals, Shrinkage, Statistic, Test, named_statistic
+
+
+def _p_of_f(root: Any, numerator_df: Any, df: Any, most: int) -> Any:
+    """That F is beyond the square of `root`."""
+    if isinstance(root, np.ndarray):
+        from scipy.special import fdtrc, stdtr
+
+        return 2 * stdtr(df, -np.abs(root)) if most == 1 else fdtrc(numerator_df, df, root * root)
+    from jaxmt.linear import student
+
+    xp = namespace(root)
+    if most == 1 and not np.ndim(df):
+        return student.two_sided_p(root, df)
+    return student.tail_of_f(root, xp.asarray(numerator_df, root.dtype), xp.asarray(df, root.dtype), most)
+
+
+class Fitted(NamedTuple):
+    comparison: Comparison
+    statistic: Statistic
+    model: LinearModel
+    squares: LeastSquares
+    test: Test
+    is_one_sided: bool
+
+    @property
+    def p(self) -> Any:
+        """The classical p-values."""
+        xp, test = namespace(self.test.statistic), self.test
+        is_t = self.statistic.is_directional(self.comparison.design)
+        root = xp.where(test.testable, test.statistic, 1)
+        root = root if is_t else xp.sqrt(root)
+        df = xp.where(test.df > 0, test.df, 1)
+        p = _p_of_f(root, xp.maximum(self.squares.numerator_df, 1), df, len(self.model.tested))
+        return xp.where(root > 0, p / 2, 1 - p / 2) if self.is_one_sided else p
+
+    @property
+    def residuals(self) -> Residuals:
+        squares, prior, shrinkage = self.squares, self.test.prior, None
+        if prior is not None:
+            shrinkage = Shrinkage(over(squares.length**2, squares.length**2 + prior.df * prior.variance), prior.df)
+        return Residuals(squares.residuals, squares.present, shrinkage)
+
+    @property
+    def is_scored(self) -> Any:
+        """It does not ask what the observed labelling can test, since the null distribution must not depend on that."""
+        return (self.squares.length > 0) | self.test.testable
+
+
+def _fitted(comparison: Comparison, analysis: Analysis, permutes: bool) -> Fitted:
+    design, arguments = comparison.design, analysis.arguments
+    statistic = named_statistic(arguments.statistic, design, arguments.is_regression and not design.is_one_sample)
+    model = linear_model(design, permutes=permutes, dtype=comparison.values.dtype)
+    if comparison.omits and (columns := len(model.tested) + len(model.covariates)) > MAX_COLUMNS:
+        raise ValueError(
+            f"with gaps, the limit is {MAX_COLUMNS} columns of groups and covariates, got {columns:,}. One categorical "
+            "covariate is not counted, if in a permutation test it is also given as the blocks"
+        )
+    squares = least_squares(comparison.values, model, omits=comparison.omits)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        test = statistic.test(squares, design, comparison.means)
+    return Fitted(
+        comparison, statistic, model, squares, test, arguments.sides == 1 and statistic.is_directional(design)
+    )
+
+
+def fit_each(analysis: Analysis, *, permutes: bool) -> list[Fitted]:
+    fitted = [_fitted(comparison, analysis, permutes) for comparison in analysis.comparisons]
+    if analysis.arguments.sides == 1 and not permutes and not fitted[0].is_one_sided:
+        warn("F has no direction, so sides=1 changes nothing")
+    return fitted

@@ -1,0 +1,139 @@
+"""Scores for features with gaps, which move with their residuals. Each arrangement is fitted to the samples present.
+
+Features then differ in their degrees of freedom, and those with few would own every maximum. So all scores are on the
+common scale. An arrangement that leaves a feature untestable gives it 0.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmt._host.labels import members
+from jaxmt._jax.arrays import matmul, namespace, padded_size
+from jaxmt._jax.pytree import pytree
+from jaxmt._jax.types import ArrayT
+from jaxmt.linear.least_squares import epsilon, over
+from jaxmt.linear.scores import on_common_scale
+from jaxmt.linear.strata import Strata
+
+MAX_COLUMNS = 32  # a refit takes their cube
+
+
+class WithGaps(NamedTuple):
+    residuals: Any  # (feature, sample), of length 1, and 0 in a gap
+    present: Any  # 1 or 0
+    df: Any  # (feature, 1): the samples, less the strata that have any
+    weight: Any  # of a moderated statistic; else 1
+    prior_df: Any
+
+
+def in_buckets(strata: Strata | None) -> tuple[np.ndarray, ...] | None:
+    """Each is (stratum, member), for strata of like size, and filled up with −1. One stratum needs none."""
+    if strata is None or strata.sizes.size == 1:
+        return None if strata is None else ()
+    buckets: dict[int, list[np.ndarray]] = {}
+    for samples in members(strata.codes):
+        width = padded_size(samples.size)
+        buckets.setdefault(width, []).append(np.pad(samples, (0, width - samples.size), constant_values=-1))
+    return tuple(np.array(rows, np.int32) for rows in buckets.values())
+
+
+def _negligible(like: ArrayT) -> float:
+    """Of a sum of squares from which others were subtracted."""
+    return float(epsilon(like) ** 0.6)
+
+
+@pytree("by_feature", "columns", "buckets")
+@dataclass(frozen=True)
+class GapScores:
+    by_feature: WithGaps
+    columns: Any  # (sample, column): the covariates, and then the tested ones
+    buckets: tuple[Any, ...] | None  # None if a mean is tested
+    signed: bool
+    covariates: int = 0
+
+    multiplications = 0
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.by_feature.residuals.dtype
+
+    @property
+    def tie(self) -> float:
+        return 1e-6 if self.dtype == np.float64 else 5e-5
+
+    def floats(self, features: int) -> int:
+        (samples, columns), strata = self.columns.shape, sum(map(len, self.buckets or ()))
+        return max(columns**2 * max(samples, features), columns * features * strata)
+
+    def _explained_by_strata(self, present: ArrayT, design: ArrayT, columns: int) -> Iterator[ArrayT]:
+        """Parts of the columns' Gram matrix, as (feature, column, column, arrangement)."""
+        xp = namespace(design)
+        for bucket in [None] if self.buckets == () else self.buckets or ():
+            counted, rows = present[None], design[None]
+            if bucket is not None:
+                counted, rows = xp.swapaxes(present[:, bucket] * (bucket >= 0), 0, 1), design[bucket]
+            sums = matmul(counted, rows).reshape(*counted.shape[:2], columns, -1)
+            means = over(sums, counted.sum(axis=-1)[..., None, None])
+            yield (sums[:, :, :, None] * means[:, :, None]).sum(axis=0)
+
+    def _common(self, share: ArrayT, sign: ArrayT, df: Any, numerator_df: Any) -> ArrayT:
+        xp = namespace(share)
+        ratio = share / xp.maximum(1 - share, _negligible(share))
+        if self.columns.shape[1] - self.covariates == 1:
+            return on_common_scale(xp.copysign(ratio, sign) if self.signed else ratio, df)
+        # Bartlett's χ², and then Wilson and Hilferty's normal score, since a feature may lack whole groups.
+        count = xp.maximum(numerator_df, 1)
+        z = (xp.cbrt((df + count / 2 - 1) * xp.log1p(ratio) / count) - 1 + 2 / (9 * count)) * xp.sqrt(4.5 * count)
+        return xp.maximum(z, 0) ** 2
+
+    def under(self, arranged: ArrayT) -> Callable[[WithGaps], ArrayT]:
+        xp, (samples, columns, lanes) = namespace(arranged), arranged.shape
+        design, pairs = arranged.reshape(samples, -1), (arranged[:, :, None] * arranged[:, None]).reshape(samples, -1)
+
+        def scores(part: WithGaps) -> ArrayT:
+            squares = matmul(part.present, pairs).reshape(-1, columns, columns, lanes)
+            gram = squares - sum(self._explained_by_strata(part.present, design, columns))
+            products = matmul(part.residuals, design).reshape(-1, columns, lanes)
+            explained, adds = [], []
+            for column in range(columns):  # Gaussian elimination
+                pivot, sign = gram[:, 0, 0], products[:, 0]
+                adds.append(pivot > _negligible(pivot) * (squares[:, column, column] + 1 / samples))
+                inverse = xp.where(adds[-1], 1 / xp.where(adds[-1], pivot, 1), 0)
+                explained.append(sign * sign * inverse)
+                slopes = gram[:, 1:, 0] * inverse[:, None]
+                products = products[:, 1:] - slopes * sign[:, None]
+                gram = gram[:, 1:, 1:] - slopes[:, :, None] * gram[:, None, 0, 1:]
+            first, ranks = self.covariates, [each.astype(part.df.dtype) for each in adds]
+            df, numerator_df = part.df - sum(ranks), sum(ranks[first:])
+            left = xp.maximum(1 - sum(explained[:first]), _negligible(design)) if first else 1
+            share = xp.minimum(sum(explained[first:]) / left, 1) * part.weight
+            return xp.where(
+                (df > 0) & (numerator_df > 0), self._common(share, sign, df + part.prior_df, numerator_df), 0
+            )
+
+        return scores
+
+
+@pytree("by_feature", "columns", "buckets")
+@dataclass(frozen=True)
+class WelchGapScores(GapScores):
+    """The one column marks the second group. The smaller group gives the degrees of freedom: more would err."""
+
+    def under(self, arranged: ArrayT) -> Callable[[WithGaps], ArrayT]:
+        xp, marks = namespace(arranged), arranged[:, 0]
+
+        def scores(part: WithGaps) -> ArrayT:
+            size, total, squares = (matmul(rows, marks) for rows in (part.present, part.residuals, part.residuals**2))
+            other = part.df + 1 - size
+            df = xp.minimum(size, other) - 1
+            size, other = xp.maximum(size, 2), xp.maximum(other, 2)
+            variance = (squares - total**2 / size) / (size * (size - 1))
+            variance += (1 - squares - total**2 / other) / (other * (other - 1))
+            difference = total / size + total / other
+            ratio = difference * (xp.abs(difference) if self.signed else difference) / xp.maximum(df, 1)
+            return xp.where(df > 0, on_common_scale(ratio / xp.maximum(variance, _negligible(total) / size**2), df), 0)
+
+        return scores
