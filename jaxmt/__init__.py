@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from jaxmt.correction.qvalue import QValues, qvalue
     from jaxmt.correction.soft import soft_reject
     from jaxmt.envelopes import Bound, posthoc
+    from jaxmt.linear.front_door import fit
+    from jaxmt.linear.result import Fit
     from jaxmt.lp import ConvergenceWarning
     from jaxmt.lp.improve import Improvement, improve
     from jaxmt.methods import procedure
@@ -31,7 +33,7 @@ if TYPE_CHECKING:
     from jaxmt.power.planning.result import Plan
     from jaxmt.power.simulation.front_door import simulate, sweep
     from jaxmt.power.simulation.results import Difference, Simulation, Sweep
-    from jaxmt.resampling import Resampled, resample
+    from jaxmt.resampling import Resampled, from_draws, resample
     from jaxmt.tables import TableWarning
     from jaxmt.tables.reader import Table, read_table
 
@@ -48,6 +50,7 @@ __all__ = [
     "ConvergenceWarning",
     "Difference",
     "Exact",
+    "Fit",
     "Improvement",
     "Optimum",
     "Plan",
@@ -67,6 +70,8 @@ __all__ = [
     "detectable_effect",
     "exact",
     "exact_power",
+    "fit",
+    "from_draws",
     "improve",
     "matrix",
     "metrics",
@@ -96,6 +101,8 @@ _NAMES = {
     "correction": ("Result", "correct"),
     "correction.qvalue": ("QValues", "qvalue"),
     "envelopes": ("Bound", "posthoc"),
+    "linear.front_door": ("fit",),
+    "linear.result": ("Fit",),
     "lp": ("ConvergenceWarning",),
     "lp.improve": ("Improvement", "improve"),
     "methods": ("procedure",),
@@ -103,7 +110,7 @@ _NAMES = {
     "power.optimize": ("Optimum", "optimize"),
     "power.planning": ("Plan", "detectable_effect", "plan", "sample_size"),
     "power.simulation": ("Difference", "Simulation", "Sweep", "simulate", "sweep"),
-    "resampling": ("Resampled", "resample"),
+    "resampling": ("Resampled", "from_draws", "resample"),
     "tables": ("TableWarning",),
     "tables.reader": ("Table", "read_table"),
 }

@@ -110,20 +110,28 @@ class Bound:
     def _namespace(self, subset: Any = None) -> Any:
         return namespace(subset if checks.is_traced(subset) and hasattr(subset, "dtype") else self.order)
 
+    @property
+    def _family_shape(self) -> tuple[int, ...]:
+        """After `resample`, one family may have several axes. Positions then count along the flattened array."""
+        return np.shape(self.p)[np.ndim(self.order) - 1 :]
+
     def _flags(self, subset: Any) -> Any:
-        size = np.shape(self.p)[-1]
+        size, family = math.prod(self._family_shape), self.p
+        if len(self._family_shape) > 1:
+            family, is_whole = np.ravel(self.p), np.shape(subset) == self._family_shape
+            subset = np.ravel(alignment.aligned_with(self.p, subset, "the flags of subset")) if is_whole else subset
         if checks.is_traced(subset) or (np.ndim(self.order) > 1 and _is_boolean(subset)):
             if not _is_boolean(subset) or subset.shape[-1:] != (size,):
                 raise ValueError(f"a traced subset must be a mask, with a boolean for each of the {size:,} p-values")
             return subset
         flags = np.zeros(size, bool)
-        flags[subsets.subset_positions(self.p, subset, size)] = True
+        flags[subsets.subset_positions(family, subset, size)] = True
         return flags
 
     def _members(self, subset: Subset) -> Any:
         """For each rank, whether it belongs to the set. The ranks of a traced bound go on over the missing values."""
         xp, ranks = self._namespace(subset), np.shape(self.order)[-1]
-        present = xp.arange(ranks) < np.shape(self.p)[-1] - xp.asarray(self.missing)[..., None]
+        present = xp.arange(ranks) < math.prod(self._family_shape) - xp.asarray(self.missing)[..., None]
         if subset is None:
             return present
         flags = self._flags(subset)
@@ -133,14 +141,14 @@ class Bound:
 
     def _in_input_order(self, by_rank: Array) -> Any:
         xp = namespace(by_rank)
-        flags = xp.zeros((*by_rank.shape[:-1], np.shape(self.p)[-1]), bool)
+        flags = xp.zeros((*by_rank.shape[:-1], math.prod(self._family_shape)), bool)
         if not by_rank.size:
-            return flags
+            return flags.reshape(*by_rank.shape[:-1], *self._family_shape)
         order = xp.broadcast_to(self.order, by_rank.shape)
         if xp is not np:
             return xp.put_along_axis(flags, order, by_rank, axis=-1, inplace=False)
         np.put_along_axis(flags, order, by_rank, axis=-1)
-        return flags
+        return flags.reshape(*by_rank.shape[:-1], *self._family_shape)
 
     @_in_either_namespace
     def mask(self, subset: Subset = None) -> Values:
@@ -221,6 +229,7 @@ class Bound:
         if checks.is_traced([self.allowed, labels, subset]) or np.ndim(self.order) > 1:
             raise ValueError("by needs one concrete bound; otherwise give each label's mask to count, or jax.vmap it")
         labels = alignment.aligned_with(self.p, labels, "labels")
+        labels = np.ravel(labels) if np.shape(self.p)[1:] and np.ndim(self.order) == 1 else labels
         names, codes = Labels.of(labels, np.size(self.p), "labels", "p-value").without_missing(False, "")
         chosen = np.asarray(self._members(subset))
         codes, allowed = codes[np.asarray(self.order)][chosen] + 1, np.asarray(self.allowed)[chosen]
@@ -312,7 +321,7 @@ class Bound:
         counts = present & np.asarray(self.valid)[..., None]
         columns: dict[str, Array] = {self.scale: self.p}
         for name, by_rank in {"rank": rank, "discoveries": real, "fdp": 1 - real / rank}.items():
-            columns[name] = values = np.full((*order.shape[:-1], np.size(self.p, -1)), np.nan)
+            columns[name] = values = np.full((*order.shape[:-1], math.prod(self._family_shape)), np.nan)
             np.put_along_axis(values, order, np.where(counts, by_rank, np.nan), axis=-1)
         return containers.as_frame(self.p, columns).astype({"rank": "Int64", "discoveries": "Int64"})
 
@@ -323,7 +332,7 @@ class Bound:
         if np.ndim(self.order) > 1:
             families = zip(range(display.ROWS_SHOWN), sizes, found, strict=False)
             return display.page(repr(self), ("family", "hypotheses", "real, at least"), families, sizes.size)
-        top, values = np.asarray(self.order)[: min(sizes[0], display.ROWS_SHOWN)], np.asarray(self.p)
+        top, values = np.asarray(self.order)[: min(sizes[0], display.ROWS_SHOWN)], np.ravel(self.p)
         rows = [
             (containers.entry_name(self.p, at), values[at], rank + 1, real)
             for rank, (at, real) in enumerate(zip(top, np.asarray(self.curve()), strict=False))

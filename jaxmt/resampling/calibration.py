@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from jaxmt._jax.cpu.screening import widened
 from jaxmt.envelopes.bound import Envelope
 from jaxmt.methods.family import ranks
 from jaxmt.resampling import kernel
 from jaxmt.resampling.observed import Observed
-from jaxmt.resampling.runner import Runner
+from jaxmt.resampling.runner import Pivot, Runner
 
 _ROUNDING = 1e-11
 
@@ -31,28 +33,58 @@ def _through(knots: np.ndarray, heights: np.ndarray) -> Callable[[np.ndarray], n
     return line
 
 
-def calibrate(observed: Observed, runner: Runner, tolerated: int) -> Envelope:
-    """`tolerated` is the number of arrangements that may cross the envelope."""
-    features, total = observed.limits.size, len(runner.table)
+class _Pivots:
+    """Bounds on each arrangement's pivot among the first `kept` features, tightened only where that matters."""
+
+    def __init__(self, observed: Observed, runner: Runner, tolerated: int, pivot: Pivot, count: int) -> None:
+        self.scorer: Any = observed.scorer
+        self.runner, self.tolerated, self.pivot, self.count = runner, tolerated, pivot, count
+        self.kept, self.screens = observed.limits.size, runner.may_screen(self.scorer)
+        self.bounds = self._bounds(None, self.screens)
+
+    def _bounds(self, numbers: np.ndarray | None, screening: bool) -> np.ndarray:
+        def both(top: np.ndarray) -> np.ndarray:
+            top = top.astype(np.float64)
+            if not screening:
+                return np.repeat(self.pivot(top)[:, None], 2, axis=1)
+            high, low = map(self.pivot, widened(top, *self.scorer.float32_error()))
+            return np.stack([low, np.where(top[:, 0] < np.inf, high, np.inf)], axis=1)
+
+        return self.runner.pivots(self.scorer, both, self.count, numbers=numbers, kept=self.kept, screening=screening)
+
+    def heights(self) -> np.ndarray:
+        """The least and the most that the envelope's height can be."""
+        return np.partition(self.bounds, self.tolerated, axis=0)[self.tolerated]
+
+    def settle(self) -> None:
+        (low, high), (least, most) = self.bounds.T, self.heights()
+        close = np.flatnonzero((low <= most) & (high >= least) & (low < high))
+        self.bounds[close] = self._bounds(close, False)
+
+    def keep(self, features: int) -> None:
+        """With fewer features a pivot can only rise. So only those that may still be lowest are redone."""
+        self.kept, stale = features, np.ones(len(self.bounds), bool)
+        self.bounds[:, 1] = np.inf
+        while (numbers := np.flatnonzero(stale & (self.bounds[:, 0] <= self.heights()[1]))).size:
+            lowest = np.argsort(self.bounds[numbers, 0], kind="stable")[: self.tolerated + 256]
+            numbers = np.sort(numbers[lowest])
+            self.bounds[numbers], stale[numbers] = self._bounds(numbers, self.screens), False
+
+
+def calibrate(observed: Observed, runner: Any, tolerated: int) -> Envelope:
+    """`tolerated` is the number of arrangements that may cross the envelope. It steps down, past sure discoveries."""
+    features = observed.limits.size
     log_p = _through(*observed.tail.knots(observed.scorer, runner))
     template = log_template(features)
     # Rounding must not let a tie with the envelope pass for a crossing.
     own_log_p = np.maximum.accumulate(log_p(observed.limits[::-1].astype(np.float64))) + _ROUNDING
     pivot = partial(kernel.envelope_pivots, log_p=log_p, log_template=template)
-
-    def height() -> float:
-        return float(np.partition(pivots, tolerated)[tolerated])
-
-    kept = features
-    pivots = runner.pivots(observed.scorer, pivot, template.size)
+    pivots = _Pivots(observed, runner, tolerated, pivot, template.size)
     while True:
-        counts = np.searchsorted(own_log_p, height() + template)
-        if not 0 < features - counts[0] < kept:
+        counts, most = np.searchsorted(own_log_p, pivots.heights()[:, None] + template)
+        if (counts != most).any():
+            pivots.settle()
+        elif 0 < features - counts[0] < pivots.kept:
+            pivots.keep(features - counts[0])
+        else:
             return Envelope(counts, features)
-        # Without the sure discoveries a pivot can only rise. So only those that may still be lowest are redone.
-        kept, stale = features - counts[0], np.ones(total, bool)
-        while (stale & (pivots <= height())).any():
-            rows = np.flatnonzero(stale)
-            rows = rows[np.argsort(pivots[rows], kind="stable")[: 2 * tolerated + 256]]
-            pivots[rows] = runner.pivots(observed.scorer, pivot, template.size, rows=runner.table[rows], kept=kept)
-            stale[rows] = False

@@ -13,7 +13,8 @@ from jaxmt._host.labels import is_constant_within
 from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
 from jaxmt.linear.design import Design
-from jaxmt.linear.model import LinearModel, left_by
+from jaxmt.linear.fitted import Fitted
+from jaxmt.linear.least_squares import LinearModel, over
 from jaxmt.resampling.schemes import permuted_within
 
 _FEATURES, _VALUES = 512, 2**16  # the most that a check looks at
@@ -24,9 +25,19 @@ _NOISIER = 1.1  # with a thousand features, that already doubles maxT's error ra
 _LEAST_LEFT = 1e-6  # of a sample that the model fits exactly
 
 
+def _evenly(features: np.ndarray, samples: int) -> np.ndarray:
+    wanted = min(_FEATURES, max(_VALUES // samples, 8), len(features))
+    return features[np.linspace(0, len(features) - 1, wanted).astype(int)]
+
+
 def sample_of_features(residuals: np.ndarray) -> np.ndarray:
-    wanted = min(_FEATURES, max(_VALUES // residuals.shape[1], 8), len(residuals))
-    return residuals[np.linspace(0, len(residuals) - 1, wanted).astype(int)]
+    return _evenly(residuals, residuals.shape[1])
+
+
+def _is_skewed(errors: np.ndarray) -> bool:
+    """The features may be correlated, so the samples are the units that say whether the skew is real."""
+    cubes = ((errors / np.maximum(errors.std(axis=1, keepdims=True), 1e-12)) ** 3).mean(axis=0)
+    return bool(abs(cubes.mean()) > _SKEWED and abs(cubes.sum()) > 2.6 * np.sqrt((cubes**2).sum()))
 
 
 def _squares_within(residuals: np.ndarray, labellings: np.ndarray) -> np.ndarray:
@@ -114,9 +125,7 @@ def warn_of_small_skewed_group(errors: np.ndarray, design: Design) -> None:
     is_exact = all(is_constant_within(each.values, design.blocks) for each in design.covariates)
     if is_exact or not has_small_group or (design.predictor is not None and sizes.size > 2):
         return
-    cubes = ((errors / np.maximum(errors.std(axis=1, keepdims=True), 1e-12)) ** 3).mean(axis=0)  # for each sample
-    # The features may be correlated, so the samples are the units that say whether the skew is real.
-    if abs(cubes.mean()) > _SKEWED and abs(cubes.sum()) > 2.6 * np.sqrt((cubes**2).sum()):
+    if _is_skewed(errors):
         warn(
             f"the data are skewed and a group has only {sizes.min()} samples; with covariates the test may then err "
             f"twice as often as it claims. Take logarithms, or give a categorical covariate as {option('blocks')}"
@@ -129,9 +138,9 @@ def _means_within(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
 
 def warn_of_a_noisy_batch(errors: np.ndarray, design: Design, model: LinearModel) -> None:
     """Given the covariates, the estimate may rest on few samples. If those are noisier, permuting hides their noise."""
-    if not design.covariates:
+    if not design.covariates or (absorbed := model.strata) is None:
         return
-    leverage = 1 / design.samples + (model.tested**2).sum(axis=0) + (model.covariates**2).sum(axis=0)
+    leverage = 1 / absorbed.sizes[absorbed.codes] + (model.tested**2).sum(axis=0) + (model.covariates**2).sum(axis=0)
     variances = (errors**2).sum(axis=0) / np.maximum(1 - leverage, _LEAST_LEFT)
     weights = (model.tested**2).sum(axis=0)
 
@@ -152,11 +161,27 @@ def warn_of_a_noisy_batch(errors: np.ndarray, design: Design, model: LinearModel
         )
 
 
-def check_residuals(residuals: np.ndarray, design: Design, model: LinearModel) -> None:
-    """`residuals` are those on the covariates."""
-    some = sample_of_features(residuals)
-    errors = left_by(model, some)
+def warn_of_skewed_effects(errors: np.ndarray) -> None:
+    if _is_skewed(errors):
+        warn(
+            "the subjects' own effects are skewed, but flipping signs assumes that they are symmetric, so the test may "
+            "err twice as often as it claims, and more with one side; take logarithms, or compare as many rows of "
+            "each kind"
+        )
+
+
+def check_fitted(fitted: Fitted) -> None:
+    design, model, squares = fitted.comparison.design, fitted.model, fitted.squares
+    if not (varying := np.flatnonzero(squares.length > 0)).size:
+        return
+    chosen = _evenly(varying, design.samples)
+    some = squares.residuals[chosen]
+    if squares.present is not None:  # a gap is 0, which would pass for a small spread
+        some = over(some, np.sqrt(squares.present[chosen].mean(axis=0)))
+    errors = some - some @ model.tested.T @ model.tested
     warn_of_unequal_spread(some, design)
     warn_of_dominant_blocks(errors, design)
     warn_of_small_skewed_group(errors, design)
     warn_of_a_noisy_batch(errors, design, model)
+    if design.is_one_sample and fitted.comparison.by_subject:
+        warn_of_skewed_effects(errors)

@@ -51,10 +51,17 @@ def fdp_pivots(top_scores: ArrayT, least_erring: ArrayT) -> ArrayT:
     return xp.where(top_scores >= least_erring[None], top_scores, -xp.inf).max(axis=1)
 
 
-def share_reaching(pivots: ArrayT, limits: ArrayT) -> ArrayT:
-    """For each feature, the share of the arrangements whose pivot reaches its limit: its adjusted p-value."""
+def limits_reached(pivots: ArrayT, limits: ArrayT) -> ArrayT:
+    """For each arrangement, how many of the limits, from the lowest, its pivot reaches."""
     xp = namespace(pivots)
-    return (pivots.size - xp.searchsorted(xp.sort(pivots), limits)) / pivots.size
+    return xp.searchsorted(xp.sort(limits), pivots, side="right")
+
+
+def share_reaching(reached: ArrayT, limits: ArrayT) -> ArrayT:
+    """For each feature, the share of the arrangements whose pivot reaches its limit: its adjusted p-value."""
+    xp = namespace(reached)
+    below = xp.searchsorted(xp.sort(limits), limits)
+    return (reached.size - xp.searchsorted(xp.sort(reached), below, side="right")) / reached.size
 
 
 def envelope_pivots(top_scores: ArrayT, log_p: Callable[[ArrayT], ArrayT], log_template: ArrayT) -> ArrayT:

@@ -1,94 +1,102 @@
 """A named statistic, made ready for the kernels."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxmt.linear.design import Design
-from jaxmt.linear.model import FEATURES_AT_ONCE, LinearModel, residuals_of, unit_rows
-from jaxmt.linear.scores import LinearScores
-from jaxmt.linear.statistics import Statistic
-from jaxmt.resampling import diagnostics
-from jaxmt.resampling.observed import Observed
+from jaxmt._jax.arrays import namespace
+from jaxmt.linear.fitted import Fitted
+from jaxmt.linear.model import unit_rows
+from jaxmt.linear.statistics import Residuals, Scoring
+from jaxmt.resampling.joined_scores import JoinedScores
+from jaxmt.resampling.observed import KnownTail, Observed, Tail, ranking
 from jaxmt.resampling.runner import Runner
+from jaxmt.resampling.schemes import Scheme, SideBySide
 from jaxmt.resampling.scores import Scorer
 
-_TIE = 1e-10  # on the scale of a correlation
 _MOST_PROBED = 2**18
 _FEW_SAMPLES = 16
 
 
 class ClassicalTail(NamedTuple):
-    """That of t or F, where a score u stands for t², or F, of κ·u / (1 − u)."""
+    """That of t or F, for scores as in `Reference`."""
 
     kappa: float
     contrasts: int
-    df: int
+    df: float
     signed: bool
+    weight: float = 1.0
 
     def knots(self, scorer: Scorer, runner: Runner) -> tuple[np.ndarray, np.ndarray]:
         from scipy.special import fdtrc, stdtr
 
-        t = np.sinh(np.linspace(-2 if self.signed else 0, 8, 1000))
-        p = stdtr(self.df, -t) if self.signed else fdtrc(self.contrasts, self.df, t**2)
+        t, df = np.sinh(np.linspace(-2 if self.signed else 0, 8, 1000)), min(self.df, 1e6)
+        p = stdtr(df, -t) if self.signed else fdtrc(self.contrasts, df, t**2)
         usable = (p > 1e-300) & (np.diff(p, prepend=2) < 0)
-        return (t * np.abs(t) / (self.kappa + t**2))[usable], np.log(p[usable])
+        return (t * np.abs(t) / (self.kappa + t**2) / self.weight)[usable], np.log(p[usable])
 
 
-def _always_tied(scorer: LinearScores, runner: Runner) -> int:
+def tail_of(scoring: Scoring, fitted: Fitted) -> Tail:
+    if (reference := scoring.reference) is None:
+        from scipy.special import log_ndtr
+
+        z = np.linspace(-4 if fitted.is_one_sided else 0, 12, 400)
+        return KnownTail(z * np.abs(z), log_ndtr(-z))
+    df = fitted.model.df + (fitted.test.prior.df if fitted.test.prior else 0)
+    return ClassicalTail(
+        float(reference.kappa), len(fitted.model.tested), float(df), fitted.is_one_sided, float(reference.weight)
+    )
+
+
+def _ties_in(table: np.ndarray, scheme: Scheme, fitted: Fitted) -> int:
+    design = fitted.comparison.design
+    if design.samples > _FEW_SAMPLES and scheme.count() > len(table):
+        return 1
+    noise = unit_rows(np.random.default_rng(0).normal(size=(design.samples, 2)), centred=False)
+    scorer = fitted.statistic.scoring(Residuals(noise), design, fitted.model, fitted.is_one_sided).scorer
+    own = scorer.under(scorer.columns[..., None])(noise)
+    parts = np.array_split(table, 1 + table.size * scorer.columns.shape[1] // _MOST_PROBED)
+    others = (scorer.under(scheme.move(scorer.columns, part.T))(noise) for part in parts)
+    return sum(int((np.abs(scores - own) < scorer.tie).all(axis=0).sum()) for scores in others)
+
+
+def always_tied(fitted: list[Fitted], runner: Runner) -> int:
     """How many arrangements tie with the observed one whatever the data, as one that only swaps two groups does.
 
     They are counted on noise. Among the drawn arrangements of many samples, they are too rare to matter.
     """
-    if len(scorer.columns) > _FEW_SAMPLES and runner.scheme.count() > len(runner.table):
+    table, scheme = runner.table, runner.scheme
+    if not isinstance(table, np.ndarray):
         return 1
-    noise = unit_rows(np.random.default_rng(0).normal(size=(len(scorer.columns), 2)), centred=False)
-    own, rows = scorer.under(scorer.columns[..., None])(noise), runner.table
-    parts = np.array_split(rows, 1 + rows.size * scorer.columns.shape[1] // _MOST_PROBED)
-    others = (scorer.under(runner.scheme.move(scorer.columns, part.T))(noise) for part in parts)
-    return sum(int((np.abs(scores - own) < _TIE).all(axis=0).sum()) for scores in others)
+    parts: Any = scheme.with_samples() if isinstance(scheme, SideBySide) else [(slice(None), scheme)]
+    return min(_ties_in(table[:, samples], own, each) for (samples, own), each in zip(parts, fitted, strict=True))
 
 
-class NamedStatistic(NamedTuple):
-    statistic: Statistic
-    design: Design
-    model: LinearModel
-    sides: int
+def joined(scorings: list[Scoring]) -> Scoring:
+    if len(scorings) == 1:
+        return scorings[0]
+    features = sum(len(jax.tree.leaves(each.scorer.by_feature)[0]) for each in scorings)
+    return Scoring(JoinedScores(np.arange(features, dtype=np.int32), tuple(scorings)), None)
 
-    @property
-    def name(self) -> str:
-        return self.statistic.name
 
-    @property
-    def readings(self) -> tuple[str, ...]:
-        return self.model.readings
+def scoring_of(fitted: list[Fitted]) -> Scoring:
+    return joined(
+        [
+            each.statistic.scoring(each.residuals, each.comparison.design, each.model, each.is_one_sided)
+            for each in fitted
+        ]
+    )
 
-    @property
-    def has_direction(self) -> bool:
-        return self.sides == 1 and self.statistic.is_directional
 
-    def observe(self, x: np.ndarray, usable: np.ndarray, runner: Runner) -> Observed | None:
-        statistic, design, model, _ = self
-        usable, residuals = residuals_of(x, usable, design, model)
-        if not usable.size:
-            return None
-        diagnostics.check_residuals(residuals, design, model)
-        scorer, kappa = statistic.scoring(residuals, design, model, self.has_direction)
-        parts = np.split(residuals, range(FEATURES_AT_ONCE, len(residuals), FEATURES_AT_ONCE))
-        with np.errstate(divide="ignore"):
-            values = np.concatenate([statistic.values(part, design, model) for part in parts])
-        scores = np.concatenate(list(map(scorer.under(scorer.columns[..., None]), parts)))[:, 0]
-        order = np.argsort(scores, kind="stable")
-        roots = np.sign(scores[order]) * np.sqrt(np.abs(scores[order])) - _TIE
-        tail = ClassicalTail(kappa, len(model.tested), model.df, self.has_direction)
-        scorer = replace(scorer, by_feature=residuals[order])
-        return Observed(
-            usable[order],
-            values[order],
-            scores[order],
-            roots * np.abs(roots),
-            scorer,
-            tail,
-            always_tied=_always_tied(scorer, runner),
-        )
+def observe(fitted: list[Fitted], scorer: Any, tail: Any) -> Observed:
+    xp = namespace(fitted[0].test.statistic)
+    unmoved = jax.tree.map(lambda columns: columns[..., None], scorer.columns)
+    with np.errstate(invalid="ignore"):
+        own = scorer.under(unmoved)(scorer.by_feature)[:, 0]
+    order, scores = ranking(own, xp.concatenate([each.is_scored for each in fitted]))
+    statistic = xp.concatenate([xp.where(each.test.testable, each.test.statistic, xp.nan) for each in fitted])
+    roots = xp.sign(scores) * xp.sqrt(xp.abs(scores)) - scorer.tie
+    scorer = replace(scorer, by_feature=jax.tree.map(lambda array: xp.asarray(array)[order], scorer.by_feature))
+    return Observed(order, statistic[order], scores, roots * xp.abs(roots), scorer, tail)

@@ -1,9 +1,10 @@
 """What a statistic hands to the kernels and to the result."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from jaxmt._jax.arrays import namespace
 from jaxmt.resampling.runner import Runner
 from jaxmt.resampling.scores import Scorer
 
@@ -24,13 +25,34 @@ class KnownTail(NamedTuple):
 
 
 class Observed(NamedTuple):
-    """The features that can be tested, under the observed arrangement, from the least significant."""
+    """The features that can be tested, under the observed arrangement, from the least significant.
 
-    features: np.ndarray  # their columns in the data
-    statistic: np.ndarray
-    scores: np.ndarray
-    limits: np.ndarray  # a score from here on ties with the observed one, or beats it
-    scorer: Scorer
-    tail: Tail
+    A traced call keeps the others too. They come first, with a limit of −∞.
+    """
+
+    features: Any  # their places in the result
+    statistic: Any
+    scores: Any
+    limits: Any  # a score from here on ties with the observed one, or beats it
+    scorer: Any
+    tail: Any  # a `Tail`; None in a traced call
     assumes: str = ""  # what the statistic adds to the scheme's assumptions
-    always_tied: int = 1  # the arrangements that tie with the observed one whatever the data, itself included
+
+
+def pooled_tail(scores: np.ndarray) -> KnownTail:
+    """From the shares of some scores without an effect that reach a few knots."""
+    scores = knots = np.sort(scores[np.isfinite(scores)])
+    if scores.size:
+        knots = np.unique(scores[-np.geomspace(min(8, scores.size), scores.size, 10).astype(int)])
+    if knots.size < 2:
+        return KnownTail(np.array([0.0, 1.0]), np.array([0.0, -1.0]))
+    return KnownTail(knots, np.log(1 - np.searchsorted(scores, knots) / scores.size))
+
+
+def ranking(scores: Any, is_scored: Any) -> tuple[Any, Any]:
+    """The `features` and `scores` of an `Observed`."""
+    xp = namespace(scores)
+    scores = xp.where(is_scored, scores, -xp.inf)
+    order = xp.argsort(scores, stable=True)
+    order = order[is_scored[order]] if xp is np else order
+    return order, scores[order]

@@ -2,44 +2,110 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from jaxmt._host import checks, containers
+from jaxmt._host import checks
 from jaxmt._jax.seeds import seed_words
 from jaxmt._jax.types import Data, Seed, Sides
-from jaxmt.linear.design import Design, design_of, warn_of_declared_order
-from jaxmt.linear.matrix import as_matrix, usable_features
-from jaxmt.linear.model import linear_model
-from jaxmt.linear.statistics import StatisticName, named_statistic
-from jaxmt.resampling import kernel
-from jaxmt.resampling.named_statistic import NamedStatistic
+from jaxmt.linear.analysis import Analysis, Arguments, Contrasts, NanPolicy, prepared
+from jaxmt.linear.contrasts import shared_groups
+from jaxmt.linear.fitted import Fitted
+from jaxmt.linear.front_door import checked_fit, context_for
+from jaxmt.linear.result import direction_of, fit_of, readings_of, what_is_tested
+from jaxmt.linear.statistics import StatisticName
+from jaxmt.linear.transforms import TransformName
+from jaxmt.resampling import diagnostics, named_statistic, users_statistic
+from jaxmt.resampling.arrangements import table_for
+from jaxmt.resampling.intervals import Source
 from jaxmt.resampling.observed import Observed
 from jaxmt.resampling.result import Resampled
 from jaxmt.resampling.runner import Runner
-from jaxmt.resampling.schemes import scheme_for
+from jaxmt.resampling.schemes import Scheme, SideBySide, scheme_for
+from jaxmt.resampling.traced_result import resampled
+from jaxmt.resampling.traced_runner import TracedRunner
 from jaxmt.resampling.users_scores import Function
-from jaxmt.resampling.users_statistic import UsersStatistic
+
+_POOLING = "that pooling the features' variances does no harm (a moderated test is approximate)"
+_GAPS = "that this holds for each feature's values and gaps together"
 
 
-def _chosen(
-    statistic: str | Function | None, design: Design, is_regression: bool, sides: int, seed: np.random.SeedSequence
-) -> NamedStatistic | UsersStatistic:
-    if not callable(statistic):
-        return NamedStatistic(named_statistic(statistic, design, is_regression), design, linear_model(design), sides)
-    if is_regression:
+def _assumes(analysis: Analysis, scheme: Scheme, pools_features: bool) -> str:
+    first = analysis.comparisons[0]
+    assumes = scheme.assumes(first.design)
+    if analysis.subjects is not None:
+        assumes = scheme.assumes_of_subjects(first.design, "own effects" if first.design.is_one_sample else "means")
+    more = [_GAPS if analysis.arguments.nan_policy == "omit" else None, _POOLING if pools_features else None]
+    return ", and ".join(filter(None, [assumes, *more, analysis.assumes]))
+
+
+def _about_shared_groups(analysis: Analysis) -> dict[str, str]:
+    """Contrasts that share a group are not independent, as the FDP threshold assumes."""
+    if analysis.contrasts is None or not (shared := shared_groups(analysis.contrasts)).size:
+        return {}
+    fields, sizes = {"_fdp_caveat": " (approximate, since contrasts share a group)"}, analysis.design.sizes
+    if sizes[shared].min() < max(sizes[list(each)].max() for each in analysis.contrasts if set(each) & set(shared)):
+        fields["_fdp_doubt"] = (
+            "several contrasts share a group that is smaller than another, so they are far from independent, and the "
+            "FDP threshold may err twice as often as it claims; maxT is not affected"
+        )
+    return fields
+
+
+def _sources(fitted: list[Fitted], observed: Observed) -> list[Source]:
+    first = fitted[0]
+    if len(fitted) == 1 and not first.comparison.omits and not first.statistic.pools_features:
+        return [Source.of(first, observed.features, observed.scorer.by_feature)]
+    return [Source.of(each, np.flatnonzero(each.is_scored)) for each in fitted]
+
+
+def _by_name(analysis: Analysis, fitted: list[Fitted], runner: Any) -> tuple[Observed, dict[str, Any]]:
+    """With the fields of the result that depend on the kind of statistic."""
+    scoring, first = named_statistic.scoring_of(fitted), fitted[0]
+    tail = None if analysis.is_traced else named_statistic.tail_of(scoring, first)
+    observed = named_statistic.observe(fitted, scoring.scorer, tail)
+    direction, readings = direction_of(analysis, fitted), readings_of(analysis, fitted)
+    facts: dict[str, Any] = {
+        "name": first.statistic.name,
+        "assumes": _assumes(analysis, runner.scheme, first.statistic.pools_features),
+        "direction": direction,
+        "covariates": readings,
+        "fit": fit_of(analysis, fitted),
+        "_tested": what_is_tested(analysis, readings, direction),
+    }
+    if not analysis.is_traced:
+        for each in fitted:
+            diagnostics.check_fitted(each)
+        facts |= {"_least_count": named_statistic.always_tied(fitted, runner), "_sources": _sources(fitted, observed)}
+    return observed, facts
+
+
+def _by_function(analysis: Analysis, runner: Any, seed: Any) -> tuple[Observed | None, dict[str, Any]]:
+    function, sides, (comparison,) = analysis.arguments.statistic, analysis.arguments.sides, analysis.comparisons
+    observed: Observed | None
+    if analysis.is_traced:
+        observed = users_statistic.observe_in_a_trace(function, comparison, sides, runner)
+    else:
+        observed = users_statistic.observe(function, comparison, sides, runner, seed)
+    return observed, {
+        "name": str(getattr(function, "__name__", "the statistic")),
+        "assumes": _assumes(analysis, runner.scheme, False) + (observed.assumes if observed else ""),
+        "_function": None if analysis.is_traced else function,
+        "_tested": what_is_tested(analysis, (), None),
+    }
+
+
+def _check_own_statistic(arguments: Arguments) -> None:
+    if arguments.is_regression:
         raise ValueError(
             "with a predictor or covariates the statistic is the linear model's t or F, not your own statistic"
         )
-    return UsersStatistic(statistic, design, sides, seed)
-
-
-def _max_t(observed: Observed | None, runner: Runner, features: int) -> np.ndarray:
-    """Each feature's statistic, own p-value and step-down adjusted p-value."""
-    found = np.full((3, features), np.nan)
-    if observed is not None:
-        p, adjusted = kernel.max_t(runner.exceedances(observed.scorer, observed.limits), len(runner.table))
-        found[:, observed.features] = np.where(np.isnan(observed.statistic), np.nan, [observed.statistic, p, adjusted])
-    return found
+    if arguments.contrasts is not None:
+        raise ValueError(
+            "contrasts need one scale for all their statistics, which your own has not; use a named statistic, or give "
+            "your own draws to jaxmt.from_draws"
+        )
 
 
 def resample(
@@ -55,31 +121,42 @@ def resample(
     blocks: Data | None = None,
     chunk: int | None = None,
     progress: bool | None = None,
+    subjects: Data | None = None,
+    contrasts: Contrasts = None,
+    trend: bool = False,
+    nan_policy: NanPolicy = "propagate",
+    transform: TransformName | None = None,
 ) -> Resampled:
     """Test every feature by permutation, which learns the dependence between them from the raw data.
 
     The result's `correct` and `posthoc` give the guarantees. They assume that the samples are exchangeable in the
     features without an effect, so equal in spread too; or, without groups, independent and symmetric about 0. With
-    covariates they are approximate.
+    covariates they are approximate. It runs under `jit` and `vmap` as `fit` does, with `correct`; JAX then draws the
+    arrangements.
 
     Args:
-        x: (sample, feature), as an array, a frame, a DataArray, an AnnData or a sparse matrix. A feature that is
-            constant, or has a missing or infinite value, is reported as missing.
+        x: (sample, feature), as an array, a frame, a DataArray, an AnnData or a sparse matrix. The features may have
+            several axes. One that is constant, or has a missing or infinite value, is reported as missing.
         groups: a label for each sample. Without it and `predictor`, signs are flipped: for one sample or paired
             differences.
         predictor: a number for each sample, in place of `groups`.
         covariates: (sample, covariate), as an array, a frame or a dict. Text and categories become indicators, and
             constant or redundant columns are dropped.
         statistic: "welch" (the default for two groups), "t" (for none, a predictor or covariates), "f" (for more
-            groups), or a JAX function `(x, codes)` with one value for each feature, from that feature alone. `codes`
-            has each sample's place among the sorted labels, or without groups its sign, 1 or -1. t is the later label
-            minus the earlier.
+            groups), "moderated", or a JAX function `(x, codes)` with one value for each feature, from that feature
+            alone. `codes` has each sample's place among the sorted labels, or without groups its sign, 1 or -1. t is
+            the later label minus the earlier.
         resamples: the number of arrangements, the observed one included. If no more exist, all are used.
         seed: a whole number or a JAX key. It fixes the result, whatever the devices and `chunk`.
         sides: 2 takes the statistic's absolute value, and 1 counts only large values as significant.
         blocks: a label for each sample; permutations stay within each block.
         chunk: the most arrangements to work on at once, if memory is short.
         progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
+        subjects: as in `fit`. Whole subjects are permuted, or the signs of their own effects are flipped.
+        contrasts: as in `fit`. All form one family, and each gets its own arrangements.
+        trend: as in `fit`.
+        nan_policy: as in `fit`. With "omit", your own statistic gets the NaNs.
+        transform: as in `fit`.
 
     Returns:
         A `Resampled`, with each feature's `statistic` and `p`.
@@ -105,38 +182,25 @@ def resample(
         Freedman and Lane (1983), A nonstochastic interpretation of reported significance levels, Journal of Business &
         Economic Statistics 1:292.
     """
-    checks.one_of(sides, "sides", (1, 2))
     resamples = checks.whole_number(resamples, "resamples", 1)
     chunk = None if chunk is None else checks.whole_number(chunk, "chunk", 1)
-    for_table, for_tail = np.random.SeedSequence(seed_words(seed).tolist()).spawn(2)
-    x = containers.dense(x)
-    values = as_matrix(x)
-    design = design_of(x, values.shape, groups, blocks, predictor, covariates)
-    chosen = _chosen(statistic, design, predictor is not None or covariates is not None, int(sides), for_tail)
-    scheme = scheme_for(design)
-    runner = Runner(scheme, scheme.table(resamples, np.random.default_rng(for_table)), chunk, progress)
-    usable = usable_features(x, values, about_zero=design.is_one_sample)
-    if chosen.has_direction:
-        warn_of_declared_order(groups, design)
-    observed = chosen.observe(values, usable, runner)
-    statistics, p, adjusted = _max_t(observed, runner, values.shape[1])
-    missing, complete = int(np.isnan(p).sum()), scheme.count() <= resamples
-    return Resampled(
-        statistic=containers.per_family(x, statistics, values.shape, 0),
-        p=containers.per_family(x, p, values.shape, 0),
-        resamples=len(runner.table),
-        complete=complete,
-        name=chosen.name,
-        labels=design.labels,
-        assumes=scheme.assumes(design) + (observed.assumes if observed else ""),
-        n=p.size - missing,
-        missing=missing,
-        _adjusted=adjusted,
-        _least_count=observed.always_tied if observed else 1,
-        _observed=observed,
-        _runner=runner,
-        _function=statistic if callable(statistic) else None,
-        predictor=design.predictor.name if design.predictor else None,
-        covariates=chosen.readings,
-        direction=design.direction if chosen.has_direction else None,
+    arguments = Arguments(
+        groups, predictor, covariates, subjects, contrasts, statistic, trend, nan_policy, transform, sides, blocks
     )
+    if callable(statistic):
+        _check_own_statistic(arguments)
+    with context_for(traced := arguments.any_is_traced(x, seed)):
+        analysis = prepared(x, arguments, traced=traced)
+        fitted = [] if callable(statistic) else checked_fit(analysis, permutes=True)
+        scheme = SideBySide.of([scheme_for(comparison.design) for comparison in analysis.comparisons])
+        runner: Runner | TracedRunner
+        if traced:
+            runner, for_tail = TracedRunner.of(scheme, resamples, seed, chunk), None
+        else:
+            for_table, for_tail = np.random.SeedSequence(seed_words(seed).tolist()).spawn(2)
+            runner = Runner(scheme, table_for(scheme, resamples, np.random.default_rng(for_table)), chunk, progress)
+        observed, facts = _by_name(analysis, fitted, runner) if fitted else _by_function(analysis, runner, for_tail)
+        design, size = analysis.design, sum(comparison.values.shape[1] for comparison in analysis.comparisons)
+        facts |= {"labels": design.labels, "predictor": design.predictor and design.predictor.name}
+        facts |= {"complete": scheme.count() <= resamples} | _about_shared_groups(analysis)
+        return resampled(observed, runner, size, analysis.labelled, **facts)

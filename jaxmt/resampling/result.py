@@ -5,12 +5,12 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxmt._host import checks, containers, display
+from jaxmt._host.options import option
 from jaxmt._host.plain_data import packed, unpacked
 from jaxmt._host.released.states import resampled_as_today
 from jaxmt._host.runtime import warn
@@ -20,31 +20,46 @@ from jaxmt._jax.types import Values
 from jaxmt.core.rates import FDP, FWER, exact_gamma
 from jaxmt.correction import Result
 from jaxmt.envelopes.bound import Bound, Envelope, bound_from
-from jaxmt.linear.scores import LinearScores, WelchScores
+from jaxmt.linear.design import Design
+from jaxmt.linear.gap_scores import GapScores, WelchGapScores, WithGaps
+from jaxmt.linear.least_squares import LinearModel
+from jaxmt.linear.result import Fit, by_contrast, tested_features
+from jaxmt.linear.scores import LinearScores, ModeratedScores, Reference, WelchScores
+from jaxmt.linear.statistics import Residuals, Scoring, Shrinkage
+from jaxmt.linear.strata import Strata
+from jaxmt.linear.variables import Variable
 from jaxmt.resampling import kernel
+from jaxmt.resampling.arrangements import Stream
 from jaxmt.resampling.calibration import calibrate
+from jaxmt.resampling.held_scores import HeldRunner, HeldScores
+from jaxmt.resampling.intervals import Source, critical_values
+from jaxmt.resampling.joined_scores import JoinedScores
 from jaxmt.resampling.named_statistic import ClassicalTail
 from jaxmt.resampling.observed import KnownTail, Observed
 from jaxmt.resampling.runner import Runner
-from jaxmt.resampling.schemes import Permutations, SignFlips
+from jaxmt.resampling.schemes import Permutations, SideBySide, SignFlips
 from jaxmt.resampling.users_scores import EmpiricalTail, Function, UsersScores, traced_again
 
 if TYPE_CHECKING:
     import pandas
 
-_FDP_ASSUMES = "that the features with no effect are independent of those with one"
+FDP_ASSUMES = "that the features with no effect are independent of those with one"
 _WITNESSES = 4
 _PARTS = (
-    Runner,
-    Permutations,
-    SignFlips,
-    Observed,
-    LinearScores,
-    WelchScores,
-    UsersScores,
-    ClassicalTail,
-    EmpiricalTail,
-    KnownTail,
+    *(
+        Runner,
+        Stream,
+        HeldRunner,
+        Permutations,
+        SignFlips,
+        SideBySide,
+        Observed,
+        ClassicalTail,
+        EmpiricalTail,
+        KnownTail,
+    ),
+    *(LinearScores, WelchScores, ModeratedScores, GapScores, WelchGapScores, JoinedScores, UsersScores, HeldScores),
+    *(WithGaps, Scoring, Reference, Source, Design, Variable, LinearModel, Strata, Residuals, Shrinkage),
 )
 
 
@@ -65,6 +80,7 @@ class Resampled:
         direction: what a one-sided t test looked for; otherwise None.
         predictor: the predictor's name, if there is one.
         covariates: how each covariate was read.
+        fit: the effects and classical tests; None for your own statistic or draws.
     """
 
     statistic: Values
@@ -79,12 +95,17 @@ class Resampled:
     _adjusted: np.ndarray  # by step-down maxT
     _least_count: int  # of the arrangements that tie with the observed one, whatever the data
     _observed: Observed | None  # None if no feature could be tested
-    _runner: Runner
+    _runner: Any
     _function: Function | None  # the user's own, to trace again after pickling
     direction: str | None = None
     predictor: str | None = None
     covariates: tuple[str, ...] = ()
     _witnesses: np.ndarray | None = None  # once pickled, that function's values under the first arrangements
+    fit: Fit | None = None
+    _sources: list[Source] | None = None
+    _tested: str | None = None  # in words
+    _fdp_caveat: str = ""  # what the FDP threshold's statement adds
+    _fdp_doubt: str | None = None  # and a warning
 
     @property
     def _ranking(self) -> np.ndarray:
@@ -97,20 +118,37 @@ class Resampled:
         while count / self.resamples > alpha:
             count -= 1
         if count < self._least_count:
-            remedy = "more samples are needed" if self.complete or self._least_count > 1 else "ask for more resamples"
+            remedy = "ask for more resamples" if self._runner.noun != HeldRunner.noun else "give more draws"
+            if self.complete or self._least_count > 1:
+                remedy = "more samples are needed, or normal errors: correct the p-values of jaxmt.fit with "
+                remedy += option("statistic", "moderated")
             warn(
                 f"with only {counted(self.resamples, 'arrangement')}, no p-value can be below "
                 f"{self._least_count / self.resamples:.3g}, so nothing can be rejected at alpha = {alpha:g}; {remedy}"
             )
         return count
 
-    def _adjusted_for_fdp(self, gamma: Fraction) -> np.ndarray:
+    def _adjusted_for_fdp(self, gamma: Fraction) -> Any:
         adjusted = np.full(self._adjusted.size, np.nan)
         if (observed := self._observed) is not None:
             least = kernel.least_erring_scores(observed.limits, gamma)
-            pivots = self._runner.pivots(observed.scorer, partial(kernel.fdp_pivots, least_erring=least), least.size)
-            adjusted[observed.features] = kernel.share_reaching(pivots, observed.limits)
+            reached = self._runner.fdp_reach(observed.scorer, least, observed.limits)
+            adjusted[observed.features] = kernel.share_reaching(reached, observed.limits)
         return np.where(np.isnan(self._adjusted), np.nan, adjusted)
+
+    def _claim(self, gamma: float | None) -> tuple[Any, dict[str, Any]]:
+        """The adjusted p-values in the shape of `p`, and the fields of a `Result` that say what they mean."""
+        facts: dict[str, Any] = {"p": self.p, "scale": "p", "direction": self.direction, "statistic": self.statistic}
+        if gamma is None:
+            adjusted, facts = self._adjusted.copy(), facts | {"method": "maxT", "rate": FWER(), "assumes": self.assumes}
+        else:
+            of = "draws'" if isinstance(self._runner, HeldRunner) else "permutation"
+            assumes = f"{self.assumes}, and {FDP_ASSUMES}{self._fdp_caveat}"
+            facts |= {"method": f"the {of} FDP threshold", "rate": FDP(gamma), "assumes": assumes}
+            adjusted = self._adjusted_for_fdp(exact_gamma(gamma))
+            if self._fdp_doubt:
+                warn(self._fdp_doubt)
+        return adjusted.reshape(np.shape(self.p)), facts
 
     def correct(self, alpha: float = 0.05, gamma: float | None = None) -> Result:
         """Control the familywise error rate by step-down maxT, or with `gamma` the FDP by Hemerik's threshold.
@@ -139,12 +177,7 @@ class Resampled:
         """
         alpha = checks.level(alpha)
         self._tolerated_count(alpha)
-        rate = FWER() if gamma is None else FDP(gamma)
-        if gamma is None:
-            method, adjusted, assumes = "maxT", self._adjusted.copy(), self.assumes
-        else:
-            method, adjusted = "the permutation FDP threshold", self._adjusted_for_fdp(exact_gamma(gamma))
-            assumes = f"{self.assumes}, and {_FDP_ASSUMES}"
+        adjusted, facts = self._claim(gamma)
         reject = adjusted <= alpha
         summary: dict[str, Any] = {
             "count": int(reject.sum()),
@@ -153,18 +186,7 @@ class Resampled:
             "missing": self.missing,
             "alpha": alpha,
         }
-        return Result(
-            reject=containers.like(self.p, reject),
-            adjusted=containers.like(self.p, adjusted),
-            **summary,
-            p=self.p,
-            method=method,
-            rate=rate,
-            assumes=assumes,
-            scale="p",
-            direction=self.direction,
-            statistic=self.statistic,
-        )
+        return Result(containers.like(self.p, reject), containers.like(self.p, adjusted), **summary, **facts)
 
     def posthoc(self, alpha: float = 0.05) -> Bound:
         """Bound every set of features at once, by an envelope that the arrangements calibrate.
@@ -190,7 +212,13 @@ class Resampled:
             envelope = Envelope(np.minimum(counts, self.n), most_nulls)
             tie_numbers = np.cumsum(np.append(False, observed.limits[:0:-1] > observed.scores[-2::-1]))
         present = ~np.isnan(self._adjusted[self._ranking])
-        facts = {"method": "permutations", "alpha": alpha, "assumes": self.assumes, "scale": "p", "n": self.n}
+        facts = {
+            "method": "draws" if isinstance(self._runner, HeldRunner) else "permutations",
+            "alpha": alpha,
+            "assumes": self.assumes,
+            "scale": "p",
+            "n": self.n,
+        }
         return bound_from(
             self.p,
             self._ranking[present],
@@ -201,31 +229,76 @@ class Resampled:
             **facts,
         )
 
-    def __repr__(self) -> str:
-        missing = f" ({self.missing:,} more missing or constant)" if self.missing else ""
+    def intervals(self, alpha: float = 0.05) -> tuple[Values, Values]:
+        """Give intervals that cover all effects at once, with a probability of about 1 − α.
+
+        They come from rearranging the residuals of the full model, so they are approximate, and near the edge may
+        disagree with `correct`. With `sides=1` there is no upper end.
+
+        Args:
+            alpha: the level, strictly between 0 and 1.
+
+        Returns:
+            The lower and the upper ends, in the shape and with the labels of `p`.
+
+        Raises:
+            ValueError: if there is no one effect, as for F of several groups or for your own statistic.
+
+        Warns:
+            UserWarning: with a group of under 5 or fewer than 8 signs, where they are Bonferroni's classical ones.
+        """
+        alpha, fit = checks.level(alpha), self.fit
+        if fit is None or self._sources is None:
+            raise ValueError(
+                "intervals need the effects of a named statistic, which your own statistic or draws lack, and so does "
+                "a result that was stored without them"
+            )
+        if self._sources[0].design.group_count > 2:
+            raise ValueError(f"several groups have no one effect to cover; give {option('contrasts')}")
+        effect, se, df = (np.asarray(values) for values in (fit.effect, fit.se, fit.df))
+        signed, margin = self.direction is not None, se
+        if self._observed is not None:
+            margin = critical_values(self._sources, self._runner, df.ravel(), alpha, signed).reshape(se.shape) * se
+        return containers.like(self.p, effect - margin), containers.like(
+            self.p, effect + (np.inf if signed else margin)
+        )
+
+    def _in_words(self) -> str:
+        """A stored result may lack `_tested`."""
+        if self._tested is not None:
+            return self._tested
         versus = f", {self.labels[1]!r} against {self.labels[0]!r}" if self.labels and len(self.labels) == 2 else ""
         versus = versus if self.predictor is None else f", on {self.predictor}"
         versus = versus if self.direction is None else f", for {self.direction}"
-        versus += f", given {', '.join(self.covariates)}" if self.covariates else ""
-        arrangements = f"{'all ' if self.complete else ''}{self.resamples:,} {self._runner.scheme.noun}"
-        return (
-            f"{self.name} for {counted(self.n, 'feature')}{missing}{versus}, under {arrangements}, "
-            f"assuming {self.assumes}."
-        )
+        return versus + (f", given {', '.join(self.covariates)}" if self.covariates else "")
 
-    def to_frame(self) -> pandas.DataFrame:
+    def __repr__(self) -> str:
+        features = tested_features(int(np.sum(self.n)), int(np.sum(self.missing)), getattr(self.fit, "contrasts", None))
+        arrangements = f"{'all ' if self.complete else ''}{self.resamples:,} {self._runner.noun}"
+        return f"{self.name} for {features}{self._in_words()}, under {arrangements}, assuming {self.assumes}."
+
+    def to_frame(self, alpha: float | None = None) -> pandas.DataFrame:
         """Convert to pandas, with a row for each feature in the input's order.
 
+        Args:
+            alpha: if given, the `intervals` at this level are added, as `lower` and `upper`.
+
         Returns:
-            A DataFrame under the features' labels, with `statistic`, `p`, and `adjusted` by maxT.
+            A DataFrame under the features' labels, with `statistic`, `p`, `adjusted` by maxT, and for a named statistic
+            `effect`, `se` and `samples`.
 
         Raises:
             ImportError: if pandas is not installed.
         """
-        return containers.as_frame(self.p, {"statistic": self.statistic, "p": self.p, "adjusted": self._adjusted})
+        columns = {"statistic": self.statistic, "p": self.p, "adjusted": self._adjusted}
+        if self.fit is not None:
+            columns |= {"effect": self.fit.effect, "se": self.fit.se, "samples": self.fit.samples}
+        if alpha is not None:
+            columns["lower"], columns["upper"] = self.intervals(alpha)
+        return by_contrast(containers.as_frame(self.p, columns), getattr(self.fit, "contrasts", None))
 
     def _repr_html_(self) -> str:
-        columns = [np.asarray(values) for values in (self.statistic, self.p, self._adjusted)]
+        columns = [np.ravel(np.asarray(values)) for values in (self.statistic, self.p, self._adjusted)]
         top = self._ranking[: display.ROWS_SHOWN]
         rows = [(containers.entry_name(self.p, at), *(column[at] for column in columns)) for at in top]
         return display.page(repr(self), ("feature", self.name, "p", "adjusted by maxT"), rows, columns[0].size)
@@ -244,7 +317,7 @@ class Resampled:
         if self._function is not None and self._observed is not None:
             scorer: Any = self._observed.scorer
             if scorer.function is not None:
-                state["_witnesses"] = scorer.tried(self._runner, self._runner.table[:_WITNESSES])
+                state["_witnesses"] = scorer.tried(self._runner, self._runner.first(_WITNESSES))
             state["_observed"] = self._observed._replace(scorer=replace(scorer, function=None))
         return packed(state, _PARTS)
 

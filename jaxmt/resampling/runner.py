@@ -1,6 +1,7 @@
 """Runs the kernel over a table of arrangements, block by block."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,25 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmt._host.runtime import progress_bar
+from jaxmt._jax.cpu.screening import brackets
 from jaxmt._jax.devices import Devices
 from jaxmt.resampling import kernel, substitutes
-from jaxmt.resampling.blocks import Blocks, Launch, Resampling, padded_features
+from jaxmt.resampling.arrangements import Table, reader_of
+from jaxmt.resampling.blocks import Block, Blocks, Launch, Resampling
 from jaxmt.resampling.schemes import Scheme
 from jaxmt.resampling.scores import Scorer
 
+Pivot = Callable[[np.ndarray], np.ndarray]  # from each arrangement's largest scores
 
-def _exceedances(shared: tuple[Resampling, jax.Array], numbers: jax.Array) -> jax.Array:
+
+def _exceedances(shared: tuple[Resampling, jax.Array], block: Block) -> jax.Array:
     given, limits = shared
-    scores = given.scores_under(numbers)(given.scorer.by_feature)
-    return kernel.exceedances(scores, limits, numbers < given.arrangements)[None]
+    return kernel.exceedances(given.scores_under(block)(given.scorer.by_feature), limits, block.counted)[None]
 
 
-def _top_scores(shared: tuple[Resampling, np.int32], numbers: jax.Array, *, count: int | None) -> jax.Array:
-    """Among the first so many features. Without a `count`, all scores come back, for the host to select from."""
+def _top_scores(shared: tuple[Resampling, np.int32], block: Block, *, count: int) -> jax.Array:
+    """Among the first so many features."""
     given, kept = shared
-    scores = given.scores_under(numbers)(given.scorer.by_feature)
-    scores = jnp.where(jnp.arange(len(scores))[:, None] < kept, scores, -jnp.inf)
-    return scores.T if count is None else kernel.largest(scores, count)
+    scores = given.scores_under(block)(given.scorer.by_feature)
+    return kernel.largest(jnp.where(jnp.arange(len(scores))[:, None] < kept, scores, -jnp.inf), count)
 
 
 def devices_for(scorer: Scorer) -> Devices:
@@ -35,68 +38,101 @@ def devices_for(scorer: Scorer) -> Devices:
 
 class Runner(NamedTuple):
     scheme: Scheme
-    table: np.ndarray  # (arrangement, sample), from the observed one
+    table: Table
     chunk: int | None = None
     progress: bool | None = None
 
-    def blocks(self, devices: Devices, scorer: Scorer, **options: Any) -> Blocks:
-        return Blocks.of(devices, scorer, self.scheme, self.table, chunk=self.chunk, **options)
+    @property
+    def noun(self) -> str:
+        return self.scheme.noun
+
+    @property
+    def resamples(self) -> int:
+        return len(self.table)
+
+    def first(self, count: int) -> np.ndarray:
+        """So many arrangements, if there are."""
+        return reader_of(self.table, self.scheme)(np.arange(min(count, self.resamples)))
+
+    def blocks(self, devices: Devices, scorer: Scorer, numbers: Any, *, in_tiles: bool = False) -> Blocks:
+        """For a range of the arrangements, or for any rising numbers."""
+        read = reader_of(self.table, self.scheme)
+        chosen = (read, numbers) if isinstance(numbers, range) else (lambda at: read(numbers[at]), range(len(numbers)))
+        return Blocks.of(devices, scorer, self.scheme, *chosen, in_tiles=in_tiles, chunk=self.chunk)
 
     def _results(self, blocks: Blocks, launch: Launch, label: str, *, summed: bool = False) -> Iterator[Any]:
         schedule = blocks.schedule
         with progress_bar(schedule.stop - schedule.start, label, " resamples", self.progress) as advance:
-            for result in schedule.map(launch, summed=summed):
+            for result in blocks.map(launch, summed=summed):
                 advance(schedule.numbers.size)
                 yield result
 
+    def may_screen(self, scorer: Scorer) -> bool:
+        features = len(jax.tree.leaves(scorer.by_feature)[0])
+        return substitutes.is_worth_screening(devices_for(scorer), scorer, features, self.resamples)
+
     def compile_exceedances(self, devices: Devices, scorer: Scorer, limits: np.ndarray) -> tuple[Blocks, Launch]:
-        blocks = self.blocks(devices, scorer, start=1, in_tiles=devices.cpu)
+        blocks = self.blocks(devices, scorer, range(1, self.resamples), in_tiles=devices.cpu)
 
         def unscreened() -> Launch:
             function = substitutes.tiled_exceedances if devices.cpu else _exceedances
-            return blocks.compile(function, padded_features(limits))
+            return blocks.compile(function, blocks.padded(limits))
 
-        if substitutes.is_worth_screening(devices, scorer, limits.size, len(self.table)):
+        if devices.cpu and self.may_screen(scorer):
             return blocks, substitutes.screened_exceedances(blocks, scorer, limits, unscreened)
         return blocks, unscreened()
 
     def exceedances(self, scorer: Scorer, limits: np.ndarray) -> np.ndarray:
         """`kernel.exceedances` over all arrangements. The observed one counts without being asked."""
         counts = np.ones((2, limits.size), np.int64)
-        for part in self._results(
-            *self.compile_exceedances(devices_for(scorer), scorer, limits), "resample", summed=True
-        ):
+        blocks, launch = self.compile_exceedances(devices_for(scorer), scorer, limits)
+        for part in self._results(blocks, launch, "resample", summed=True):
             counts += part[:, : limits.size]
         return counts
 
-    def compile_top_scores(
-        self, devices: Devices, scorer: Scorer, count: int, rows: np.ndarray | None = None, kept: int | None = None
-    ) -> tuple[Blocks, Launch]:
-        blocks = self.blocks(devices, scorer, rows=rows)
+    def compile_top_scores(self, blocks: Blocks, count: int, kept: int | None = None) -> Launch:
         features = blocks.given.features if kept is None else np.int32(kept)
-        if not devices.cpu:
-            return blocks, blocks.compile(_top_scores, features, count=count)
-        all_scores = blocks.compile(_top_scores, features, count=None)  # NumPy selects many times as fast as XLA
-        return blocks, lambda numbers: kernel.largest(np.asarray(all_scores(numbers)).T, count)
+        if not blocks.schedule.devices.cpu:
+            return blocks.compile(_top_scores, features, count=count)
+        all_scores, width = blocks.compile(substitutes.scores_by_arrangement, features), max(int(features), count)
+        return lambda block: kernel.largest(np.asarray(all_scores(block))[:, :width].T, count)
 
     def pivots(
         self,
         scorer: Scorer,
-        pivot: Callable[[np.ndarray], np.ndarray],
+        pivot: Pivot,
         count: int,
         *,
-        rows: np.ndarray | None = None,
+        numbers: np.ndarray | None = None,
         kept: int | None = None,
+        screening: bool = False,
     ) -> np.ndarray:
-        """A function of each arrangement's `count` largest scores; for some `rows`, or the first `kept` features."""
-        blocks, top_scores = self.compile_top_scores(devices_for(scorer), scorer, count, rows, kept)
+        """Of each arrangement's `count` largest scores among the first `kept` features; in float32 if `screening`."""
+        blocks = self.blocks(devices_for(scorer), scorer, range(self.resamples) if numbers is None else numbers)
+        top_scores = self.compile_top_scores(substitutes.in_float32(blocks) if screening else blocks, count, kept)
+        return np.concatenate(
+            list(self._results(blocks, lambda block: pivot(np.asarray(top_scores(block))), "calibrate"))
+        )
 
-        def of_block(numbers: np.ndarray) -> np.ndarray:
-            return pivot(np.asarray(top_scores(numbers), np.float64))
+    def fdp_reach(self, scorer: Any, least_erring: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """`kernel.limits_reached` by each arrangement's pivot."""
 
-        return np.concatenate(list(self._results(blocks, of_block, "calibrate")))
+        def reach(top: np.ndarray) -> np.ndarray:
+            return np.searchsorted(ordered, kernel.fdp_pivots(top, least_erring), "right")
+
+        ordered = np.sort(limits)
+        if not self.may_screen(scorer):
+            return self.pivots(scorer, reach, least_erring.size)
+        least, edges = (brackets(each, *scorer.float32_error()) for each in (least_erring, ordered))
+        roughly = partial(substitutes.screened_fdp_reach, least=least, limits=edges)
+        reached = self.pivots(scorer, roughly, least_erring.size, screening=True)
+        if (close := np.flatnonzero(reached < 0)).size:
+            reached[close] = self.pivots(scorer, reach, least_erring.size, numbers=close)
+        return reached
 
     def each(self, function: Callable[..., jax.Array], scorer: Scorer, rows: np.ndarray) -> np.ndarray:
         """The whole result of a kernel for a few arrangements, with a row for each."""
-        blocks = self.blocks(devices_for(scorer), scorer, rows=rows)
-        return np.concatenate(list(blocks.schedule.map(blocks.compile(function))))
+        blocks = Blocks.of(
+            devices_for(scorer), scorer, self.scheme, rows.__getitem__, range(len(rows)), chunk=self.chunk
+        )
+        return np.concatenate(list(blocks.map(blocks.compile(function))))

@@ -7,28 +7,41 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmt._host.labels import first_members, members
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.pytree import pytree
+from jaxmt._jax.threefry import Key, threefry
 from jaxmt._jax.types import ArrayT
 from jaxmt.linear.design import Design
 
-MAX_CODES = 2**30  # arrangements × samples, at a byte each
+_COUNTLESS = 2**32
+_RANKED_BY_PAIRS = 128  # up to so many samples, that is quicker than a sort
 _SHUFFLED_AT_ONCE = 2**15
 _JOINTLY = "jointly over the features with no effect"
 
 
 class Scheme(ABC):
-    noun: ClassVar[str]  # for its arrangements
-    observed: np.ndarray  # the arrangement that moves nothing
+    noun: str  # for its arrangements
+    observed: Any  # the arrangement that moves nothing
 
     @abstractmethod
     def assumes(self, design: Design) -> str:
         """In words."""
+
+    def assumes_of_subjects(self, design: Design, what: str) -> str:
+        """The same, where each row is a subject's `what`."""
+        if design.is_one_sample:
+            return f"that the subjects are independent, and their {what} symmetric about 0 {_JOINTLY}"
+        rows = f"the linear model's errors for their {what}" if design.covariates else f"their {what}"
+        caveat = " (with covariates the test is approximate)" if design.covariates else ""
+        within = " within blocks" if design.blocks.any() else ""
+        return f"that the subjects are independent, and {rows} exchangeable{within}, {_JOINTLY}{caveat}"
 
     @abstractmethod
     def move(self, columns: ArrayT, arrangements: ArrayT) -> ArrayT:
@@ -39,6 +52,10 @@ class Scheme(ABC):
         """Each row, which has an entry for each sample, under a random arrangement of its own."""
 
     @abstractmethod
+    def drawn_in_jax(self, key: Key, numbers: jax.Array, first_sample: int) -> jax.Array:
+        """As (sample, arrangement). Its samples are counted from `first_sample`."""
+
+    @abstractmethod
     def log_count(self) -> float:
         """The logarithm of the number of distinct arrangements."""
 
@@ -46,14 +63,20 @@ class Scheme(ABC):
     def choices(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each set of samples that is arranged apart from the others, and all its arrangements."""
 
+    def _random_words(self, key: Key, numbers: jax.Array, first_sample: int) -> jax.Array:
+        """The streams lie far from those that `jax.random` uses, so that one key may serve the data too."""
+        samples = first_sample + jnp.arange(self.observed.size, dtype=jnp.uint32)
+        return threefry(key, ~samples[:, None], numbers[None])[0]
+
     def count(self) -> int:
-        """Up to about twice what a table can hold. Working out a larger count exactly would take seconds."""
-        return round(math.exp(min(self.log_count(), math.log(2 * MAX_CODES))))
+        """Up to more than can be asked for. Working out a larger count exactly would take seconds."""
+        return round(math.exp(min(self.log_count(), math.log(_COUNTLESS))))
 
     def drawn(self, count: int, generator: np.random.Generator) -> np.ndarray:
         return self.shuffled(np.broadcast_to(self.observed, (count, self.observed.size)), generator)
 
     def enumerated(self) -> np.ndarray:
+        """As (arrangement, sample), from the observed one."""
         rest = np.arange(self.count())
         table = np.empty((rest.size, self.observed.size), self.observed.dtype)
         for samples, arrangements in self.choices():
@@ -63,18 +86,9 @@ class Scheme(ABC):
         table[[0, own]] = table[[own, 0]]
         return table
 
-    def table(self, resamples: int, generator: np.random.Generator) -> np.ndarray:
-        """As (arrangement, sample), from the observed one: all that exist, if there are no more than `resamples`."""
-        count, samples = self.count(), self.observed.size
-        if min(count, resamples) * samples > MAX_CODES:
-            raise ValueError(
-                f"with {samples:,} samples the limit is {MAX_CODES // samples:,} resamples, got {resamples:,}"
-            )
-        if count <= resamples:
-            return self.enumerated()
-        table = self.drawn(resamples, generator)
-        table[0] = self.observed
-        return table
+    def apart(self) -> list[tuple[Any, "Scheme"]]:
+        """The sets of samples for which `drawn` uses the generator, one after the other, each with its own scheme."""
+        return [(slice(None), self)]
 
 
 @pytree("observed")
@@ -93,6 +107,9 @@ class SignFlips(Scheme):
 
     def shuffled(self, rows: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         return rows * (1 - 2 * generator.integers(0, 2, rows.shape, np.int8))
+
+    def drawn_in_jax(self, key: Key, numbers: jax.Array, first_sample: int) -> jax.Array:
+        return 1 - 2 * (self._random_words(key, numbers, first_sample) >> 31).astype(jnp.int32)
 
     def log_count(self) -> float:
         return self.observed.size * math.log(2)
@@ -118,8 +135,8 @@ def _all_orders(codes: np.ndarray) -> np.ndarray:
 
 def permuted_within(rows: np.ndarray, blocks: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     out = np.empty(rows.shape, rows.dtype)
-    for samples in members(blocks):
-        height = max(_SHUFFLED_AT_ONCE // samples.size, 1)
+    for samples in members(blocks) if blocks.any() else [slice(None)]:
+        height = max(_SHUFFLED_AT_ONCE // blocks[samples].size, 1)
         for start in range(0, len(rows), height):
             part = rows[start : start + height, samples]
             # NumPy makes the same swaps in any dtype, but twice as fast in words.
@@ -156,6 +173,24 @@ class Permutations(Scheme):
     def shuffled(self, rows: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         return permuted_within(rows, self.blocks, generator)
 
+    def apart(self) -> list[tuple[Any, Scheme]]:
+        if not self.blocks.any():
+            return super().apart()
+        return [(own, Permutations(self.observed[own], 0 * own, self.examples)) for own in members(self.blocks)]
+
+    def drawn_in_jax(self, key: Key, numbers: jax.Array, first_sample: int) -> jax.Array:
+        """The samples are ranked by their block, and within it at random."""
+        observed, blocks = jnp.asarray(self.observed, jnp.int32), jnp.asarray(self.blocks, jnp.int32)
+        samples = observed.size
+        noise, places = self._random_words(key, numbers, first_sample), jnp.arange(samples, dtype=jnp.uint32)
+        if samples <= _RANKED_BY_PAIRS:
+            noise = noise // _RANKED_BY_PAIRS * _RANKED_BY_PAIRS + places[:, None]  # so that none tie
+            is_before = (blocks[:, None] < blocks[None])[..., None]
+            is_before |= (blocks[:, None] == blocks[None])[..., None] & (noise[:, None] < noise[None])
+            return observed[jnp.argsort(blocks)][is_before.sum(axis=0, dtype=jnp.int32)]
+        order = jnp.lexsort([noise, jnp.broadcast_to(blocks[:, None], noise.shape)], axis=0)
+        return observed[order[jnp.argsort(jnp.argsort(blocks))]]
+
     def log_count(self) -> float:
         alike = np.unique(self.blocks.astype(np.int64) * len(self.examples) + self.observed, return_counts=True)[1]
         return sum(map(math.lgamma, np.bincount(self.blocks) + 1)) - sum(map(math.lgamma, alike[alike > 1] + 1))
@@ -164,10 +199,52 @@ class Permutations(Scheme):
         return ((samples, _all_orders(self.observed[samples])) for samples in members(self.blocks))
 
 
+@pytree("observed", "parts")
+@dataclass(frozen=True, eq=False)
+class SideBySide(Scheme):
+    """Each contrast's samples are arranged independently of the others'. Columns come as a tuple, with each one's."""
+
+    observed: np.ndarray
+    parts: tuple[Scheme, ...]
+    noun = "arrangements"
+
+    @staticmethod
+    def of(parts: list[Scheme]) -> Scheme:
+        return (
+            parts[0] if len(parts) == 1 else SideBySide(np.concatenate([each.observed for each in parts]), tuple(parts))
+        )
+
+    def with_samples(self) -> Iterator[tuple[np.ndarray, Scheme]]:
+        sizes = [part.observed.size for part in self.parts]
+        return zip(np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]), self.parts, strict=True)
+
+    def assumes(self, design: Design) -> str:
+        return self.parts[0].assumes(design)
+
+    def move(self, columns: Any, arrangements: ArrayT) -> Any:
+        own = zip(columns, self.with_samples(), strict=True)
+        return tuple(part.move(each, arrangements[..., at[0] : at[-1] + 1, :]) for each, (at, part) in own)
+
+    def shuffled(self, rows: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        return np.hstack([part.shuffled(rows[:, samples], generator) for samples, part in self.with_samples()])
+
+    def apart(self) -> list[tuple[Any, Scheme]]:
+        return [(samples[some], own) for samples, part in self.with_samples() for some, own in part.apart()]
+
+    def drawn_in_jax(self, key: Key, numbers: jax.Array, first_sample: int) -> jax.Array:
+        return jnp.concatenate([part.drawn_in_jax(key, numbers, int(at[0])) for at, part in self.with_samples()])
+
+    def log_count(self) -> float:
+        return sum(part.log_count() for part in self.parts)
+
+    def choices(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return ((samples[some], each) for samples, part in self.with_samples() for some, each in part.choices())
+
+
 def scheme_for(design: Design) -> Scheme:
     if design.is_one_sample:
         return SignFlips(np.ones(design.samples, np.int8))
     kinds = design.groups
-    if design.predictor is not None or design.covariates:
+    if design.predictor is not None or design.covariates or design.is_traced:
         kinds = np.arange(design.samples, dtype=np.min_scalar_type(-design.samples))
     return Permutations(kinds, design.blocks, first_members(kinds))

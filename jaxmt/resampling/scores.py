@@ -15,7 +15,7 @@ class Scorer(Protocol):
 
     @property
     def columns(self) -> Any:
-        """(sample, column): what an arrangement moves."""
+        """(sample, column): what an arrangement moves. For several contrasts, a tuple of those."""
 
     @property
     def dtype(self) -> np.dtype:

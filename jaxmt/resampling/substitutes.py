@@ -1,4 +1,4 @@
-"""What a CPU runs in place of `kernel.exceedances`, with the same counts: tiles, and screening in float32."""
+"""What a CPU runs in place of the plain kernel, with the same results: tiles, and screening in float32."""
 
 import threading
 from collections import Counter
@@ -7,22 +7,24 @@ from functools import cache
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxmt._jax.arrays import matmul
 from jaxmt._jax.cpu import screening, tiles
 from jaxmt._jax.devices import Devices
+from jaxmt._jax.pytree import replace_unchecked
 from jaxmt._jax.types import PyTree
-from jaxmt.resampling.blocks import Blocks, Launch, Resampling, padded_features
+from jaxmt.resampling import kernel
+from jaxmt.resampling.blocks import Block, Blocks, Launch, Resampling
 from jaxmt.resampling.scores import Scorer
 
 WORTH_SCREENING = 2**28  # multiplications; below this, one compiled kernel for all small jobs is worth more
 
 
-def tiled_exceedances(shared: tuple[Resampling, jax.Array], numbers: jax.Array) -> jax.Array:
+def tiled_exceedances(shared: tuple[Resampling, jax.Array], block: Block) -> jax.Array:
     given, limits = shared
-    return tiles.exceedances(
-        given.scores_under(numbers), given.scorer.by_feature, limits, numbers < given.arrangements
-    )[None]
+    return tiles.exceedances(given.scores_under(block), given.scorer.by_feature, limits, block.counted)[None]
 
 
 def is_worth_screening(devices: Devices, scorer: Scorer, features: int, arrangements: int) -> bool:
@@ -30,36 +32,60 @@ def is_worth_screening(devices: Devices, scorer: Scorer, features: int, arrangem
     return devices.cpu and devices.mesh.size == 1 and is_large
 
 
-def _first_look(shared: tuple[Resampling, screening.Brackets], numbers: jax.Array) -> screening.Screened:
+def in_float32(blocks: Blocks) -> Blocks:
+    scorer = jax.tree.map(
+        lambda array: array.astype(np.float32), replace_unchecked(blocks.given.scorer, is_screening=True)
+    )
+    return blocks._replace(given=blocks.given._replace(scorer=scorer))
+
+
+def _transposed_product(a: jax.Array, b: jax.Array) -> jax.Array:
+    return matmul(b.mT, a.mT).mT
+
+
+def scores_by_arrangement(shared: tuple[Resampling, np.int32], block: Block) -> jax.Array:
+    """Of the first so many features, for NumPy, which selects many times as fast as XLA. Nothing is transposed."""
+    given, kept = shared
+    scorer: Any = given.scorer
+    options = [_transposed_product] if scorer.multiplications else []
+    scores = scorer.under(given.arranged(block), *options)(scorer.by_feature).T
+    return jnp.where(jnp.arange(scores.shape[1])[None] < kept, scores, -jnp.inf)
+
+
+def screened_fdp_reach(top: np.ndarray, least: screening.Brackets, limits: screening.Brackets) -> np.ndarray:
+    """`kernel.limits_reached` by the pivots of float32 scores; −1 where float64 might give another count."""
+    surely = np.searchsorted(limits.high, kernel.fdp_pivots(top, least.high), "right")
+    maybe = np.searchsorted(limits.low, kernel.fdp_pivots(top, least.low), "right")
+    return np.where((surely == maybe) & (top[:, 0] < np.inf), surely, -1)
+
+
+def _first_look(shared: tuple[Resampling, screening.Brackets], block: Block) -> screening.Screened:
     given, edges = shared
     by_feature, edges = tiles.in_tiles((given.scorer.by_feature, edges))
-    return screening.screen(
-        given.scores_under(numbers), by_feature, edges, numbers < given.arrangements, given.features
-    )
+    return screening.screen(given.scores_under(block), by_feature, edges, block.counted, given.features)
 
 
 def screened_exceedances(blocks: Blocks, scorer: Any, limits: np.ndarray, unscreened: Callable[[], Launch]) -> Launch:
     """The `unscreened` kernel is compiled only if it must take over, as where the data have many ties."""
     given, edges = blocks.given, screening.brackets(limits, *scorer.float32_error())
-    in_float32 = given._replace(scorer=jax.tree.map(lambda array: array.astype(np.float32), given.scorer))
-    first_look = blocks._replace(given=in_float32).compile(_first_look, padded_features(edges))
+    first_look = in_float32(blocks).compile(_first_look, blocks.padded(edges))
     unscreened, lock = cache(unscreened), threading.Lock()
     outcomes: Counter[str] = Counter()
 
-    def launch(numbers: np.ndarray) -> PyTree:
+    def launch(block: Block) -> PyTree:
         if outcomes["too close"] <= outcomes["settled"]:
-            rows = given.table[numbers[numbers < given.arrangements]]
+            rows = block.arrangements[block.counted]
 
             def rescore(features: np.ndarray, lanes: np.ndarray) -> np.ndarray:
                 arranged = given.scheme.move(scorer.columns, np.swapaxes(rows[lanes], -1, -2))
                 return scorer.under(arranged)(scorer.by_feature[features])
 
-            counts = screening.second_look(first_look(numbers), len(rows), limits, edges, rescore)
+            counts = screening.second_look(first_look(block), len(rows), limits, edges, rescore)
             outcomes["too close" if counts is None else "settled"] += 1
             if counts is not None:
                 return counts[None]
         with lock:
             exact = unscreened()
-        return exact(numbers)
+        return exact(block)
 
     return launch

@@ -1,29 +1,33 @@
 """A user's own function as a scorer, in the user's own precision."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
-from jaxmt._jax.arrays import ceil_div, namespace
+from jaxmt._jax.arrays import ceil_div, namespace, power_of_two_below
 from jaxmt._jax.context import own_jax_context
 from jaxmt._jax.types import ArrayT
 from jaxmt._jax.user_functions import TracedFunction, UserFunctionError, checked_result, trace
-from jaxmt.resampling.blocks import Resampling
+from jaxmt.resampling.blocks import Block, Resampling
+from jaxmt.resampling.observed import pooled_tail
 from jaxmt.resampling.runner import Runner
 
 Function = Callable[[jax.Array, jax.Array], jax.Array]
 _NULL_VALUES = 2**16
+_FLOATS_AT_ONCE = {True: 2**23, False: 2**26}  # on a CPU, and on an accelerator
 
 
-def traced_statistic(function: Function, x: np.ndarray) -> TracedFunction:
+def traced_statistic(function: Function, x: Any) -> TracedFunction:
     def checked(x: jax.Array, codes: jax.Array) -> jax.Array:
         wanted = f"the statistic must return one real number for each of {x.shape[1]:,} features"
         return checked_result(function(x, codes), x.shape[1:], "biufV", wanted).astype(x.dtype)
 
-    with own_jax_context(x64=x.dtype == np.float64):
+    with own_jax_context(x64=x.dtype == np.float64) if isinstance(x, np.ndarray) else nullcontext():
         return trace(
             checked,
             jax.ShapeDtypeStruct(x.shape, x.dtype),
@@ -33,10 +37,10 @@ def traced_statistic(function: Function, x: np.ndarray) -> TracedFunction:
         )
 
 
-def _statistics(shared: tuple[Resampling, Any], numbers: jax.Array) -> jax.Array:
+def _statistics(shared: tuple[Resampling, Any], block: Block) -> jax.Array:
     given, _ = shared
     assert isinstance(given.scorer, UsersScores)
-    return given.scorer.statistics(given.arranged(numbers)).T
+    return given.scorer.statistics(given.arranged(block)).T
 
 
 @jax.tree_util.register_dataclass
@@ -57,7 +61,7 @@ class UsersScores:
         return self.x.dtype
 
     def floats(self, features: int) -> int:
-        return max(self.x.size // 2, features)
+        return len(self.by_feature)
 
     def statistics(self, arranged: jax.Array) -> jax.Array:
         if (function := self.function) is None:
@@ -65,7 +69,10 @@ class UsersScores:
                 "the statistic no longer gives the values that it gave when this result was pickled, so only p and "
                 "maxT can be had; restore the function and what it reads before unpickling, or run resample again"
             )
-        return jax.vmap(lambda codes: function(self.x, codes), in_axes=1, out_axes=1)(arranged[:, 0])
+        # A block is one launch, but only so many of its arrangements are worked on at once.
+        at_once = power_of_two_below(_FLOATS_AT_ONCE[jax.default_backend() == "cpu"] // self.x.size)
+        codes = arranged[:, 0].T
+        return lax.map(lambda own: function(self.x, own), codes, batch_size=min(at_once, len(codes))).T
 
     def as_scores(self, statistics: ArrayT) -> ArrayT:
         xp = namespace(statistics)
@@ -86,7 +93,7 @@ def traced_again(scorer: Any, function: Function, runner: Runner, witnesses: np.
         again = replace(scorer, function=traced_statistic(function, scorer.x))
     except (UserFunctionError, NameError, KeyError):
         return scorer
-    now = again.tried(runner, runner.table[: len(witnesses)])
+    now = again.tried(runner, runner.first(len(witnesses)))
     size = np.abs(witnesses).max(axis=0, where=np.isfinite(witnesses), initial=0)
     rounding = 256 * np.finfo(scorer.dtype).eps * (size + np.median(size))  # another processor may round otherwise
     return again if np.isclose(now, witnesses, 0, rounding, equal_nan=True).all() else scorer
@@ -99,11 +106,5 @@ class EmpiricalTail(NamedTuple):
 
     def knots(self, scorer: Any, runner: Runner) -> tuple[np.ndarray, np.ndarray]:
         noise = runner.scheme.shuffled(scorer.x.T, np.random.default_rng(self.seed)).T
-        scores = scorer.as_scores(scorer.tried(runner, runner.table[: ceil_div(_NULL_VALUES, noise.shape[1])], noise))
-        scores = np.sort(scores[np.isfinite(scores)])
-        knots = scores
-        if scores.size:
-            knots = np.unique(scores[-np.geomspace(min(8, scores.size), scores.size, 10).astype(int)])
-        if knots.size < 2:
-            return np.array([0.0, 1.0]), np.array([0.0, -1.0])
-        return knots, np.log(1 - np.searchsorted(scores, knots) / scores.size)
+        scores = scorer.as_scores(scorer.tried(runner, runner.first(ceil_div(_NULL_VALUES, noise.shape[1])), noise))
+        return pooled_tail(scores)

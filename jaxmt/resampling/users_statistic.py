@@ -1,17 +1,21 @@
 """A user's own statistic, made ready for the kernels, with warnings where it casts doubt on the guarantees."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmt._host.runtime import warn
+from jaxmt._jax.arrays import namespace
 from jaxmt._jax.versions import x64_enabled
+from jaxmt.linear.analysis import Comparison
 from jaxmt.linear.design import Design
 from jaxmt.linear.model import unit_rows
 from jaxmt.resampling import diagnostics
-from jaxmt.resampling.observed import Observed
+from jaxmt.resampling.observed import Observed, ranking
 from jaxmt.resampling.runner import Runner
+from jaxmt.resampling.traced_runner import TracedRunner
 from jaxmt.resampling.users_scores import EmpiricalTail, Function, UsersScores, traced_statistic
 
 # Both are relative to a statistic's usual size.
@@ -25,8 +29,8 @@ _NO_POOLING = ", and no pooling of features in the statistic, although this one 
 def _in_users_precision(x: np.ndarray) -> np.ndarray:
     if x64_enabled():
         return x
-    ranges = np.ptp(x, axis=0)
-    if ((np.abs(x).max(axis=0) > _LOST_IN_FLOAT32 * ranges) & (ranges > 0)).any():
+    ranges = np.nanmax(x, axis=0) - np.nanmin(x, axis=0)
+    if ((np.nanmax(np.abs(x), axis=0) > _LOST_IN_FLOAT32 * ranges) & (ranges > 0)).any():
         warn(
             "the statistic runs in float32, where the large offset of some features costs precision; "
             "centre them, or turn on jax_enable_x64"
@@ -34,8 +38,9 @@ def _in_users_precision(x: np.ndarray) -> np.ndarray:
     return x.astype(np.float32)
 
 
-def _usual_size(statistics: np.ndarray) -> np.ndarray:
-    return np.abs(statistics).max(axis=0, where=np.isfinite(statistics), initial=0)
+def _usual_size(statistics: Any) -> Any:
+    xp = namespace(statistics)
+    return xp.where(xp.isfinite(statistics), xp.abs(statistics), 0).max(axis=0)
 
 
 def _pools_features(scorer: UsersScores, runner: Runner, probes: np.ndarray) -> bool:
@@ -66,7 +71,7 @@ def _warn_if_off_centre(scorer: UsersScores, runner: Runner, probes: np.ndarray,
     off_centre = np.abs(plain.mean(axis=0)) > 1.5 * plain.std(axis=0)
     if off_centre.mean() <= 0.5:
         return
-    mirrored = -x if design.is_one_sample else x.min(axis=0) + x.max(axis=0) - x
+    mirrored = -x if design.is_one_sample else np.nanmin(x, axis=0) + np.nanmax(x, axis=0) - x
     turned = np.nan_to_num(scorer.tried(runner, probes, mirrored), posinf=0, neginf=0)
     covariance = ((plain - plain.mean(axis=0)) * turned).mean(axis=0)
     is_directional = covariance < -0.5 * plain.std(axis=0) * turned.std(axis=0)
@@ -77,42 +82,54 @@ def _warn_if_off_centre(scorer: UsersScores, runner: Runner, probes: np.ndarray,
         )
 
 
-class UsersStatistic(NamedTuple):
-    function: Function
-    design: Design
-    sides: int
-    seed: np.random.SeedSequence  # for its tail
+def _is_usable(comparison: Comparison) -> Any:
+    """Complete, unless gaps are omitted, and not constant. In a test about 0, only 0 is a useless constant."""
+    x, xp = comparison.values, namespace(comparison.values)
+    present = xp.isfinite(x)
+    low, high = xp.where(present, x, xp.inf).min(axis=0), xp.where(present, x, -xp.inf).max(axis=0)
+    varies = (low < 0) | (high > 0) if comparison.design.is_one_sample else low < high
+    return varies if comparison.omits else varies & present.all(axis=0)
 
-    @property
-    def name(self) -> str:
-        return str(getattr(self.function, "__name__", "the statistic"))
 
-    @property
-    def readings(self) -> tuple[str, ...]:
-        return ()
+def _scorer(function: Function, x: Any, design: Design, sides: int) -> UsersScores:
+    codes = np.ones(design.samples, np.int32) if design.is_one_sample else design.groups.astype(np.int32)
+    return UsersScores(
+        np.arange(x.shape[1], dtype=np.int32), codes[:, None], traced_statistic(function, x), x, sides == 1
+    )
 
-    @property
-    def has_direction(self) -> bool:
-        return False
 
-    def observe(self, x: np.ndarray, usable: np.ndarray, runner: Runner) -> Observed | None:
-        if not usable.size:
-            return None
-        design, x = self.design, x[:, usable]
-        codes = np.ones(design.samples, np.int32) if design.is_one_sample else design.groups.astype(np.int32)
-        own = _in_users_precision(x)
-        places = np.arange(usable.size, dtype=np.int32)
-        scorer = UsersScores(places, codes[:, None], traced_statistic(self.function, own), own, self.sides == 1)
-        probes = runner.scheme.drawn(_PROBES, np.random.default_rng(0))
-        if design.labels is not None:
-            diagnostics.warn_of_unequal_spread(unit_rows(diagnostics.sample_of_features(x.T).T, centred=True), design)
-        if self.sides == 2:
-            _warn_if_off_centre(scorer, runner, probes, design)
-        assumes = _NO_POOLING if _pools_features(scorer, runner, probes) else ""
+def _observed(scorer: UsersScores, values: Any, is_scored: Any, tail: Any) -> Observed:
+    """From the statistic under the first few arrangements."""
+    order, scores = ranking(scorer.as_scores(values[0]), is_scored)
+    limits = (scores - _TIE[scorer.dtype] * _usual_size(values)[order]).astype(scorer.dtype)
+    return Observed(order, values[0, order], scores, limits, replace(scorer, by_feature=order.astype(np.int32)), tail)
 
-        values = scorer.tried(runner, runner.table[:_ROWS_FOR_SIZE])
-        scores = scorer.as_scores(values[0])
-        limits = (scores - _TIE[scorer.dtype] * _usual_size(values)).astype(scorer.dtype)
-        order = np.argsort(scores, kind="stable")
-        scorer, tail = replace(scorer, by_feature=places[order]), EmpiricalTail(self.seed)
-        return Observed(usable[order], values[0, order], scores[order], limits[order], scorer, tail, assumes)
+
+def observe(function: Function, comparison: Comparison, sides: int, runner: Runner, seed: Any) -> Observed | None:
+    usable, design = np.flatnonzero(_is_usable(comparison)), comparison.design
+    if not usable.size:
+        return None
+    x = comparison.values[:, usable]
+    x = np.where(np.isfinite(x), x, np.nan) if comparison.omits else x
+    scorer, probes = (
+        _scorer(function, _in_users_precision(x), design, sides),
+        runner.scheme.drawn(_PROBES, np.random.default_rng(0)),
+    )
+    if design.labels is not None and (complete := x[:, ~np.isnan(x).any(axis=0)]).size:
+        diagnostics.warn_of_unequal_spread(
+            unit_rows(diagnostics.sample_of_features(complete.T).T, centred=True), design
+        )
+    if sides == 2:
+        _warn_if_off_centre(scorer, runner, probes, design)
+    assumes = _NO_POOLING if _pools_features(scorer, runner, probes) else ""
+    values = scorer.tried(runner, runner.first(_ROWS_FOR_SIZE))
+    observed = _observed(scorer, values, np.ones(usable.size, bool), EmpiricalTail(seed))
+    return observed._replace(features=usable[observed.features], assumes=assumes)
+
+
+def observe_in_a_trace(function: Function, comparison: Comparison, sides: int, runner: TracedRunner) -> Observed:
+    """The function sees all features, also those that cannot be tested."""
+    scorer, is_usable = _scorer(function, comparison.values, comparison.design, sides), _is_usable(comparison)
+    scorer = replace(scorer, columns=jnp.asarray(scorer.columns))
+    values = scorer.statistics(runner.scheme.move(scorer.columns, runner.block(0, _ROWS_FOR_SIZE))).T
+    return _observed(scorer, jnp.where(is_usable, values, jnp.nan), is_usable, None)

@@ -1,0 +1,77 @@
+"""Intervals that cover all effects at once: effect ± q · se, with q from rearranging the full model's residuals."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmt._host.runtime import warn
+from jaxmt.linear.design import Design
+from jaxmt.linear.fitted import Fitted
+from jaxmt.linear.least_squares import LinearModel, least_squares, over
+from jaxmt.linear.statistics import STATISTICS, Residuals, Scoring, Shrinkage
+from jaxmt.resampling.named_statistic import joined
+from jaxmt.resampling.runner import Runner
+from jaxmt.resampling.schemes import scheme_for
+
+_SMALLEST_GROUP, _FEWEST_ARRANGEMENTS = 5, 252  # as 5 against 5 have; 7 signs have too few
+
+
+class Source(NamedTuple):
+    """What one comparison keeps for its intervals. A plain statistic shares the rows with its scorer."""
+
+    statistic: str
+    design: Design
+    model: LinearModel
+    residuals: Residuals
+    features: np.ndarray  # those of the rows
+
+    @staticmethod
+    def of(fitted: Fitted, features: np.ndarray, rows: Any = None) -> "Source":
+        residuals = fitted.residuals.of(features) if rows is None else Residuals(rows)
+        return Source(fitted.statistic.name, fitted.comparison.design, fitted.model, residuals, features)
+
+    @property
+    def is_too_small(self) -> bool:
+        has_small_group = self.design.labels is not None and self.design.sizes.min() < _SMALLEST_GROUP
+        has_few_samples = self.design.predictor is not None and self.design.samples < 2 * _SMALLEST_GROUP
+        return has_small_group or has_few_samples or scheme_for(self.design).count() < _FEWEST_ARRANGEMENTS
+
+    def of_the_full_model(self, signed: bool, features: int) -> tuple[Scoring, np.ndarray]:
+        """The scoring of its residuals, and each of all features' degrees of freedom on the common scale."""
+        (rows, present, shrinkage), statistic = self.residuals, STATISTICS[self.statistic]
+        values = rows if present is None else np.where(present, rows, np.nan)
+        refit = least_squares(values.T, self.model, omits=present is not None, with_errors=True)
+        df = np.full(features, np.nan)
+        df[self.features] = statistic.df_on_common_scale(refit, self.design) + (shrinkage.prior_df if shrinkage else 0)
+        if shrinkage is not None:
+            own = shrinkage.weights * refit.left**2 * (refit.df + 1) / np.maximum(refit.df, 1)
+            shrinkage = Shrinkage(over(own, own + 1 - shrinkage.weights), shrinkage.prior_df)
+        errors = Residuals(over(refit.errors, refit.left[:, None]), present, shrinkage)
+        return statistic.scoring(errors, self.design, self.model, signed), df
+
+
+def _by_bonferroni(df: np.ndarray, alpha: float, sides: int) -> np.ndarray:
+    from scipy.special import stdtrit
+
+    warn(
+        "with so few samples or resamples, intervals from rearranged residuals would fail; these are Bonferroni's, "
+        "from the classical t, and assume normal errors"
+    )
+    return np.asarray(-stdtrit(df, alpha / sides / max(int(np.isfinite(df).sum()), 1)))
+
+
+def critical_values(sources: list[Source], runner: Runner, df: np.ndarray, alpha: float, signed: bool) -> np.ndarray:
+    """q, for every feature of every comparison. `df` are those of the classical tests."""
+    tolerated = math.floor(alpha * runner.resamples * (1 + 1e-12))
+    if not tolerated or any(source.is_too_small for source in sources):
+        return _by_bonferroni(df, alpha, 1 if signed else 2)
+    scorings, common_df = zip(
+        *(each.of_the_full_model(signed, df.size // len(sources)) for each in sources), strict=True
+    )
+    scorer, reference = joined(list(scorings))
+    largest = np.sort(runner.pivots(scorer, lambda top: top[:, 0], 1))[-tolerated:][:1]
+    square = (largest if reference is None else reference.common(largest))[0]
+    own_df = np.concatenate(common_df)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.asarray(np.sign(square) * np.sqrt(own_df * np.expm1(abs(square) / (own_df - 0.5))))

@@ -1,0 +1,120 @@
+"""The result of a traced call, and the one place where a result of either kind is put together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmt._host import checks, display
+from jaxmt._jax.arrays import for_each_family
+from jaxmt._jax.pytree import pytree
+from jaxmt._jax.sharding import in_callers_program
+from jaxmt.correction import Result
+from jaxmt.correction.result import are_values
+from jaxmt.resampling import kernel
+from jaxmt.resampling.observed import Observed
+from jaxmt.resampling.result import Resampled
+
+
+class _Labels(tuple[Any, ...]):
+    """As static data, which must have a hash."""
+
+    def __new__(cls, labels: list[Any] | None) -> _Labels:
+        return super().__new__(cls, labels or ())
+
+    @property
+    def value(self) -> list[Any] | None:
+        return list(self) or None
+
+
+def _in_the_results_order(observed: Observed, values: jax.Array) -> jax.Array:
+    values = jnp.where(jnp.isnan(observed.statistic), jnp.nan, values).astype(observed.statistic.dtype)
+    return jnp.zeros_like(values).at[observed.features].set(values, unique_indices=True)
+
+
+@pytree("statistic", "p", "n", "missing", "_adjusted", "_observed", "_runner", "fit", wrappers={"labels": _Labels})
+@dataclass(frozen=True, eq=False, repr=False)
+class TracedResampled(Resampled):
+    """A pytree. Once it has left a `vmap`, every array has the studies along its first axes."""
+
+    def _adjusted_for_fdp(self, gamma: Fraction) -> Any:
+        def of_study(study: tuple[Observed, Any]) -> jax.Array:
+            observed, runner = study
+            reached = runner.fdp_reach(
+                observed.scorer, kernel.least_erring_scores(observed.limits, gamma), observed.limits
+            )
+            return _in_the_results_order(observed, kernel.share_reaching(reached, observed.limits))
+
+        return for_each_family(of_study, self._adjusted.ndim)((self._observed, self._runner))  # type: ignore[arg-type]
+
+    def correct(self, alpha: Any = 0.05, gamma: float | None = None) -> Result:
+        if checks.is_traced(gamma):
+            raise ValueError("gamma fixes the shapes, so it cannot be traced; mark it as static")
+        if not checks.is_traced(alpha):
+            self._tolerated_count(alpha := checks.level(alpha))
+        with in_callers_program():
+            adjusted, facts = self._claim(gamma)
+            valid, of_a_study = (alpha > 0) & (alpha < 1), tuple(range(self._adjusted.ndim - 1, adjusted.ndim))
+            # A share is rounded, and a count of exactly αB must still pass.
+            reject = (
+                jnp.round(adjusted * self.resamples) <= alpha * self.resamples * (1 + 4 * jnp.finfo(adjusted.dtype).eps)
+            ) & valid
+            count = reject.sum(axis=of_a_study)
+            threshold = jnp.where(count > 0, jnp.where(reject, self.p, 0).max(axis=of_a_study), jnp.nan)
+            adjusted = jnp.where(reject, jnp.minimum(adjusted, alpha), jnp.where(valid, adjusted, jnp.nan)).astype(
+                adjusted.dtype
+            )
+            facts |= {"reject": reject, "adjusted": adjusted, "count": count, "threshold": threshold}
+            facts |= {"n": self.n, "missing": self.missing, "alpha": alpha, "valid": valid}
+            return Result(**facts)
+
+    def _refuse(self, what: str) -> NoReturn:
+        raise ValueError(f"{what} needs a concrete call of resample or from_draws: make it outside jit, vmap and grad")
+
+    def posthoc(self, alpha: float = 0.05) -> NoReturn:
+        self._refuse("posthoc")
+
+    def intervals(self, alpha: float = 0.05) -> NoReturn:
+        self._refuse("intervals")
+
+    def __repr__(self) -> str:
+        return super().__repr__() if are_values(self.n) else f"Resampled({self.name!r}, p={self.p!r})"
+
+    def _repr_html_(self) -> str:
+        return display.page(repr(self))
+
+
+def resampled(
+    observed: Observed | None, runner: Any, size: int, labelled: Callable[[Any], Any], **facts: Any
+) -> Resampled:
+    """With each of so many features' statistic, own p-value, and p-value adjusted by step-down maxT."""
+    kind, found = Resampled, list[Any](np.full((3, size), np.nan))
+    if observed is not None and not isinstance(observed.limits, np.ndarray):
+        shares = kernel.max_t(runner.exceedances(observed.scorer, observed.limits), runner.resamples)
+        kind, found = TracedResampled, [_in_the_results_order(observed, each) for each in (observed.statistic, *shares)]
+        observed = observed._replace(tail=None, assumes=None)  # type: ignore[arg-type]
+    elif observed is not None and observed.features.size:
+        shares = kernel.max_t(runner.exceedances(observed.scorer, observed.limits), runner.resamples)
+        for values, each in zip(found, (observed.statistic, *shares), strict=True):
+            values[observed.features] = np.where(np.isnan(observed.statistic), np.nan, each)
+    else:
+        observed = None
+    (statistic, p, adjusted), facts = found, {"_least_count": 1, "_function": None} | facts
+    missing = int(np.isnan(p).sum()) if kind is Resampled else jnp.isnan(statistic).sum()
+    return kind(
+        statistic=labelled(statistic),
+        p=labelled(p),
+        resamples=runner.resamples,
+        n=size - missing,  # type: ignore[arg-type]
+        missing=missing,  # type: ignore[arg-type]
+        _adjusted=adjusted,
+        _observed=observed,
+        _runner=runner,
+        **facts,
+    )
