@@ -26,6 +26,7 @@ from jaxmt._jax.sharding import in_callers_program
 from jaxmt._jax.types import Array, PyTree, Scalar
 from jaxmt._jax.versions import varying_like, x64_enabled
 from jaxmt.core.procedure import check_alpha
+from jaxmt.linear.student import two_sided_quantile
 from jaxmt.methods.choice import ProcedureLike, choose_method
 from jaxmt.methods.family import Family
 from jaxmt.power.exact import first_passage, quadrature
@@ -33,7 +34,6 @@ from jaxmt.power.models import RandomEffect, StudentT, conditional, one_factor
 from jaxmt.power.models.base import check_counted_model
 from jaxmt.power.models.conditional import Denominator
 from jaxmt.power.models.one_factor import OneFactor
-from jaxmt.power.models.student import two_sided_quantile
 
 MAX_N, MAX_RHO = 1_000_000, 0.999
 DEFAULT_RANKS = 20_000

@@ -13,12 +13,17 @@ from jax import lax
 from jaxmt._host import alignment, checks, containers
 from jaxmt._host.labels import Labels
 from jaxmt._host.text import counted, listing
+from jaxmt._jax.arrays import matmul
 from jaxmt._jax.cpu.lanes import weighted_sum_of_rows
-from jaxmt._jax.pytree import pytree
+from jaxmt._jax.pytree import pytree, replace_unchecked
 from jaxmt._jax.types import Array, Data, Sides
+from jaxmt.linear.least_squares import LinearModel, least_squares, orthonormal
+from jaxmt.linear.model import unit_rows
+from jaxmt.linear.strata import Strata
+from jaxmt.linear.variables import read_covariates
 from jaxmt.power.models import random
 from jaxmt.power.models.effects import Effect
-from jaxmt.power.models.shifted import OWN_STREAM, SHARED_STREAM, Studentized, normals
+from jaxmt.power.models.shifted import OWN_STREAM, SHARED_STREAM, Studentized, normals, raw_samples
 
 _ROUNDING = 1e-6  # loadings often arrive in float32
 _LEAST_DF = 3  # with fewer, chance alone makes the mean square of the correlations a half or more
@@ -48,34 +53,41 @@ def _refuse_features(x: Data, bad: np.ndarray, problem: str) -> None:
         raise ValueError(f"{counted(int(bad.sum()), 'feature')} of the pilot ({names}) {problem}; leave them out")
 
 
-def _standardised(x: Data, groups: Data | None) -> tuple[np.ndarray, int]:
-    """Each feature centred within its groups and of length 1, and the residual degrees of freedom."""
+def _explaining_columns(x: Data, samples: int, groups: Data | None, covariates: Data | None) -> LinearModel:
+    """The groups are strata, whose means are taken out."""
+    codes = np.zeros(samples, np.int64)
+    if groups is not None:
+        labels = Labels.of(alignment.aligned_with_rows(x, groups, "groups"), samples, "groups", "sample")
+        codes = labels.without_missing(True, "groups").codes
+    strata, basis = Strata.of(codes), np.zeros((0, samples))
+    if covariates is not None and (
+        variables := [each for each in read_covariates(covariates, x, samples) if each.varies]
+    ):
+        basis, added = orthonormal([row for each in variables for row in unit_rows(each.columns, centred=True)], strata)
+        basis = basis[added > 0]
+    return LinearModel(np.zeros((1, samples)), basis, strata, samples - strata.sizes.size - len(basis), 1.0)
+
+
+def _standardised(x: Data, groups: Data | None, covariates: Data | None) -> tuple[np.ndarray, int]:
+    """Each feature's residuals, of length 1, and their degrees of freedom."""
     values = containers.to_floats(x, "the pilot's values", booleans=True)
     if values.ndim != 2 or not values.size:
         raise ValueError(
             f"the pilot must have a row for each sample and a column for each feature, got shape {values.shape}"
         )
-    codes = np.zeros(len(values), np.int64)
-    if groups is not None:
-        labels = Labels.of(alignment.aligned_with_rows(x, groups, "groups"), len(values), "groups", "sample")
-        codes = labels.without_missing(True, "groups").codes
-    count = int(codes.max()) + 1
-    if len(values) - count < _LEAST_DF:
+    model = _explaining_columns(x, len(values), groups, covariates)
+    columns, count = len(model.covariates), len(values) - model.df - len(model.covariates)
+    if model.df < _LEAST_DF:
+        given = f" with {counted(columns, 'column')} of covariates" if columns else ""
         raise ValueError(
-            f"the pilot has too few samples: {len(values)} in {counted(count, 'group')}, where at least "
-            f"{count + _LEAST_DF} are needed to tell correlation from chance"
+            f"the pilot has too few samples: {len(values)} in {counted(count, 'group')}{given}, where at least "
+            f"{count + columns + _LEAST_DF} are needed to tell correlation from chance"
         )
     _refuse_features(x, ~np.isfinite(values).all(axis=0), "have missing or infinite values")
-    residuals = np.empty_like(values)
-    for group in range(count):
-        part = values[codes == group]
-        part -= part[:1].copy()  # exact for a large offset, which a mean is not
-        residuals[codes == group] = part - part.mean(axis=0)
-    largest = np.abs(residuals).max(axis=0)
-    _refuse_features(x, largest == 0, "are constant" + (" within the groups" if count > 1 else ""))
-    residuals /= largest
-    residuals /= np.linalg.norm(residuals, axis=0)
-    return residuals, len(values) - count
+    fitted = least_squares(values, model, omits=False)
+    within = " given the covariates" if columns else " within the groups" if count > 1 else ""
+    _refuse_features(x, fitted.length == 0, f"are constant{within}")
+    return fitted.residuals.T, model.df
 
 
 def _pilot_loadings(z: np.ndarray, df: int) -> np.ndarray:
@@ -104,6 +116,7 @@ class Factor(Studentized):
         effect: the mean of the other statistics: one number, one for each, or a `RandomEffect`.
         df: if given, they are t statistics, as in `StudentT`. In planning they always are.
         sides: 2 for two-sided tests, or 1 if only large statistics are significant.
+        is_from_a_pilot: if so, a plan lets effects fall on any features, unless they are given one by one.
 
     Raises:
         ValueError: if the squares of a hypothesis's loadings add up to more than 1.
@@ -115,8 +128,9 @@ class Factor(Studentized):
     df: float | None
     sides: int
     loadings: Array = field(repr=False)
+    is_from_a_pilot: bool = field(default=False, repr=False)
 
-    fixed_fields = "n", "loadings"
+    fixed_fields = "n", "loadings", "is_from_a_pilot"
 
     def __init__(
         self, loadings: Data, nulls: int | None, effect: Effect, df: float | None = None, sides: Sides = 2
@@ -135,6 +149,7 @@ class Factor(Studentized):
         effect: Effect,
         df: float | None = None,
         sides: Sides = 2,
+        covariates: Data | None = None,
     ) -> Self:
         """Take the dependence from a few real samples, in time and memory linear in n.
 
@@ -148,6 +163,7 @@ class Factor(Studentized):
             effect: the mean of the other statistics: one number, one for each, or a `RandomEffect`.
             df: the degrees of freedom of the new study's t tests; by default normal statistics.
             sides: 2 for two-sided tests, or 1 if only large statistics are significant.
+            covariates: as in `jaxmt.fit`. What they explain is taken out first, as the analysis will.
 
         Returns:
             The model, with a hypothesis for each feature.
@@ -163,10 +179,19 @@ class Factor(Studentized):
         """
         x = containers.dense(x)
         effect = alignment.aligned_with_last_columns(x, effect, "the effects")
-        return cls(_pilot_loadings(*_standardised(x, groups)), nulls, effect, df, sides)
+        model = cls(_pilot_loadings(*_standardised(x, groups, covariates)), nulls, effect, df, sides)
+        return replace_unchecked(model, is_from_a_pilot=True)
 
     def widened(self, width: int) -> Self:
         return self
+
+    def sample_data(self, key: jax.Array, samples: int) -> jax.Array:
+        loadings = jnp.asarray(self.loadings, jnp.float32)
+        both = raw_samples(key, samples, lambda own: normals(own, OWN_STREAM, len(loadings) + self.n)).astype(
+            jnp.float32
+        )
+        own = jnp.sqrt(jnp.maximum(1 - (loadings * loadings).sum(axis=0, keepdims=True), 0))
+        return (matmul(both[:, : len(loadings)], loadings) + own * both[:, len(loadings) :]).astype(float)
 
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
         loadings = jnp.asarray(self.loadings, jnp.float32)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -18,13 +19,16 @@ from jaxmt._host import checks
 from jaxmt._host.text import listing
 from jaxmt._jax.arrays import ceil_div, matmul
 from jaxmt._jax.pytree import pytree, replace_unchecked
+from jaxmt._jax.seeds import key_words
+from jaxmt._jax.sharding import in_callers_program
 from jaxmt._jax.types import Array, Scalar, Sides
+from jaxmt.linear.student import two_sided_p
 from jaxmt.power.models import conditional, random
 from jaxmt.power.models.base import Model
 from jaxmt.power.models.effects import Effect, checked_effect, effect_law, is_no_effect, warn_of_no_effects
-from jaxmt.power.models.student import two_sided_p
 
 OWN_STREAM, SHARED_STREAM, _VARIANCE_STREAM = 0, 1, 2  # random streams
+_SAMPLES_STREAM = 2**30 + 2  # far from those that `jax.random` uses, so that a key may serve both
 _TOO_FEW_FOR_A_VECTOR = 12
 _NEARLY_NORMAL_DF = 1e6
 _MATRIX_ROUNDING = 1e-6  # matrices often arrive in float32
@@ -36,6 +40,13 @@ def normals(key: random.Key, stream: int, count: int) -> jax.Array:
         return draw(indices)
     # One at a time, a CPU's vectors run along the replicates.
     return lax.platform_dependent(indices, cpu=partial(lax.map, draw), default=draw)
+
+
+def raw_samples(key: jax.Array, samples: int, draw: Callable[[random.Key], jax.Array]) -> jax.Array:
+    """Independent rows, each of which depends on its number alone."""
+    numbers = jnp.arange(checks.whole_number(samples, "samples", 1), dtype=jnp.uint32)
+    with in_callers_program():
+        return jax.vmap(draw)(random.threefry(key_words(key), _SAMPLES_STREAM, numbers)).astype(float)
 
 
 def _mix(rho: Scalar, shared: jax.Array, own: jax.Array) -> jax.Array:
@@ -90,6 +101,22 @@ class Shifted(Model):
 
     def widened(self, width: int) -> Self:
         return replace_unchecked(self, n=width) if self.built_in else self
+
+    def sample_data(self, key: jax.Array, samples: int) -> jax.Array:
+        """Draw raw data with this dependence, for a study of your own. It runs under `jit` and `vmap`.
+
+        Args:
+            key: one JAX key.
+            samples: how many.
+
+        Returns:
+            Normal noise of variance 1, as (sample, n), with no effect in it.
+
+        Raises:
+            ValueError: if `key` is not one key, or `samples` is no whole number.
+        """
+        normal = replace_unchecked(self, df=None) if hasattr(self, "df") else self
+        return raw_samples(key, samples, normal.noise)
 
     def _statistics(self, noise: jax.Array, shift: jax.Array) -> jax.Array:
         return noise + shift

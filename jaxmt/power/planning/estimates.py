@@ -1,6 +1,7 @@
 """The power of one method under one model, as precisely as a plan needs it."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -9,10 +10,12 @@ import numpy as np
 
 from jaxmt._host.text import counted
 from jaxmt._jax.user_functions import UserFunctionError
-from jaxmt.methods.choice import MethodLike, choose_method
+from jaxmt.methods.choice import Choice, choose_method
 from jaxmt.power.exact.average_power import TOLERANCE, OutOfBudget, concrete_power
 from jaxmt.power.models import Model, Shifted, one_factor
 from jaxmt.power.models.effects import real_effects
+from jaxmt.power.planning.permutations import PRECISE_ENOUGH, Permuting
+from jaxmt.power.planning.real_studies import as_in_a_real_study
 from jaxmt.power.simulation.compared import ComparedMethod, compared_method
 from jaxmt.power.simulation.engine import Study, cheaper_sampler, set_up
 from jaxmt.power.simulation.front_door import simulate
@@ -23,10 +26,11 @@ from jaxmt.power.simulation.scenario import Design, Metric, Preparation
 
 _LARGEST_EXACT = 100  # beyond this n, a simulation is over before the exact power has compiled for each design
 _ROUNDING = 1e-12
+_FIRST_COSTLY_LOOK = 64
 
 
 class Goal(NamedTuple):
-    method: MethodLike
+    method: Any  # as the user gave it, or a `Permuting`
     alpha: float
     gamma: float | None
     k: int | None
@@ -53,8 +57,27 @@ class Goal(NamedTuple):
         return "a " + self.measure.replace("chance", f"chance of {self.power:g}")
 
     @property
+    def permutes(self) -> bool:
+        return isinstance(self.method, Permuting)
+
+    def choice(self, sampling: Any) -> Choice:
+        return self.method.choice(sampling.groups) if self.permutes else choose_method(self.method, self.gamma, self.k)
+
+    def estimate_at(self, sampling: Any, size: int, effect_size: Any) -> "PowerEstimate":
+        if not self.permutes:
+            return PowerEstimate(self, sampling.model_at(size, effect_size))
+        if size > (largest := self.method.largest(sampling)):
+            raise ValueError(
+                f"for so many features, {self.method.name} is planned up to a size of {largest:,}, got {size:,}"
+            )
+        rule, model = self.method.study(sampling, size, effect_size)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "with only .* no p-value can be below")  # the power shows that
+            return PowerEstimate(self._replace(method=rule), model, is_costly=True)
+
+    @property
     def has_guarantee(self) -> bool:
-        return choose_method(self.method, self.gamma, self.k).has_guarantee
+        return self.permutes or choose_method(self.method, self.gamma, self.k).has_guarantee
 
     def compared(self, n: int) -> ComparedMethod:
         return compared_method(choose_method(self.method, self.gamma, self.k), n, self.alpha)
@@ -99,18 +122,20 @@ def _as_an_event(success: Metric) -> Metric:
 class PowerEstimate:
     """In closed form, exact, or from a simulation that `refine` takes further."""
 
-    def __init__(self, goal: Goal, model: Model) -> None:
-        self.goal, self.model = goal, model
+    def __init__(self, goal: Goal, model: Model, *, is_costly: bool = False) -> None:
+        """A costly one starts with few replicates, and is taken just so far as to be precise enough."""
+        self.goal, self.model, self.is_costly = goal, model, is_costly
         self.study: Study | None = None
         if known := _without_simulation(goal, goal.compared(model.n), model):
             self.power, self.se = known
             return
+        self.model = model = as_in_a_real_study(model, goal.is_an_event)
         metrics = {"success": _as_an_event(goal.success)} if goal.success else {}
         scenario = Preparation([goal.method], metrics).scenario(Design({}, model, goal.alpha, goal.gamma, goal.k))
         enough = Measure(lambda outcomes: outcomes.true_rejections >= goal.at_least) if goal.at_least else None
-        strata = STRATA if goal.reps >= FEWEST_REPS else 1
+        strata = STRATA if goal.reps >= FEWEST_REPS and not is_costly else 1
         self.study = Study([set_up(scenario, cheaper_sampler([scenario]), strata, enough)], goal.seed)
-        self._extend(FEWEST_REPS)
+        self._extend(_FIRST_COSTLY_LOOK if is_costly else FEWEST_REPS)
 
     def _extend(self, reps: float) -> None:
         assert self.study is not None
@@ -140,10 +165,15 @@ class PowerEstimate:
 
     @property
     def can_refine(self) -> bool:
+        if self.is_costly and self.se <= PRECISE_ENOUGH:
+            return False
         return self.study is not None and self.study.reps + self.study.strata <= self.goal.reps
 
     def refine(self, errors: float = math.inf) -> None:
         """Towards the replicates at which the goal would be so many standard errors away."""
         assert self.study is not None
         shortfall = errors * self.se / max(abs(self.power - self.goal.power), 1e-300) if self.se else 1
-        self._extend(min(self.study.reps * max(2, 1.2 * min(shortfall, 1e6) ** 2), self.goal.reps))
+        times = max(2, 1.2 * min(shortfall, 1e6) ** 2)
+        if self.is_costly:
+            times = min(times, max(1.1, (self.se / PRECISE_ENOUGH) ** 2))
+        self._extend(min(self.study.reps * times, self.goal.reps))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import math
 from typing import Any, Literal
 
@@ -24,6 +25,7 @@ from jaxmt.power.models.effects import (
     warn_of_no_effects,
 )
 from jaxmt.power.planning.estimates import Goal, PowerEstimate, mean_effects, single_step_power
+from jaxmt.power.planning.permutations import PermutationName, Permuting, StandIn, permutation_name
 from jaxmt.power.planning.result import Plan
 from jaxmt.power.planning.sampling import Sampling, SizeParameter
 from jaxmt.power.planning.search import LARGEST_EFFECT, OutOfReach, least_effect, least_sample
@@ -35,7 +37,7 @@ _SETTLED = 3  # standard errors between the goal and each of the two powers that
 _FEWEST_MISSES = 20  # that the replicates must be able to show, at a power near 1
 
 
-def _checked_goal(goal: Goal, model: Model) -> tuple[Goal, ComparedMethod]:
+def _checked_goal(goal: Goal, model: Model, resamples: int | None) -> Goal:
     check_model(model)
     most_effects = model.n - (model.nulls or 0)
     if not isinstance(model, Shifted | Generated) or not most_effects:
@@ -49,11 +51,17 @@ def _checked_goal(goal: Goal, model: Model) -> tuple[Goal, ComparedMethod]:
             f"no sample gives at_least = {at_least:,} true discoveries: only {most_effects:,} hypotheses are false"
         )
     goal = goal._replace(alpha=checks.level(goal.alpha), power=power, at_least=at_least, reps=reps)
+    if name := permutation_name(goal.method):
+        if isinstance(model, Generated):
+            raise ValueError(f"with a Generated model, call jaxmt.resample in a Rule, in place of {name!r}")
+        return goal._replace(method=Permuting.of(name, goal.gamma, goal.k, resamples, goal.alpha))  # type: ignore[arg-type]
+    if resamples is not None:
+        warn("resamples has an effect only on 'maxt' and 'fdp-permutation'")
     choose_method(goal.method, goal.gamma, goal.k).warn_of_idle_rate(goal.gamma, goal.k)
     method = goal.compared(model.n)
     if method.thresholds is not None and not method.thresholds[-1 if method.step_up else 0]:
         raise ValueError(f"no effect gives {method.name} any power, since its thresholds start at 0")
-    return goal, method
+    return goal
 
 
 def _checked_effect_size(effect_size: Effect | None, model: Shifted) -> Effect:
@@ -68,15 +76,20 @@ def _checked_effect_size(effect_size: Effect | None, model: Shifted) -> Effect:
     return effect_size
 
 
+def _sizes(goal: Goal, sampling: Sampling | SizeParameter) -> range:
+    return range(sampling.smallest, (goal.method.largest(sampling) if goal.permutes else sampling.largest) + 1)
+
+
 def _out_of_reach(goal: Goal, sampling: Sampling | SizeParameter, effect_size: Any, most: float) -> ValueError:
     reason, model = "", sampling.model
     if isinstance(model, Shifted):
         values, shares, _ = real_effects(effect_size, model.n, model.nulls, model.sides)
         if hopeless := shares[is_no_effect(values, model.sides)].sum():
             reason = f", since {hopeless:.0%} of the effects are 0{' or negative' if model.sides == 1 else ''}"
-    largest = f"{sampling.largest:.0e}" if sampling.largest >= 10**9 else f"{sampling.largest:,}"
+    size = _sizes(goal, sampling)[-1]
+    largest = f"{size:.0e}" if size >= 10**9 else f"{size:,}"
     return ValueError(
-        f"no sample of up to {largest} gives {goal.compared(model.n).name} a power of {goal.power:g}; up to there "
+        f"no sample of up to {largest} gives {goal.choice(sampling).name} a power of {goal.power:g}; up to there "
         f"it levels off at {most:.3g} or below{reason}"
     )
 
@@ -104,19 +117,32 @@ def _first_guess(goal: Goal, method: ComparedMethod, sampling: Sampling, effect_
     return int(np.clip(observations + for_the_variance, sampling.smallest, sampling.largest))
 
 
+def _guess_by_a_stand_in(goal: Goal, sampling: Sampling, effect_size: Effect) -> int:
+    sizes, stand_in = _sizes(goal, sampling), StandIn(goal.method, sampling.model, goal.alpha)
+
+    def found_at(size: int) -> float:
+        return stand_in.discoveries(sampling.model_at(size, effect_size))
+
+    effects = mean_effects(sampling.model_at(sizes[0], effect_size))
+    wanted = goal.power * effects if goal.at_least is None else min(goal.at_least + goal.at_least**0.5, 0.95 * effects)
+    if not goal.is_an_event and found_at(sizes[-1]) < 0.9 * wanted:
+        raise _out_of_reach(goal, sampling, effect_size, found_at(sizes[-1]) / effects)
+    return sizes[min(bisect.bisect_left(sizes, wanted, key=found_at), len(sizes) - 1)]
+
+
 def _planned(
     goal: Goal, sampling: Sampling | SizeParameter, effect_size: Effect | None, guess: int, progress: bool | None
 ) -> Plan:
     def estimate_at(size: int) -> PowerEstimate:
-        return PowerEstimate(goal, sampling.model_at(size, effect_size))
+        return goal.estimate_at(sampling, size, effect_size)
 
     with progress_bar(None, "plan", "run", progress) as advance:
         try:
-            size, known = least_sample(estimate_at, range(sampling.smallest, sampling.largest + 1), guess, advance)
+            size, known = least_sample(estimate_at, _sizes(goal, sampling), guess, advance)
         except OutOfReach as stop:
             raise _out_of_reach(goal, sampling, effect_size, stop.power) from None
-    achieved, below, choice = known[size], known.get(size - 1), choose_method(goal.method, goal.gamma, goal.k)
-    error, error_se = (None, None) if choice.has_guarantee else achieved.error_rate()
+    achieved, below, choice = known[size], known.get(size - 1), goal.choice(sampling)
+    error, error_se = (None, None) if goal.has_guarantee else achieved.error_rate()
     return Plan(
         sample_size=size,
         achieved=achieved.power,
@@ -140,7 +166,7 @@ def _planned(
 
 
 def plan(
-    procedure: MethodLike,
+    procedure: MethodLike | PermutationName,
     model: Shifted | Generated,
     *,
     alpha: float,
@@ -156,6 +182,7 @@ def plan(
     k: int = 1,
     progress: bool | None = None,
     size: str | None = None,
+    resamples: int | None = None,
 ) -> Plan:
     """Find how many observations a study needs, with the power there and at one fewer.
 
@@ -163,7 +190,7 @@ def plan(
     `settled`.
 
     Args:
-        procedure: a method's name, a `Procedure` or a `Rule`.
+        procedure: a method's name, a `Procedure` or a `Rule`; or for `resample`, "maxt" or "fdp-permutation".
         model: it gives n, the nulls, the dependence and the sides; its effect is ignored. `StudentT` and `Factor` mean
             t tests, whose degrees of freedom follow the sample. Any other takes the variance as known, and asks for too
             few.
@@ -181,6 +208,7 @@ def plan(
         k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
         progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
         size: with a `Generated` model, the name of the parameter that is its sample size. The search starts there.
+        resamples: the permutations of each simulated study, for "maxt" and "fdp-permutation"; 500 by default.
 
     Returns:
         A `Plan`, which prints its design and what it assumes.
@@ -195,8 +223,8 @@ def plan(
         >>> found.sample_size, round(found.achieved, 2), round(found.below, 2)
         (12, 0.82, 0.73)
     """
-    goal, method = _checked_goal(
-        Goal(procedure, alpha, gamma, k, power, at_least, reps, seed_words(seed), success), model
+    goal = _checked_goal(
+        Goal(procedure, alpha, gamma, k, power, at_least, reps, seed_words(seed), success), model, resamples
     )
     if isinstance(model, Generated):
         if effect_size is not None or groups != 2 or ratio != 1:
@@ -208,12 +236,15 @@ def plan(
     if size is not None:
         raise ValueError(f"size names a parameter of a Generated model; for {type(model).__name__}, leave it out")
     sampling, effect_size = Sampling.of(model, groups, ratio), _checked_effect_size(effect_size, model)
+    if goal.permutes:
+        return _planned(goal, sampling, effect_size, _guess_by_a_stand_in(goal, sampling, effect_size), progress)
+    method = goal.compared(model.n)
     _refuse_if_out_of_reach(goal, method, sampling, effect_size)
     return _planned(goal, sampling, effect_size, _first_guess(goal, method, sampling, effect_size), progress)
 
 
 def sample_size(
-    procedure: MethodLike,
+    procedure: MethodLike | PermutationName,
     model: Shifted | Generated,
     *,
     alpha: float,
@@ -229,11 +260,12 @@ def sample_size(
     k: int = 1,
     progress: bool | None = None,
     size: str | None = None,
+    resamples: int | None = None,
 ) -> int:
     """Find the sample size of `plan` alone. Unlike there, the default is one group.
 
     Args:
-        procedure: a method's name, a `Procedure` or a `Rule`.
+        procedure: a method's name, a `Procedure` or a `Rule`; or for `resample`, "maxt" or "fdp-permutation".
         model: it gives n, the nulls, the dependence and the sides; its effect is ignored. `StudentT` and `Factor` mean
             t tests, whose degrees of freedom follow the sample. Any other takes the variance as known, and asks for too
             few.
@@ -251,6 +283,7 @@ def sample_size(
         k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
         progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
         size: with a `Generated` model, the name of the parameter that is its sample size. The search starts there.
+        resamples: the permutations of each simulated study, for "maxt" and "fdp-permutation"; 500 by default.
 
     Returns:
         The observations in the first group.
@@ -265,7 +298,7 @@ def sample_size(
         64
     """
     design: dict[str, Any] = {"effect_size": effect_size, "groups": groups, "ratio": ratio, "at_least": at_least}
-    design |= {"success": success, "size": size}
+    design |= {"success": success, "size": size, "resamples": resamples}
     return plan(
         procedure, model, alpha=alpha, power=power, reps=reps, seed=seed, gamma=gamma, k=k, progress=progress, **design
     ).sample_size
@@ -282,7 +315,7 @@ def _all_of_size(model: Shifted, size: float) -> Effect:
 
 
 def detectable_effect(
-    procedure: MethodLike,
+    procedure: MethodLike | PermutationName,
     model: Shifted,
     *,
     alpha: float,
@@ -296,11 +329,12 @@ def detectable_effect(
     seed: Seed = 0,
     gamma: float = 0.05,
     k: int = 1,
+    resamples: int | None = None,
 ) -> float:
     """Find the smallest effect at which a method reaches a power, for normal data with the model's dependence.
 
     Args:
-        procedure: a method's name, a `Procedure` or a `Rule`.
+        procedure: a method's name, a `Procedure` or a `Rule`; or for `resample`, "maxt" or "fdp-permutation".
         model: it gives n, the nulls, the dependence and the sides; its effect says at most, with `nulls=None`,
             which are false. With `sample_size`, its degrees of freedom follow the sample.
         alpha: the level, strictly between 0 and 1.
@@ -314,6 +348,7 @@ def detectable_effect(
         seed: a whole number or a JAX key.
         gamma: the tolerated share of false rejections, for a named `fdp-*` method.
         k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
+        resamples: the permutations of each simulated study, for "maxt" and "fdp-permutation"; 500 by default.
 
     Returns:
         With `sample_size`, the effect in standard deviations, as `plan` takes it. Otherwise the mean of a statistic, as
@@ -330,22 +365,30 @@ def detectable_effect(
     """
     if isinstance(model, Generated):
         raise ValueError("a Generated model has its own effects; see how power follows them with jaxmt.sweep")
-    goal, method = _checked_goal(
-        Goal(procedure, alpha, gamma, k, power, at_least, reps, seed_words(seed), success), model
+    goal = _checked_goal(
+        Goal(procedure, alpha, gamma, k, power, at_least, reps, seed_words(seed), success), model, resamples
     )
     sampling, scale = Sampling.of(model, groups, ratio), 1.0
     if model.nulls is None and not mean_effects(model):
         raise ValueError("with nulls=None, the model's effect must say which hypotheses are false, but it has none")
+    if goal.permutes and sample_size is None:
+        raise ValueError(f"{goal.method.name} permutes raw data, so it needs sample_size")
     at = model
     if sample_size is not None:
         size = checks.whole_number(sample_size, "sample_size", sampling.smallest)
         at, scale = sampling.model_at(size, 0.0), sampling.noncentrality(size)
     elif ratio != 1 or groups != 2:
         warn("groups and ratio have no effect without sample_size: the answer is the mean of a statistic")
+
+    def estimate_at(effect: float) -> PowerEstimate:
+        if goal.permutes:
+            return goal.estimate_at(sampling, size, _all_of_size(model, effect / scale))
+        return PowerEstimate(goal, at.at(effect=_all_of_size(model, effect)))
+
     try:
-        return least_effect(lambda effect: PowerEstimate(goal, at.at(effect=_all_of_size(model, effect)))) / scale
+        return least_effect(estimate_at) / scale
     except OutOfReach as stop:
         raise ValueError(
-            f"no effect gives {method.name} a power of {goal.power}; it levels off at {stop.power:.3g}, for a "
-            f"statistic's mean of up to {LARGEST_EFFECT:.0e}"
+            f"no effect gives {goal.choice(sampling).name} a power of {goal.power}; it levels off at {stop.power:.3g}, "
+            f"for a statistic's mean of up to {LARGEST_EFFECT:.0e}"
         ) from None

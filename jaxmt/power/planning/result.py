@@ -14,11 +14,12 @@ from jaxmt.core.procedure import Procedure
 from jaxmt.core.rates import Rate
 from jaxmt.correction.result import guarantee
 from jaxmt.power.models.effects import Effect
-from jaxmt.power.planning.estimates import Goal, PowerEstimate
+from jaxmt.power.planning.estimates import Goal
+from jaxmt.power.planning.permutations import Permuting
 from jaxmt.power.planning.sampling import Sampling, SizeParameter
 from jaxmt.power.simulation.results import with_error
 
-_PARTS = Goal, Sampling, SizeParameter, Procedure
+_PARTS = Goal, Permuting, Sampling, SizeParameter, Procedure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,13 +90,14 @@ class Plan:
         """
         answer, smallest = self.sample_size, self._sampling.smallest
         if sizes is None:
-            sizes = np.append(np.linspace(0.3 * answer, 1.6 * answer + 2, 14).round().clip(smallest), answer)
+            count = 6 if self._goal.permutes else 14  # there, each size takes seconds
+            sizes = np.append(np.linspace(0.3 * answer, 1.6 * answer + 2, count).round().clip(smallest), answer)
         sizes = np.unique(np.asarray(sizes, np.int64))
         if sizes.size and sizes[0] < smallest:
             raise ValueError(f"sizes must be at least {smallest}, got {sizes[0]}")
         found = {answer: (self.achieved, self.achieved_se), answer - 1: (self.below, self.below_se)}
         for size in set(sizes.tolist()) - set(found):
-            estimate = PowerEstimate(self._goal, self._sampling.model_at(size, self.effect_size))
+            estimate = self._goal.estimate_at(self._sampling, size, self.effect_size)
             found[size] = estimate.power, estimate.se
         powers, errors = np.reshape([found[size] for size in sizes.tolist()], (-1, 2)).T
         return sizes, powers, errors
@@ -107,6 +109,8 @@ class Plan:
         if size > self._sampling.smallest:
             evidence += f", and {with_error(self.below, self.below_se)} with one fewer"
         doubt = "" if self.settled else "; the goal lies within their errors, so another seed may give another size"
+        if self._goal.permutes:
+            doubt += f". It comes from permuting each simulated study {self._goal.method.resamples:,} times"
         return f"{design} {evidence}{doubt}. {self._claim()}"
 
     def __getstate__(self) -> dict[str, Any]:

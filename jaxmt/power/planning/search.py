@@ -83,6 +83,10 @@ def least_sample(
     known = {guess: first_look(guess)}
     size = _bracket(known, first_look, sizes)
     known = {each: estimate for each, estimate in known.items() if _is_decided(estimate)} | {size: decided(size)}
+    size = _bracket(known, decided, sizes)
+    for estimate in (known[each] for each in (size - 1, size) if each in known):
+        while estimate.is_costly and estimate.can_refine:
+            estimate.refine()
     return _bracket(known, decided, sizes), known
 
 
