@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from jaxmt import __version__
 from jaxmt.core.scales import SCALES
 from jaxmt.linear.statistics import STATISTICS
+from jaxmt.linear.transforms import TRANSFORMS
 from jaxmt.methods import DEFAULT_METHOD
 
 
@@ -17,7 +18,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def as_flag(name: str, value: object) -> str:
-    flag = "--na" if name == "missing" else f"--{name.replace('_', '-')}"
+    flag = {"missing": "--na", "contrasts": "--control"}.get(name) or f"--{name.replace('_', '-')}"
     return flag if value is None else f"{flag} {shlex.quote(str(value))}"
 
 
@@ -90,7 +91,7 @@ def _add_files(parser: argparse.ArgumentParser, by: str) -> Any:
     return family
 
 
-def _add_raw_data(parser: argparse.ArgumentParser) -> None:
+def _add_raw_data(parser: argparse.ArgumentParser, *, permutes: bool) -> None:
     several: dict[str, Any] = {"metavar": "COLUMN", "nargs": "+", "action": "extend"}
     parser.add_argument(
         "matrix", metavar="MATRIX", help="features by samples, or with --group alone a row for each sample"
@@ -110,8 +111,16 @@ def _add_raw_data(parser: argparse.ArgumentParser) -> None:
     design.add_argument("--covariates", **several, help="columns to adjust for; text counts as categories")
     design.add_argument("--categorical", **several, help="covariates whose numbers are labels, as of batches")
     design.add_argument("--numeric", **several, help="covariates whose integers are amounts")
-    design.add_argument("--blocks", metavar="COLUMN", help="permute only within the labels of this column")
+    if permutes:
+        design.add_argument("--blocks", metavar="COLUMN", help="permute only within the labels of this column")
+    design.add_argument("--subjects", metavar="COLUMN", help="samples with one label here are not independent")
+    design.add_argument("--control", metavar="LABEL", help="compare every other group with this one")
     design.add_argument("--statistic", choices=tuple(STATISTICS), help="(welch for two groups, f for more)")
+    design.add_argument("--trend", action="store_true", help="the moderated prior follows each feature's mean")
+    design.add_argument("--transform", choices=tuple(TRANSFORMS), help="for intensities, or for raw counts")
+    gaps = "omit tests each feature on the samples that it has (%(default)s)"
+    design.add_argument("--nan-policy", choices=("propagate", "omit"), default="propagate", help=gaps)
+    parser.set_defaults(blocks=None)
     reading = _add_format(parser)
     reading.add_argument("--sample", metavar="COLUMN", help="the column of the samples' names, where there is doubt")
     reading.add_argument("--samples-separator", metavar="S", help="as --separator, for the sheet")
@@ -167,14 +176,23 @@ def build_parser() -> argparse.ArgumentParser:
     _add_output(posthoc, "none; it marks the selection and the largest set")
     _add_json(posthoc)
 
+    fit = command("fit", "give each feature's effect and classical p-value, from raw data")
+    _add_raw_data(fit, permutes=False)
+    fit.add_argument("--sides", type=int, choices=(1, 2), default=2, help="(%(default)s)")
+    _add_output(fit, "TSV on standard output")
+    _add_json(fit)
+
     resample = command("resample", "test raw data by permutation, which learns the dependence between features")
-    _add_raw_data(resample)
+    _add_raw_data(resample, permutes=True)
     resample.add_argument("--resamples", type=integer, metavar="B", default=10_000, help="(%(default)s)")
     _add_sides_and_seed(resample)
     _add_level(resample)
     _add_share(resample)
     _add_output(resample, "TSV on standard output")
     _add_json(resample)
+    resample.add_argument(
+        "--n", dest="na", action="append", help=argparse.SUPPRESS
+    )  # it has always been short for --na
 
     compare = command("compare", "count the rejections of the paper's ten methods and three more")
     _add_paper_levels(compare)
@@ -224,6 +242,10 @@ def build_parser() -> argparse.ArgumentParser:
     _add_rate(plan)
     plan.add_argument("--rho", type=float, metavar="R", help="the correlation (0.5)")
     plan.add_argument("--reps", type=integer, default=20_000, help="the most replicates at one size (%(default)s)")
+    plan.add_argument("--resamples", type=integer, metavar="B", help="for --method maxt or fdp-permutation (500)")
+    plan.add_argument(
+        "--re", dest="reps", type=integer, default=argparse.SUPPRESS, help=argparse.SUPPRESS
+    )  # still --reps
     _add_json(plan)
 
     command("methods", "list the methods, with what each controls and assumes")

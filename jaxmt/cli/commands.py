@@ -8,11 +8,11 @@ from jaxmt._host.text import aligned
 from jaxmt.cli.bounds import posthoc
 from jaxmt.cli.corrections import compare, correct
 from jaxmt.cli.options import check_destination, rate_options, warn_if_given, warn_of_idle_rates
-from jaxmt.cli.raw_data import resample
+from jaxmt.cli.raw_data import fit, resample
 from jaxmt.cli.studies import plan, simulate
 from jaxmt.methods import DEFAULT_METHOD, METHODS, find_method
 
-__all__ = ["compare", "constants", "correct", "methods", "plan", "posthoc", "resample", "simulate"]
+__all__ = ["compare", "constants", "correct", "fit", "methods", "plan", "posthoc", "resample", "simulate"]
 
 
 def constants(arguments: Namespace) -> None:

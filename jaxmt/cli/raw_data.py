@@ -3,16 +3,21 @@
 import os
 import sys
 from argparse import Namespace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 import jaxmt
 from jaxmt._host.text import counted, listing
 from jaxmt.cli.bounds import about_largest_set, checked_options
-from jaxmt.cli.options import warn_if_given
+from jaxmt.cli.options import checked_output, warn_if_given
 from jaxmt.cli.reading import held_warnings, to_json
+from jaxmt.linear.result import FIELDS
 
 if TYPE_CHECKING:
     from jaxmt.tables.matrix import Matrix
+
+_AS_IN_PYTHON = "statistic", "sides", "trend", "nan_policy", "transform"
 
 
 def _read(arguments: Namespace) -> "Matrix":
@@ -58,20 +63,64 @@ def _describe(matrix: "Matrix") -> None:
     )
 
 
-def resample(arguments: Namespace) -> None:
+def _options(arguments: Namespace, matrix: "Matrix") -> dict[str, Any]:
+    """Those that `fit` and `resample` share."""
+    from jaxmt.tables.notation import read_number
+
+    options = matrix.design | {name: getattr(arguments, name) for name in _AS_IN_PYTHON}
+    if (control := arguments.control) is not None:
+        labels = options.get("groups") or [""]
+        number = read_number(control) if not isinstance(labels[0], str) else None
+        options["contrasts"] = float(number.number) if number else control
+    return options
+
+
+def _write(matrix: "Matrix", new: dict[str, Any], contrasts: tuple[str, ...] | None, output: Any) -> None:
+    """With contrasts, there is a row for each of them and each feature."""
     from jaxmt.tables.writer import write_columns
 
+    annotation, columns = matrix.annotation, {name: np.ravel(values) for name, values in new.items()}
+    if contrasts is not None:
+        columns = {"contrast": np.repeat(contrasts, annotation.rows)} | columns
+        annotation = annotation.with_rows(np.tile(np.arange(annotation.rows), len(contrasts)))
+    write_columns(annotation, columns, output)
+
+
+def fit(arguments: Namespace) -> None:
+    output = checked_output(arguments)
+    with held_warnings() as said:
+        matrix = _read(arguments)
+        found = jaxmt.fit(matrix.x, **_options(arguments, matrix))
+        if output or not arguments.json:
+            _write(matrix, {name: getattr(found, name) for name in FIELDS}, found.contrasts, output)
+    if arguments.json:
+        missing, samples = int(np.isnan(found.p).sum()), matrix.x.names[0]
+        fields = {
+            "n": np.size(found.p) - missing,
+            "missing": missing,
+            "statistic": found.name,
+            "assumes": found.assumes,
+        }
+        fields |= {"statement": str(found), "samples": len(samples), "columns": samples, "contrasts": found.contrasts}
+        print(to_json(fields | {"remarks": matrix.remarks, "warnings": said}))
+    _describe(matrix)
+    print(found, file=sys.stderr)
+
+
+def resample(arguments: Namespace) -> None:
     output = checked_options(arguments)
     with held_warnings() as said:
         matrix = _read(arguments)
-        options = {name: getattr(arguments, name) for name in ("statistic", "resamples", "seed", "sides")}
-        tests = jaxmt.resample(matrix.x, **matrix.design, **options)
+        options = _options(arguments, matrix)
+        tests = jaxmt.resample(matrix.x, **options, resamples=arguments.resamples, seed=arguments.seed)
+        assert tests.fit is not None
         result, bound = tests.correct(arguments.alpha), tests.posthoc(arguments.alpha)
         by_fdp, largest = tests.correct(arguments.alpha, arguments.gamma), bound.largest(arguments.gamma)
         if output or not arguments.json:
             new = {"statistic": tests.statistic, "p": tests.p, "p_adjusted": result.adjusted, "rejected": result.reject}
             new |= {"in_largest_set": largest, "p_adjusted_fdp": by_fdp.adjusted, "rejected_fdp": by_fdp.reject}
-            write_columns(matrix.annotation, new, output)
+            new |= {name: getattr(tests.fit, name) for name in ("effect", "se", "samples")}
+            _write(matrix, new, tests.fit.contrasts, output)
     if arguments.json:
         samples = matrix.x.names[0]
         fields = {

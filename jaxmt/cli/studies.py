@@ -155,15 +155,22 @@ def _planning_model(arguments: Namespace) -> "jaxmt.models.Shifted":
 
 
 def plan(arguments: Namespace) -> None:
-    method = cast(MethodName, find_method(arguments.method).name)
+    from jaxmt.power.planning.permutations import NAMES, permutation_name
+
+    method = cast(MethodName, permutation_name(arguments.method) or find_method(arguments.method, NAMES).name)
     _check_picture(arguments.plot)
-    warn_of_idle_rates(arguments, [method])
+    if method not in NAMES:
+        warn_of_idle_rates(arguments, [method])
+    elif method == NAMES[0]:
+        warn_if_given(arguments, ["gamma"], "on maxt; for a share of false rejections, use fdp-permutation")
     model, sizes = _planning_model(arguments), arguments.effect_size
     goal = {
         name: getattr(arguments, name) for name in ("alpha", "power", "groups", "ratio", "at_least", "reps", "seed")
     }
     effect_size = sizes[0] if len(sizes) == 1 else jaxmt.models.RandomEffect(sizes)
-    found = jaxmt.plan(method, model, effect_size=effect_size, **goal, **rate_options(arguments))
+    found = jaxmt.plan(
+        method, model, effect_size=effect_size, resamples=arguments.resamples, **goal, **rate_options(arguments)
+    )
     fields = {name: getattr(found, name) for name in _PLAN_FIELDS} | {"rate": str(found.rate), "statement": str(found)}
     fields |= {"n": model.n, "nulls": model.nulls, "rho": getattr(model, "rho", None)}
     fields |= {"effect_size": sizes[0] if len(sizes) == 1 else sizes}

@@ -33,6 +33,7 @@ class SheetColumns(NamedTuple):
     covariates: Sequence[str] | None = None
     categorical: Sequence[str] | None = None
     numeric: Sequence[str] | None = None
+    subjects: str | None = None
 
 
 class Roles(NamedTuple):
@@ -44,10 +45,11 @@ class Roles(NamedTuple):
     covariates: list[int]
     categorical: list[int]
     numeric: list[int]
+    subjects: int | None = None
 
     @property
     def used(self) -> list[int]:
-        return [self.tested, *self.covariates, *([] if self.blocks is None else [self.blocks])]
+        return [self.tested, *self.covariates, *(at for at in (self.blocks, self.subjects) if at is not None)]
 
 
 def _group_column(sheet: Grid, taken: Sequence[int | None]) -> int:
@@ -78,8 +80,10 @@ def find_roles(sheet: Grid, named: SheetColumns, sample: int | None, notes: list
         return [columns.find(sheet.names, name, argument) for name in getattr(named, argument) or ()]
 
     blocks, covariates, tested = one("blocks"), several("covariates"), one("predictor" if named.predictor else "group")
-    tested = _group_column(sheet, [sample, blocks, *covariates]) if tested is None else tested
-    roles = Roles(tested, bool(named.predictor), blocks, covariates, several("categorical"), several("numeric"))
+    tested = _group_column(sheet, [sample, blocks, one("subjects"), *covariates]) if tested is None else tested
+    roles = Roles(
+        tested, bool(named.predictor), blocks, covariates, several("categorical"), several("numeric"), one("subjects")
+    )
     if both := [sheet.names[at] for at in roles.categorical if at in roles.numeric]:
         raise ValueError(f"{listing(both)} cannot be both {option('categorical')} and {option('numeric')}")
     if idle := [sheet.names[at] for at in roles.categorical + roles.numeric if at not in roles.used]:
@@ -184,7 +188,7 @@ def _note_subjects(sheet: Grid, others: Sequence[int], roles: Roles, notation: N
 
 
 def _remedy_for_subjects(name: str) -> str:
-    return "give one mean, or one difference, for each"
+    return f"give {option('subjects', name)}"
 
 
 def design_in(
@@ -200,11 +204,13 @@ def design_in(
         design["predictor"] = variables([roles.tested])
     else:
         design["groups"] = _groups(sheet, roles.tested, notation, notes)
-    if roles.blocks is not None:
-        design["blocks"] = labels_in(sheet, roles.blocks, notation)
-        if lacking := [sample for sample, block in zip(samples, design["blocks"], strict=True) if block is None]:
-            raise ValueError(f"the sample sheet gives no block for {listing(lacking, 5)}")
-    _note_subjects(sheet, others, roles, notation, notes)
+    for argument, at in (("blocks", roles.blocks), ("subjects", roles.subjects)):
+        if at is not None:
+            design[argument] = labels = labels_in(sheet, at, notation)
+            if lacking := [sample for sample, label in zip(samples, labels, strict=True) if label is None]:
+                raise ValueError(f"the sample sheet gives no {argument[:-1]} for {listing(lacking, 5)}")
+    if roles.subjects is None:
+        _note_subjects(sheet, others, roles, notation, notes)
     return design
 
 

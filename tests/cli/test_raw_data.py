@@ -413,3 +413,23 @@ def test_other_formats_are_named(resample, matrix, sheet, message):
 def test_a_pilots_bad_feature_is_named(run, tmp_path):
     (tmp_path / "pilot.csv").write_text(MATRIX + "g2" + ",5" * 8)
     assert "('g2') are constant" in run("plan", "--pilot", tmp_path / "pilot.csv", "--nulls", 1, "--effect-size", 1)[-1]
+
+
+def test_fit_and_resample_take_the_options_of_real_designs(run, tmp_path):
+    generator, table = np.random.default_rng(0), tmp_path / "trial.csv"
+    x, arms, subjects = generator.normal(size=(36, 2)), np.arange(36) // 12, np.arange(36) // 2
+    x[3, 0] = np.nan
+    rows = (f"{arm},p{subject},{a},{b}" for arm, subject, (a, b) in zip(arms, subjects, x, strict=True))
+    table.write_text("\n".join(["arm,patient,a,b", *rows]))
+    options = (
+        table,
+        *["--group", "arm", "--columns", "a", "b", "--subjects", "patient", "--control", "0", "--nan-policy", "omit"],
+    )
+    expected = jaxmt.fit(x, arms, subjects=subjects, contrasts=0, nan_policy="omit")
+    for command in ("fit", "resample"):
+        status, _, err = run(command, *options, "-o", tmp_path / f"{command}.csv")
+        found = np.genfromtxt(tmp_path / f"{command}.csv", delimiter=",", names=True, dtype=None)
+        assert status == 0 and "the means of 12 subjects" in err
+        assert found["contrast"].tolist() == ["1 - 0", "1 - 0", "2 - 0", "2 - 0"]
+        np.testing.assert_allclose(found["effect"], expected.effect.ravel())
+    assert run("correct", tmp_path / "fit.csv", "--method", "holm")[0] == 0
