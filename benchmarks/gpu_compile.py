@@ -1,10 +1,11 @@
-"""Compile every kernel for an NVIDIA A100 with none present, and print its fusions, loops and scratch memory.
+"""Compile every kernel for an NVIDIA A100 with none present, and print its fusions, loops, memory and time.
 
 It needs jax[cuda12] and JAX_PLATFORMS=cpu, which `make gpu-compile` sees to. Nothing is run.
 """
 
 import re
 import sys
+import time
 from functools import partial
 from pathlib import Path
 
@@ -32,7 +33,13 @@ from jaxmt.power.simulation.scenario import Design, Preparation
 TARGET = (Path(__file__).parent / "a100.txt").read_text()
 (GPU,) = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1").devices
 SCRATCH_BOUND = 2**30
-ROWS = []
+ROWS, LAPS = [], [time.perf_counter()]
+
+
+def lap():
+    """The seconds since the last row, which went into tracing and compiling this one."""
+    LAPS.append(time.perf_counter())
+    return LAPS[-1] - LAPS[-2]
 
 
 def shapes(tree, sharding=None):
@@ -48,7 +55,7 @@ def record(name, *compiled):
         for combiner in re.findall(r" scatter\(.*to_apply=%?([\w.-]+)", text)
     )
     scratch = max(each.memory_analysis().temp_size_in_bytes for each in compiled)
-    ROWS.append((name, text.count(" fusion("), text.count(" while("), scatters, scratch / 2**20))
+    ROWS.append((name, text.count(" fusion("), text.count(" while("), scatters, scratch / 2**20, lap()))
     return ROWS[-1]
 
 
@@ -180,6 +187,12 @@ def permutations():
     ):
         tests = jaxmt.resample(x, groups, statistic=statistic, resamples=2)
         chain(f"resample, {name}", partial(both_passes, tests), x64=not callable(statistic))
+    with_gaps = np.where(np.random.default_rng(0).random(data.x.shape) < 0.1, np.nan, data.x)
+    for name, x, groups, options in (
+        ("moderated, with gaps", with_gaps, data.groups, {"statistic": "moderated", "nan_policy": "omit"}),
+        ("contrasts", data.x, np.arange(38) % 3, {"contrasts": 0}),
+    ):
+        chain(f"resample, {name}", partial(both_passes, jaxmt.resample(x, groups, resamples=2, **options)), x64=True)
     tests = jaxmt.resample(many, predictor=many[:, 0], covariates=np.sin(many[:, 1:6]), resamples=2)
     chain("resample, 200,000 features and 5 covariates", partial(both_passes, tests), x64=True)
 
@@ -187,7 +200,21 @@ def permutations():
 def both_passes(tests, devices):
     runner, observed = tests._runner._replace(table=tests._runner.table.repeat(5000, 0)), tests._observed
     runner.compile_exceedances(devices, observed.scorer, observed.limits)
-    runner.compile_top_scores(devices, observed.scorer, tests.n // 20 + 1)
+    runner.compile_top_scores(runner.blocks(devices, observed.scorer, range(10_000)), tests.n // 20 + 1)
+
+
+def raw_data_in_a_trace():
+    x, groups, key = np.zeros((50, 40, 3051), np.float32), np.arange(40) % 2, np.zeros((50, 2), np.uint32)
+    function("fit, Welch's t", jax.vmap(lambda x: jaxmt.fit(x, groups).p), x)
+    options = {"statistic": "moderated", "trend": True, "nan_policy": "omit"}
+    function("fit, moderated with gaps", jax.vmap(lambda x: jaxmt.fit(x, groups, **options).p), x)
+    for name, gamma in (("maxT", None), ("FDP threshold", 0.05)):
+
+        def test(x, key, gamma=gamma):
+            return jaxmt.resample(x, groups, resamples=1000, seed=key).correct(gamma=gamma).reject
+
+        function(f"traced resample, {name}", jax.vmap(test), x, key)
+    function("traced from_draws", lambda x: jaxmt.from_draws(x[0], x[1:]).correct().reject, x.reshape(2000, -1))
 
 
 assert function("control", lambda x, i: x.at[i].add(x), np.zeros(999), np.zeros(999, int))[3], "scatters go unseen"
@@ -197,6 +224,7 @@ traced()
 solver()
 simulations()
 permutations()
-show("Compiled for an A100", ("kernel", "fusions", "loops", "float scatter-adds", "scratch MiB"), ROWS)
+raw_data_in_a_trace()
+show("Compiled for an A100", ("kernel", "fusions", "loops", "float scatter-adds", "scratch MiB", "s"), ROWS)
 if not lean or any(row[3] or row[4] > SCRATCH_BOUND / 2**20 for row in ROWS):
     sys.exit("a kernel is past its bound on fusions, scatter-adds or scratch")

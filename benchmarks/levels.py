@@ -1,55 +1,141 @@
-"""How often the permutation tests err, and how often a sound call gets a warning, by simulation."""
+"""How often the permutation tests err, and how often a call gets a warning. Name parts to run only those."""
 
+import sys
 import warnings
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from timing import show
 
 import jaxmt
 
-RUNS, FEATURES, EFFECTS, ALPHA = 1000, 500, 100, 0.1
-NOISES = {"normal": (0, False), "correlated": (0.8, False), "skewed": (0, True), "both": (0.8, True)}
+ALPHA, WARNING_RUNS = 0.1, 20
+NOISES = {"normal": (0.0, 0.0), "correlated": (0.8, 0.0), "skewed": (0.0, 1.0), "both": (0.8, 1.0)}
+RNG = np.random.default_rng(0)
 
 
-def noise(generator, samples, rho, skewed):
-    """Equicorrelated across all features, those with an effect too, and lognormal if skewed."""
-    z = rho**0.5 * generator.normal(size=(samples, 1)) + (1 - rho) ** 0.5 * generator.normal(size=(samples, FEATURES))
-    return np.exp(z) if skewed else z
+class Design(NamedTuple):
+    shift: np.ndarray  # of each sample, in a feature with an effect
+    arguments: dict[str, Any]
+    nuisance: Any = None  # (sample, column), with an effect on every feature
+    gaps: float = 0
+    own_noise: Any = None  # (sample, subject)
 
 
-def two_groups(generator):
-    groups = np.arange(24) // 12
-    return 2 * groups, np.zeros((24, 1)), {"groups": groups}
+def draw(design, features, key, rho, skewed, share):
+    """The noise is equicorrelated across all features, those with an effect too, and lognormal if skewed."""
+    keys, samples = jax.random.split(key, 5), design.shift.size
+    z = rho**0.5 * jax.random.normal(keys[0], (samples, 1)) + (1 - rho) ** 0.5 * jax.random.normal(
+        keys[1], (samples, features)
+    )
+    has_effect = jnp.arange(features) < share * features
+    x = jnp.where(skewed > 0, jnp.exp(z), z) + jnp.outer(design.shift, has_effect)
+    for columns, own in ((design.nuisance, keys[2]), (design.own_noise, keys[3])):
+        x += 0 if columns is None else columns @ jax.random.normal(own, (columns.shape[1], features))
+    if design.arguments.get("transform") == "counts":
+        x = jnp.round(
+            jnp.exp(jnp.linspace(3, 7, features) + 0.1 * x) * jnp.exp(0.3 * jnp.sin(jnp.arange(samples)))[:, None]
+        )
+    x = jnp.where(jax.random.uniform(keys[4], x.shape) < design.gaps, jnp.nan, x) if design.gaps else x
+    # With contrasts, the effects lie in the last arm alone.
+    return {
+        "x": x,
+        "null": ~has_effect if "contrasts" not in design.arguments else jnp.append(has_effect | True, ~has_effect),
+    }
 
 
-def confounded_dose(generator):
-    covariates = generator.normal(size=(30, 2))
-    dose = 0.7 * (covariates[:, 0] + generator.normal(size=30))
-    return dose, covariates, {"predictor": dose, "covariates": covariates}
+def share_warned(model, arguments):
+    def warns(seed):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            jaxmt.resample(np.asarray(model.sample(jax.random.key(seed))["x"]), resamples=20, **arguments)
+        return bool(caught)
+
+    return np.mean(list(map(warns, range(WARNING_RUNS))))
 
 
-def small_group(generator):
-    groups, batches = np.isin(np.arange(20), [0, 1, 4, 8]), np.arange(20) // 4
-    return 3 * groups, np.eye(5)[batches], {"groups": groups, "covariates": batches.astype(str)}
+def table(designs, features, noises, reps):
+    rows = []
+    for name, design in designs.items():
+
+        def test(x, key, alpha, gamma=None, arguments=design.arguments):
+            return jaxmt.resample(x, resamples=200, seed=key, **arguments).correct(alpha, gamma).reject.ravel()
+
+        rates = (jaxmt.FWER(), None), (jaxmt.FDP(ALPHA), ALPHA)
+        rules = [jaxmt.Rule(partial(test, gamma=gamma), rate, inputs=("x", "key")) for rate, gamma in rates]
+        model = jaxmt.models.Generated(partial(draw, design, features), rho=0.0, skewed=0.0, share=0.0)
+        for noise in noises:
+            at = model.at(rho=NOISES[noise][0], skewed=NOISES[noise][1])
+            alone = jaxmt.simulate(rules[0], at, alpha=ALPHA, reps=reps).error
+            errors = [*alone, *jaxmt.simulate(rules, at.at(share=0.2), alpha=ALPHA, reps=reps).error]
+            is_high = max(errors) > ALPHA + 3 * (ALPHA * (1 - ALPHA) / reps) ** 0.5
+            warned = share_warned(at.at(share=0.2 * (np.argmax(errors) > 0)), design.arguments) if is_high else ""
+            rows.append((name, noise, *errors, warned))
+    header = "design", "noise", "no effects", "maxT", "FDP", "warned, if too high"
+    show(f"{reps:,} runs of {features} features at alpha = gamma = {ALPHA}", header, rows)
 
 
-def outcome(design, kind, effects, seed):
-    """Whether maxT and the FDP threshold erred, and whether there was a warning."""
-    generator = np.random.default_rng(seed)
-    shift, covariates, arguments = design(generator)
-    x = noise(generator, shift.size, *kind) + covariates @ generator.normal(size=(covariates.shape[1], FEATURES))
-    x[:, :effects] += shift[:, None]
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        tests = jaxmt.resample(x, resamples=200, seed=seed, **arguments)
-    max_t, fdp = (tests.correct(ALPHA, gamma).reject for gamma in (None, ALPHA))
-    return max_t[effects:].any(), fdp[effects:].sum() > ALPHA * fdp.sum(), bool(caught)
+def plain():
+    two, covariates = np.arange(24) // 12, RNG.normal(size=(30, 2))
+    dose = 0.7 * (covariates[:, 0] + RNG.normal(size=30))
+    small, batches = np.isin(np.arange(20), [0, 1, 4, 8]), np.arange(20) // 4
+    designs = {
+        "two groups of 12": Design(2.0 * two, {"groups": two}),
+        "a confounded dose": Design(dose, {"predictor": dose, "covariates": covariates}, covariates),
+        "4 against 16 in batches": Design(
+            3.0 * small, {"groups": small, "covariates": batches.astype(str)}, np.eye(5)[batches]
+        ),
+    }
+    table(designs, 500, NOISES, 4000)
 
 
-rows = [
-    (design.__name__, name, effects, *np.mean([outcome(design, kind, effects, seed) for seed in range(RUNS)], axis=0))
-    for design in (two_groups, confounded_dose, small_group)
-    for name, kind in NOISES.items()
-    for effects in (0, EFFECTS)
-]
-show(f"{RUNS:,} runs at alpha = gamma = {ALPHA}", ("design", "noise", "effects", "maxT", "FDP", "warned"), rows)
+def real():
+    two, arms, age, subjects = np.arange(16) % 2, np.arange(24) % 3, RNG.normal(size=(24, 1)), np.arange(48) // 4
+    moderated, omit, each = {"statistic": "moderated"}, {"nan_policy": "omit"}, np.eye(12)[subjects]
+    between, within = (
+        {"groups": subjects % 2, "subjects": subjects},
+        {"groups": np.arange(48) % 2, "subjects": subjects},
+    )
+    contrasts = {"groups": arms, "contrasts": 0, "covariates": age}
+    designs = {
+        "moderated": Design(2.0 * two, {"groups": two} | moderated),
+        "counts, moderated with a trend": Design(
+            0.5 * two, {"groups": two, "transform": "counts", "trend": True} | moderated
+        ),
+        "gaps, Welch's t": Design(2.0 * two, {"groups": two} | omit, gaps=0.2),
+        "clusters with gaps": Design(3.0 * (subjects % 2), between | omit, gaps=0.2, own_noise=each),
+        "repeated measures, moderated": Design(2.0 * within["groups"], within | moderated, own_noise=each),
+        "contrasts with a covariate": Design(3.0 * (arms == 2), contrasts, age),
+        "the same, moderated, with gaps": Design(3.0 * (arms == 2), contrasts | moderated | omit, age, 0.1),
+    }
+    table(designs, 100, ["normal", "correlated", "skewed"], 2000)
+
+
+def intervals(runs=300):
+    """A fifth of the features have an effect, and all are correlated at 0.3."""
+    two, age, subjects = np.arange(20) % 2, RNG.normal(size=20), np.arange(20) // 2
+    designs = {
+        "Welch's t": {},
+        "moderated, with a covariate": {"statistic": "moderated", "covariates": age},
+        "gaps": {"statistic": "t", "nan_policy": "omit"},
+        "repeated measures": {"subjects": subjects},
+    }
+    effects, rows = 2.0 * (np.arange(100) < 20), []
+    for name, options in designs.items():
+        missed = []
+        for seed in range(runs):
+            x = 0.65 * RNG.normal(size=(20, 1)) + RNG.normal(size=(20, 100)) + np.outer(two, effects)
+            x[RNG.random(x.shape) < 0.1 * ("nan_policy" in options)] = np.nan
+            with warnings.catch_warnings(action="ignore"):
+                lower, upper = jaxmt.resample(x, two, resamples=200, seed=seed, **options).intervals(ALPHA)
+            missed.append(((effects < lower) | (effects > upper)).any())
+        rows.append((name, np.mean(missed)))
+    show(f"Intervals at alpha = {ALPHA}, {runs} runs of 10 against 10", ("design", "missed"), rows)
+
+
+PARTS = {part.__name__: part for part in (plain, real, intervals)}
+for name in sys.argv[1:] or PARTS:
+    PARTS[name]()
