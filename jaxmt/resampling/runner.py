@@ -95,7 +95,7 @@ class Runner(NamedTuple):
         if not blocks.schedule.devices.cpu:
             return blocks.compile(_top_scores, features, count=count)
         all_scores, width = blocks.compile(substitutes.scores_by_arrangement, features), max(int(features), count)
-        return lambda block: kernel.largest(np.asarray(all_scores(block))[:, :width].T, count)
+        return lambda block: substitutes.largest_in_rows(np.asarray(all_scores(block))[:, :width], count)
 
     def pivots(
         self,

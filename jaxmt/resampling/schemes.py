@@ -185,9 +185,13 @@ class Permutations(Scheme):
         noise, places = self._random_words(key, numbers, first_sample), jnp.arange(samples, dtype=jnp.uint32)
         if samples <= _RANKED_BY_PAIRS:
             noise = noise // _RANKED_BY_PAIRS * _RANKED_BY_PAIRS + places[:, None]  # so that none tie
-            is_before = (blocks[:, None] < blocks[None])[..., None]
-            is_before |= (blocks[:, None] == blocks[None])[..., None] & (noise[:, None] < noise[None])
-            return observed[jnp.argsort(blocks)][is_before.sum(axis=0, dtype=jnp.int32)]
+
+            def rank(own: tuple[jax.Array, jax.Array]) -> jax.Array:
+                """In a loop, or XLA would draw the noise again for every pair."""
+                is_before = (blocks < own[0])[:, None] | ((blocks == own[0])[:, None] & (noise < own[1][None]))
+                return is_before.sum(axis=0, dtype=jnp.int32)
+
+            return observed[jnp.argsort(blocks)][jax.lax.map(rank, (blocks, noise))]
         order = jnp.lexsort([noise, jnp.broadcast_to(blocks[:, None], noise.shape)], axis=0)
         return observed[order[jnp.argsort(jnp.argsort(blocks))]]
 

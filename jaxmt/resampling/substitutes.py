@@ -19,6 +19,7 @@ from jaxmt.resampling import kernel
 from jaxmt.resampling.blocks import Block, Blocks, Launch, Resampling
 from jaxmt.resampling.scores import Scorer
 
+_SELECTED_AT_ONCE = 2**17
 WORTH_SCREENING = 2**28  # multiplications; below this, one compiled kernel for all small jobs is worth more
 
 
@@ -50,6 +51,14 @@ def scores_by_arrangement(shared: tuple[Resampling, np.int32], block: Block) -> 
     options = [_transposed_product] if scorer.multiplications else []
     scores = scorer.under(given.arranged(block), *options)(scorer.by_feature).T
     return jnp.where(jnp.arange(scores.shape[1])[None] < kept, scores, -jnp.inf)
+
+
+def largest_in_rows(scores: np.ndarray, count: int) -> np.ndarray:
+    """`kernel.largest`, a few rows at a time, whose copy stays in the cache."""
+    step = max(_SELECTED_AT_ONCE // scores.shape[1], 1)
+    return np.concatenate(
+        [kernel.largest(scores[start : start + step].T, count) for start in range(0, len(scores), step)]
+    )
 
 
 def screened_fdp_reach(top: np.ndarray, least: screening.Brackets, limits: screening.Brackets) -> np.ndarray:

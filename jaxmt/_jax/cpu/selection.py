@@ -33,14 +33,17 @@ def from_the_top(
     groups = padded_size(max(count // 4, 16)) if count > 256 else 32
     keys = _keys(lanes.bits(scores))
     lowest, highest = jnp.iinfo(keys.dtype).min, jnp.iinfo(keys.dtype).max
-    dealt = jnp.pad(keys, ((0, -features % groups), (0, 0)), constant_values=lowest).reshape(-1, groups, width)
+    dealt = jnp.pad(keys, ((0, -features % groups), (0, 0)), constant_values=lowest).reshape(-1, groups * width)
 
     def insert(kept: jax.Array, new: jax.Array) -> tuple[jax.Array, None]:
-        above = jnp.pad(kept[:-1], ((1, 0), (0, 0), (0, 0)), constant_values=highest)
+        above = jnp.pad(kept[:-1], ((1, 0), (0, 0)), constant_values=highest)
         return jnp.maximum(kept, jnp.minimum(above, new[None])), None
 
-    kept = lax.scan(insert, varying_like(jnp.full((_DEPTH, groups, width), lowest), keys), dealt, unroll=2)[0]
+    kept = lax.scan(insert, varying_like(jnp.full((_DEPTH, groups * width), lowest, keys.dtype), keys), dealt)[0]
     ordered = lanes.sort(kept.reshape(-1, width))[::-1][:count]
-    top, floor = (lax.bitcast_convert_type(_keys(each), scores.dtype) for each in (ordered, kept[-1].max(axis=0)))
+    top, floor = (
+        lax.bitcast_convert_type(_keys(each), scores.dtype)
+        for each in (ordered, kept[-1].reshape(groups, width).max(axis=0))
+    )
     found = pivot(top.T)
     return lax.cond((found >= floor).all(), lambda: found, lambda: plainly(scores))
