@@ -28,7 +28,7 @@ from jaxmt.lp.problem import Problem, measure_slack
 from jaxmt.lp.scaling import scale
 from jaxmt.methods import PAPER_METHODS
 from jaxmt.power.simulation.engine import SAMPLERS, set_up
-from jaxmt.power.simulation.scenario import Design, Preparation
+from jaxmt.power.simulation.scenario import Preparation, Setup
 
 TARGET = (Path(__file__).parent / "a100.txt").read_text()
 (GPU,) = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1").devices
@@ -84,7 +84,7 @@ def chain(name, build, x64=False):
 
 
 def study(name, model, methods=PAPER_METHODS, sampler="draws", metrics=None):
-    scenario = set_up(Preparation(methods, metrics).scenario(Design({}, model, 0.5, None, None)), sampler, 64)
+    scenario = set_up(Preparation(methods, metrics).scenario(Setup({}, model, 0.5, None, None)), sampler, 64)
     kind, seed = SAMPLERS[sampler], np.zeros(2, np.uint32)
     chain(name, lambda devices: kind([scenario], devices, seed, 0, 10**6, None), x64=bool(kind.x64))
 

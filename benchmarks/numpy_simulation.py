@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from jaxmt.models import Factor, RandomEffect
 from jaxmt.power.simulation.engine import set_up
 from jaxmt.power.simulation.measures import Outcomes
-from jaxmt.power.simulation.scenario import Design, Preparation
+from jaxmt.power.simulation.scenario import Preparation, Setup
 
 
 @cache
@@ -62,7 +62,7 @@ def study(procedures, model, alpha, reps, reduced=False):
 
     `reduced` borrows jaxmt's strata and control variates.
     """
-    scenario = Preparation(procedures).scenario(Design({}, model, alpha, None, None))
+    scenario = Preparation(procedures).scenario(Setup({}, model, alpha, None, None))
     set_up(scenario, "draws", 64 if reduced else 1)
     methods, hidden, n_alt = scenario.methods, scenario.controls, model.n - model.nulls
     cutoffs = [model.cutoffs(np.append(0, each.thresholds)).astype(np.float32) for each in methods + hidden]

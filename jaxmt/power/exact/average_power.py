@@ -43,7 +43,7 @@ _TRACED_RHO, _TRACED_NODES = 0.98, 512  # what the static sizes allow for, where
 _POINTS_AT_ONCE = 4  # on the unit circle
 
 
-class Design(NamedTuple):
+class Inputs(NamedTuple):
     """All that may be traced."""
 
     thresholds: Any
@@ -77,7 +77,7 @@ class _Law(NamedTuple):
     is_resolved: jax.Array  # whether the rule over the denominator has enough nodes
 
 
-def _law(design: Design, sizes: Sizes) -> _Law:
+def _law(design: Inputs, sizes: Sizes) -> _Law:
     z, inside = conditional.normal_score(design.thresholds, sizes.sides)
     known = lax.stop_gradient(jnp.where(inside | ~inside.any(), z, jnp.nan))
     grid = jnp.linspace(
@@ -93,7 +93,7 @@ def _law(design: Design, sizes: Sizes) -> _Law:
     return _Law(z, inside, grid, cutoffs, rule, jnp.less_equal(denominator.needed_nodes, 1.1 * sizes.denominator_nodes))
 
 
-def _cdfs(design: Design, law: _Law, factor: jax.Array, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
+def _cdfs(design: Inputs, law: _Law, factor: jax.Array, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
     """Both distribution functions at each threshold, given the shared factor, and the error of interpolating them."""
     means = jnp.append(0, design.effects) + jnp.sqrt(design.rho) * factor
     spread = jnp.sqrt(1 - design.rho)
@@ -122,7 +122,10 @@ def _conditional_power(cdfs: jax.Array, weight: jax.Array, sizes: Sizes, with_sl
     m, allowed = sum(counts), jnp.minimum(sizes.tolerance / 100 / weight, 1e-3)
     passed = 1 - cdfs[:, ::-1] if sizes.step_up else cdfs
     ranks = first_passage.likely_ranks(jnp.array(counts) @ passed / max(m, 1), allowed / 100, sizes.ranks)
-    circle = 2 * math.ceil(2.75 * math.sqrt(math.prod(counts) / m) + 2.5) + 1 if min(counts) else 1
+    # The points on the unit circle must outnumber the likely splits between nulls and effects, or those would alias.
+    spread_of_the_split = math.sqrt(math.prod(counts) / m)
+    on_each_side = math.ceil(2.75 * spread_of_the_split + 2.5) if min(counts) else 0
+    circle = 2 * on_each_side + 1
     at_once = min(_POINTS_AT_ONCE, circle // 2 + 1)
 
     def terms(at_ranks: jax.Array, first: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
@@ -161,7 +164,7 @@ def _conditional_power(cdfs: jax.Array, weight: jax.Array, sizes: Sizes, with_sl
     return (1 - mean, jnp.abs(1 - found), slopes[:, ::-1]) if sizes.step_up else (mean, jnp.abs(1 - found), slopes)
 
 
-def _integrated(design: Design, sizes: Sizes) -> tuple[quadrature.Quadrature, jax.Array]:
+def _integrated(design: Inputs, sizes: Sizes) -> tuple[quadrature.Quadrature, jax.Array]:
     """And the estimated errors: of too few ranks, and of all else."""
     law = _law(design, sizes)
 
@@ -178,19 +181,19 @@ def _integrated(design: Design, sizes: Sizes) -> tuple[quadrature.Quadrature, ja
     return rule, jnp.stack([in_ranks, rule.error + in_law + ~law.is_resolved])
 
 
-def _value(design: Design, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
+def _value(design: Inputs, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
     rule, errors = _integrated(design, sizes)
     return rule.weights @ rule.values[:, 0], errors
 
 
-def _value_and_slopes(design: Design, sizes: Sizes) -> tuple[jax.Array, jax.Array, Design]:
+def _value_and_slopes(design: Inputs, sizes: Sizes) -> tuple[jax.Array, jax.Array, Inputs]:
     """The weights are known only once the rule has refined, so the slopes take a second pass over its points."""
     rule, errors = _integrated(design, sizes)
     law, to_design = jax.vjp(lambda design: _law(design, sizes), design)
     changing = law.z, law.cutoffs, law.denominator
 
     def add(slopes: PyTree, factor: jax.Array, weight: jax.Array) -> PyTree:
-        def cdfs_of(design: Design, changing: PyTree) -> jax.Array:
+        def cdfs_of(design: Inputs, changing: PyTree) -> jax.Array:
             z, cutoffs, denominator = changing
             return _cdfs(design, law._replace(z=z, cutoffs=cutoffs, denominator=denominator), factor, sizes)[0]
 
@@ -214,34 +217,34 @@ def _value_and_slopes(design: Design, sizes: Sizes) -> tuple[jax.Array, jax.Arra
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _first_derivatives(design: Design, sizes: Sizes) -> tuple[jax.Array, jax.Array, Design]:
+def _first_derivatives(design: Inputs, sizes: Sizes) -> tuple[jax.Array, jax.Array, Inputs]:
     return _one_at_a_time(_value_and_slopes, design, sizes)
 
 
 @_first_derivatives.defjvp
-def _no_second_derivatives(sizes: Sizes, primals: tuple[Design], tangents: tuple[Design]) -> Any:
+def _no_second_derivatives(sizes: Sizes, primals: tuple[Inputs], tangents: tuple[Inputs]) -> Any:
     raise ValueError("exact_power has first derivatives only; for a hessian use jaxmt.exact, which takes n up to 250")
 
 
-def _one_at_a_time(function: Callable[..., Any], design: Design, sizes: Sizes) -> Any:
+def _one_at_a_time(function: Callable[..., Any], design: Inputs, sizes: Sizes) -> Any:
     """Under vmap, loops in step would each run as long as the longest, and every point would be evaluated."""
     return sequential_vmap(lambda design: function(varying_like(design, design), sizes))(design)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _power_and_errors(design: Design, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
+def _power_and_errors(design: Inputs, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
     return _one_at_a_time(_value, design, sizes)
 
 
 @_power_and_errors.defjvp
-def _with_tangent(sizes: Sizes, primals: tuple[Design], tangents: tuple[Design]) -> Any:
+def _with_tangent(sizes: Sizes, primals: tuple[Inputs], tangents: tuple[Inputs]) -> Any:
     with in_callers_program():
         power, errors, slopes = _first_derivatives(primals[0], sizes)
         change = sum(jax.tree.leaves(jax.tree.map(lambda slope, step: (slope * step).sum(), slopes, tangents[0])))
         return (power, errors), (change, jnp.zeros_like(errors))
 
 
-def estimated_power(design: Design, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
+def estimated_power(design: Inputs, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
     """And its estimated errors."""
     design = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float64), design)
     lift = 0 if sizes.levels is None else lax.stop_gradient(jnp.maximum(_LEAST_RHO - design.rho, 0))
@@ -249,7 +252,7 @@ def estimated_power(design: Design, sizes: Sizes) -> tuple[jax.Array, jax.Array]
 
 
 @partial(jax.jit, static_argnames="sizes")
-def power_within(design: Design, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
+def power_within(design: Inputs, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
     """The power and its estimated errors. Past the tolerance, or for an invalid design, it and its slopes are NaN."""
     is_valid = (design.rho >= 0) & (design.rho < 1) & (design.thresholds[0] >= 0)
     is_valid &= (jnp.diff(design.thresholds) >= -1e-3 * design.thresholds[1:]).all()
@@ -257,14 +260,14 @@ def power_within(design: Design, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
     return power * jnp.where(is_valid & (errors.sum() <= sizes.tolerance), 1, jnp.nan), errors
 
 
-def design_of(thresholds: Array | None, model: OneFactor) -> Design:
+def design_of(thresholds: Array | None, model: OneFactor) -> Inputs:
     effect = model.effect if isinstance(model.effect, RandomEffect) else None
     effects, shares = (
         (namespace(model.effect).atleast_1d(model.effect), np.ones(1))
         if effect is None
         else (effect.values, effect.weights)
     )
-    return Design(thresholds, effects, shares, model.rho, model.df if isinstance(model, StudentT) else None)
+    return Inputs(thresholds, effects, shares, model.rho, model.df if isinstance(model, StudentT) else None)
 
 
 def sizes_for(model: OneFactor, step: str, thresholds: Array, max_ranks: int, tolerance: float = TOLERANCE) -> Sizes:

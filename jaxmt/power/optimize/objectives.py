@@ -26,7 +26,7 @@ _GRADIENT_TOLERANCE = 1e-2  # a gradient needs far less accuracy than a reported
 @pytree("design")
 @dataclass(frozen=True)
 class ExactPower:
-    design: average_power.Design
+    design: average_power.Inputs
     sizes: average_power.Sizes
 
     @staticmethod

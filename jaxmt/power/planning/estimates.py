@@ -22,7 +22,7 @@ from jaxmt.power.simulation.front_door import simulate
 from jaxmt.power.simulation.measures import Measure
 from jaxmt.power.simulation.precision import FEWEST_REPS, STRATA, inflation
 from jaxmt.power.simulation.rare_events import FEW_EVENTS, least_errors
-from jaxmt.power.simulation.scenario import Design, Metric, Preparation
+from jaxmt.power.simulation.scenario import Metric, Preparation, Setup
 
 _LARGEST_EXACT = 100  # beyond this n, a simulation is over before the exact power has compiled for each design
 _ROUNDING = 1e-12
@@ -131,7 +131,7 @@ class PowerEstimate:
             return
         self.model = model = as_in_a_real_study(model, goal.is_an_event)
         metrics = {"success": _as_an_event(goal.success)} if goal.success else {}
-        scenario = Preparation([goal.method], metrics).scenario(Design({}, model, goal.alpha, goal.gamma, goal.k))
+        scenario = Preparation([goal.method], metrics).scenario(Setup({}, model, goal.alpha, goal.gamma, goal.k))
         enough = Measure(lambda outcomes: outcomes.true_rejections >= goal.at_least) if goal.at_least else None
         strata = STRATA if goal.reps >= FEWEST_REPS and not is_costly else 1
         self.study = Study([set_up(scenario, cheaper_sampler([scenario]), strata, enough)], goal.seed)

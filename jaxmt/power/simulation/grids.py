@@ -13,7 +13,7 @@ from jaxmt._host.text import listing
 from jaxmt.power.models import Model
 from jaxmt.power.models.base import check_model
 from jaxmt.power.simulation.measures import MEASURES
-from jaxmt.power.simulation.scenario import Design
+from jaxmt.power.simulation.scenario import Setup
 
 MAX_SCENARIOS = 100_000
 _OF_THE_METHODS = "alpha", "gamma", "k"
@@ -102,8 +102,8 @@ class Base(NamedTuple):
             )
         return self.model.at(**changes) if changes else self.model
 
-    def design(self, values: dict[str, Any]) -> Design:
+    def design(self, values: dict[str, Any]) -> Setup:
         alpha, gamma, k = (values.get(name, getattr(self, name)) for name in _OF_THE_METHODS)
         if alpha is None:
             raise ValueError("give alpha, or let over vary it in every scenario")
-        return Design(values, self._model(values), alpha, gamma, k)
+        return Setup(values, self._model(values), alpha, gamma, k)

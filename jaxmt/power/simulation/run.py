@@ -17,7 +17,7 @@ from jaxmt.power.simulation.checkpoint import Checkpoint
 from jaxmt.power.simulation.engine import SAMPLERS, Study, cheaper_sampler, set_up
 from jaxmt.power.simulation.grids import Base
 from jaxmt.power.simulation.measures import Outcomes
-from jaxmt.power.simulation.scenario import Design, Preparation, Scenario
+from jaxmt.power.simulation.scenario import Preparation, Scenario, Setup
 from jaxmt.power.simulation.summary import Summary, summarise
 
 DEFAULT_REPS = 20_000
@@ -115,7 +115,7 @@ class Run:
             if id(scenario.design) not in self.summaries:
                 self._finish(scenario)
 
-    def _check_metrics(self, designs: Sequence[Design]) -> None:
+    def _check_metrics(self, designs: Sequence[Setup]) -> None:
         """Before any work. A metric's shape can change only with n."""
         shapes = [(n, self.preparation.metrics_for(n)) for n in dict.fromkeys(design.model.n for design in designs)]
         for name in self.preparation.metrics:
@@ -126,7 +126,7 @@ class Run:
                     f"{changed[0]:,}; give it one shape, or sweep each n by itself"
                 )
 
-    def over(self, designs: Sequence[Design], *, to_the_hardest: bool) -> list[Summary]:
+    def over(self, designs: Sequence[Setup], *, to_the_hardest: bool) -> list[Summary]:
         """With `to_the_hardest` and `se`, the scenarios stop together. Otherwise none depends on another."""
         options, size = self.options, 1
         self._check_metrics(designs)
@@ -149,7 +149,7 @@ class Run:
     def _rebuild(self, values: dict[str, Any]) -> Scenario:
         return self.preparation.scenario(self.base.design(values))
 
-    def replicates(self, designs: Sequence[Design], shape: tuple[int, ...]) -> dict[str, Any]:
+    def replicates(self, designs: Sequence[Setup], shape: tuple[int, ...]) -> dict[str, Any]:
         """The fields of a result for `keep`. A scenario with fewer replicates than another has −1 for the rest."""
         if not self.options.keep:
             return {}

@@ -26,7 +26,7 @@ Metric = Callable[[jax.Array, jax.Array], Any]
 MAX_METRIC_SIZE = 2**20
 
 
-class Design(NamedTuple):
+class Setup(NamedTuple):
     """What a scenario is, in the user's terms."""
 
     values: dict[str, Any]  # those that a sweep varies
@@ -38,7 +38,7 @@ class Design(NamedTuple):
 
 @dataclass(eq=False)
 class Scenario:
-    design: Design
+    design: Setup
     methods: list[ComparedMethod]
     metrics: dict[str, TracedFunction]
     traced_model: Model | None  # in place of a model that runs a user's code
@@ -139,7 +139,7 @@ class Preparation:
             )
         return draw.result, draw
 
-    def _method(self, place: int, design: Design, alpha: float, offered: dict[str, Any]) -> ComparedMethod:
+    def _method(self, place: int, design: Setup, alpha: float, offered: dict[str, Any]) -> ComparedMethod:
         choice, n = choose_method(self.procedures[place], design.gamma, design.k), design.model.n
         check_inputs(choice, offered)
         method = self._once((place, choice.rate, n, alpha), lambda: compared_method(choice, n, alpha))
@@ -159,7 +159,7 @@ class Preparation:
         """Those of many sizes and levels would fill the memory."""
         self._made = {key: made for key, made in self._made.items() if not isinstance(made[0], ComparedMethod)}
 
-    def scenario(self, design: Design) -> Scenario:
+    def scenario(self, design: Setup) -> Scenario:
         model, n = design.model, design.model.n
         if checks.is_traced(jax.tree.leaves((model, getattr(model, "parameters", None)))):
             raise ValueError(NEEDS_CONCRETE)
