@@ -9,6 +9,7 @@ from jaxmt.linear.fitted import Fitted
 from jaxmt.linear.transforms import size_factors
 
 _UNEQUAL_DEPTH = 1.5
+_LOOSE_FDR = 0.2  # weak effects shift the size factors too
 _SHIFT = 0.15  # of a typical standard error
 _UNEQUAL_GAPS, _BEYOND_CHANCE = 0.05, 2.7  # a difference of shares, and standard errors
 
@@ -26,7 +27,7 @@ def _range_of_means(values: np.ndarray, design: Design) -> float:
 def _found_by_bh(p: np.ndarray) -> np.ndarray:
     from jaxmt.correction import correct
 
-    return np.asarray(correct(p, "bh").reject)
+    return np.asarray(correct(p, "bh", alpha=_LOOSE_FDR).reject)
 
 
 def _warn_of_size_factors(analysis: Analysis, fitted: list[Fitted]) -> None:
@@ -48,9 +49,9 @@ def _warn_of_size_factors(analysis: Analysis, fitted: list[Fitted]) -> None:
     if shift > _SHIFT * error:
         warn(
             f"the effects lie mostly in one direction, which shifts the size factors: without the {found.sum():,} "
-            f"features that bh finds, the groups' ratio moves by {shift / error:.2g} typical standard errors. Features "
-            "with no effect may then be rejected far more often than is claimed; normalise by features that are known "
-            "to have none"
+            f"features that seem to have one, the groups' ratio moves by {shift / error:.2g} typical standard errors. "
+            "Features with no effect may then be rejected far more often than is claimed; normalise by features that "
+            "are known to have none"
         )
 
 
