@@ -77,6 +77,7 @@ def test_an_unknown_compiler_option_is_dropped_alone():
     assert jax.jit(jnp.sin, compiler_options=options)(1.0) == pytest.approx(np.sin(1))
 
 
+@pytest.mark.integration
 def test_without_jit():
     def calls():
         return PROCEDURE.reject(P, 0.5), PROCEDURE.adjust(P), jaxmt.bounds(P, jaxmt.FDR(), "down")
@@ -86,6 +87,7 @@ def test_without_jit():
     np.testing.assert_allclose(found, calls())
 
 
+@pytest.mark.integration
 def test_second_derivatives_of_exact_and_its_slope_at_no_correlation():
     def power(x):
         return jaxmt.exact(PROCEDURE, Equicorrelated(10, 5, x[0], x[1]), alpha=x[2], nodes=41).power
@@ -98,6 +100,7 @@ def test_second_derivatives_of_exact_and_its_slope_at_no_correlation():
     np.testing.assert_allclose(slope(x)[1], (power(x + step[1]) - power(x)) / 1e-5, 1e-3)
 
 
+@pytest.mark.integration
 def test_optimize_traces_a_custom_model_in_the_users_precision_and_takes_lookahead(x64_off):
     seen = set()
 

@@ -49,6 +49,7 @@ def test_a_rule_sees_an_edit(read, edit):
     assert power(rule) == power_at(0.05) > power_at(0.001)
 
 
+@pytest.mark.integration
 def test_a_custom_model_and_a_subclass_see_an_edit():
     cell = {"shift": 0.0}
 

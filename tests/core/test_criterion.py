@@ -69,6 +69,7 @@ def test_gamma_with_huge_terms_does_not_overflow(step):
 
 @steps
 @pytest.mark.parametrize("rate", RATES, ids=str)
+@pytest.mark.integration
 def test_bounds_under_jit_vmap_and_grad(rate, step):
     c, dense = np.sort(np.random.default_rng(0).random((3, 90))), host_matrix(90, rate, step)
     np.testing.assert_allclose(jax.jit(jax.vmap(lambda c: jaxmt.bounds(c, rate, step)))(c), c @ dense.T, rtol=1e-13)
@@ -86,6 +87,7 @@ def test_gradient_of_rescale_matches_finite_differences():
 
 @pytest.mark.parametrize(("step", "expected"), [("up", 168.4182989651), ("down", 163.7255385852)])
 @pytest.mark.parametrize(("dtype", "accuracy"), [(np.float64, 1e-11), (np.float32, 2e-6)])
+@pytest.mark.integration
 def test_bounds_at_a_million(step, expected, dtype, accuracy):
     bounds = jaxmt.bounds((np.arange(1, 10**6 + 1) / 10**6).astype(dtype), FDP(0.05), step)
     assert bounds.dtype == dtype

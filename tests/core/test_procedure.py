@@ -39,6 +39,7 @@ def test_adjust_is_the_definition_and_reject_follows_it(p, c, alpha, step):
 @steps
 @dtypes
 @pytest.mark.parametrize("n", [37, 300])
+@pytest.mark.integration
 def test_one_decision_rule_at_the_last_bit(n, dtype, step):
     rng, procedure = (
         np.random.default_rng(n),
@@ -58,6 +59,7 @@ def test_one_decision_rule_at_the_last_bit(n, dtype, step):
 
 @steps
 @dtypes
+@pytest.mark.integration
 def test_cpu_kernels_equal_the_accelerator_path(dtype, step):
     rng, procedure = np.random.default_rng(1), linear(130, step)
     p = (rng.random((1100, 130)) ** 4).round(4).astype(dtype)
@@ -82,6 +84,7 @@ def test_a_staircase_that_defeats_counting_is_sorted(step, families):
 
 
 @steps
+@pytest.mark.integration
 def test_batches_and_vmaps_equal_loops(step):
     procedure, p = linear(9, step), np.random.default_rng(2).random((4, 9, 5)) ** 3
     expected = np.apply_along_axis(oracles.adjusted, 1, p, procedure.constants, step)
@@ -155,6 +158,7 @@ def test_bad_input(call, cause):
 
 
 @steps
+@pytest.mark.integration
 def test_relaxation_tends_to_the_decision(step):
     procedure, p = linear(20, step), np.random.default_rng(4).random((200, 20)) ** 3
     p[0, :2] = 0, np.nan
@@ -168,3 +172,9 @@ def test_relaxation_tends_to_the_decision(step):
     total = jax.jit(lambda c: jaxmt.soft_reject(Procedure(c, FDR(), step), p, 0.2).sum())
     c, change = procedure.constants, 1e-7 * np.cos(np.arange(20))
     assert 2 * jax.grad(total)(c) @ change == pytest.approx(float(total(c + change) - total(c - change)), rel=1e-5)
+
+
+def test_a_tpu_gets_no_bitcast_of_64_bits():
+    procedure, p = jaxmt.procedure("bh", 20), jax.ShapeDtypeStruct((8, 20), np.float64)
+    exported = jax.export.export(jax.jit(lambda p: procedure.reject(p, 0.05)), platforms=["tpu"])(p)
+    assert "bitcast_convert" not in exported.mlir_module()

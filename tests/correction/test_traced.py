@@ -202,6 +202,7 @@ def test_concrete_calls_import_no_jax():
 
 
 @pytest.mark.parametrize("n", [10**6, 10**7, 10**10])
+@pytest.mark.integration
 def test_float32_keeps_its_digits_at_a_large_n(n, x64_off):
     smallest = np.cumsum(np.random.default_rng(1).exponential(size=(3, 40)), axis=1) / n * [[1], [0.1], [1e-3]]
     p = smallest.astype(np.float32)

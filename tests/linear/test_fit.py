@@ -174,6 +174,7 @@ def test_a_traced_call_equals_the_concrete_one(x, traced, options):
     np.testing.assert_allclose(jax.tree.leaves(found), jax.tree.leaves(fit(x, **traced, **options)), 1e-8, 1e-12)
 
 
+@pytest.mark.integration
 def test_gradients_agree_with_differences_and_ignore_a_feature_that_cannot_be_tested():
     x, direction = np.where(np.arange(40) == 3, np.nan, X), RNG.normal(size=X.shape)
 

@@ -137,6 +137,7 @@ def test_pdlp_needs_no_fallback(n, percent, base, step):
     assert (result.solver, result.converged) == ("pdlp", True)
 
 
+@pytest.mark.integration
 def test_the_matrix_free_operator_agrees_with_highs(monkeypatch):
     monkeypatch.setattr(solvers.toeplitz, "guess", lambda problem: None)
     monkeypatch.setattr(solvers, "_FEW_ROWS", 600)
@@ -249,6 +250,7 @@ def test_a_start_with_slack_needs_no_fallback(method, share):
 
 @steps
 @pytest.mark.parametrize("n", [3170, pytest.param(20_000, marks=pytest.mark.slow)])
+@pytest.mark.integration
 def test_half_of_the_rescaled_constants(n, step):
     result = jaxmt.improve(start("bh", step, n) / 2, FDP(0.05), step)
     assert (result.stage, result.converged) == ("interior point", True)

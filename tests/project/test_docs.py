@@ -13,9 +13,13 @@ from oracles import ROOT
 
 from jaxmt.cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = [
-    pytest.param(path, id=path.name, marks=[pytest.mark.slow] if path.stem != "choosing_by_simulation" else [])
+    pytest.param(
+        path,
+        id=path.name,
+        marks=[pytest.mark.slow] if path.stem not in ("choosing_by_simulation", "a_methods_paper") else [],
+    )
     for path in sorted((ROOT / "examples").glob("*.ipynb"))
 ]
 
@@ -57,7 +61,8 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path, "zip")
     demo = shutil.copy(ROOT / "examples" / "demo.py", tmp_path)  # so the unpacked package beside it comes first
     out = subprocess.run([sys.executable, demo], cwd=tmp_path, capture_output=True, text=True, check=True).stdout
-    assert [line.split()[1] for line in out.splitlines() if line.startswith("fd")] == list("0633007660")
+    rejections = [int(line.split()[1]) for line in out.splitlines() if line.startswith("fd")]
+    assert rejections == [0, 6, 3, 3, 0, 0, 7, 6, 6, 0]  # by the paper's ten methods
     assert out.count("by pdlp") == 4
     from_p_values, by_permutation = map(int, re.findall(r"(\d+) genes from", out))
     assert from_p_values == 128 < 400 <= by_permutation <= 460

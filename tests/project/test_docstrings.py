@@ -60,6 +60,7 @@ def test_each_argument_and_field_is_described(name):
 
 
 @pytest.mark.parametrize("name", [name for name, public in PUBLIC.items() if doctests(name)])
+@pytest.mark.integration
 def test_examples_run(name, x64_off):
     report = []
     for example in doctests(name):

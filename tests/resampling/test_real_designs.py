@@ -120,6 +120,7 @@ def difference(x, codes):
         (np.random.default_rng(1).normal(size=(8, 700)) + (np.arange(700) < 200) * 2, {}),
     ],
 )
+@pytest.mark.integration
 def test_where_all_arrangements_are_used_a_traced_call_equals_the_concrete_one(x, options):
     def run(x):
         tests = resample(x, **options)

@@ -131,6 +131,7 @@ def test_a_few_strong_effects_are_found(statistic):
 
 @pytest.mark.parametrize("runs", [250, pytest.param(4000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("flips", [False, True])
+@pytest.mark.integration
 def test_levels_hold_under_strong_dependence_and_skew(flips, runs):
     errors, generator, labels = np.zeros(2), np.random.default_rng(3), np.arange(9) < 3
     for seed in range(runs):

@@ -47,6 +47,7 @@ def test_the_law_equals_an_enumeration(step):
 
 
 @pytest.mark.parametrize("sampler", ["draws", "counts"])
+@pytest.mark.integration
 def test_agrees_with_simulation(sampler):
     procedures = [jaxmt.procedure("kfwer-bh-su", 20, k=2), jaxmt.procedure("fdr-gr-sd", 20)]
     model = Equicorrelated(20, 12, 2, 0.9, sides=1)
@@ -64,6 +65,7 @@ def test_agrees_with_simulation(sampler):
     ("n", "rho"),
     [(4, 0.01), (4, 0.95), (40, 0.5), (40, 0.95), pytest.param(200, 0.8, marks=pytest.mark.slow)],
 )
+@pytest.mark.integration
 def test_the_default_nodes_are_enough(n, rho):
     procedure, model = jaxmt.procedure("bh", n), Equicorrelated(n, n // 2, 1.5, rho, sides=1)
     default, finer = (
@@ -74,6 +76,7 @@ def test_the_default_nodes_are_enough(n, rho):
 
 @steps
 @pytest.mark.parametrize(("nulls", "rho"), [(3, 0.5), (0, 0.0), (6, 0.3)])
+@pytest.mark.integration
 def test_gradients_in_the_constants(nulls, rho, step):
     procedure, model = (
         Procedure([0.05, 0.1, 0.1, 0.1, 0.3, 0.3], FDP(0.3), step),
@@ -92,6 +95,7 @@ def test_gradients_in_the_constants(nulls, rho, step):
         assert float(gradient[j:].sum()) == pytest.approx(float(slope), rel=1e-5, abs=1e-8)
 
 
+@pytest.mark.integration
 def test_vmap_and_gradients_in_alpha_effect_and_rho():
     procedure = jaxmt.procedure("fdp-bh-sd", 8)
 

@@ -25,6 +25,7 @@ FLAT = np.repeat([0.002, 0.002, 0.05, 3], 5)
         pytest.param(12, 0.3, 2, "down", marks=slow),
     ],
 )
+@pytest.mark.integration
 def test_equals_the_joint_law(nulls, rho, sides, step):
     for constants, effect in ((np.arange(1, 21) / 20, 2), (FLAT, 3), (np.r_[0, FLAT[1:]], 1)):
         procedure, model = jaxmt.Procedure(constants, jaxmt.FDR(), step), Equicorrelated(20, nulls, effect, rho, sides)
@@ -43,6 +44,7 @@ def test_equals_the_joint_law(nulls, rho, sides, step):
         pytest.param("fdp-bh-sd-mod", Equicorrelated(20_000, 19_000, 4, 0.2), 0.05, 0.32548, marks=slow),
     ],
 )
+@pytest.mark.integration
 def test_reference_values_with_x64_off(method, model, alpha, power, x64_off):
     assert float(jaxmt.exact_power(method, model, alpha=alpha)) == pytest.approx(power, abs=4e-6)
 
@@ -57,6 +59,7 @@ def test_strong_correlation_against_simulation(model):
 @pytest.mark.parametrize(
     ("df", "rho"), [(7, 0), pytest.param(None, 0.3, marks=pytest.mark.every_jax), pytest.param(7, 0.3, marks=slow)]
 )
+@pytest.mark.integration
 def test_under_vmap_and_grad(df, rho):
     def power(x, constants):
         effect, correlation = RandomEffect(jnp.stack([x[0], -2.0])), x[1] if rho else 0
@@ -126,6 +129,7 @@ def test_a_name_stands_for_its_procedure():
     assert jaxmt.exact("bh", model, alpha=0.4).power == jaxmt.exact(built, model, alpha=0.4).power
 
 
+@pytest.mark.integration
 def test_forward_derivatives_and_those_that_are_not_offered():
     def power(effect):
         return jaxmt.exact_power("bh", Equicorrelated(20, 10, effect, 0), alpha=0.05)

@@ -27,6 +27,7 @@ def samples(model, count=40_000):
         (Correlated(SINGULAR, 4, 2, sides=1), SINGULAR),
     ],
 )
+@pytest.mark.integration
 def test_means_and_correlations(model, correlation):
     z = stats.norm.isf(samples(model))
     np.testing.assert_allclose(z.mean(axis=0), [0, 0, 0, 0, 2, 2], atol=0.02)
@@ -36,6 +37,7 @@ def test_means_and_correlations(model, correlation):
 
 
 @pytest.mark.parametrize("sides", [1, 2])
+@pytest.mark.integration
 def test_t_statistics(sides):
     model = StudentT(6, 4, 3, df=5, sides=sides)
     assert stats.kstest(samples(model)[:, 0], "uniform").pvalue > 1e-3
@@ -129,6 +131,7 @@ def test_t_p_values_keep_their_digits_at_any_degrees_of_freedom(dtype, least, to
         np.testing.assert_allclose(found, 2 * stats.t.sf(t, df), rtol=tolerance, atol=least)
 
 
+@pytest.mark.integration
 def test_ar1_draws_the_same_on_an_accelerator_with_no_loop(monkeypatch):
     model, key = AR1(37, 20, 2, -0.8), jax.random.key(3)
     expected = model.sample(key)

@@ -17,6 +17,7 @@ def matrix_of(procedure):
     ("suffix", "nulls", "effect", "powers", "best"),
     [REFERENCE_POWER[0], *(pytest.param(*row, marks=pytest.mark.slow) for row in REFERENCE_POWER[1:])],
 )
+@pytest.mark.integration
 def test_reaches_the_best_known_power(suffix, nulls, effect, powers, best, x64_off):
     start, model = four_procedures(suffix)[0], Equicorrelated(50, nulls, effect)
     result = jaxmt.optimize(start, model, alpha=0.5)
@@ -28,6 +29,7 @@ def test_reaches_the_best_known_power(suffix, nulls, effect, powers, best, x64_o
     jaxmt.correct(np.ones(50), result.procedure)  # checks the guarantee once more
 
 
+@pytest.mark.integration
 def test_the_relaxation_serves_other_models_and_weights():
     start, models = jaxmt.procedure("fdp-bh-su-mod", 40), [AR1(40, 10, 2.5), Equicorrelated(40, 30, 3)]
     result = jaxmt.optimize(start, list(zip(models, [3, 1], strict=True)), alpha=0.5, steps=60, method="relaxed")
@@ -40,6 +42,7 @@ def test_the_relaxation_serves_other_models_and_weights():
     assert fresh[1] > fresh[0] + 0.005
 
 
+@pytest.mark.integration
 def test_keeping_every_discovery():
     start = jaxmt.Procedure(0.9 * jaxmt.procedure("fdp-bh-su", 12, gamma=0.2).constants, jaxmt.FDP(0.2), "up")
     result = jaxmt.optimize(start, SMALL, alpha=0.3, keep_discoveries=True)
@@ -48,6 +51,7 @@ def test_keeping_every_discovery():
     assert result.power >= jaxmt.exact(by_lp, SMALL, alpha=0.3).power - 1e-3
 
 
+@pytest.mark.integration
 def test_a_harmful_optimiser_loses_nothing_and_a_broken_one_is_reported():
     start = jaxmt.procedure("fdp-bh-su", 12, gamma=0.2)
     result = jaxmt.optimize(start, SMALL, alpha=0.3, optimizer=optax.scale(30.0), steps=5, method="relaxed")

@@ -135,6 +135,7 @@ def test_any_method_or_rule_can_be_planned_for():
     assert hommel < bonferroni - 0.1
 
 
+@pytest.mark.integration
 def test_a_huge_sample_is_found_in_few_runs(monkeypatch):
     runs, extend = [], Study.extend
     monkeypatch.setattr(Study, "extend", lambda study, reps: runs.append(reps) or extend(study, reps))

@@ -19,6 +19,7 @@ def test_correlated_data_have_correlated_variances():
     assert found.curve([11])[1][0] == pytest.approx(by_real_tests, abs=0.04)
 
 
+@pytest.mark.integration
 def test_the_order_of_a_pilots_columns_does_not_matter_unless_effects_are_given_one_by_one():
     x = RNG.normal(size=(30, 60)) + 4 * np.outer(RNG.normal(size=30), np.arange(60) >= 45)
 
@@ -40,6 +41,7 @@ def test_raw_samples_have_the_models_correlations_and_a_pilot_takes_covariates()
 
 @pytest.mark.filterwarnings("ignore:the spread in group")
 @pytest.mark.parametrize(("name", "groups"), [("maxt", 2), pytest.param("fdp-permutation", 1, marks=pytest.mark.slow)])
+@pytest.mark.integration
 def test_the_power_of_a_plan_is_that_of_permuting(name, groups, x64_off):
     found = plan(
         name, StudentT(12, 6, 0, df=1, rho=0.5), alpha=0.05, effect_size=2, groups=groups, resamples=100, gamma=0.2

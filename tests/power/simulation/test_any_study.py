@@ -125,6 +125,7 @@ def test_error_bars_cover_for_metrics_and_a_random_truth(options):
     assert np.mean(covers) >= 0.9
 
 
+@pytest.mark.integration
 def test_chunks_change_nothing():
     one, other = (
         simulate([WEIGHTED, "bh"], MODEL, alpha=0.1, reps=300, metrics=READY, chunk=chunk) for chunk in (None, 64)
@@ -167,6 +168,7 @@ def test_mistakes_are_named(call, message):
 
 @pytest.mark.every_jax
 @pytest.mark.parametrize("n", [3, 8])
+@pytest.mark.integration
 def test_few_hypotheses_are_decided_without_a_sort_just_as_with_one(n):
     model, methods = Equicorrelated(n, 2, 1.5), ["holm", "bh", "hommel"]
     short, long = (simulate(methods, model, alpha=0.2, reps=reps, keep=True, metrics=READY) for reps in (3000, 10**5))

@@ -60,6 +60,7 @@ def added(monkeypatch):
 
 @pytest.mark.parametrize("precision", [{}, {"se": 0.004, "reps": None}])
 @pytest.mark.parametrize("blocks", [1, 11, 25])
+@pytest.mark.integration
 def test_an_interrupted_run_ends_with_exactly_the_uninterrupted_result(tmp_path, added, precision, blocks):
     whole, work = study(None, **precision), sum(added)
     added.clear()
@@ -72,6 +73,7 @@ def test_an_interrupted_run_ends_with_exactly_the_uninterrupted_result(tmp_path,
     assert sum(added) == work
 
 
+@pytest.mark.integration
 def test_more_scenarios_or_replicates_cost_only_the_new_ones(tmp_path, added):
     study(tmp_path)
     for changes, work in (({}, 0), ({"effects": (3.0, 4.0, 2)}, 5000), ({"reps": 6000}, 2000), ({}, 0)):

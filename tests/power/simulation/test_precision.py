@@ -24,6 +24,7 @@ PAIR = [jaxmt.procedure(method, 20) for method in ("fdp-bh-su", "fdp-bh-sd-mod")
     ],
     ids=["ordinary", "no power", "full power", "independent", "nearly equal", "one false"],
 )
+@pytest.mark.integration
 def test_two_standard_errors_cover_the_exact_power(nulls, effect, rho, alpha, runs):
     model = Equicorrelated(20, nulls, effect, rho)
     with enable_x64(True):
@@ -50,6 +51,7 @@ def test_it_takes_far_fewer_replicates_than_plain_monte_carlo():
     ],
     ids=lambda value: type(value).__name__,
 )
+@pytest.mark.integration
 def test_every_model_reaches_the_precision_without_bias(model, law):
     z = (stats.t(8) if isinstance(model, StudentT) else stats.norm).isf(0.05 / 40)
     result = jaxmt.simulate("bonferroni", model, alpha=0.05, se=0.001)

@@ -35,6 +35,7 @@ def test_counts_give_the_exact_power_of_bh(model, power):
 @pytest.mark.every_jax
 @pytest.mark.filterwarnings("ignore:1 of the effects is 0 or negative")
 @pytest.mark.parametrize(("df", "rho", "sides"), [(3, 0.5, 2), (40, 0.9, 1), (np.inf, 0.3, 2)])
+@pytest.mark.integration
 def test_both_samplers_follow_one_law(df, rho, sides):
     model = Equicorrelated(60, 30, MIXED, rho, sides) if df == np.inf else StudentT(60, 30, MIXED, df, rho, sides)
     methods = ["bonferroni", "bh", "fdp-rs-sd"]
@@ -55,6 +56,7 @@ def test_random_effects_in_a_sweep_and_in_a_sample():
 
 @pytest.mark.every_jax
 @pytest.mark.parametrize("df", [None, 6])
+@pytest.mark.integration
 def test_one_equal_factor_is_the_equicorrelated_model(df):
     factor = Factor(np.full((1, 60), 0.5**0.5), 30, 3, df)
     same = Equicorrelated(60, 30, 3) if df is None else StudentT(60, 30, 3, df)

@@ -24,6 +24,7 @@ def scipy_bh(p, alpha):
     return stats.false_discovery_control(p) <= alpha
 
 
+@pytest.mark.integration
 def test_every_named_method_decides_as_correct_does():
     result = jaxmt.simulate(list(METHODS), MODEL, alpha=0.2, gamma=0.1, k=2, reps=200, seed=3, keep=True)
     p = jax.vmap(lambda r: MODEL.sample(jax.random.fold_in(jax.random.key(3), r)))(jnp.arange(200))

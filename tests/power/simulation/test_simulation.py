@@ -31,6 +31,7 @@ def test_estimates_agree_with_the_exact_values(suffix, nulls, effect, powers, be
 
 
 @pytest.mark.parametrize("n", [7, 700])
+@pytest.mark.integration
 def test_every_measure_equals_a_plain_loop_over_the_replicates(n):
     model, reps = Equicorrelated(n, n // 2, 2.5), 301
     procedures = [jaxmt.procedure("fdp-rs-su", n, gamma=0.29, k=2), jaxmt.procedure("fdr-gr-sd", n)]
@@ -155,6 +156,7 @@ def test_one_replicate_and_a_progress_bar(capsys, x64_off):
 
 
 @samplers
+@pytest.mark.integration
 def test_the_accelerator_layout_agrees(sampler, monkeypatch, x64_off):
     methods = [*EIGHT, *(["hommel", "storey"] if sampler == "draws" else [])]
     expected = jaxmt.simulate(methods, MODEL, alpha=0.5, reps=700, sampler=sampler)
