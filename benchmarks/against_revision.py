@@ -41,6 +41,14 @@ JOBS = {  # the lines to run, and in how many processes
         1,
     ),
     "correct, 10^6 concrete values": ("p = np.random.rand(10**6)", "best(lambda: jaxmt.correct(p, 'bh'), 9)", 1),
+    "correct, 20 concrete values": ("p = np.random.rand(20)", "best(lambda: jaxmt.correct(p, 'bh'), 999)", 1),
+    "traced reject and adjust": (
+        "f, p = jax.jit(lambda p: jaxmt.correct(p, axis=1)), np.float32(np.random.rand(1000, 500) ** 3)",
+        "best(lambda: f(p), 20)",
+        1,
+    ),
+    "simulate, warm": ("best(lambda: simulate(['bh', 'holm'], Equicorrelated(500, 250, 3), alpha=0.05), 10)", 1),
+    "maxT on Golub's data, warm": ("d = jaxmt.datasets.golub()", "best(lambda: resample(d.x, d.groups), 10)", 1),
     "the first simulate by counts": (
         "model = Equicorrelated(20_000, 19_000, 4, 0.2)",
         "best(lambda: simulate(['bh', 'holm', 'fdp-bh-sd-mod'], model, alpha=0.05, se=5e-4), 1)",

@@ -1,4 +1,4 @@
-"""The file format of saved procedures, which docs/saved-procedures.md describes."""
+"""The file format of saved procedures, which docs/formats.md describes."""
 
 import os
 from fractions import Fraction
