@@ -16,15 +16,18 @@ nav:
   - Overview: index.md
   - Manual:
       - choosing.md
+      - raw-data.md
       - sets.md
       - files.md
       - simulation.md
+      - planning.md
       - jax.md
       - gradients.md
-      - saved-procedures.md
+      - formats.md
       - interface.md
       - limits.md
   - Notebooks:
+      - examples/a_methods_paper.md
       - examples/choosing_by_simulation.md
       - examples/designing_by_gradients.md
       - examples/learning_weights.md
@@ -38,6 +41,7 @@ nav:
       - mathematics.md
       - paper.md
       - benchmarks.md
+      - CONTRIBUTING.md
       - jaxmt/datasets/NOTICE.md
 
 theme:

@@ -12,7 +12,7 @@ from mkdocs.structure.pages import Page
 from nbconvert import MarkdownExporter
 
 ROOT = Path(__file__).parent.parent
-PAGES = {"index.md": "README.md", "jaxmt/datasets/NOTICE.md": "jaxmt/datasets/NOTICE.md"}
+PAGES = {"index.md": "README.md"} | {page: page for page in ("CONTRIBUTING.md", "jaxmt/datasets/NOTICE.md")}
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
