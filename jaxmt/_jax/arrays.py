@@ -101,7 +101,10 @@ def scatter_add(values: ArrayT, index: Array, size: int) -> ArrayT:
 
 def matmul(a: Array, b: ArrayT) -> ArrayT:
     if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
-        return cast(np.ndarray, a @ b)
+        # For one column BLAS would start threads, which then spin on the cores that the kernels need.
+        return cast(
+            np.ndarray, np.einsum("...ij,...jk->...ik", a, b) if min(a.ndim, b.ndim) > 1 == b.shape[-1] else a @ b
+        )
     return sys.modules["jax"].numpy.matmul(a, b, precision="highest")  # a GPU would round the operands
 
 

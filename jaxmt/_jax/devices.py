@@ -156,7 +156,9 @@ class Schedule(NamedTuple):
 
     def _numbers_from(self, first: int) -> tuple[np.ndarray, int, int]:
         """Those of one block, with `stop` for padding; how many are real, and how many of those a device has."""
-        count = min(self.stop - first, self.numbers.size)
+        total = self.size * self.devices.mesh.size
+        if (count := min(self.stop - first, total)) == total:
+            return np.arange(first, first + total, dtype=np.uint32), count, self.size
         share = ceil_div(count, self.devices.mesh.size)  # a last, short call is still shared evenly
         places = share * np.arange(self.devices.mesh.size)[:, None] + np.arange(self.size)
         is_item = (places < count) & (np.arange(self.size) < share)

@@ -14,7 +14,7 @@ from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
 from jaxmt.linear.design import Design
 from jaxmt.linear.fitted import Fitted
-from jaxmt.linear.least_squares import LinearModel, over
+from jaxmt.linear.least_squares import LinearModel, apart_from, over
 from jaxmt.resampling.schemes import permuted_within
 
 _FEATURES, _VALUES = 512, 2**16  # the most that a check looks at
@@ -178,7 +178,7 @@ def check_fitted(fitted: Fitted) -> None:
     some = squares.residuals[chosen]
     if squares.present is not None:  # a gap is 0, which would pass for a small spread
         some = over(some, np.sqrt(squares.present[chosen].mean(axis=0)))
-    errors = some - some @ model.tested.T @ model.tested
+    errors = apart_from(some, model.tested, None)
     warn_of_unequal_spread(some, design)
     warn_of_dominant_blocks(errors, design)
     warn_of_small_skewed_group(errors, design)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Self
 
 import jax
@@ -24,8 +25,9 @@ from jaxmt.power.models.random import Key, Stratum
 _RESERVED = "alpha", "gamma", "k", "key", "p", "null"
 
 
+@cache
 def key_shape() -> jax.ShapeDtypeStruct:
-    return jax.eval_shape(lambda: as_jax_key((jnp.uint32(0), jnp.uint32(0))))
+    return jax.ShapeDtypeStruct((), jax.eval_shape(lambda: as_jax_key((jnp.uint32(0), jnp.uint32(0)))).dtype)
 
 
 def as_parameter(value: Any) -> Any:

@@ -165,7 +165,7 @@ class Preparation:
             raise ValueError(NEEDS_CONCRETE)
         with own_jax_context():
             (entries, draw), parameters = self._entries(model), _parameters(model)
-            offered = parameters | entries | {"key": self._once("key", key_shape)}
+            offered = parameters | entries | {"key": key_shape()}
             levels = _levels(design.alpha, len(self.procedures))
             methods = [self._method(place, design, level, offered) for place, level in enumerate(levels)]
             taken = {name for method in methods for name in method.inputs}
