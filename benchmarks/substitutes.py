@@ -16,6 +16,7 @@ from jaxmt._jax.arrays import matmul
 from jaxmt.models import AR1, Correlated, Equicorrelated, Factor, Generated
 
 GOLUB, RNG = jaxmt.datasets.golub(), np.random.default_rng(0)
+WIDE = RNG.normal(size=(76, 12_625))
 AML, FAMILIES = GOLUB.groups == "AML", RNG.random((1000, 500), np.float32) ** 3
 
 
@@ -83,7 +84,7 @@ PATHS = {  # what makes the job, and what turns the path off
         replaced("_jax.devices.bits_without_a_loop", lambda _: None),
     ),
     "maxT in tiles": (lambda: permutations(2000), NO_CPU),
-    "maxT screened in float32": (lambda: permutations(10_000), NO_SCREENING),
+    "maxT screened in float32": (lambda: partial(jaxmt.resample, WIDE, np.arange(76) % 2, statistic="t"), NO_SCREENING),
     "the FDP threshold screened": (lambda: partial(permutations(10_000)().correct, gamma=0.05), NO_SCREENING),
     "top scores in a trace": (
         traced(lambda x: jaxmt.resample(x, AML, resamples=1000).correct(gamma=0.05).reject, GOLUB.x),

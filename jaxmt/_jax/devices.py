@@ -28,6 +28,7 @@ from jaxmt._jax.versions import known_options, setting, x64_enabled
 T = TypeVar("T")
 Items = Callable[[np.ndarray], PyTree]
 _AXIS = "items"
+_SENT_WITH_EACH_CALL = 256  # so few values cost less than placing them would
 
 # The gradient of a gather is a scatter, which a GPU adds up in any order unless it is told not to.
 _REPRODUCIBLE = {"xla_gpu_exclude_nondeterministic_ops": True}
@@ -96,6 +97,8 @@ class Devices(NamedTuple):
     def place(self, tree: T) -> T:
         """A copy of each array on every device."""
         with self.context():
+            if self.cpu and self.mesh.size == 1 and sum(map(np.size, jax.tree.leaves(tree))) <= _SENT_WITH_EACH_CALL:
+                return jax.tree.map(lambda leaf: np.array(leaf, jax.dtypes.result_type(leaf)), tree)
             everywhere = self.sharding()
             if jax.process_count() == 1:
                 return jax.device_put(jax.tree.map(np.array, tree), everywhere)

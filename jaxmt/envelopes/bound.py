@@ -116,7 +116,8 @@ class Bound:
         return np.shape(self.p)[np.ndim(self.order) - 1 :]
 
     def _flags(self, subset: Any) -> Any:
-        size, family = math.prod(self._family_shape), self.p
+        size = math.prod(self._family_shape)
+        family: Any = self.p
         if len(self._family_shape) > 1:
             family, is_whole = np.ravel(self.p), np.shape(subset) == self._family_shape
             subset = np.ravel(alignment.aligned_with(self.p, subset, "the flags of subset")) if is_whole else subset
