@@ -1,6 +1,7 @@
 """Compile every kernel for an NVIDIA A100 with none present, and print its fusions, loops, memory and time.
 
-It needs jax[cuda12] and JAX_PLATFORMS=cpu, which `make gpu-compile` sees to. Nothing is run.
+It needs jax[cuda12] and JAX_PLATFORMS=cpu, which `make gpu-compile` sees to. Nothing is run. Name parts to compile only
+those.
 """
 
 import re
@@ -56,6 +57,7 @@ def record(name, *compiled):
     )
     scratch = max(each.memory_analysis().temp_size_in_bytes for each in compiled)
     ROWS.append((name, text.count(" fusion("), text.count(" while("), scatters, scratch / 2**20, lap()))
+    print(f"{name}: {ROWS[-1][-1]:.0f} s", file=sys.stderr, flush=True)
     return ROWS[-1]
 
 
@@ -152,6 +154,15 @@ def simulations():
         study(f"simulate, {type(model).__name__}", model)
     rule = jaxmt.Rule(lambda p, alpha: p <= alpha / p.size, jaxmt.FWER())
     study("simulate, hommel, storey and a Rule", models.Equicorrelated(*design), ["hommel", "storey", rule])
+    for n in (10, 10**6):
+        study(f"simulate, n = {n:,}", models.Equicorrelated(n, n // 2, 3), ["holm", "bh"])
+    study("simulate, counts", models.Equicorrelated(*design), sampler="counts")
+    mixed = models.StudentT(10**6, 900_000, models.RandomEffect([2, 4]), 18, 0.2)
+    study("simulate, counts of t tests at n = 1,000,000", mixed, ["holm", "bh"], "counts")
+    study("simulate, one factor at n = 1,000,000", models.Factor(np.full((1, 10**6), 0.1), 900_000, 4, 18), ["bh"])
+
+
+def any_study():
     on_data = jaxmt.Rule(lambda x, alpha: x.mean(axis=0) > 1 - alpha, jaxmt.FWER(), inputs=("x",))
     metrics = {"each": jaxmt.metrics.each, "any": jaxmt.metrics.any_effect}
     study(
@@ -162,12 +173,7 @@ def simulations():
     )
     random_truth = models.Equicorrelated(500, None, models.RandomEffect([0, 3]))
     study("simulate, a random truth, with metrics", random_truth, ["holm", "bky"], metrics=metrics)
-    for n in (4, 10**6):
-        study(f"simulate, n = {n:,}", models.Equicorrelated(n, n // 2, 3), ["holm", "bh"])
-    study("simulate, counts", models.Equicorrelated(*design), sampler="counts")
-    mixed = models.StudentT(10**6, 900_000, models.RandomEffect([2, 4]), 18, 0.2)
-    study("simulate, counts of t tests at n = 1,000,000", mixed, ["holm", "bh"], "counts")
-    study("simulate, one factor at n = 1,000,000", models.Factor(np.full((1, 10**6), 0.1), 900_000, 4, 18), ["bh"])
+    study("simulate, n = 4", models.Equicorrelated(4, 2, 3), ["holm", "bh"])
 
 
 def permutations():
@@ -219,12 +225,11 @@ def raw_data_in_a_trace():
 
 assert function("control", lambda x, i: x.at[i].add(x), np.zeros(999), np.zeros(999, int))[3], "scatters go unseen"
 ROWS.clear()
-lean = all(list(decisions()))
-traced()
-solver()
-simulations()
-permutations()
-raw_data_in_a_trace()
+PARTS = {
+    part.__name__: part
+    for part in (decisions, traced, solver, simulations, any_study, permutations, raw_data_in_a_trace)
+}
+lean = all([check for name in sys.argv[1:] or PARTS for check in PARTS[name]() or ()])
 show("Compiled for an A100", ("kernel", "fusions", "loops", "float scatter-adds", "scratch MiB", "s"), ROWS)
 if not lean or any(row[3] or row[4] > SCRATCH_BOUND / 2**20 for row in ROWS):
     sys.exit("a kernel is past its bound on fusions, scatter-adds or scratch")

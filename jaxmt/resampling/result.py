@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmt._host import checks, containers, display
@@ -16,6 +18,7 @@ from jaxmt._host.released.states import resampled_as_today
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import counted
 from jaxmt._jax.pytree import replace_unchecked
+from jaxmt._jax.sharding import in_callers_program
 from jaxmt._jax.types import Values
 from jaxmt.core.rates import FDP, FWER, exact_gamma
 from jaxmt.correction import Result
@@ -150,6 +153,25 @@ class Resampled:
                 warn(self._fdp_doubt)
         return adjusted.reshape(np.shape(self.p)), facts
 
+    def _correct_in_a_trace(self, alpha: Any, gamma: float | None) -> Result:
+        """Results that have left a `vmap` have the studies along their first axes."""
+        with in_callers_program():
+            adjusted, facts = self._claim(gamma)
+            p, adjusted = (
+                jnp.asarray(self.p if isinstance(self.p, jax.Array) else np.asarray(self.p)),
+                jnp.asarray(adjusted),
+            )
+            valid, of_a_study = (alpha > 0) & (alpha < 1), tuple(range(self._adjusted.ndim - 1, adjusted.ndim))
+            # A share is rounded, and a count of exactly αB must still pass.
+            tolerated = alpha * self.resamples * (1 + 4 * jnp.finfo(adjusted.dtype).eps)
+            reject = (jnp.round(adjusted * self.resamples) <= tolerated) & valid
+            adjusted = jnp.where(reject, jnp.minimum(adjusted, alpha), adjusted).astype(adjusted.dtype)
+            count, largest = reject.sum(axis=of_a_study), jnp.where(reject, p, 0).max(axis=of_a_study, initial=0)
+            facts |= {"reject": reject, "adjusted": jnp.where(valid, adjusted, jnp.nan), "count": count, "p": p}
+            facts |= {"threshold": jnp.where(count > 0, largest, jnp.nan), "n": self.n, "missing": self.missing}
+            statistic = self.statistic if isinstance(self.statistic, jax.Array) else np.asarray(self.statistic)
+            return Result(**facts | {"alpha": alpha, "valid": valid, "statistic": statistic})  # type: ignore[arg-type]
+
     def correct(self, alpha: float = 0.05, gamma: float | None = None) -> Result:
         """Control the familywise error rate by step-down maxT, or with `gamma` the FDP by Hemerik's threshold.
 
@@ -175,8 +197,12 @@ class Resampled:
 
             Hemerik (2025), arXiv:2509.02376.
         """
-        alpha = checks.level(alpha)
-        self._tolerated_count(alpha)
+        if checks.is_traced(gamma):
+            raise ValueError("gamma fixes the shapes, so it cannot be traced; mark it as static")
+        if not checks.is_traced(alpha):
+            self._tolerated_count(alpha := checks.level(alpha))
+        if checks.is_traced(alpha) or not isinstance(self._adjusted, np.ndarray):
+            return self._correct_in_a_trace(alpha, gamma)
         adjusted, facts = self._claim(gamma)
         reject = adjusted <= alpha
         summary: dict[str, Any] = {

@@ -11,11 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmt._host import checks, display
+from jaxmt._host import display
 from jaxmt._jax.arrays import for_each_family
 from jaxmt._jax.pytree import pytree
-from jaxmt._jax.sharding import in_callers_program
-from jaxmt.correction import Result
 from jaxmt.correction.result import are_values
 from jaxmt.resampling import kernel
 from jaxmt.resampling.observed import Observed
@@ -52,27 +50,6 @@ class TracedResampled(Resampled):
             return _in_the_results_order(observed, kernel.share_reaching(reached, observed.limits))
 
         return for_each_family(of_study, self._adjusted.ndim)((self._observed, self._runner))  # type: ignore[arg-type]
-
-    def correct(self, alpha: Any = 0.05, gamma: float | None = None) -> Result:
-        if checks.is_traced(gamma):
-            raise ValueError("gamma fixes the shapes, so it cannot be traced; mark it as static")
-        if not checks.is_traced(alpha):
-            self._tolerated_count(alpha := checks.level(alpha))
-        with in_callers_program():
-            adjusted, facts = self._claim(gamma)
-            valid, of_a_study = (alpha > 0) & (alpha < 1), tuple(range(self._adjusted.ndim - 1, adjusted.ndim))
-            # A share is rounded, and a count of exactly αB must still pass.
-            reject = (
-                jnp.round(adjusted * self.resamples) <= alpha * self.resamples * (1 + 4 * jnp.finfo(adjusted.dtype).eps)
-            ) & valid
-            count = reject.sum(axis=of_a_study)
-            threshold = jnp.where(count > 0, jnp.where(reject, self.p, 0).max(axis=of_a_study), jnp.nan)
-            adjusted = jnp.where(reject, jnp.minimum(adjusted, alpha), jnp.where(valid, adjusted, jnp.nan)).astype(
-                adjusted.dtype
-            )
-            facts |= {"reject": reject, "adjusted": adjusted, "count": count, "threshold": threshold}
-            facts |= {"n": self.n, "missing": self.missing, "alpha": alpha, "valid": valid}
-            return Result(**facts)
 
     def _refuse(self, what: str) -> NoReturn:
         raise ValueError(f"{what} needs a concrete call of resample or from_draws: make it outside jit, vmap and grad")

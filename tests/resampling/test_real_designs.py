@@ -194,3 +194,15 @@ def test_permuted_statistics_as_draws_give_what_resample_gives():
         from_draws(own, own + others)
     with pytest.raises(ValueError, match="transpose"):
         from_draws(own, np.transpose(others))
+
+
+@pytest.mark.every_jax
+def test_tests_run_under_shard_map_and_take_a_traced_alpha():
+    def counts(x):
+        return resample(x, TWO).correct().count, resample(x, TWO).correct(gamma=0.1).count
+
+    mesh = jax.make_mesh((1,), ("studies",), axis_types=(jax.sharding.AxisType.Auto,))
+    mapped = jax.shard_map(jax.vmap(counts), mesh=mesh, in_specs=jax.P("studies"), out_specs=jax.P("studies"))
+    wide = np.tile(X, 50)
+    assert np.ravel(jax.jit(mapped)(wide[None])).tolist() == list(counts(wide))
+    assert jax.jit(lambda alpha: resample(X, TWO).correct(alpha).count)(0.05) == counts(X)[0]

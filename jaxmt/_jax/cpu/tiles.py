@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxmt._jax.types import PyTree
+from jaxmt._jax.versions import varying_like
 
 HEIGHT = 128
 _HALF_WORD = 16  # two counts share an int32, so that one sum makes both
@@ -40,6 +41,6 @@ def exceedances(
         highest, reached = lax.scan(row, highest, (scores_of(features), their_limits))
         return highest, reached.sum(axis=1).astype(jnp.int32)
 
-    start = jnp.full(counted.size, -jnp.inf, limits.dtype)
+    start = varying_like(jnp.full(counted.size, -jnp.inf, limits.dtype), limits)
     both = lax.scan(tile, start, in_tiles((by_feature, limits)))[1].reshape(-1)
     return jnp.stack([both & (2**_HALF_WORD - 1), both >> _HALF_WORD])
