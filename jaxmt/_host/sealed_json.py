@@ -4,9 +4,12 @@ import hashlib
 import json
 import os
 import re
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 from jaxmt._host.atomic import atomic_write
+
+T = TypeVar("T")
 
 
 class NewerFormat(ValueError):
@@ -45,3 +48,15 @@ class SealedFormat(NamedTuple):
         if content[len(body) :] != _closing(body):
             raise ValueError("it is truncated or was altered: its checksum does not match")
         return dict(json.loads(content))
+
+    def read(self, path: str | os.PathLike[str], build: Callable[[dict[str, Any]], T], max_bytes: int) -> T:
+        """What `build` makes of the file's fields. Each error names the file."""
+        try:
+            if os.path.getsize(path) > max_bytes:
+                raise ValueError(f"it is larger than the limit of {max_bytes / 2**30:g} GiB")
+            with open(path, "rb") as stream:
+                return build(self.decoded(stream.read(max_bytes)))
+        except ValueError as error:
+            raise ValueError(f"cannot load {os.fspath(path)}: {error}") from None
+        except (KeyError, TypeError, ArithmeticError, RecursionError) as error:
+            raise ValueError(f"cannot load {os.fspath(path)}: a field is missing or malformed ({error})") from None

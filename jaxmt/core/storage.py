@@ -61,8 +61,7 @@ def write(path: str | os.PathLike[str], record: SavedProcedure) -> None:
     _FORMAT.write(path, fields)
 
 
-def _decode(content: bytes) -> SavedProcedure:
-    fields = _FORMAT.decoded(content)
+def _decode(fields: dict[str, Any]) -> SavedProcedure:
     checks.one_of(fields["dtype"], "dtype", ("float32", "float64"))
     constants = np.array(fields["constants"], fields["dtype"])
     if constants.shape != (fields["n"],):
@@ -73,12 +72,4 @@ def _decode(content: bytes) -> SavedProcedure:
 
 
 def read(path: str | os.PathLike[str]) -> SavedProcedure:
-    try:
-        if os.path.getsize(path) > MAX_BYTES:
-            raise ValueError(f"it is larger than the limit of {MAX_BYTES // 2**30} GiB")
-        with open(path, "rb") as stream:
-            return _decode(stream.read(MAX_BYTES))
-    except ValueError as error:
-        raise ValueError(f"cannot load {os.fspath(path)}: {error}") from None
-    except (KeyError, TypeError, ArithmeticError, RecursionError) as error:
-        raise ValueError(f"cannot load {os.fspath(path)}: a field is missing or malformed ({error})") from None
+    return _FORMAT.read(path, _decode, MAX_BYTES)
