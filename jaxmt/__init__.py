@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxmt.correction.qvalue import QValues, qvalue
     from jaxmt.correction.soft import soft_reject
     from jaxmt.envelopes import Bound, posthoc
+    from jaxmt.graphs.graph import Graph
     from jaxmt.linear.front_door import fit
     from jaxmt.linear.result import Fit
     from jaxmt.lp import ConvergenceWarning
@@ -51,6 +52,7 @@ __all__ = [
     "Difference",
     "Exact",
     "Fit",
+    "Graph",
     "Improvement",
     "Optimum",
     "Plan",
@@ -101,6 +103,7 @@ _NAMES = {
     "correction": ("Result", "correct"),
     "correction.qvalue": ("QValues", "qvalue"),
     "envelopes": ("Bound", "posthoc"),
+    "graphs.graph": ("Graph",),
     "linear.front_door": ("fit",),
     "linear.result": ("Fit",),
     "lp": ("ConvergenceWarning",),

@@ -62,6 +62,30 @@ def for_so_many_steps(count: int, step: Callable[[ArrayT], ArrayT], state: Array
     return state
 
 
+def fold(step: Callable[[T, Any], T], state: T, items: Any, like: ArrayT) -> T:
+    """`step(state, item)` for each entry along the first axis of `items`, an array or a tuple of them."""
+    if namespace(like) is not np:
+        from jax import lax
+
+        from jaxmt._jax.versions import varying_like
+
+        return lax.scan(lambda state, item: (step(state, item), None), varying_like(state, like), items)[0]
+    for item in zip(*items, strict=True) if isinstance(items, tuple) else items:
+        state = step(state, item)
+    return state
+
+
+def over_rows(function: Callable[..., ArrayT], *arrays: ArrayT, at_once: int) -> ArrayT:
+    """A function that takes any leading axes, on a few entries of the first at a time, which bounds its memory."""
+    count, at_once = len(arrays[0]), max(at_once, 1)
+    if count <= at_once:
+        return function(*arrays)
+    if namespace(arrays[0]) is not np:
+        return sys.modules["jax"].lax.map(lambda rows: function(*rows), arrays, batch_size=at_once)
+    starts = range(0, count, at_once)
+    return np.concatenate([function(*(array[start : start + at_once] for array in arrays)) for start in starts])
+
+
 def cumsum(x: ArrayT) -> ArrayT:
     if isinstance(x, np.ndarray):
         # NumPy adds from left to right, which loses digits that a certificate needs.

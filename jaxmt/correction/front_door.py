@@ -7,13 +7,14 @@ from jaxmt._jax.types import Axis, Data, Scalar, ScaleName
 from jaxmt.correction.concrete import correct_concrete
 from jaxmt.correction.request import request_for, with_checked_guarantee
 from jaxmt.correction.result import Result
+from jaxmt.graphs.graph import Graph
 from jaxmt.methods import DEFAULT_METHOD
 from jaxmt.methods.choice import ProcedureLike, choose_method
 
 
 def correct(
     p: Data,
-    method: ProcedureLike = DEFAULT_METHOD,
+    method: ProcedureLike | Graph = DEFAULT_METHOD,
     *,
     alpha: Scalar = 0.05,
     gamma: float = 0.05,
@@ -32,14 +33,15 @@ def correct(
     what else it assumes.
 
     Concrete input is checked and computed in float64, and keeps its labels. Under `jit`, `vmap`, `grad` and
-    `shard_map`, `p`, `alpha` and `weights` may be traced. A family with an invalid value then gets NaN and no
+    `shard_map`, `p`, `alpha`, `weights` and a graph may be traced. A family with an invalid value then gets NaN and no
     rejection.
 
     Args:
         p: a list, a NumPy, masked, JAX, dask or xarray array, a Series or a DataFrame. Missing values (NaN, None,
             masked, NA) stay in place, are never rejected, and are left out of n.
         method: a name, such as "holm" (no false rejection), "fdp-bh-sd-mod" (few) or "bh" (few on average); `jaxmt
-            methods` lists all. Or a `Procedure`, which brings its own n, γ and k, and is checked first.
+            methods` lists all. Or a `Procedure`, which brings its own n, γ and k, and is checked first. Or a `Graph`,
+            whose names are matched to the labels of `p`; there a missing p-value keeps its share, and counts in n.
         alpha: the level, strictly between 0 and 1.
         gamma: the tolerated share of false rejections, for a named `fdp-*` method.
         k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
@@ -73,11 +75,15 @@ def correct(
 
         Genovese, Roeder and Wasserman (2006), False discovery control with p-value weighting, Biometrika 93:509.
     """
+    if isinstance(method, Graph):
+        if weights is not None or groups is not None:
+            raise ValueError("a graph has its own weights and is one family, so it takes neither weights nor groups")
+        method = method._checked()._matched_to(p, axis)
     choice = choose_method(method, gamma, k)
     request = with_checked_guarantee(request_for(choice, n, scale, weights is not None))
     choice.warn_of_idle_rate(gamma, k)
     p = containers.computed(p)
-    if checks.is_traced([p, alpha, weights]):
+    if checks.is_traced([p, alpha, weights, request.method.is_valid()]):
         from jaxmt.correction.traced import correct_traced
 
         return correct_traced(p, request, alpha, axis, weights, groups)

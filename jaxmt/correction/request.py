@@ -21,8 +21,7 @@ class Request(NamedTuple):
 
 def _check_takes_weights(choice: Choice, method: Method) -> None:
     if choice.own is not None:
-        kind = type(choice.own).__name__
-        raise ValueError(f"a {kind}'s constants were fixed without weights; give a method's name with weights")
+        raise ValueError("a Procedure's constants were fixed without weights; give a method's name with weights")
     if not method.takes_weights:
         others = ", ".join(each.name for each in METHODS.values() if each.takes_weights and each.name.count("-") < 2)
         raise ValueError(f"{method.name} takes no weights; those that do are {others}, fdp-* and kfwer-*")
@@ -40,7 +39,7 @@ def request_for(choice: Choice, n: int | None, scale: str, weighted: bool) -> Re
     if weighted:
         _check_takes_weights(choice, method)
         assumes = method.assumes_with_weights or assumes
-    name = choice.name if choice.own is None else choice.own.name or "the procedure"
+    name = (choice.own.name or "the procedure") if isinstance(method, Tabulated) else choice.name
     return Request(name, method, assumes, Setting(choice.rate, find_scale(scale), n if choice.n is None else choice.n))
 
 

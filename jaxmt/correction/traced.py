@@ -117,7 +117,7 @@ def _correct_along(values: jax.Array, weights: Any, request: Request, alpha: Sca
     length, is_missing = values.shape[axis], jnp.isnan(values)
     missing = is_missing.sum(axis, dtype=jnp.int32)
     level, valid = as_level(alpha, values.dtype)
-    valid = valid & ~setting.scale.outside(values).any(axis)
+    valid = valid & method.is_valid() & ~setting.scale.outside(values).any(axis)
     if weights is not None:
         valid &= are_valid_weights(weights, is_missing, families, axis)
     if request.setting.n is not None:

@@ -1,12 +1,14 @@
-"""From a name, a `Procedure` or a `Rule` to a method, for every caller. A name needs no JAX."""
+"""From a name, a `Graph`, a `Procedure` or a `Rule` to a method, for every caller. The first two need no JAX."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
 from jaxmt._host import checks
 from jaxmt._host.runtime import warn
 from jaxmt._jax.types import on_first_use
-from jaxmt.core.rates import FDP, Rate
+from jaxmt.core.rates import FDP, FWER, Rate
 from jaxmt.core.validity import valid_constants
+from jaxmt.graphs.graph import Graph
+from jaxmt.methods.graphical import as_method
 from jaxmt.methods.kinds import NO_CLAIM, Method, Stepwise, Tabulated
 from jaxmt.methods.registry import MethodName, find_method, procedure
 
@@ -19,8 +21,8 @@ else:
 ProcedureLike: TypeAlias = MethodName | Procedure
 """A method's name, or a `Procedure`."""
 
-MethodLike: TypeAlias = MethodName | Procedure | Rule
-"""A method's name, a `Procedure` or a `Rule`."""
+MethodLike: TypeAlias = MethodName | Procedure | Graph | Rule
+"""A method's name, a `Procedure`, a `Graph` or a `Rule`."""
 
 DEFAULT_GAMMA, DEFAULT_K = 0.05, 1
 
@@ -79,6 +81,8 @@ def choose_method(given: MethodLike, gamma: float | None = None, k: int | None =
         method = find_method(given)
         rate = method.rate(DEFAULT_GAMMA if gamma is None else gamma, DEFAULT_K if k is None else k)
         return Choice(method.name, rate, method.assumes, method)
+    if isinstance(given, Graph):
+        return Choice(given.title or "graph", FWER(), given.assumes, as_method(given), given, given.n)
     from jaxmt.core.procedure import Procedure, check_own_reject
     from jaxmt.core.rule import Rule
 
@@ -86,6 +90,8 @@ def choose_method(given: MethodLike, gamma: float | None = None, k: int | None =
         return Choice(given.label, given.rate, "what the rule assumes", None, given)
     if not isinstance(given, Procedure):
         hint = "; wrap a function as jaxmt.Rule(function, rate)" if callable(given) else ""
-        raise ValueError(f"expected a method's name, a jaxmt.Procedure or a jaxmt.Rule, got {given!r}{hint}")
+        raise ValueError(
+            f"expected a method's name, a jaxmt.Procedure or a jaxmt.Rule, or a jaxmt.Graph, got {given!r}{hint}"
+        )
     check_own_reject(given)
     return Choice(given.label, given.rate, given.assumes, Tabulated.of(given.constants, given.step), given, given.n)

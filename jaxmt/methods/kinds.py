@@ -1,6 +1,7 @@
 """The kinds of method, each with its contract. Formulas serve NumPy and JAX alike, and nothing here imports JAX.
 
     Method          sees the hypotheses in their own order, so it may know which is which
+      Graphical     does; see graphical.py
       ByRank        sees only the sorted values
         ByCutoff    and can say at once up to which p-value it rejects
         Stepwise    has thresholds α · c
@@ -42,6 +43,7 @@ class Method(ABC):
     takes_weights: bool = False
     assumes_with_weights: str | None = None  # where that is more
     ignores_k: bool = False
+    needs_one_side: bool = False  # with two-sided p-values it would pass α
     without_lp: str | None = None  # if it solves an LP, the nearest method that does not
 
     has_constants: ClassVar[bool] = False
@@ -54,6 +56,14 @@ class Method(ABC):
     def reject(self, p: Any, setting: Setting, alpha: Any) -> Any | None:
         """In JAX, for plain p-values without weights: `adjust` ≤ α by a quicker way, or None if there is none."""
         return None
+
+    def at_level(self, alpha: float) -> "Method":
+        """One that rejects the same at this α, for a study, where some work can be done once for all replicates."""
+        return self
+
+    def is_valid(self) -> Any:
+        """For one that holds traced arrays: whether a concrete call would accept them."""
+        return True
 
     def thresholds(self, family: Family, alpha: float) -> np.ndarray | None:
         """Those to step through, or None if they depend on the data."""

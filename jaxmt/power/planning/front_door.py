@@ -190,7 +190,7 @@ def plan(
     `settled`.
 
     Args:
-        procedure: a method's name, a `Procedure` or a `Rule`; or for `resample`, "maxt" or "fdp-permutation".
+        procedure: a method's name, a `Procedure`, a `Graph` or a `Rule`; or "maxt" or "fdp-permutation".
         model: it gives n, the nulls, the dependence and the sides; its effect is ignored. `StudentT` and `Factor` mean
             t tests, whose degrees of freedom follow the sample. Any other takes the variance as known, and asks for too
             few.
@@ -265,7 +265,7 @@ def sample_size(
     """Find the sample size of `plan` alone. Unlike there, the default is one group.
 
     Args:
-        procedure: a method's name, a `Procedure` or a `Rule`; or for `resample`, "maxt" or "fdp-permutation".
+        procedure: a method's name, a `Procedure`, a `Graph` or a `Rule`; or "maxt" or "fdp-permutation".
         model: it gives n, the nulls, the dependence and the sides; its effect is ignored. `StudentT` and `Factor` mean
             t tests, whose degrees of freedom follow the sample. Any other takes the variance as known, and asks for too
             few.
@@ -334,7 +334,7 @@ def detectable_effect(
     """Find the smallest effect at which a method reaches a power, for normal data with the model's dependence.
 
     Args:
-        procedure: a method's name, a `Procedure` or a `Rule`; or for `resample`, "maxt" or "fdp-permutation".
+        procedure: a method's name, a `Procedure`, a `Graph` or a `Rule`; or "maxt" or "fdp-permutation".
         model: it gives n, the nulls, the dependence and the sides; its effect says at most, with `nulls=None`,
             which are false. With `sample_size`, its degrees of freedom follow the sample.
         alpha: the level, strictly between 0 and 1.

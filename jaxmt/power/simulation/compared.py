@@ -48,6 +48,14 @@ def check_inputs(choice: Choice, offered: Mapping[str, Any]) -> None:
         )
 
 
+def check_sides(choice: Choice, model: object) -> None:
+    if choice.method is not None and choice.method.needs_one_side and getattr(model, "sides", 1) == 2:
+        raise ValueError(
+            "a parametric test is for one-sided p-values, and would pass alpha with two-sided ones; give the model "
+            "sides=1"
+        )
+
+
 def traced_rule(rule: Rule, offered: Mapping[str, Any], n: int) -> TracedFunction:
     traced = rule.traced(offered, jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float)), n)
     if checks.is_traced(traced.closed_over):
@@ -66,7 +74,7 @@ def compared_method(choice: Choice, n: int, alpha: float) -> ComparedMethod:
     elif checks.is_traced(jax.tree.leaves(method)):
         raise ValueError(NEEDS_CONCRETE)
     thresholds = method.thresholds(Family(n, choice.rate), alpha)
-    adaptive = method if thresholds is None else None
+    adaptive = method.at_level(alpha) if thresholds is None else None
     return compared._replace(
         thresholds=thresholds, step_up=method.step == "up", adaptive=adaptive, is_named=choice.own is None
     )

@@ -47,7 +47,7 @@ def simulate(
     The estimates hold for the model, and prove nothing about other data.
 
     Args:
-        procedures: method names, `Procedure`s and `Rule`s, mixed. A name is built for the model's n.
+        procedures: method names, `Procedure`s, `Graph`s and `Rule`s, mixed. A name is built for the model's n.
         model: one of `jaxmt.models`.
         alpha: one level, or one for each procedure.
         se: run until the standard error of every power is at most this; of every error rate, if nothing is false. It
@@ -139,7 +139,7 @@ def sweep(
     Only with `se` and without `over` do all get as many replicates as the hardest needs.
 
     Args:
-        procedures: method names, `Procedure`s and `Rule`s, mixed. A name is built for the model's n.
+        procedures: method names, `Procedure`s, `Graph`s and `Rule`s, mixed. A name is built for the model's n.
         model: one of `jaxmt.models`, which gives what does not vary; or a function from the names in `over` to one.
         alpha: one level, or one for each procedure, unless `over` varies it.
         over: a dict of lists, for all their combinations; or a list of dicts or a DataFrame, for those scenarios. A

@@ -18,7 +18,14 @@ from jaxmt.power.models import Generated, Model
 from jaxmt.power.models.generated import Drawn, as_parameter, is_array, key_shape, signature_of
 from jaxmt.power.models.traced import trace_model
 from jaxmt.power.simulation.accumulator import Accumulator
-from jaxmt.power.simulation.compared import NEEDS_CONCRETE, ComparedMethod, check_inputs, compared_method, traced_rule
+from jaxmt.power.simulation.compared import (
+    NEEDS_CONCRETE,
+    ComparedMethod,
+    check_inputs,
+    check_sides,
+    compared_method,
+    traced_rule,
+)
 from jaxmt.power.simulation.measures import MEASURES, Outcomes
 
 T = TypeVar("T")
@@ -142,6 +149,7 @@ class Preparation:
     def _method(self, place: int, design: Setup, alpha: float, offered: dict[str, Any]) -> ComparedMethod:
         choice, n = choose_method(self.procedures[place], design.gamma, design.k), design.model.n
         check_inputs(choice, offered)
+        check_sides(choice, design.model)
         method = self._once((place, choice.rate, n, alpha), lambda: compared_method(choice, n, alpha))
         if (rule := method.rule) is None or not rule.jit:
             return method

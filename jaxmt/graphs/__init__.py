@@ -1,0 +1,1 @@
+"""Graphical procedures: their weights, their tests and their file format. A concrete call needs no JAX."""
