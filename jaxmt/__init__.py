@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from jaxmt.methods import procedure
     from jaxmt.power.exact.average_power import exact_power
     from jaxmt.power.exact.joint_law import Exact, exact
-    from jaxmt.power.optimize.front_door import Optimum, optimize
+    from jaxmt.power.optimize import Optimum, optimize
     from jaxmt.power.planning.front_door import detectable_effect, plan, sample_size
     from jaxmt.power.planning.result import Plan
     from jaxmt.power.simulation.front_door import simulate, sweep

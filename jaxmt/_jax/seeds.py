@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmt._host import checks
@@ -29,3 +30,12 @@ def seed_words(seed: Seed) -> np.ndarray:
         return np.array(divmod(checks.whole_number(seed, "seed", 0) % 2**64, 2**32), np.uint32)
     with own_jax_context():
         return np.array(key_words(seed), np.uint32)
+
+
+def words_of_any_seed(seed: Any) -> Any:
+    """The same, for one that may be traced."""
+    if not checks.is_traced(seed):
+        return seed_words(seed)
+    if not seed.ndim and jnp.issubdtype(seed.dtype, jnp.integer):
+        seed = jax.random.key(seed, impl="threefry2x32")
+    return jnp.stack(key_words(seed))

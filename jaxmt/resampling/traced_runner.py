@@ -10,11 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
-from jaxmt._host import checks
 from jaxmt._jax.arrays import ceil_div, padded_size, power_of_two_below
 from jaxmt._jax.cpu import selection, tiles
 from jaxmt._jax.pytree import pytree
-from jaxmt._jax.seeds import key_words, seed_words
+from jaxmt._jax.seeds import words_of_any_seed
 from jaxmt._jax.types import Seed
 from jaxmt._jax.versions import varying_like
 from jaxmt.resampling import kernel
@@ -23,14 +22,6 @@ from jaxmt.resampling.schemes import Scheme
 from jaxmt.resampling.scores import Scorer
 
 _FLOATS, _LANES_ON_A_CPU, _MOST_LANES = 2**21, 128, 1024  # in a block
-
-
-def _words_of(seed: Any) -> Any:
-    if not checks.is_traced(seed):
-        return seed_words(seed)
-    if not seed.ndim and jnp.issubdtype(seed.dtype, jnp.integer):
-        seed = jax.random.key(seed, impl="threefry2x32")
-    return jnp.stack(key_words(seed))
 
 
 def _as_one_program(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -53,7 +44,7 @@ class TracedRunner:
     def of(scheme: Scheme, resamples: int, seed: Seed, chunk: int | None) -> "TracedRunner":
         check_resamples(scheme, resamples)
         table = scheme.enumerated() if scheme.count() <= resamples else None
-        return TracedRunner(scheme, table, _words_of(seed), min(scheme.count(), resamples), chunk)
+        return TracedRunner(scheme, table, words_of_any_seed(seed), min(scheme.count(), resamples), chunk)
 
     @property
     def noun(self) -> str:

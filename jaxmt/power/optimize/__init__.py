@@ -1,5 +1,6 @@
 """`optimize`: the valid procedure with the most power, by gradients."""
 
-from jaxmt.power.optimize.front_door import Optimum, optimize
+from jaxmt.power.optimize.front_door import optimize
+from jaxmt.power.optimize.search import Optimum
 
 __all__ = ["Optimum", "optimize"]
