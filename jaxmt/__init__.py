@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from jaxmt.methods import procedure
     from jaxmt.power.exact.average_power import exact_power
     from jaxmt.power.exact.joint_law import Exact, exact
-    from jaxmt.power.optimize import Optimum, optimize
+    from jaxmt.power.optimize import Optimum, graph_power, optimize
     from jaxmt.power.planning.front_door import detectable_effect, plan, sample_size
     from jaxmt.power.planning.result import Plan
     from jaxmt.power.simulation.front_door import simulate, sweep
@@ -74,6 +74,7 @@ __all__ = [
     "exact_power",
     "fit",
     "from_draws",
+    "graph_power",
     "improve",
     "matrix",
     "metrics",
@@ -110,7 +111,7 @@ _NAMES = {
     "lp.improve": ("Improvement", "improve"),
     "methods": ("procedure",),
     "power.exact": ("Exact", "exact", "exact_power"),
-    "power.optimize": ("Optimum", "optimize"),
+    "power.optimize": ("Optimum", "graph_power", "optimize"),
     "power.planning": ("Plan", "detectable_effect", "plan", "sample_size"),
     "power.simulation": ("Difference", "Simulation", "Sweep", "simulate", "sweep"),
     "resampling": ("Resampled", "from_draws", "resample"),

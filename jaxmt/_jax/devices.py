@@ -21,7 +21,7 @@ from jaxmt._jax.cpu import host
 from jaxmt._jax.cpu.lapack import one_matrix_at_a_time
 from jaxmt._jax.cpu.random_bits import bits_without_a_loop
 from jaxmt._jax.rewriting import with_substitutes
-from jaxmt._jax.types import PyTree
+from jaxmt._jax.types import Array, PyTree
 from jaxmt._jax.user_functions import traced_functions
 from jaxmt._jax.versions import known_options, setting, x64_enabled
 
@@ -103,6 +103,13 @@ class Devices(NamedTuple):
             if jax.process_count() == 1:
                 return jax.device_put(jax.tree.map(np.array, tree), everywhere)
             return jax.tree.map(lambda leaf: jax.make_array_from_process_local_data(everywhere, np.array(leaf)), tree)
+
+    def shared_out_numbers(self, count: int) -> Array:
+        """0, 1, ... up to `count` or a few more, for a program that leaves its sharding to the compiler."""
+        numbers = np.arange(ceil_div(count, self.mesh.size) * self.mesh.size, dtype=np.uint32)
+        if self.mesh.size == 1:
+            return numbers
+        return jax.make_array_from_callback(numbers.shape, self.sharding(_AXIS), numbers.__getitem__)
 
     def kernel(
         self, function: Callable[..., PyTree], shared: PyTree, items: PyTree, *, gather: bool = False, **static: Any

@@ -202,3 +202,6 @@ class Factor(Studentized):
         return self._with_denominators(
             key, weighted_sum_of_rows(factors, loadings) + own * normals(key, OWN_STREAM, self.n)
         )
+
+    def _correlation(self) -> Array:
+        return np.eye(self.n) + matmul(self.loadings.T, self.loadings) * (1 - np.eye(self.n))

@@ -17,7 +17,7 @@ from scipy import special
 
 from jaxmt._host import checks
 from jaxmt._host.text import listing
-from jaxmt._jax.arrays import ceil_div, matmul
+from jaxmt._jax.arrays import ceil_div, matmul, namespace
 from jaxmt._jax.pytree import pytree, replace_unchecked
 from jaxmt._jax.seeds import key_words
 from jaxmt._jax.sharding import in_callers_program
@@ -118,14 +118,20 @@ class Shifted(Model):
         normal = replace_unchecked(self, df=None) if hasattr(self, "df") else self
         return raw_samples(key, samples, normal.noise)
 
+    def _correlation(self) -> Array:
+        """Of the noise, as (n, n), for a small n."""
+        raise NotImplementedError
+
     def _statistics(self, noise: jax.Array, shift: jax.Array) -> jax.Array:
         return noise + shift
 
-    def scores(self, noise: jax.Array, nulls: int | Array, effect: Any) -> jax.Array:
+    def _shift(self, nulls: int | Array, effect: Any) -> jax.Array:
         if jnp.ndim(effect):
             effect = jnp.pad(effect, (self.n - len(effect), 0))
-        shift = jnp.where(lax.iota(jnp.int32, self.n) < nulls, 0, effect).astype(noise.dtype)
-        statistics = self._statistics(noise, shift)
+        return jnp.where(lax.iota(jnp.int32, self.n) < nulls, 0, effect)
+
+    def scores(self, noise: jax.Array, nulls: int | Array, effect: Any) -> jax.Array:
+        statistics = self._statistics(noise, self._shift(nulls, effect).astype(noise.dtype))
         return -statistics if self.sides == 1 else -jnp.abs(statistics)
 
     def cutoffs(self, thresholds: np.ndarray) -> np.ndarray:
@@ -195,6 +201,9 @@ class Equicorrelated(Shifted):
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
         return _mix(self.rho, random.normal(key, SHARED_STREAM, 0, stratum), normals(key, OWN_STREAM, self.n))
 
+    def _correlation(self) -> Array:
+        return np.eye(self.n) + self.rho * (1 - np.eye(self.n))
+
     def chance_of_any_within(self, threshold: float) -> float:
         """Compute the chance that any p-value is within a threshold, for ρ < 1.
 
@@ -260,6 +269,10 @@ class AR1(Shifted):
         # An accelerator would launch a kernel for each of the n steps of a loop.
         return lax.platform_dependent(jnp.full_like(fresh, self.rho), fresh, cpu=in_turn, default=by_halves)
 
+    def _correlation(self) -> Array:
+        powers = namespace(self.rho).asarray([self.rho**distance for distance in range(self.n)])
+        return powers[np.abs(np.subtract.outer(range(self.n), range(self.n)))]
+
 
 @pytree("effect", "rho")
 @dataclass(frozen=True)
@@ -296,6 +309,10 @@ class Blocks(Shifted):
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
         shared = jnp.repeat(normals(key, SHARED_STREAM, ceil_div(self.n, self.size)), self.size)[: self.n]
         return _mix(self.rho, shared, normals(key, OWN_STREAM, self.n))
+
+    def _correlation(self) -> Array:
+        block = np.arange(self.n) // self.size
+        return np.eye(self.n) + self.rho * (np.equal.outer(block, block) - np.eye(self.n))
 
 
 def _correlation_factor(correlation: ArrayLike) -> np.ndarray:
@@ -358,6 +375,9 @@ class Correlated(Shifted):
 
     def noise(self, key: random.Key, stratum: random.Stratum | None = None) -> jax.Array:
         return matmul(jnp.asarray(self.factor, jnp.float32), normals(key, OWN_STREAM, self.n))
+
+    def _correlation(self) -> Array:
+        return matmul(self.factor, self.factor.T)
 
 
 class Studentized(Shifted):

@@ -1,7 +1,7 @@
 """`optimize` for a procedure: the valid constants with the most power."""
 
 from contextlib import suppress
-from typing import TypeGuard, cast
+from typing import Any, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jaxmt.power.models.one_factor import OneFactor, why_not_one_factor
 from jaxmt.power.optimize import ascent
 from jaxmt.power.optimize.constants import Region, constants_at, first_parameters, power_at
 from jaxmt.power.optimize.objectives import ExactPower, RelaxedPower
-from jaxmt.power.optimize.search import Optimum, Search
+from jaxmt.power.optimize.search import Optimum, Search, Verdict
 from jaxmt.power.simulation.front_door import simulate
 
 MAX_N = 100_000
@@ -38,12 +38,13 @@ def _has_exact_power(model: Model) -> TypeGuard[OneFactor]:
     return not why_not_one_factor(model) and model.n <= _LARGEST_EXACT and vars(model)["rho"] <= 0.95
 
 
-def _powers(procedures: list[Procedure], model: Model, alpha: float, seed: Seed) -> np.ndarray:
+def _judged(procedures: list[Procedure], model: Model, alpha: float, seed: Seed) -> Verdict:
     if _has_exact_power(model):
         with suppress(OutOfBudget):
-            return np.array([concrete_power(alpha * each.constants, each.step, model) for each in procedures])
+            powers = np.array([concrete_power(alpha * each.constants, each.step, model) for each in procedures])
+            return Verdict(powers, 0 * powers)
     reps = int(np.clip(5e7 / model.n, 2_000, 200_000))
-    return simulate(procedures, model, alpha=alpha, reps=reps, seed=seed).power
+    return Verdict.of(simulate(procedures, model, alpha=alpha, reps=reps, seed=seed), "power")
 
 
 def _lp_solution(start: Procedure) -> np.ndarray:
@@ -101,5 +102,8 @@ def optimize_procedure(procedure: Procedure, search: Search, method: str) -> Opt
 
     name = f"{procedure.name or 'procedure'}-opt"
     rivals = [Procedure(_certified(a, slack, constants), rate, step, name=name) for constants in found]
-    of_start, *powers = weights @ np.array([_powers([start, *rivals], model, alpha, judging_key) for model in models])
-    return Optimum(rivals[np.argmax(powers)], np.array(history[-steps:]), float(max(powers)), float(of_start))
+    by_model = [_judged([start, *rivals], model, alpha, judging_key) for model in models]
+    (of_start, *powers), (_, *errors) = Verdict.weighted(by_model, weights, share_replicates=True)
+    best = int(np.argmax(powers))
+    figures = map(float, (powers[best], of_start, errors[best]))
+    return Optimum(cast(Any, rivals[best]), np.array(history[-steps:]), *figures)

@@ -79,7 +79,7 @@ def checked_metrics(metrics: Mapping[str, Metric] | None) -> dict[str, Metric]:
     return dict(metrics)
 
 
-def _traced_metric(name: str, metric: Metric, n: int) -> TracedFunction:
+def traced_metric(name: str, metric: Metric, n: int) -> TracedFunction:
     def checked(reject: jax.Array, null: jax.Array) -> jax.Array:
         answer = metric(reject, null)
         try:
@@ -159,9 +159,7 @@ class Preparation:
 
     def metrics_for(self, n: int) -> dict[str, TracedFunction]:
         with own_jax_context():
-            return {
-                name: self._once((name, n), partial(_traced_metric, name, f, n)) for name, f in self.metrics.items()
-            }
+            return {name: self._once((name, n), partial(traced_metric, name, f, n)) for name, f in self.metrics.items()}
 
     def forget_thresholds(self) -> None:
         """Those of many sizes and levels would fill the memory."""
