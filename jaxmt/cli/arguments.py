@@ -158,8 +158,10 @@ def build_parser() -> argparse.ArgumentParser:
     choice = correct.add_mutually_exclusive_group()
     choice.add_argument("--method", metavar="M", default=DEFAULT_METHOD, help="see `jaxmt methods` (%(default)s)")
     choice.add_argument("--procedure", metavar="SAVED", help="a file from `jaxmt constants -o`")
+    choice.add_argument("--graph", metavar="SAVED", help="a file from Graph.save; a column must hold its names")
     _add_level(correct)
     _add_rate(correct)
+    correct.add_argument("--g", type=fraction, dest="gamma", help=argparse.SUPPRESS)  # --graph would make it ambiguous
     family = _add_files(correct, each_a_family)
     family.add_argument("--weights", metavar="COLUMN", help="how promising each test was, before its p-value was seen")
     _add_output(correct, "TSV on standard output")

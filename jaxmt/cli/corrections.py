@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from typing import Any, cast
+from typing import Any
 
 import jaxmt
 from jaxmt._host import checks
@@ -11,16 +11,23 @@ from jaxmt.cli.options import checked_output, paper_level, rate_options, warn_of
 from jaxmt.cli.reading import Digits, describe, held_warnings, read, to_json
 from jaxmt.core.scales import SCALES
 from jaxmt.methods import COMPARED_METHODS, find_method
-from jaxmt.methods.choice import ProcedureLike
 
 _COUNTS = "n", "missing", "count"
 _GROUPS_SHOWN = 20
 
 
-def _saved_procedure(arguments: Namespace) -> "jaxmt.Procedure":
+def _method(arguments: Namespace) -> Any:
+    saved = "procedure" if arguments.procedure else "graph" if arguments.graph is not None else None
+    if saved is None:
+        warn_of_idle_rates(arguments, [name := find_method(arguments.method).name])
+        return name
     if rate_options(arguments):
-        raise ValueError("a saved procedure has its own gamma and k; leave out --gamma and --k")
-    return jaxmt.Procedure.load(arguments.procedure)
+        raise ValueError(f"a saved {saved} has its own gamma and k; leave out --gamma and --k")
+    if saved == "procedure":
+        return jaxmt.Procedure.load(arguments.procedure)
+    if arguments.by or arguments.weights:
+        raise ValueError("a graph has its own weights and is one family; leave out --weights and --by")
+    return jaxmt.Graph.load(arguments.graph)
 
 
 def _threshold(result: "jaxmt.Result", label: str | None = None) -> Digits | None:
@@ -51,13 +58,9 @@ def correct(arguments: Namespace) -> None:
     output = checked_output(arguments)
     checks.level(arguments.alpha)
     with held_warnings() as said:
-        method = _saved_procedure(arguments) if arguments.procedure else find_method(arguments.method).name
-        if isinstance(method, str):
-            warn_of_idle_rates(arguments, [method])
+        method = _method(arguments)
         table = read(arguments, by=arguments.by, weights=arguments.weights)
-        result = table.correct(
-            cast(ProcedureLike, method), alpha=arguments.alpha, n=arguments.n, **rate_options(arguments)
-        )
+        result = table.correct(method, alpha=arguments.alpha, n=arguments.n, **rate_options(arguments))
         if output or not arguments.json:
             table.write(result, output)
     if arguments.json:

@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any, Literal, cast
 
 import numpy as np
@@ -20,9 +20,10 @@ from jaxmt._jax.types import Count, EnvelopeName, File, ScaleName
 from jaxmt.core.scales import SCALES, find_scale
 from jaxmt.correction import Result, correct
 from jaxmt.envelopes import Bound, posthoc
+from jaxmt.graphs.graph import Graph
 from jaxmt.methods import DEFAULT_METHOD
 from jaxmt.methods.choice import ProcedureLike
-from jaxmt.tables import TableWarning, columns, conditions, numbers, terms, tools
+from jaxmt.tables import TableWarning, columns, conditions, graph_rows, numbers, terms, tools
 from jaxmt.tables.family_checks import FamilyWarnings, family_warnings
 from jaxmt.tables.files import Format, read_grid
 from jaxmt.tables.grid import Grid, row_number
@@ -127,11 +128,11 @@ class Table:
         """
         return conditions.labels_of(self.grid, [columns.find(self.names, name, "by") for name in names])
 
-    def correct(self, method: ProcedureLike = DEFAULT_METHOD, **options: Any) -> Result:
+    def correct(self, method: ProcedureLike | Graph = DEFAULT_METHOD, **options: Any) -> Result:
         """Run `jaxmt.correct` on the values, at their scale, and with the table's groups and weights.
 
         Args:
-            method: a name or a `Procedure`.
+            method: a name, a `Procedure`, or a `Graph`, whose names one of the columns must hold.
             **options: those of `jaxmt.correct`, such as `alpha`, `gamma` and `n`.
 
         Returns:
@@ -145,9 +146,14 @@ class Table:
         """
         own_groups = options.get("groups") is None
         options |= {name: getattr(self, name) for name in ("groups", "weights") if options.get(name) is None}
-        result = correct(self.values, method, scale=self.scale, **options)
+        run: Any = correct
+        if isinstance(method, Graph):
+            run = partial(graph_rows.correct_rows, graph_rows.rows_of(method, self.grid, ~np.isnan(self.values)))
+        result = run(self.values, method, scale=self.scale, **options)
         if self.neglog10 is not None:
-            result = replace(result, on_log_scale=correct(self.neglog10, method, scale="neglog10", **options))
+            result = replace(result, on_log_scale=run(self.neglog10, method, scale="neglog10", **options))
+        if isinstance(method, Graph):  # it says itself what the family is
+            return result
         if options.get("n") is None:
             self._warn_of_part(result.total("n"))
         if self.doubts.several and own_groups:

@@ -199,3 +199,28 @@ def test_a_message_names_the_flag_here_and_the_argument_in_python(run, tmp_path)
     with pytest.raises(ValueError, match=r"column=$") as error:
         jaxmt.read_table(tmp_path / "in.csv")
     assert str(error.value).replace("column=", "--column") in run("correct", tmp_path / "in.csv")[2]
+
+
+def test_a_saved_graph_is_matched_to_the_rows(run, tmp_path):
+    jaxmt.Graph.fixed_sequence(3, ["survival", "response", "pain"]).save(graph := tmp_path / "graph.json")
+    rows = "trial,endpoint,p\nA,pain,0.001\nA,survival,0.02\nB,survival,0.9\nA,response,NA\n"
+    (table := tmp_path / "in.csv").write_text(rows)
+    status, out, err = run("correct", table, "--graph", graph, "--where", "trial=A")
+    assert status == 0
+    assert [line.split("\t")[3:] for line in out.splitlines()[1:3]] == [["1", "false"], ["0.02", "true"]]
+    assert "rejects 1 of 3" in err
+    for text, message in (
+        (rows, "'survival' more than once"),
+        (rows.replace("pain", "Pain"), "no row for 'pain'"),
+        (rows.replace("B,survival", "B,weight"), "also has 'weight'"),
+        ("gene,p\na,0.1\nb,0.2\nc,0.3\n", "no column holds the graph's names"),
+        ("0.1\n0.2\n", "a family has 2 p-values"),
+    ):
+        table.write_text(text)
+        status, _, err = run("correct", table, "--graph", graph)
+        assert status != 0
+        assert message in err
+
+
+def test_the_shortest_spelling_of_gamma_still_works(run):
+    assert run("correct", BH1995, "--g", 0.2, "--json") == run("correct", BH1995, "--gamma", 0.2, "--json")
