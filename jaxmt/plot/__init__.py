@@ -1,8 +1,9 @@
 """Figures with matplotlib. Each function draws on `ax`, or on new axes, and returns them."""
 
 from jaxmt.plot.effects import forest
+from jaxmt.plot.graphs import graph
 from jaxmt.plot.procedures import bounds, ratio, thresholds
 from jaxmt.plot.sets import curve, volcano
 from jaxmt.plot.studies import plan, power
 
-__all__ = ["bounds", "curve", "forest", "plan", "power", "ratio", "thresholds", "volcano"]
+__all__ = ["bounds", "curve", "forest", "graph", "plan", "power", "ratio", "thresholds", "volcano"]

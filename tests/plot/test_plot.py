@@ -1,5 +1,10 @@
+import itertools
+
+import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
+from literal_graphs import random_graph
 from matplotlib.figure import Figure
 
 import jaxmt
@@ -89,3 +94,23 @@ def test_a_volcano_of_a_result_and_of_permutations(ax):
     np.testing.assert_allclose(plot.volcano(result, [1, 2, 3], ax=ax).lines[-1].get_data(), [[1, 3], [3, 2]])
     with pytest.raises(ValueError, match="its own rejections"):
         plot.volcano(result, [1, 2, 3], [0], ax=ax)
+
+
+def test_a_graph_shows_its_weights_its_shares_and_what_was_rejected(ax):
+    graph = jaxmt.Graph([0.8, 0.2, 0], [[0, 0.9999, 0.0001], [0.3, 0, 0.7], [0, 0, 0]], ["$a", "b", "c"])
+    assert plot.graph(graph, jaxmt.correct(pd.Series({"c": 0.5, "b": 0.001, "$a": 0.5}), graph), ax) is ax
+    texts = {text.get_text() for text in ax.texts}
+    assert texts == {"", "$a\n0.8", "b\n0.2", "c\n0", "0.9999", "0.0001", "0.3", "0.7"}
+    assert [patch.get_facecolor() != (1, 1, 1, 1) for patch in ax.patches] == [False, True, False]
+    with pytest.raises(ValueError, match="the result must have shape"):
+        plot.graph(graph, jaxmt.correct([0.1, 0.2]), ax)
+
+
+@pytest.mark.parametrize(("n", "zeros"), [(1, 0), (2, 0), (8, 0), (8, 0.6)])
+def test_no_two_labels_of_a_graph_overlap(n, zeros):
+    ax = plot.graph(random_graph(n, 0, zeros=zeros))
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.texts if text.get_text()]
+    plt.close(ax.figure)
+    assert len(boxes) >= n
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
