@@ -10,7 +10,7 @@ from jaxmt._jax.arrays import power_of_two_below
 from jaxmt.power.simulation.measures import Measure, Outcomes
 from jaxmt.power.simulation.moments import ControlledMoments, Estimate, Moments
 
-_VALUES_IN_A_BATCH = 2**16
+_VALUES_IN_A_BATCH = 2**18
 _BATCH_SIZES = 64, 2**15  # the least holds a replicate of each stratum
 
 

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+_FEW_ROWS = 3
 _RIDGE = 5.0  # in squared counts, so a control that has varied only a few times gets little weight
 _ROUNDING = 1e-12  # of a sum of squares
 
@@ -34,7 +35,16 @@ def _outer(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 def _products(rows: np.ndarray) -> np.ndarray:
     """For a few long rows BLAS would start threads, which then spin on the cores that the kernels need."""
-    return np.einsum("...ir,...jr->...ij", rows, rows) if rows.shape[-2] <= 3 else rows @ np.swapaxes(rows, -1, -2)
+    return (
+        np.einsum("...ir,...jr->...ij", rows, rows) if rows.shape[-2] <= _FEW_ROWS else rows @ np.swapaxes(rows, -1, -2)
+    )
+
+
+def _counts(events: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same totals and products for booleans, eight at a time."""
+    bits = np.packbits(events, axis=-1)
+    both = np.bitwise_count(bits[..., :, None, :] & bits[..., None, :, :]).sum(axis=-1, dtype=np.float64)
+    return np.diagonal(both, axis1=-2, axis2=-1), both
 
 
 class Moments:
@@ -56,7 +66,8 @@ class Moments:
 
     def add(self, values: np.ndarray) -> None:
         """Whole units, as (..., method, replicate)."""
-        rows, methods = np.ascontiguousarray(values, np.float64), values.shape[-2]
+        is_counted = values.dtype == bool and self.strata == 1 and values.shape[-2] <= _FEW_ROWS
+        rows, methods = np.ascontiguousarray(values, bool if is_counted else np.float64), values.shape[-2]
         if values.dtype.kind == "f" and (gaps := np.isnan(rows)).any():
             rows = np.concatenate([np.where(gaps, 0, rows), gaps], axis=-2)
         others = self.sums.get("others", np.zeros(values.shape[:-1]))
@@ -65,8 +76,9 @@ class Moments:
         self.sums["others"] = others  # 0 while all values have been 0 or 1
         units = self._by_unit(rows)
         self._add_to("units", np.array(units.shape[-1]))
-        self._add_to("totals", units.sum(axis=-1))
-        self._add_to("products", _products(units))
+        totals, products = _counts(units) if is_counted else (units.sum(axis=-1), _products(units))
+        self._add_to("totals", totals)
+        self._add_to("products", products)
 
     def _centred_products(self) -> np.ndarray:
         units, totals, products = (self.sums[name] for name in ("units", "totals", "products"))
