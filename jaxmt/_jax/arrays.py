@@ -83,7 +83,8 @@ def over_rows(function: Callable[..., ArrayT], *arrays: ArrayT, at_once: int) ->
     if namespace(arrays[0]) is not np:
         return sys.modules["jax"].lax.map(lambda rows: function(*rows), arrays, batch_size=at_once)
     starts = range(0, count, at_once)
-    return np.concatenate([function(*(array[start : start + at_once] for array in arrays)) for start in starts])
+    parts = [function(*(array[start : start + at_once] for array in arrays)) for start in starts]
+    return namespace(parts[0]).concatenate(parts)
 
 
 def cumsum(x: ArrayT) -> ArrayT:

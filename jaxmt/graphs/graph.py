@@ -41,9 +41,13 @@ def _static(value: Any) -> _Static:
     return _Static(repr(value.tolist() if isinstance(value, np.ndarray) else value), value)
 
 
+def _is_one_number(weights: Any) -> bool:
+    return not checks.is_traced(weights) and np.ndim(weights) == 0
+
+
 def _weights_for(weights: int | Data, names: Iterable[str] | None) -> tuple[Array, tuple[str, ...]]:
     """A count stands for equal ones."""
-    if not checks.is_traced(weights) and np.ndim(weights) == 0:
+    if _is_one_number(weights):
         check_limit("a graph", count := checks.whole_number(weights, "a count of hypotheses", 1))
         weights = np.full(count, 1 / count)
     values = arguments.as_numbers(weights, "weights")
@@ -108,7 +112,7 @@ class Graph:
     ) -> None:
         if names is None and arguments.labels_along(weights, 0) is None:
             names = arguments.labels_along(transitions, 0)
-        if not checks.is_traced(weights) and np.ndim(weights) == 0:
+        if _is_one_number(weights):
             raise ValueError(f"weights must be a vector with an entry for each hypothesis, got {weights!r}")
         if not isinstance(title, str | None):
             raise ValueError(f"title must be text, got {title!r}")
@@ -213,7 +217,7 @@ class Graph:
         most = 1 + arguments.ROUNDING + self.n * xp.finfo(rows.dtype).eps
         return (rows >= 0).all() & (rows.sum(axis=1) <= most).all() & (xp.diagonal(rows) == 0).all()
 
-    def _shares(self) -> Array:
+    def _shares(self) -> Any:
         xp = namespace(self.transitions if checks.is_traced(self.transitions) else self.weights)
         return as_shares(xp.asarray(self.weights), xp.asarray(self.transitions))
 
@@ -228,9 +232,9 @@ class Graph:
         parts = {"weights": self.weights[at], "transitions": self.transitions[np.ix_(at, at)]}
         return replace_unchecked(self, **parts, names=names, test=test, correlation=correlation)
 
-    def _matched_to(self, p: Data, axis: Any) -> Graph:
+    def _matched_to(self, p: Any, axis: Any) -> Graph:
         """In the order of the p-values along the axis of their families."""
-        shape = np.shape(p) if not isinstance(p, list | tuple) else arguments.as_numbers(p, "p-values").shape
+        shape = p.shape if hasattr(p, "shape") else arguments.as_numbers(p, "p-values").shape
         found = containers.family_axis(p, shape, axis)
         axes = list(range(len(shape))) if found is None else np.ravel(found).tolist()
         labels = [each for each in (arguments.labels_along(p, each) for each in axes) if each is not None]

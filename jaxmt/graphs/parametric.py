@@ -44,7 +44,7 @@ class ParametricGroup(NamedTuple):
             terms.append(Term(np.take_along_axis(weights[: len(members)], members, axis=1), root))
         return ParametricGroup(weights, case_of_set.ravel().astype(np.int32), tuple(terms))
 
-    def discount(self, q: ArrayT) -> ArrayT:
+    def discount(self, q: Any) -> Any:
         """For a q of each case, along the last axis."""
         xp, cases = namespace(q), q.shape[-1]
         counted_twice = xp.zeros_like(q)

@@ -36,7 +36,7 @@ class Removal(NamedTuple):
     hypothesis: Any  # the latest one
 
 
-def _start(shares: ArrayT, p: ArrayT, scale: Scale) -> Removal:
+def _start(shares: Any, p: Any, scale: Scale) -> Removal:
     xp, families = namespace(p), p.shape[:-1]
     each = xp.broadcast_to(shares, (*families, *shares.shape))
     return Removal(each, xp.full_like(p, scale.one), xp.full(families, scale.zero, p.dtype), xp.zeros(families, int))

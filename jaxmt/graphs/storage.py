@@ -16,13 +16,15 @@ _MAX_BYTES = 2**28
 def plain_fields(fields: dict[str, Any]) -> dict[str, Any]:
     """A graph's, as JSON can hold them."""
     test, correlation = fields["test"], fields["correlation"]
+    if correlation is not None:
+        correlation = [[value if np.isfinite(value) else None for value in row] for row in correlation.tolist()]
     return {
         "title": fields["title"],
         "names": list(fields["names"]),
         "weights": np.asarray(fields["weights"], np.float64).tolist(),
         "transitions": np.asarray(fields["transitions"], np.float64).tolist(),
         "test": test if isinstance(test, str) else [{"names": list(key), "test": each} for key, each in test.items()],
-        "correlation": None if correlation is None else np.where(np.isfinite(correlation), correlation, None).tolist(),
+        "correlation": correlation,
     }
 
 

@@ -57,7 +57,7 @@ def _fit(ax: Axes, nodes: np.ndarray, margin: float, is_new: bool) -> float:
     if is_new:
         ax.figure.set_size_inches(max(right - left, 3) + 0.1, high - low + 0.4)  # type: ignore[union-attr]
         return 1
-    room = ax.get_position(original=True).size * ax.figure.bbox.size / ax.figure.dpi
+    room = np.array(ax.get_position(original=True).size) * ax.figure.bbox.size / ax.figure.dpi
     return float(min(room[0] / (right - left), room[1] / (high - low), 1.3))
 
 

@@ -82,6 +82,7 @@ def test_labels_are_matched_or_refused():
     for wrong, message in (
         (p.set_axis(list("abce")), "not the graph's names"),
         (p.set_axis(list("abcc")), "more than once"),
+        (p.to_dict(), "a Series or a DataFrame, got dict"),
         ([0.1, 0.2], "4 hypotheses, but a family has 2"),
     ):
         with pytest.raises(ValueError, match=message):

@@ -38,3 +38,10 @@ def decide(p: jax.Array, alpha: jax.Array) -> jax.Array:
 
 def power(effect: jax.Array) -> jax.Array:
     return jaxmt.exact_power("bh", Equicorrelated(100, 50, effect), alpha=0.05) + jnp.sum(mine.adjust(effect))
+
+
+graph = jaxmt.Graph([0.5, 0.5], [[0, 1], [1, 0]], ["low", "high"], test="bonferroni")
+doses = Equicorrelated(2, None, [2.0, 3.0], sides=1)
+tuned: jaxmt.Graph = jaxmt.optimize(graph, doses, alpha=0.025, success=lambda reject, null: reject.all()).procedure
+print(jaxmt.correct([0.01, 0.2], tuned).count, tuned.steps([0.01, 0.2], 0.025)[0].level)
+print(jax.grad(jaxmt.graph_power)(graph, doses, alpha=0.025), jaxmt.simulate([graph, "holm"], doses, alpha=0.025))

@@ -204,4 +204,5 @@ class Factor(Studentized):
         )
 
     def _correlation(self) -> Array:
-        return np.eye(self.n) + matmul(self.loadings.T, self.loadings) * (1 - np.eye(self.n))
+        loadings: Any = self.loadings
+        return np.eye(self.n) + matmul(loadings.T, loadings) * (1 - np.eye(self.n))

@@ -377,7 +377,8 @@ class Correlated(Shifted):
         return matmul(jnp.asarray(self.factor, jnp.float32), normals(key, OWN_STREAM, self.n))
 
     def _correlation(self) -> Array:
-        return matmul(self.factor, self.factor.T)
+        factor: Any = self.factor
+        return matmul(factor, factor.T)
 
 
 class Studentized(Shifted):

@@ -74,7 +74,8 @@ class GraphObjective(NamedTuple):
         precision = jnp.linalg.inv(lax.stop_gradient(self.correlation)).astype(own.dtype)
         diagonal = jnp.diagonal(precision)[:, None]
         centre = means + own - matmul(precision, own) / diagonal
-        return sum(ndtr((cutoffs + sign * centre) * jnp.sqrt(diagonal)) for sign in (1, -1)[: self.model.sides])
+        above, below = (ndtr((cutoffs + sign * centre) * jnp.sqrt(diagonal)) for sign in (1, -1))
+        return above if self.model.sides == 1 else above + below
 
     def _log_density(self, own: jax.Array) -> jax.Array:
         """Times the success, its gradient is the one in the correlations."""

@@ -69,8 +69,8 @@ def optimize_graph(start: Graph, search: Search, success: Metric | None) -> Opti
             objective_for(start, model, success, own, "optimize")
             for model, own in zip(search.models, climbing, strict=True)
         ]
-        setting = devices.place((region, objectives, search.weights, search.alpha))
-        setting = (*jax.tree.map(jnp.asarray, setting), jnp.asarray(devices.shared_out_numbers(_REPS_IN_A_STEP)))
+        placed = devices.place((region, objectives, search.weights, search.alpha))
+        setting = (*jax.tree.map(jnp.asarray, placed), jnp.asarray(devices.shared_out_numbers(_REPS_IN_A_STEP)))
         optimizer = search.optimizer or ascent.default_optimizer(search.steps, _LEARNING_RATE)
         logits = np.log(np.where(region.is_free, rows, 1))
         run = ascent.climb(_power_at, [logits], setting, optimizer, search.steps, search.progress)
