@@ -113,3 +113,4 @@ def test_a_plan_for_a_fixed_sequence_has_a_closed_form():
     powers = special.ndtr(np.sqrt(np.arange(100) / 2)[:, None] * sizes + special.ndtri(0.025)).prod(axis=1)
     assert found.sample_size == np.argmax(powers >= 0.79)
     assert "none of the rejections is false, under any dependence" in str(pickle.loads(pickle.dumps(found)))
+    assert "with the graph a chance of 0.79" in str(found)

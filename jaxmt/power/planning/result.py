@@ -13,6 +13,7 @@ from jaxmt._host.released.states import plan_as_today
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.rates import Rate
 from jaxmt.correction.result import guarantee
+from jaxmt.graphs.graph import Graph
 from jaxmt.power.models.effects import Effect
 from jaxmt.power.planning.estimates import Goal
 from jaxmt.power.planning.permutations import Permuting
@@ -104,7 +105,10 @@ class Plan:
 
     def __repr__(self) -> str:
         size = self.sample_size
-        design = self._sampling.in_words(size, self.effect_size, self.method, self._goal.in_words())
+        method = self.method
+        if isinstance(graph := self._goal.method, Graph):
+            method = "the graph" if graph.title is None else f'the graph "{graph.title}"'
+        design = self._sampling.in_words(size, self.effect_size, method, self._goal.in_words())
         evidence = f"The power is {with_error(self.achieved, self.achieved_se)}"
         if size > self._sampling.smallest:
             evidence += f", and {with_error(self.below, self.below_se)} with one fewer"
