@@ -34,6 +34,7 @@ from jaxmt.power.simulation.scenario import Preparation, Setup
 TARGET = (Path(__file__).parent / "a100.txt").read_text()
 (GPU,) = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1").devices
 SCRATCH_BOUND = 2**30
+GRADIENT = "the gradient of graph_power"  # it adds into a table by a scatter, which `optimize` has XLA do in order
 ROWS, LAPS = [], [time.perf_counter()]
 
 
@@ -223,13 +224,28 @@ def raw_data_in_a_trace():
     function("traced from_draws", lambda x: jaxmt.from_draws(x[0], x[1:]).correct().reject, x.reshape(2000, -1))
 
 
+def graphs():
+    def model_of(n):
+        return models.Equicorrelated(n, None, np.linspace(0, 3, n), sides=1)
+
+    for n, test in ((4, "bonferroni"), (12, "bonferroni"), (8, "simes"), (4, "parametric")):
+        graph = jaxmt.Graph.holm(n, test=test, correlation=0.5 if test == "parametric" else None)
+        study(f"simulate, a {test} graph of {n}", model_of(n), [graph], metrics={"each": jaxmt.metrics.each})
+        p = np.zeros((1000, n), np.float32)
+        function(f"correct, a {test} graph of {n}", partial(jaxmt.correct, method=graph, axis=1), p)
+    function("correct, a traced graph of 500", jaxmt.correct, np.zeros(500, np.float32), jaxmt.Graph.holm(500))
+    power = partial(jaxmt.graph_power, model=model_of(8), alpha=0.025)
+    function("graph_power, 8 hypotheses", power, jaxmt.Graph.holm(8))
+    function(GRADIENT, jax.grad(power), jaxmt.Graph.holm(8))
+
+
 assert function("control", lambda x, i: x.at[i].add(x), np.zeros(999), np.zeros(999, int))[3], "scatters go unseen"
 ROWS.clear()
 PARTS = {
     part.__name__: part
-    for part in (decisions, traced, solver, simulations, any_study, permutations, raw_data_in_a_trace)
+    for part in (decisions, traced, solver, simulations, any_study, permutations, raw_data_in_a_trace, graphs)
 }
-lean = all([check for name in sys.argv[1:] or PARTS for check in PARTS[name]() or ()])
+verdicts = [verdict for name in sys.argv[1:] or PARTS for verdict in PARTS[name]() or ()]
 show("Compiled for an A100", ("kernel", "fusions", "loops", "float scatter-adds", "scratch MiB", "s"), ROWS)
-if not lean or any(row[3] or row[4] > SCRATCH_BOUND / 2**20 for row in ROWS):
+if not all(verdicts) or any((row[3] and row[0] != GRADIENT) or row[4] > SCRATCH_BOUND / 2**20 for row in ROWS):
     sys.exit("a kernel is past its bound on fusions, scatter-adds or scratch")

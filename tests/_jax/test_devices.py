@@ -31,6 +31,16 @@ for statistic in ("welch", lambda x, codes: codes @ (x - x.mean(axis=0))):
     tests = jaxmt.resample(data.x[:, :300], data.groups, statistic=statistic, resamples=1001)
     print("fdp", tests.p.tolist(), tests.correct().adjusted.tolist(), tests.posthoc().curve().tolist())
 """
+GRAPHS = """
+import jax, jaxmt
+model, options = jaxmt.models.Equicorrelated(3, None, [3, 0, 2], sides=1), {"alpha": 0.025, "reps": 2001}
+graph, simes = (jaxmt.Graph.holm([0.1, 0.8, 0.1], test=test, title=test) for test in ("bonferroni", "simes"))
+print(f"devices: {jax.device_count()}")
+study = jaxmt.simulate([graph, simes], model, metrics={"each": jaxmt.metrics.each}, **options)
+print("fdp", study.metrics["each"].tolist())
+best = jaxmt.optimize(graph, model, alpha=0.025)
+print("fdp", f"{jaxmt.graph_power(graph, model, **options):.5f}", best.gain > 0.1, best.procedure.weights[1] < 0.01)
+"""
 # Runs inside a new network namespace, whose one interface is loopback and starts out down.
 TWO_PROCESSES = """
 import fcntl, socket, struct, subprocess, sys
@@ -58,8 +68,8 @@ def output(*command, devices=1):
 
 @pytest.mark.parametrize(
     "arguments",
-    [[SCRIPT], ["-c", COUNTS], ["-c", RULES], ["-c", PERMUTATIONS]],
-    ids=["draws", "counts", "rules", "permutations"],
+    [[SCRIPT], ["-c", COUNTS], ["-c", RULES], ["-c", PERMUTATIONS], ["-c", GRAPHS]],
+    ids=["draws", "counts", "rules", "permutations", "graphs"],
 )
 @pytest.mark.integration
 def test_three_devices_give_the_same_result_as_one(arguments):
