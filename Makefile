@@ -7,7 +7,6 @@ ENDS := .venv-oldest .venv-newest
 # It is run, not only looked up, since a version manager's shim may stand for no interpreter.
 PYTHON_313 ?= $(or $(shell python3.13 -c "import ensurepip, sys; print(sys.executable)" 2>/dev/null),.python-3.13/bin/python3.13)
 SELECT := not slow or every_jax
-EXTRAS_core :=
 EXTRAS_plot := [plot]
 EXTRAS_dev := [all,dev]
 EXTRAS_docs := [docs]
@@ -15,7 +14,7 @@ EXTRAS_bench := [all,bench]
 
 .PHONY: demo test test-integration test-slow test-versions test-versions-share lint docs paper benchmarks gpu-compile gpu-benchmarks
 
-demo: $(VENV)/has-core
+demo: $(VENV)/has-plot
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/has-dev
