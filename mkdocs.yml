@@ -14,24 +14,27 @@ validation:
 
 nav:
   - Overview: index.md
-  - Manual:
-      - choosing.md
+  - Tasks:
+      - p-values.md
       - raw-data.md
-      - sets.md
-      - files.md
       - simulation.md
       - planning.md
-      - jax.md
+      - trials.md
       - gradients.md
-      - formats.md
-      - interface.md
-      - limits.md
   - Notebooks:
-      - examples/a_methods_paper.md
       - examples/choosing_by_simulation.md
+      - examples/a_methods_paper.md
+      - examples/designing_a_trial.md
       - examples/designing_by_gradients.md
       - examples/learning_weights.md
   - Reference:
+      - choosing.md
+      - files.md
+      - jax.md
+      - interface.md
+      - formats.md
+      - limits.md
+  - Functions and classes:
       - reference/testing.md
       - reference/procedures.md
       - reference/studies.md

@@ -31,7 +31,7 @@ def discoveries(name, x, **design):
     found = np.array(
         [(run.correct().count, run.correct(gamma=0.05).count, run.posthoc().largest().sum()) for run in runs]
     )
-    ranges = (f"{least} to {most}" for least, most in zip(found.min(axis=0), found.max(axis=0), strict=True))
+    ranges = (f"{np.median(each):.0f} ({each.min()} to {each.max()})" for each in found.T)
     bounds = (jaxmt.posthoc(p, method).largest().sum() for method in ("robust", "simes"))
     return name, *ranges, *(jaxmt.correct(p, method).count for method in FROM_P_VALUES), *bounds
 

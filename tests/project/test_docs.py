@@ -18,7 +18,9 @@ NOTEBOOKS = [
     pytest.param(
         path,
         id=path.name,
-        marks=[pytest.mark.slow] if path.stem not in ("choosing_by_simulation", "a_methods_paper") else [],
+        marks=[pytest.mark.slow]
+        if path.stem not in ("choosing_by_simulation", "a_methods_paper", "designing_a_trial")
+        else [],
     )
     for path in sorted((ROOT / "examples").glob("*.ipynb"))
 ]
@@ -46,6 +48,12 @@ def test_examples_and_links(page, tmp_path, monkeypatch, capsys, x64_off):
         assert (page.parent / target).exists()
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_fits_the_page(page):
+    blocks = re.findall(r"^```(?:python|py|sh)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+    assert [line for block in blocks for line in block.splitlines() if len(line) > 88] == []
+
+
 @pytest.mark.parametrize("path", NOTEBOOKS)
 @pytest.mark.integration
 def test_notebooks_run_and_draw(path, tmp_path):
@@ -66,5 +74,6 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     assert out.count("by pdlp") == 4
     from_p_values, by_permutation = map(int, re.findall(r"(\d+) genes from", out))
     assert from_p_values == 128 < 400 <= by_permutation <= 460
+    assert (tmp_path / "build" / "demo.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "jaxmt" / "py.typed").exists()
     assert (tmp_path / "jaxmt" / "datasets" / "NOTICE.md").exists()
