@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 from pathlib import Path
 
 _FORKED_WITHOUT_EXEC = 0x40  # among the flags that Linux keeps for a process
@@ -27,7 +28,8 @@ def _was_forked_from_its_threads() -> bool:
         flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6])
         if not flags & _FORKED_WITHOUT_EXEC or not _has_started():
             return False
-        return not any("XLA" in name.read_text() for name in Path("/proc/self/task").glob("*/comm"))
+        # An older JAX does not name its threads, so any thread that is not Python's may be one of them.
+        return len(list(Path("/proc/self/task").iterdir())) <= threading.active_count()
     except (OSError, ValueError, IndexError):
         return False
 
