@@ -191,6 +191,8 @@ def test_traced_p_values_are_right_far_into_the_tail(dtype, tolerance, numerator
     df, root = np.meshgrid([1, 1.5, 3, 9.3, 40, 1e3, 1e6], np.append(0, np.geomspace(1e-3, 1e4, 200)))
     df, root = df.astype(dtype), root.astype(dtype)
     expected = stats.f.sf(root.astype(float) ** 2, numerator_df, df.astype(float))
+    if numerator_df == 1:  # an older SciPy's F is off by 1e-8 at a million degrees of freedom, and its t is not
+        expected = 2 * stats.t.sf(root.astype(float), df.astype(float))
     found = jax.jit(tail_of_f, static_argnums=3)(root, np.array(numerator_df, dtype), df, numerator_df)
     np.testing.assert_allclose(
         found[expected > 1e-30], expected[expected > 1e-30], max(tolerance, 1e-9 * (numerator_df > 1))
