@@ -30,6 +30,8 @@ Items = Callable[[np.ndarray], PyTree]
 _AXIS = "items"
 _SENT_WITH_EACH_CALL = 256  # so few values cost less than placing them would
 
+# That pass unrolls a sum along a row of 20,000 values, which then takes minutes to compile for a GPU.
+_ACCELERATOR_OPTIONS = {"xla_disable_hlo_passes": "fusion-block-level-rewriter"}
 # The gradient of a gather is a scatter, which a GPU adds up in any order unless it is told not to.
 _REPRODUCIBLE = {"xla_gpu_exclude_nondeterministic_ops": True}
 
@@ -40,7 +42,8 @@ class Kernel:
     def __init__(self, lowered: jax.stages.Lowered, devices: "Devices") -> None:
         self.out = lowered.out_info
         compiler = ThreadPoolExecutor(1)
-        self._compiled = compiler.submit(lowered.compile, known_options(host.COMPILER_OPTIONS) if devices.cpu else None)
+        options = known_options(host.COMPILER_OPTIONS if devices.cpu else _ACCELERATOR_OPTIONS)
+        self._compiled = compiler.submit(lowered.compile, options)
         compiler.shutdown(wait=jax.process_count() > 1)  # hosts compile in step with each other
 
     @property
@@ -205,5 +208,7 @@ class Schedule(NamedTuple):
 @cache
 def own_jit(function: Callable[..., T], *static: str) -> Callable[..., T]:
     """`jax.jit` for a call outside any trace, which may choose its compiler's options."""
-    options = known_options(host.COMPILER_OPTIONS if jax.default_backend() == "cpu" else _REPRODUCIBLE)
+    options = known_options(
+        host.COMPILER_OPTIONS if jax.default_backend() == "cpu" else _ACCELERATOR_OPTIONS | _REPRODUCIBLE
+    )
     return jax.jit(function, static_argnames=static, compiler_options=options)
