@@ -104,7 +104,7 @@ def test_other_numbers(column):
 @pytest.mark.parametrize("wrap", [np.array, pd.Series, pa.array])
 def test_a_missing_date(wrap):
     with pytest.raises(ValueError, match="missing or infinite for the samples '2'"):
-        statistic(predictor=wrap(np.where(DAYS == 4, np.datetime64("NaT"), DATES)))
+        statistic(predictor=wrap(np.where(DAYS == 4, np.datetime64("NaT", "D"), DATES)))
 
 
 @pytest.mark.parametrize(
