@@ -20,7 +20,7 @@ from jaxmt.resampling.scores import Scorer
 _LANES_IN_CACHE = 128
 _WORTH_A_CALL = 2**26  # multiplications
 _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**22, 2**24  # in a block's largest array
-_SCORES_IN_CACHE, _FEWEST_LANES = 2**19, 32  # for a kernel that holds all features at once
+_SCORES_IN_CACHE, _FEWEST_LANES = 2**20, 64  # for a kernel that holds all features at once
 _MOST_LANES = 2**14
 _TALL = 1024  # with more samples, a padded feature costs more than a compilation
 

@@ -94,8 +94,8 @@ class Runner(NamedTuple):
         features = blocks.given.features if kept is None else np.int32(kept)
         if not blocks.schedule.devices.cpu:
             return blocks.compile(_top_scores, features, count=count)
-        all_scores, width = blocks.compile(substitutes.scores_by_arrangement, features), max(int(features), count)
-        return lambda block: substitutes.largest_in_rows(np.asarray(all_scores(block))[:, :width], count)
+        all_scores = blocks.compile(substitutes.scores_by_arrangement)
+        return lambda block: substitutes.largest_in_rows(np.asarray(all_scores(block))[:, :features], count)
 
     def pivots(
         self,

@@ -7,8 +7,8 @@ from functools import cache
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.lax import optimization_barrier
 
 from jaxmt._jax.arrays import matmul
 from jaxmt._jax.cpu import screening, tiles
@@ -41,24 +41,30 @@ def in_float32(blocks: Blocks) -> Blocks:
 
 
 def _transposed_product(a: jax.Array, b: jax.Array) -> jax.Array:
-    return matmul(b.mT, a.mT).mT
+    """The barriers keep XLA from transposing the scores after all, and from a product that is half as fast."""
+    return optimization_barrier(matmul(optimization_barrier(b.mT), a.mT)).mT
 
 
-def scores_by_arrangement(shared: tuple[Resampling, np.int32], block: Block) -> jax.Array:
-    """Of the first so many features, for NumPy, which selects many times as fast as XLA. Nothing is transposed."""
-    given, kept = shared
+def scores_by_arrangement(shared: tuple[Resampling, tuple[()]], block: Block) -> jax.Array:
+    """For NumPy, which selects many times as fast as XLA. Nothing is transposed."""
+    given, _ = shared
     scorer: Any = given.scorer
     options = [_transposed_product] if scorer.multiplications else []
-    scores = scorer.under(given.arranged(block), *options)(scorer.by_feature).T
-    return jnp.where(jnp.arange(scores.shape[1])[None] < kept, scores, -jnp.inf)
+    return scorer.under(given.arranged(block), *options)(scorer.by_feature).T
 
 
 def largest_in_rows(scores: np.ndarray, count: int) -> np.ndarray:
-    """`kernel.largest`, a few rows at a time, whose copy stays in the cache."""
+    """`kernel.largest`, a few rows at a time, whose copy stays in the cache. Past a row's end it is −∞."""
+    top, found = np.full((len(scores), count), -np.inf, scores.dtype), min(count, scores.shape[1])
     step = max(_SELECTED_AT_ONCE // scores.shape[1], 1)
-    return np.concatenate(
-        [kernel.largest(scores[start : start + step].T, count) for start in range(0, len(scores), step)]
-    )
+    for start in range(0, len(scores), step):
+        rows = scores[start : start + step]
+        # Integers are selected faster, and from 0 up the bits of floats are in their order.
+        bits = kernel.largest(rows.view(f"int{8 * rows.itemsize}").T, found)
+        top[start : start + step, :found] = (
+            bits.view(rows.dtype) if bits[:, -1].min() >= 0 else kernel.largest(rows.T, found)
+        )
+    return top
 
 
 def screened_fdp_reach(top: np.ndarray, least: screening.Brackets, limits: screening.Brackets) -> np.ndarray:
