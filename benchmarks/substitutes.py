@@ -32,6 +32,10 @@ def permutations(resamples):
     return partial(jaxmt.resample, GOLUB.x, AML, statistic="t", resamples=resamples)
 
 
+def wide():
+    return partial(jaxmt.resample, WIDE, np.arange(76) % 2, statistic="t")
+
+
 def normal_draws(key):
     return {"p": jax.scipy.special.ndtr(jax.random.normal(key, (20, 1000)).mean(axis=0)), "null": jnp.ones(1000, bool)}
 
@@ -84,8 +88,8 @@ PATHS = {  # what makes the job, and what turns the path off
         replaced("_jax.devices.bits_without_a_loop", lambda _: None),
     ),
     "maxT in tiles": (lambda: permutations(2000), NO_CPU),
-    "maxT screened in float32": (lambda: partial(jaxmt.resample, WIDE, np.arange(76) % 2, statistic="t"), NO_SCREENING),
-    "the FDP threshold screened": (lambda: partial(permutations(10_000)().correct, gamma=0.05), NO_SCREENING),
+    "maxT screened in float32": (wide, NO_SCREENING),
+    "the FDP threshold screened": (lambda: partial(wide()().correct, gamma=0.05), NO_SCREENING),
     "top scores in a trace": (
         traced(lambda x: jaxmt.resample(x, AML, resamples=1000).correct(gamma=0.05).reject, GOLUB.x),
         no_substitutes,

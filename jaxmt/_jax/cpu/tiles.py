@@ -29,16 +29,27 @@ def exceedances(
     ones = counted.astype(f"int{8 * limits.dtype.itemsize}")  # as wide as the scores: narrowing would cost a shuffle
     folds = counted.size // math.gcd(counted.size, _FOLD)
 
+    def folded(reached: jax.Array) -> jax.Array:
+        first, *others = jnp.split(reached, folds, axis=-1)
+        return sum(others, first)
+
     def row(highest: jax.Array, feature: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         own, limit = feature
         highest = jnp.where(own > highest, own, highest)
-        reached = jnp.where(own >= limit, ones, 0) + jnp.where(highest >= limit, ones << _HALF_WORD, 0)
-        first, *others = jnp.split(reached, folds)
-        return highest, sum(others, first)
+        return highest, folded(jnp.where(own >= limit, ones, 0) + jnp.where(highest >= limit, ones << _HALF_WORD, 0))
+
+    def row_by_row(highest: jax.Array, scores: jax.Array, limits: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return lax.scan(row, highest, (scores, limits))
+
+    def at_once(highest: jax.Array, scores: jax.Array, limits: jax.Array) -> tuple[jax.Array, jax.Array]:
+        reached = jnp.where(scores >= limits[:, None], ones[None], 0) + (ones << _HALF_WORD)[None]
+        return jnp.maximum(highest, scores.max(axis=0)), folded(reached)
 
     def tile(highest: jax.Array, part: tuple[PyTree, jax.Array]) -> tuple[jax.Array, jax.Array]:
         features, their_limits = part
-        highest, reached = lax.scan(row, highest, (scores_of(features), their_limits))
+        # Up to the significant features, every arrangement's maximum is already past all limits of a tile.
+        is_past = highest.min() >= their_limits.max()
+        highest, reached = lax.cond(is_past, at_once, row_by_row, highest, scores_of(features), their_limits)
         return highest, reached.sum(axis=1).astype(jnp.int32)
 
     start = varying_like(jnp.full(counted.size, -jnp.inf, limits.dtype), limits)
