@@ -132,7 +132,6 @@ class Devices(NamedTuple):
         # A lone CPU device gets a call for each core, and one to fill the gaps between kernels. Several devices
         # must get their calls in one order.
         workers = host.cores() + 1 if self.cpu and self.mesh.size == 1 else 1
-        np.empty(2**24, np.uint8)  # once glibc has freed so large a block, it keeps smaller ones for reuse
         pool, pending = ThreadPoolExecutor(workers), deque[Future[T]]()
         try:
             for call in calls:
