@@ -1,6 +1,7 @@
 """Least squares for every feature at once, in NumPy or JAX, by Gram and Schmidt's method.
 
-Rows are (feature, sample). A basis is (column, sample), or with gaps (feature, column, sample).
+Values are (sample, feature), so that sums over the samples vectorise along the features. A basis is (column, sample),
+or with gaps (column, sample, feature).
 """
 
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from jaxmt.linear.strata import Strata
 
 EXPLAINED = 1e-10  # what is left of a column of length 1 that the others explain, apart from its own rounding
 _VALUES_AT_ONCE = 2**16  # they stay in a core's cache
+_FEW_SAMPLES = 64  # with more, NumPy is faster where each feature's values lie together
 
 
 class LinearModel(NamedTuple):
@@ -58,89 +60,105 @@ def root_of(squares: ArrayT) -> ArrayT:
     return xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
 
 
-def lengths(rows: ArrayT) -> ArrayT:
-    is_numpy = isinstance(rows, np.ndarray)
-    return root_of(np.einsum("...s,...s->...", rows, rows) if is_numpy else (rows * rows).sum(axis=-1))
+def inner_products(a: ArrayT, b: Any) -> ArrayT:
+    """Over the samples."""
+    return np.einsum("s...,s...->...", a, b) if isinstance(a, np.ndarray) else (a * b).sum(axis=0)
+
+
+def lengths(values: ArrayT) -> ArrayT:
+    return root_of(inner_products(values, values))
 
 
 def epsilon(like: ArrayT) -> float:
     return float(np.finfo(like.dtype).eps)
 
 
-def _products(rows: ArrayT, basis: ArrayT) -> ArrayT:
-    if basis.ndim == 2 and (len(basis) > 1 or isinstance(rows, np.ndarray)):
-        return matmul(rows, basis.T)
-    return (rows[..., None, :] * basis).sum(axis=-1)
+def _products(values: ArrayT, basis: ArrayT) -> ArrayT:
+    """As (column, feature)."""
+    if basis.ndim > values.ndim:
+        return (basis * values[None]).sum(axis=1)
+    return matmul(basis, values) if len(basis) > 1 else inner_products(values, basis.T)[None]
 
 
 def _combined(products: ArrayT, basis: ArrayT) -> ArrayT:
-    return matmul(products, basis) if basis.ndim == 2 and len(basis) > 1 else (products[..., None] * basis).sum(axis=-2)
+    if basis.ndim > products.ndim:
+        return (basis * products[:, None]).sum(axis=0)
+    if isinstance(products, np.ndarray) and basis.shape[1] > _FEW_SAMPLES:
+        return matmul(products.T, basis).T
+    return matmul(basis.T, products) if len(basis) > 1 else basis.T * products
 
 
-def apart_from(rows: ArrayT, basis: ArrayT, strata: Strata | None, present: Any = None) -> ArrayT:
+def apart_from(values: ArrayT, basis: ArrayT, strata: Strata | None, present: Any = None) -> ArrayT:
     """A second pass takes out the rounding of the first."""
-    for _ in range(2 if basis.shape[-2] else 1):
-        rows = rows if strata is None else strata.centred(rows, present)
-        rows = rows - _combined(_products(rows, basis), basis) if basis.shape[-2] else rows
-    return rows
+    for _ in range(2 if len(basis) else 1):
+        values = values if strata is None else strata.centred(values, present)
+        values = values - _combined(_products(values, basis), basis) if len(basis) else values
+    return values
 
 
 def orthonormal(columns: Sequence[Any], strata: Strata | None, present: Any = None) -> tuple[Any, Any]:
     """From columns of about length 1: a basis, and the length that each column adds. One that adds none becomes 0."""
     xp, added = namespace(columns[0]), []
-    columns = columns if present is None else [column * present for column in columns]
-    basis = xp.zeros((*columns[0].shape[:-1], 0, columns[0].shape[-1]), columns[0].dtype)
+    columns = columns if present is None else [column[:, None] * present for column in columns]
+    basis = columns[0][None][:0]
     for column in columns:
         length = lengths(left := apart_from(column, basis, strata, present))
         added.append(xp.where(length > max(EXPLAINED, 64 * epsilon(column)), length, 0))
-        basis = xp.concatenate([basis, over(left, added[-1][..., None])[..., None, :]], axis=-2)
-    return basis, xp.stack(added, axis=-1)
+        basis = xp.concatenate([basis, over(left, added[-1][None])[None]])
+    return basis, xp.stack(added)
 
 
-def _rescaled(rows: ArrayT, present: Any, centred: bool) -> tuple[ArrayT, ArrayT, ArrayT]:
-    """Rows from −1 to 1, which lose no digits to a large offset or scale; with that offset and scale."""
-    xp = namespace(rows)
-    offset = rows[:, :1] if present is None else xp.where(present, rows, -xp.inf).max(axis=-1, keepdims=True)
+def _rescaled(values: ArrayT, present: Any, centred: bool) -> tuple[ArrayT, ArrayT, ArrayT]:
+    """Values from −1 to 1, which lose no digits to a large offset or scale; with that offset and scale."""
+    xp = namespace(values)
+    offset = values[:1] if present is None else xp.where(present, values, -xp.inf).max(axis=0, keepdims=True)
     offset = stop_gradient(offset) if centred else xp.zeros_like(offset)
-    rows = rows - offset if present is None else xp.where(present, rows - offset, 0)
-    extent = stop_gradient(xp.abs(rows).max(axis=-1, keepdims=True))
+    values = values - offset if present is None else xp.where(present, values - offset, 0)
+    extent = stop_gradient(xp.abs(values).max(axis=0, keepdims=True))
     varies = (extent > 0) & (extent < xp.inf)
-    return xp.where(varies, rows, 0) / xp.where(varies, extent, 1), offset[:, 0], extent[:, 0]
+    return xp.where(varies, values, 0) / xp.where(varies, extent, 1), offset[0], extent[0]
 
 
-def _least_squares(rows: Any, model: LinearModel, omits: bool, with_errors: bool) -> LeastSquares:
-    xp, strata, df = namespace(rows), model.strata, model.df
-    present = xp.isfinite(rows) if omits else None
-    rows, offset, extent = _rescaled(rows, present, strata is not None)
-    covariates, tested = xp.asarray(model.covariates, rows.dtype), xp.asarray(model.tested, rows.dtype)
-    samples, unscaled, numerator_df = xp.where(extent < xp.inf, rows.shape[1], 0), 1 / model.length, len(tested)
+def _least_squares(values: Any, model: LinearModel, omits: bool, with_errors: bool) -> LeastSquares:
+    xp, strata, df = namespace(values), model.strata, model.df
+    present = xp.isfinite(values) if omits else None
+    values, offset, extent = _rescaled(values, present, strata is not None)
+    covariates, tested = xp.asarray(model.covariates, values.dtype), xp.asarray(model.tested, values.dtype)
+    samples, unscaled, numerator_df = xp.where(extent < xp.inf, len(values), 0), 1 / model.length, len(tested)
     if present is not None:
         basis, added = orthonormal([*covariates, *tested], strata, present)
-        first, samples = len(covariates), present.sum(axis=-1)
-        means = 0 if strata is None else (strata.counts(rows, present) > 0).sum(axis=-1)
-        df, numerator_df = samples - means - (added > 0).sum(axis=-1), (added[:, first:] > 0).sum(axis=-1)
-        covariates, tested, unscaled = basis[:, :first], basis[:, first:], over(unscaled + 0 * extent, added[:, first])
-    length = lengths(residuals := apart_from(rows, covariates, strata, present))
-    if covariates.shape[-2] or (strata is not None and strata.codes.any()):
-        rounding = 16 * epsilon(rows) * (1 + over(xp.abs(offset), extent))  # a large offset leaves few digits
-        length = xp.where(length > (EXPLAINED + rounding) * lengths(rows), length, 0)
-    residuals = over(residuals, length[:, None])
+        first, samples = len(covariates), present.sum(axis=0)
+        means = 0 if strata is None else (strata.counts(values, present) > 0).sum(axis=0)
+        df, numerator_df = samples - means - (added > 0).sum(axis=0), (added[first:] > 0).sum(axis=0)
+        covariates, tested, unscaled = basis[:first], basis[first:], over(unscaled + 0 * extent, added[first])
+    length = lengths(residuals := apart_from(values, covariates, strata, present))
+    if len(covariates) or (strata is not None and strata.codes.any()):
+        rounding = 16 * epsilon(values) * (1 + over(xp.abs(offset), extent))  # a large offset leaves few digits
+        length = xp.where(length > (EXPLAINED + rounding) * lengths(values), length, 0)
+    residuals = over(residuals, length[None])
     products = _products(residuals, tested)
     left = lengths(errors := residuals - _combined(products, tested))
-    left = xp.where(left > 8 * epsilon(rows), left, 0)
+    left = xp.where(left > 8 * epsilon(values), left, 0)
     length *= xp.where(length > 0, extent, 0)
-    kept = errors if with_errors else None
-    return LeastSquares(residuals, present, length, products, left, unscaled, df, numerator_df, samples, kept)
+    present, kept = None if present is None else present.T, errors.T if with_errors else None
+    return LeastSquares(residuals.T, present, length, products.T, left, unscaled, df, numerator_df, samples, kept)
 
 
 def least_squares(x: ArrayT, model: LinearModel, *, omits: bool, with_errors: bool = False) -> LeastSquares:
     """`x` is (sample, feature). If it `omits` gaps, each feature is fitted to the samples that it has."""
     if not isinstance(x, np.ndarray):
-        return _least_squares(x.T, model, omits, with_errors)
+        return _least_squares(x, model, omits, with_errors)
     step = max(_VALUES_AT_ONCE // len(x), 1 if omits else len(model.covariates) + 1)
+    laid_out = np.ascontiguousarray if len(x) <= _FEW_SAMPLES else np.asfortranarray
     with np.errstate(invalid="ignore", over="ignore"):
         parts = [
-            _least_squares(np.ascontiguousarray(x[:, start : start + step].T), model, omits, with_errors)
+            _least_squares(laid_out(x[:, start : start + step]), model, omits, with_errors)
             for start in range(0, max(x.shape[1], 1), step)
         ]
-    return LeastSquares(*(np.concatenate(each) if np.ndim(each[0]) else each[0] for each in zip(*parts, strict=True)))
+    fields = zip(*parts, strict=True)
+    return LeastSquares(*(_joined(each) if np.ndim(each[0]) else each[0] for each in fields))
+
+
+def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """With each feature's values together, as the kernels read them."""
+    return np.concatenate(parts, out=np.empty((sum(map(len, parts)), *parts[0].shape[1:]), parts[0].dtype))

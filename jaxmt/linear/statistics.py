@@ -10,7 +10,7 @@ from jaxmt._host import checks
 from jaxmt._jax.arrays import namespace
 from jaxmt.linear.design import Design
 from jaxmt.linear.gap_scores import GapScores, WelchGapScores, WithGaps, in_buckets
-from jaxmt.linear.least_squares import LeastSquares, LinearModel, epsilon, over, root_of
+from jaxmt.linear.least_squares import LeastSquares, LinearModel, epsilon, inner_products, over, root_of
 from jaxmt.linear.moderation import Prior, prior_of
 from jaxmt.linear.scores import LinearScores, ModeratedScores, Reference, WelchScores
 
@@ -57,7 +57,7 @@ class Scoring(NamedTuple):
 def _with_gaps(residuals: Residuals, model: LinearModel) -> WithGaps:
     rows, xp = residuals.rows, namespace(residuals.rows)
     present = residuals.present.astype(rows.dtype)
-    means = 0 if model.strata is None else (model.strata.sums(present) > 0).sum(axis=1, keepdims=True)
+    means = 0 if model.strata is None else (model.strata.sums(present.T) > 0).sum(axis=0)[:, None]
     df = (present.sum(axis=1, keepdims=True) - means).astype(rows.dtype)
     weights, prior_df = residuals.shrinkage or (xp.ones(len(rows), rows.dtype), 0)
     return WithGaps(rows, present, df, weights[:, None], xp.full_like(df, prior_df))
@@ -185,21 +185,18 @@ class WelchT(Statistic):
         super().check(design, is_regression)
 
     def _members(self, fitted: LeastSquares, design: Design) -> list[Any]:
-        present = True if fitted.present is None else fitted.present
-        return [((design.groups == group) & present).astype(fitted.left.dtype) for group in (0, 1)]
+        present = True if fitted.present is None else fitted.present.T
+        return [((design.groups[:, None] == group) & present).astype(fitted.left.dtype) for group in (0, 1)]
 
     def test(self, fitted: LeastSquares, design: Design, means: Any) -> Test:
-        xp, rows, testable = (
-            namespace(fitted.left),
-            fitted.residuals,
-            fitted.has_an_effect_to_test & (fitted.length > 0),
-        )
+        xp, values = namespace(fitted.left), fitted.residuals.T
+        testable = fitted.has_an_effect_to_test & (fitted.length > 0)
         difference, variances, shares = 0, [], []
         for sign, members in zip((-1, 1), self._members(fitted, design), strict=True):
-            testable &= members.sum(axis=-1) > 1
-            size = xp.maximum(members.sum(axis=-1), 2)
-            mean = _weighted_sums(rows, members) / size
-            variances.append(_weighted_sums((rows - mean[:, None]) ** 2, members) / (size * (size - 1)))
+            testable &= members.sum(axis=0) > 1
+            size = xp.maximum(members.sum(axis=0), 2)
+            mean = inner_products(values, members) / size
+            variances.append(inner_products((values - mean[None]) ** 2, members) / (size * (size - 1)))
             shares.append(1 / (size - 1))
             difference = difference + sign * mean
         total = xp.where(fitted.left > 0, variances[0] + variances[1], 0)
@@ -222,11 +219,7 @@ class WelchT(Statistic):
         return Scoring(WelchScores(rows, columns, signed), Reference(1 / (harmonic * explained), sizes.min() - 1))
 
     def df_on_common_scale(self, fitted: LeastSquares, design: Design) -> Any:
-        return np.minimum(*(members.sum(axis=-1) for members in self._members(fitted, design))) - 1
-
-
-def _weighted_sums(rows: Any, weights: Any) -> Any:
-    return np.einsum("...s,...s->...", rows, weights) if isinstance(rows, np.ndarray) else (rows * weights).sum(axis=-1)
+        return np.minimum(*(members.sum(axis=0) for members in self._members(fitted, design))) - 1
 
 
 StatisticName: TypeAlias = Literal["welch", "t", "f", "moderated"]

@@ -9,7 +9,7 @@ from jaxmt._jax.types import ArrayT
 
 
 class Strata(NamedTuple):
-    """Rows have an entry for each sample along their last axis. One stratum stands for a constant."""
+    """Values are (sample,) or (sample, feature). One stratum stands for a constant."""
 
     codes: np.ndarray  # from 0, with none left out
 
@@ -21,26 +21,28 @@ class Strata(NamedTuple):
     def sizes(self) -> np.ndarray:
         return np.bincount(self.codes)
 
-    def sums(self, rows: ArrayT) -> ArrayT:
-        sizes, xp = self.sizes, namespace(rows)
+    def sums(self, values: ArrayT) -> ArrayT:
+        sizes, xp = self.sizes, namespace(values)
         if sizes.size == 1:
-            return rows.sum(axis=-1, keepdims=True)
-        if isinstance(rows, np.ndarray):
-            in_order = rows.take(np.argsort(self.codes, kind="stable"), axis=-1)
-            return np.add.reduceat(in_order, np.cumsum(sizes) - sizes, axis=-1)
-        return matmul(rows, (xp.asarray(self.codes)[:, None] == xp.arange(sizes.size)).astype(rows.dtype))
+            return values.sum(axis=0, keepdims=True)
+        if isinstance(values, np.ndarray):
+            in_order = values.T.take(np.argsort(self.codes, kind="stable"), axis=-1)
+            return np.add.reduceat(in_order, np.cumsum(sizes) - sizes, axis=-1).T
+        return matmul((xp.arange(sizes.size)[:, None] == xp.asarray(self.codes)).astype(values.dtype), values)
 
     def counts(self, like: ArrayT, present: Any = None) -> Any:
         """Of the samples that are `present`."""
-        return self.sizes.astype(like.dtype) if present is None else self.sums(present.astype(like.dtype))
+        if present is None:
+            return self.sizes.astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1))
+        return self.sums(present.astype(like.dtype))
 
-    def means(self, rows: ArrayT, present: Any = None) -> ArrayT:
-        """The rows must be 0 where they are not `present`."""
-        return self.sums(rows) / namespace(rows).maximum(self.counts(rows, present), 1)
+    def means(self, values: ArrayT, present: Any = None) -> ArrayT:
+        """The values must be 0 where they are not `present`."""
+        return self.sums(values) / namespace(values).maximum(self.counts(values, present), 1)
 
     def for_each_sample(self, values: ArrayT) -> ArrayT:
-        return values if values.shape[-1] == 1 else values[..., self.codes]
+        return values if len(values) == 1 else values.T[..., self.codes].T
 
-    def centred(self, rows: ArrayT, present: Any = None) -> ArrayT:
-        centred = rows - self.for_each_sample(self.means(rows, present))
+    def centred(self, values: ArrayT, present: Any = None) -> ArrayT:
+        centred = values - self.for_each_sample(self.means(values, present))
         return centred if present is None else centred * present

@@ -38,7 +38,7 @@ def _covariates_by_subject(design: Design, subjects: Strata) -> Iterator[Variabl
         elif variable.categories is None:
             yield variable._replace(values=subjects.means(variable.values))
         else:
-            shares = zip(variable.categories[1:], subjects.means(variable.columns.T[1:]), strict=True)
+            shares = zip(variable.categories[1:], subjects.means(variable.columns[:, 1:]).T, strict=True)
             yield from (Variable(f"share of {variable.name} = {category}", share) for category, share in shares)
 
 
@@ -69,10 +69,10 @@ def _means(x: ArrayT, present: Any, design: Design, subjects: Strata) -> Reduced
             "mean over all of a subject's rows would adjust nothing. Leave out those covariates, or the rows with gaps"
         )
     xp, covariates = namespace(x), (each for each in _covariates_by_subject(design, subjects) if not _is_flat(each))
-    means = xp.where(subjects.counts(x, present) > 0, subjects.means(x.T, present), xp.nan)
+    means = xp.where(subjects.counts(x, present) > 0, subjects.means(x, present), xp.nan)
     by_subject = design._replace(covariates=()).of(first_members(subjects.codes))._replace(covariates=tuple(covariates))
     _warn_of_unequal_rows(by_subject, subjects)
-    return Reduced(means.T, by_subject, f"the means of {counted(subjects.sizes.size, 'subject')}", False)
+    return Reduced(means, by_subject, f"the means of {counted(subjects.sizes.size, 'subject')}", False)
 
 
 def _is_flat(variable: Variable) -> bool:
@@ -128,13 +128,13 @@ def _own_effects(x: ArrayT, present: Any, design: Design, subjects: Strata) -> R
             "or keep one kind of subject"
         )
     _warn_of_lopsided_rows(concrete, subjects)
-    weights = _what_the_last_adds([xp.asarray(each, x.dtype) for each in columns], subjects, present)
+    weights = _what_the_last_adds([xp.asarray(each, x.dtype)[:, None] for each in columns], subjects, present)
     squares = subjects.sums(weights * weights)
-    effects = xp.where(squares > 0, over(subjects.sums(weights * subjects.centred(x.T, present)), squares), xp.nan)
+    effects = xp.where(squares > 0, over(subjects.sums(weights * subjects.centred(x, present)), squares), xp.nan)
     left_out = f" ({count - own.size:,} more have none, and are left out)" if own.size < count else ""
     alike = np.zeros(own.size, np.int8)
     found = f"the own effects of {counted(own.size, 'subject')}{left_out}"
-    return Reduced(effects.T[own], Design(None, alike, alike), found, True)
+    return Reduced(effects[own], Design(None, alike, alike), found, True)
 
 
 def by_subject(x: ArrayT, design: Design, subjects: Strata, omits: bool) -> Reduced:
@@ -144,8 +144,8 @@ def by_subject(x: ArrayT, design: Design, subjects: Strata, omits: bool) -> Redu
     if subjects.sizes.size < 2:
         raise ValueError("there is only one subject, so nothing is replicated")
     xp = namespace(x)
-    present = xp.isfinite(x.T) if omits else None
-    x = x if present is None else xp.where(present.T, x, 0)
+    present = xp.isfinite(x) if omits else None
+    x = x if present is None else xp.where(present, x, 0)
     reduce = _means if is_constant_within(design.tested, subjects.codes) else _own_effects
     with np.errstate(invalid="ignore"):
         return reduce(x, present, design, subjects)

@@ -178,7 +178,7 @@ def check_fitted(fitted: Fitted) -> None:
     some = squares.residuals[chosen]
     if squares.present is not None:  # a gap is 0, which would pass for a small spread
         some = over(some, np.sqrt(squares.present[chosen].mean(axis=0)))
-    errors = apart_from(some, model.tested, None)
+    errors = apart_from(some.T, model.tested, None).T
     warn_of_unequal_spread(some, design)
     warn_of_dominant_blocks(errors, design)
     warn_of_small_skewed_group(errors, design)
