@@ -24,45 +24,39 @@ def best(call, times):
 
 model, x = Equicorrelated(100, 50, 3), np.random.default_rng(0).normal(size=(20, 500))
 """
-JOBS = {  # the lines to run, and in how many processes
+PROCESSES = 4  # for each job and revision, in turns: one process alone can be a third off
+JOBS = {
     "a Rule, repeated": (
         "rule = jaxmt.Rule(lambda p, alpha: p <= alpha / p.size, jaxmt.FWER())",
         "best(lambda: simulate(rule, model, alpha=0.05, reps=2000), 20)",
-        1,
     ),
     "a Custom model, repeated": (
         "custom = Custom(lambda key: jax.random.uniform(key, (100,)), 100, 50)",
         "best(lambda: simulate('bh', custom, alpha=0.05, reps=2000), 20)",
-        1,
     ),
     "a user's statistic, repeated": (
         "statistic = lambda x, codes: (codes - 0.5) @ x",
         "best(lambda: resample(x, np.arange(20) % 2, statistic=statistic, resamples=1000), 20)",
-        1,
     ),
-    "correct, 10^6 concrete values": ("p = np.random.rand(10**6)", "best(lambda: jaxmt.correct(p, 'bh'), 9)", 1),
-    "correct, 20 concrete values": ("p = np.random.rand(20)", "best(lambda: jaxmt.correct(p, 'bh'), 999)", 1),
+    "correct, 10^6 concrete values": ("p = np.random.rand(10**6)", "best(lambda: jaxmt.correct(p, 'bh'), 9)"),
+    "correct, 20 concrete values": ("p = np.random.rand(20)", "best(lambda: jaxmt.correct(p, 'bh'), 999)"),
     "traced reject and adjust": (
         "f, p = jax.jit(lambda p: jaxmt.correct(p, axis=1)), np.float32(np.random.rand(1000, 500) ** 3)",
         "best(lambda: f(p), 20)",
-        1,
     ),
-    "simulate, warm": ("best(lambda: simulate(['bh', 'holm'], Equicorrelated(500, 250, 3), alpha=0.05), 10)", 1),
-    "maxT on Golub's data, warm": ("d = jaxmt.datasets.golub()", "best(lambda: resample(d.x, d.groups), 10)", 1),
+    "simulate, warm": ("best(lambda: simulate(['bh', 'holm'], Equicorrelated(500, 250, 3), alpha=0.05), 10)",),
+    "maxT on Golub's data, warm": ("d = jaxmt.datasets.golub()", "best(lambda: resample(d.x, d.groups), 10)"),
     "the first simulate by counts": (
         "model = Equicorrelated(20_000, 19_000, 4, 0.2)",
         "best(lambda: simulate(['bh', 'holm', 'fdp-bh-sd-mod'], model, alpha=0.05, se=5e-4), 1)",
-        3,
     ),
     "exact power at n = 250, warm": (
         "jax.config.update('jax_enable_x64', True)",
         "power = getattr(jaxmt, 'exact_power', lambda *given, alpha: jaxmt.exact(*given, alpha=alpha).power)",
         "best(lambda: power(jaxmt.procedure('fdp-bh-sd-mod', 250), Equicorrelated(250, 125, 3), alpha=0.5), 2)",
-        1,
     ),
     "the first optimize at n = 50": (
         "best(lambda: optimize(jaxmt.procedure('fdp-bh-su', 50), Equicorrelated(50, 25, 3), alpha=0.5), 1)",
-        1,
     ),
 }
 PLAN = "-m jaxmt plan --n 20000 --nulls 19000 --effect-size 1.5 --method bh"
@@ -80,9 +74,10 @@ with tempfile.TemporaryDirectory() as other:
     archive = subprocess.run(["git", "archive", sys.argv[1]], cwd=ROOT, check=True, capture_output=True).stdout
     subprocess.run(["tar", "-x", "-C", other], input=archive, check=True)
     rows = []
-    for name, (*lines, runs) in JOBS.items():
+    for name, lines in JOBS.items():
         script = "-c", "\n".join([PRELUDE, *lines])
-        now, then = np.min([[float(python(script, folder)) for folder in (ROOT, other)] for _ in range(runs)], axis=0)
+        times = [[float(python(script, folder)) for folder in (ROOT, other)] for _ in range(PROCESSES)]
+        now, then = np.min(times, axis=0)
         rows.append((name, now, then, then / now))
     now, then = (once(lambda folder=folder: python(PLAN.split(), folder)) for folder in (ROOT, other))
     show(f"Against {sys.argv[1]}", ("job", "s", "then, s", "ratio"), [*rows, ("jaxmt plan", now, then, then / now)])
