@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
+from functools import lru_cache
 
 import numpy as np
 
@@ -19,6 +20,12 @@ def _simplest_between(low: Fraction, high: Fraction) -> Fraction:
     return whole + 1 / _simplest_between(1 / (high - whole), 1 / (low - whole))
 
 
+@lru_cache(maxsize=256)  # the fractions would be a quarter of a small correction's time
+def _simplest_near(value: float, rounding: float) -> Fraction:
+    centre, reach = Fraction(value), Fraction(rounding)
+    return _simplest_between(max(centre - reach, centre / 2), min(centre + reach, (1 + centre) / 2))
+
+
 def exact_gamma(gamma: float | Fraction) -> Fraction:
     """The simplest fraction within rounding of `gamma`: in floating point, ⌊0.29 · 100⌋ would be 28."""
     value = checks.number(gamma, "gamma")
@@ -27,11 +34,8 @@ def exact_gamma(gamma: float | Fraction) -> Fraction:
     if isinstance(gamma, Fraction | Decimal):
         return Fraction(gamma)
     if np.asarray(gamma).dtype in (np.float16, np.float32):
-        reach = Fraction(float(np.spacing(np.asarray(gamma))))
-    else:
-        reach = 8 * Fraction(math.ulp(value))  # 1 - 0.95 is six units from 0.05
-    centre = Fraction(value)
-    return _simplest_between(max(centre - reach, centre / 2), min(centre + reach, (1 + centre) / 2))
+        return _simplest_near(value, float(np.spacing(np.asarray(gamma))))
+    return _simplest_near(value, 8 * math.ulp(value))  # 1 - 0.95 is six units from 0.05
 
 
 def floor_affine(values: np.ndarray, slope: int, offset: int, divisor: int) -> np.ndarray:
