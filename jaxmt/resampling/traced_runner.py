@@ -31,6 +31,20 @@ def _as_one_program(function: Callable[..., Any], *arguments: Any) -> Any:
     return (sequential_vmap(function) if is_lone_cpu else function)(*varying_like(arguments, arguments))
 
 
+def _padded(scorer: Scorer, limits: jax.Array, height: int) -> tuple[Any, jax.Array]:
+    """`by_feature` and the limits. What is added has a limit of −∞, like any feature that is not scored."""
+
+    def pad(array: jax.Array, value: float = 0) -> jax.Array:
+        return jnp.pad(array, [(0, height - limits.size), *[(0, 0)] * (array.ndim - 1)], constant_values=value)
+
+    return jax.tree.map(pad, scorer.by_feature), pad(limits, -jnp.inf)
+
+
+def _where_scored(scores_of: Callable[[Any], jax.Array], part: tuple[Any, jax.Array]) -> jax.Array:
+    by_feature, limits = part
+    return jnp.where(limits[:, None] > -jnp.inf, scores_of(by_feature), -jnp.inf)
+
+
 @pytree("scheme", "table", "key")
 @dataclass(frozen=True, eq=False)
 class TracedRunner:
@@ -75,15 +89,11 @@ class TracedRunner:
 
     def _exceedances(self, scorer: Scorer, limits: jax.Array) -> jax.Array:
         features = limits.size
-        padding = (0, -features % tiles.HEIGHT if features > tiles.HEIGHT else 0)
-        by_feature, limits = jax.tree.map(
-            lambda a: jnp.pad(a, [padding, *[(0, 0)] * (a.ndim - 1)]), (scorer.by_feature, limits)
-        )
+        height = features + -features % tiles.HEIGHT if features > tiles.HEIGHT else features
+        by_feature, limits = _padded(scorer, limits, height)
 
         def step(counts: jax.Array, scores_of: Callable[..., jax.Array], counted: jax.Array) -> Any:
-            def of_scored(part: tuple[Any, jax.Array]) -> jax.Array:
-                return jnp.where(part[1][:, None] > -jnp.inf, scores_of(part[0]), -jnp.inf)
-
+            of_scored = partial(_where_scored, scores_of)
             more = lax.platform_dependent(
                 (by_feature, limits),
                 cpu=lambda all_: tiles.exceedances(of_scored, all_, limits, counted),
@@ -98,14 +108,15 @@ class TracedRunner:
         return _as_one_program(TracedRunner._exceedances, self, scorer, limits)
 
     def _fdp_reach(self, scorer: Scorer, least_erring: jax.Array, limits: jax.Array) -> jax.Array:
+        padded = _padded(scorer, limits, selection.height_for(limits.size, least_erring.size))
+
         def plainly(scores: jax.Array) -> jax.Array:
             return kernel.fdp_pivots(kernel.largest(scores, least_erring.size), least_erring)
 
         def step(_: None, scores_of: Callable[..., jax.Array], counted: jax.Array) -> Any:
-            scores = jnp.where(limits[:, None] > -jnp.inf, scores_of(scorer.by_feature), -jnp.inf)
             from_the_top = partial(selection.from_the_top, count=least_erring.size, plainly=plainly)
             pivot = partial(from_the_top, pivot=lambda top: kernel.fdp_pivots(top, least_erring[: top.shape[1]]))
-            return None, lax.platform_dependent(scores, cpu=pivot, default=plainly)
+            return None, lax.platform_dependent(_where_scored(scores_of, padded), cpu=pivot, default=plainly)
 
         pivots = self._scan(scorer, step, None, limits.size)[1].reshape(-1)[: self.resamples]
         return kernel.limits_reached(pivots, limits)
