@@ -186,12 +186,13 @@ class Permutations(Scheme):
         if samples <= _RANKED_BY_PAIRS:
             noise = noise // _RANKED_BY_PAIRS * _RANKED_BY_PAIRS + places[:, None]  # so that none tie
 
-            def rank(own: tuple[jax.Array, jax.Array]) -> jax.Array:
+            def count_if_before(ranks: jax.Array, other: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
                 """In a loop, or XLA would draw the noise again for every pair."""
-                is_before = (blocks < own[0])[:, None] | ((blocks == own[0])[:, None] & (noise < own[1][None]))
-                return is_before.sum(axis=0, dtype=jnp.int32)
+                is_before = (other[0] < blocks)[:, None] | ((other[0] == blocks)[:, None] & (other[1][None] < noise))
+                return ranks + is_before.astype(jnp.uint32), None
 
-            return observed[jnp.argsort(blocks)][jax.lax.map(rank, (blocks, noise))]
+            ranks = jax.lax.scan(count_if_before, noise & 0, (blocks, noise))[0]
+            return observed[jnp.argsort(blocks)][ranks]
         order = jnp.lexsort([noise, jnp.broadcast_to(blocks[:, None], noise.shape)], axis=0)
         return observed[order[jnp.argsort(jnp.argsort(blocks))]]
 
