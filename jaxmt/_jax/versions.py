@@ -90,9 +90,11 @@ def known_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def forward_parameters(equation: Any) -> list[tuple[str, Any]]:
-    """An equation's parameters, without the rules for derivatives: those are new objects in every trace."""
+    """An equation's parameters, without the rules for derivatives and batches: those are new objects in every trace."""
     if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
         return [(name, value) for name, value in equation.params.items() if name in ("call_jaxpr", "num_consts")]
+    if equation.primitive.name == "custom_vmap_call":
+        return [("call", equation.params["call"])]
     return sorted(equation.params.items())
 
 

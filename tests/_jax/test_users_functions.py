@@ -93,6 +93,16 @@ def test_the_same_program_compiles_nothing_even_with_other_arrays(caplog):
     assert "Compiling" not in caplog.text
 
 
+def test_a_permutation_test_is_the_same_program_in_every_trace():
+    def program(resamples):
+        def rule(x):
+            return jaxmt.resample(x, GROUPS, resamples=resamples).correct(gamma=0.1).reject
+
+        return trace(rule, X, what="the rule", remedy="").program
+
+    assert program(100) == program(100) != program(101)
+
+
 def test_a_function_that_closes_over_a_tracer_is_refused():
     with pytest.raises(ValueError, match="concrete"):
         jax.jit(lambda cut: power(jaxmt.Rule(lambda p, alpha: p <= cut, jaxmt.FWER())))(0.1)
