@@ -15,7 +15,8 @@ if TYPE_CHECKING:
 
     from jaxmt.resampling import Resampled
 
-_INCHES_FOR_A_ROW = 0.26
+_INCHES_FOR_A_ROW, _INCHES_FOR_A_LETTER = 0.26, 0.09
+_LONGEST_NAME = 48
 
 
 def forest(tests: Resampled, alpha: float = 0.05, *, top: int = 30, ax: Axes | None = None) -> Axes:
@@ -46,9 +47,11 @@ def forest(tests: Resampled, alpha: float = 0.05, *, top: int = 30, ax: Axes | N
     names = [containers.entry_name(tests.p, at) for at in shown]
     if (contrasts := tests.fit.contrasts) and not containers.axes_of(tests.p):
         names = [f"{contrasts[int(first)]},{rest}" for first, _, rest in (name.partition(",") for name in names)]
+    names = [name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 1]}…" for name in names]
     is_new, ax, rows = ax is None, axes_for(ax), np.arange(shown.size)
     if is_new:
-        ax.figure.set_size_inches(6.4, 1.4 + _INCHES_FOR_A_ROW * max(shown.size, 4))  # type: ignore[union-attr]
+        width = 5 + _INCHES_FOR_A_LETTER * max([16, *map(len, names)])
+        ax.figure.set_size_inches(width, 1.4 + _INCHES_FOR_A_ROW * max(shown.size, 4))  # type: ignore[union-attr]
     ends = np.concatenate([lower[shown], upper[shown], effect[shown], [0]])
     edge = 1.3 * np.abs(ends[np.isfinite(ends)]).max()  # for an end that is open
     ax.axvline(0, color="0.6", linewidth=0.8)

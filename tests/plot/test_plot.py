@@ -114,3 +114,13 @@ def test_no_two_labels_of_a_graph_overlap(n, zeros):
     plt.close(ax.figure)
     assert len(boxes) >= n
     assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+
+
+def test_a_forest_keeps_its_title_in_sight_beside_long_names():
+    names = [f"sp|P{number}|PROTEIN_YEAST;" * (1 + number) for number in range(12)]
+    x = pd.DataFrame(np.random.default_rng(0).normal(size=(10, 12)), columns=names)
+    ax = plot.forest(jaxmt.resample(x, np.arange(10) % 2), top=8)
+    ax.figure.draw_without_rendering()
+    assert ax.title.get_window_extent().x1 < ax.figure.bbox.x1
+    assert ax.bbox.width > 4 * ax.figure.dpi
+    plt.close(ax.figure)
