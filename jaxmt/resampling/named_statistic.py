@@ -11,6 +11,7 @@ from jaxmt.linear.fitted import Fitted
 from jaxmt.linear.model import unit_rows
 from jaxmt.linear.statistics import Residuals, Scoring
 from jaxmt.resampling.joined_scores import JoinedScores
+from jaxmt.resampling.noisy_prior import without_its_luck
 from jaxmt.resampling.observed import KnownTail, Observed, Tail, ranking
 from jaxmt.resampling.runner import Runner
 from jaxmt.resampling.schemes import Scheme, SideBySide
@@ -82,6 +83,8 @@ def joined(scorings: list[Scoring]) -> Scoring:
 
 
 def scoring_of(fitted: list[Fitted]) -> Scoring:
+    if len(fitted) > 1:
+        fitted = list(map(without_its_luck, fitted))
     return joined(
         [
             each.statistic.scoring(each.residuals, each.comparison.design, each.model, each.is_one_sided)

@@ -92,6 +92,26 @@ def test_contrasts_are_one_family_with_independent_arrangements():
     assert bound.discoveries(tests.p < 2) == bound.discoveries()
 
 
+@pytest.mark.integration
+def test_moderated_contrasts_keep_their_level_among_correlated_features_and_their_power_elsewhere(x64_off):
+    arms = np.arange(35) % 7
+
+    def draw(key, rho, effect):
+        noise, has_effect = jax.random.normal(key, (35, 41)), np.arange(40) < 32
+        x = rho**0.5 * noise[:, :1] + (1 - rho) ** 0.5 * noise[:, 1:] + effect * np.outer(arms == 6, has_effect)
+        return {"x": x, "null": np.append(np.ones(5 * 40, bool), ~has_effect)}
+
+    def max_t(x, key, alpha):
+        tests = resample(x, arms, contrasts=0, statistic="moderated", resamples=100, seed=key)
+        return tests.correct(alpha).reject.ravel()
+
+    rule, model = jaxmt.Rule(max_t, jaxmt.FWER(), inputs=("x", "key")), jaxmt.models.Generated(draw, rho=0.0, effect=0.0)
+    scenarios = [{"rho": 0.9, "effect": 0.0}, {"rho": 0.5, "effect": 0.0}, {"rho": 0.0, "effect": 2.5}]
+    study = jaxmt.sweep(rule, model, over=scenarios, alpha=0.1, reps=1500)
+    assert (study.error < 0.1 + 3 * study.error_se).all()
+    assert study.power[2, 0] > 0.45
+
+
 def test_intervals_come_from_the_residuals_of_the_full_model():
     tests = pickle.loads(pickle.dumps(resample(X, TWO, statistic="t")))
     errors = X - np.where(TWO[:, None], X[TWO].mean(axis=0), X[~TWO].mean(axis=0))
