@@ -6,11 +6,13 @@ from jaxmt._host.runtime import warn
 from jaxmt.linear.analysis import Analysis
 from jaxmt.linear.design import Design
 from jaxmt.linear.fitted import Fitted
+from jaxmt.linear.least_squares import apart_from, lengths
 from jaxmt.linear.transforms import size_factors
 
 _UNEQUAL_DEPTH = 1.5
 _LOOSE_FDR = 0.2  # weak effects shift the size factors too
 _SHIFT = 0.15  # of a typical standard error
+_MOST_FEATURES, _DIRECTIONS = 4096, 511
 _UNEQUAL_GAPS, _BEYOND_CHANCE = 0.05, 2.7  # a difference of shares, and standard errors
 
 
@@ -30,28 +32,52 @@ def _found_by_bh(p: np.ndarray) -> np.ndarray:
     return np.asarray(correct(p, "bh", alpha=_LOOSE_FDR).reject)
 
 
-def _warn_of_size_factors(analysis: Analysis, fitted: list[Fitted]) -> None:
-    design, factors = analysis.design, np.log2(analysis.size_factors)
-    if (ratio := 2 ** _range_of_means(factors, design)) > _UNEQUAL_DEPTH:
-        warn(
-            f"the groups differ in depth, by {ratio:.2g} times. Low counts then depend on the group even after the "
-            "transform, and the test may err far more often than it claims; thin the samples to one depth, binomially"
-        )
+def _shift_by_clear_effects(analysis: Analysis, fitted: list[Fitted]) -> float:
+    """How far the groups' ratio moves without the features that seem to have an effect, in typical standard errors."""
     found = np.any([_found_by_bh(each.p) for each in fitted], axis=0)
     if not found.any() or found.all():
-        return
+        return 0
     with np.errstate(divide="ignore", invalid="ignore"):
-        shift = _range_of_means(factors - np.log2(size_factors(analysis.counts[:, ~found])[0]), design)
+        moved = np.log2(analysis.size_factors / size_factors(analysis.counts[:, ~found])[0])
     squares, testable = fitted[0].squares, fitted[0].test.testable
     spread = (squares.left * squares.length / np.sqrt(np.maximum(squares.df, 1)))[testable]
     sizes = [side.sum() for side in _sides_of(fitted[0].comparison.design)]
     error = np.median(spread) * np.sqrt(sum(1 / size for size in sorted(sizes)[:2])) if spread.size else np.inf
-    if shift > _SHIFT * error:
+    return float(_range_of_means(moved, analysis.design) / error)
+
+
+def _shift_of_the_bulk(fitted: Fitted) -> float:
+    """Effects too weak to be found still push the bulk of the statistics off 0. This is how far, if beyond chance."""
+    model, testable = fitted.model, np.flatnonzero(fitted.test.testable)
+    if not testable.size:
+        return 0
+    residuals = fitted.squares.residuals[testable[:: testable.size // _MOST_FEATURES + 1]]
+
+    def bulk_along(directions: np.ndarray) -> np.ndarray:
+        z = residuals @ directions * np.sqrt(model.df + len(model.tested))
+        weights = np.exp(-np.minimum(z * z, 50) / 2)
+        return np.asarray(2 * np.abs((weights * z).sum(axis=0) / weights.sum(axis=0)))  # the weights halve a shift
+
+    if (shift := bulk_along(model.tested.T).max()) <= _SHIFT / 2:
+        return 0
+    others = np.random.default_rng(0).normal(size=(residuals.shape[1], _DIRECTIONS))
+    others = apart_from(others, model.covariates, model.strata)
+    return float(shift) if (bulk_along(others / lengths(others)) < shift).all() else 0
+
+
+def _warn_of_size_factors(analysis: Analysis, fitted: list[Fitted]) -> None:
+    if (ratio := 2 ** _range_of_means(np.log2(analysis.size_factors), analysis.design)) > _UNEQUAL_DEPTH:
         warn(
-            f"the effects lie mostly in one direction, which shifts the size factors: without the {found.sum():,} "
-            f"features that seem to have one, the groups' ratio moves by {shift / error:.2g} typical standard errors. "
-            "Features with no effect may then be rejected far more often than is claimed; normalise by features that "
-            "are known to have none"
+            f"the groups differ in depth, by {ratio:.2g} times. Low counts then depend on the group even after the "
+            "transform, and the test may err far more often than it claims; thin the samples to one depth, binomially"
+        )
+    clear, bulk = _shift_by_clear_effects(analysis, fitted), max(map(_shift_of_the_bulk, fitted))
+    # Weak effects lie within the bulk, so it shows only about half of their part.
+    if (shift := clear + 2 * max(bulk - clear, 0)) > _SHIFT:
+        warn(
+            f"the effects lie mostly in one direction, which shifts the size factors, by about {shift:.2g} typical "
+            "standard errors. Features with no effect may then be rejected far more often than is claimed; "
+            "normalise by features that are known to have none"
         )
 
 

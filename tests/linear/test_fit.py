@@ -104,6 +104,19 @@ def counts_with(depth=1.0, share_halved=0.0):
     return np.random.default_rng(2).negative_binomial(30, 30 / (30 + means * np.where(TWO[:, None], changed, 1)))
 
 
+def counts_with_weak_effects(seed, signs):
+    """BH finds few of them."""
+    noise, effects = np.random.default_rng(seed).normal(size=(24, 2000)), np.resize(signs, 2000) * 0.9
+    return np.exp(6 + 0.2 * (noise + np.outer(TWO, effects))).round()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_weak_effects_get_a_warning_only_if_they_shift_the_size_factors(seed):
+    assert fit(counts_with_weak_effects(seed, [1, -1, 0, 0, 0, 0, 0, 0, 0, 0]), TWO, transform="counts").p.min() < 1e-3
+    with pytest.warns(UserWarning, match="mostly in one direction"):
+        fit(counts_with_weak_effects(seed, [1, 0, 0, 0, 0]), TWO, transform="counts")
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
