@@ -19,7 +19,7 @@ class _Parser(argparse.ArgumentParser):
 
 def as_flag(name: str, value: object) -> str:
     flag = {"missing": "--na", "contrasts": "--control"}.get(name) or f"--{name.replace('_', '-')}"
-    return flag if value is None else f"{flag} {shlex.quote(str(value))}"
+    return flag if value is None or value is True else f"{flag} {shlex.quote(str(value))}"
 
 
 def fraction(text: str) -> float:

@@ -1,8 +1,10 @@
-"""Warnings where size factors or gaps cast doubt on a fit, and so on every claim that rests on it."""
+"""Warnings where counts or gaps cast doubt on a fit, and so on every claim that rests on it."""
 
 import numpy as np
 
+from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
+from jaxmt._host.text import counted
 from jaxmt.linear.analysis import Analysis
 from jaxmt.linear.design import Design
 from jaxmt.linear.fitted import Fitted
@@ -12,6 +14,7 @@ from jaxmt.linear.transforms import size_factors
 _UNEQUAL_DEPTH = 1.5
 _LOOSE_FDR = 0.2  # weak effects shift the size factors too
 _SHIFT = 0.15  # of a typical standard error
+_LOW_COUNT, _FEW_DF, _USUAL_ALPHA = 5, 20, 0.05
 _MOST_FEATURES, _DIRECTIONS = 4096, 511
 _UNEQUAL_GAPS, _BEYOND_CHANCE = 0.05, 2.7  # a difference of shares, and standard errors
 
@@ -81,6 +84,18 @@ def _warn_of_size_factors(analysis: Analysis, fitted: list[Fitted]) -> None:
         )
 
 
+def _warn_of_low_counts(analysis: Analysis, fitted: list[Fitted]) -> None:
+    """Counts such as 0, 0, 0 against 1, 1, 1 have almost no variance, which a classical t takes for certainty."""
+    passing = [each.test.testable & (each.p * each.test.testable.sum() <= _USUAL_ALPHA) for each in fitted]
+    doubtful = np.any(passing, axis=0) & (analysis.counts.mean(axis=0) < _LOW_COUNT)
+    if doubtful.any() and min(each.model.df for each in fitted) < _FEW_DF:
+        warn(
+            f"even Bonferroni would reject {counted(int(doubtful.sum()), 'feature')} with a mean count under "
+            f"{_LOW_COUNT}. With so few samples, such counts often agree by chance and get far too small a p-value; "
+            f"give {option('statistic', 'moderated')} with {option('trend', True)}, or leave those features out"
+        )
+
+
 def _warn_of_unequal_gaps(present: np.ndarray, design: Design) -> None:
     shares = 1 - present[present.any(axis=1)].mean(axis=0)
     sides = [shares[side] for side in _sides_of(design) if side.sum() > 1]
@@ -95,9 +110,11 @@ def _warn_of_unequal_gaps(present: np.ndarray, design: Design) -> None:
         )
 
 
-def check_fit(analysis: Analysis, fitted: list[Fitted]) -> None:
+def check_fit(analysis: Analysis, fitted: list[Fitted], *, permutes: bool) -> None:
     if analysis.size_factors is not None:
         _warn_of_size_factors(analysis, fitted)
+        if not (permutes or analysis.arguments.trend):
+            _warn_of_low_counts(analysis, fitted)
     for each in fitted:
         if each.squares.present is not None:
             _warn_of_unequal_gaps(each.squares.present, each.comparison.design)

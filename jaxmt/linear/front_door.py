@@ -28,7 +28,7 @@ def checked_fit(analysis: Analysis, *, permutes: bool) -> list[Fitted]:
     if fitted[0].is_one_sided and analysis.contrasts is None:
         warn_of_declared_order(analysis.arguments.groups, analysis.design)
     if not analysis.is_traced:
-        check_fit(analysis, fitted)
+        check_fit(analysis, fitted, permutes=permutes)
     return fitted
 
 

@@ -117,6 +117,15 @@ def test_weak_effects_get_a_warning_only_if_they_shift_the_size_factors(seed):
         fit(counts_with_weak_effects(seed, [1, 0, 0, 0, 0]), TWO, transform="counts")
 
 
+def test_low_counts_that_agree_by_chance_get_a_warning_whose_advice_works():
+    groups, means = np.arange(6) >= 3, np.geomspace(0.3, 300, 2000)
+    counts = np.column_stack([groups, np.random.default_rng(0).poisson(means, (6, 2000))])
+    with pytest.warns(UserWarning, match="mean count under 5.* trend"):
+        assert jaxmt.correct(fit(counts, groups, transform="counts", statistic="t").p, "holm").reject[0]
+    moderated = fit(counts, groups, transform="counts", statistic="moderated", trend=True)
+    assert jaxmt.correct(moderated.p, "holm").count == 0
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
