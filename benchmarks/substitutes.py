@@ -53,7 +53,7 @@ def plain_angles():
         "angle": lambda real, imaginary, _: jnp.arctan2(imaginary, real),
         "cosine_and_sine": lambda a: (jnp.cos(a), jnp.sin(a)),
     }
-    return patch.multiple("jaxmt._jax.cpu.trigonometry", **plain)
+    return patch.multiple("jaxmt._jax.cpu.polynomials", **plain)
 
 
 def replaced(name, value):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.scipy.special import gammaln, xlog1py, xlogy
 
-from jaxmt._jax.cpu import trigonometry
+from jaxmt._jax.cpu import polynomials
 from jaxmt._jax.versions import varying_like
 
 BLOCK = 32
@@ -47,7 +47,7 @@ def _poisson(count: jax.Array, means: jax.Array, z: jax.Array, log_factorials: j
     square = jnp.maximum(real * real + imaginary * imaginary, _TINY)
     log_size = power / 2 * jnp.log(square) - (a + b + log_factorials[jnp.maximum(count, 0)])
     size = jnp.where(count >= 0, jnp.exp(log_size), 0)
-    cosine, sine = trigonometry.cosine_and_sine(power * trigonometry.angle(real, imaginary, jnp.sqrt(square)))
+    cosine, sine = polynomials.cosine_and_sine(power * polynomials.angle(real, imaginary, jnp.sqrt(square)))
     return lax.complex(size * cosine, size * sine)
 
 
