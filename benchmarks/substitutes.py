@@ -94,6 +94,10 @@ PATHS = {  # what makes the job, and what turns the path off
         traced(lambda x: jaxmt.resample(x, AML, resamples=1000).correct(gamma=0.05).reject, GOLUB.x),
         no_substitutes,
     ),
+    "logarithms by polynomials": (
+        lambda: partial(jaxmt.resample, GOLUB.x, np.arange(38) % 3, contrasts=0),
+        replaced("_jax.cpu.polynomials.log1p", jnp.log1p),
+    ),
     "angles by polynomials": (
         lambda: partial(jaxmt.exact_power, "fdp-bh-sd", Equicorrelated(500, 250, 3), alpha=0.5),
         plain_angles,

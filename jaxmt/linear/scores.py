@@ -126,10 +126,22 @@ class ModeratedScores(LinearScores):
         return absolute, relative + 2.0**-23
 
 
+def log1p(x: ArrayT) -> ArrayT:
+    """For finite x ≥ 0."""
+    xp = namespace(x)
+    if xp is np or x.dtype != np.float64:
+        return xp.log1p(x)
+    from jax import lax
+
+    from jaxmt._jax.cpu import polynomials
+
+    return lax.platform_dependent(x, cpu=polynomials.log1p, default=xp.log1p)
+
+
 def on_common_scale(ratio: ArrayT, df: Any) -> ArrayT:
     """From t·|t| / df to z·|z|, for a z that is nearly normal whatever the degrees of freedom."""
     xp = namespace(ratio)
-    return xp.sign(ratio) * (df - 0.5) * xp.log1p(xp.abs(ratio))
+    return xp.copysign((df - 0.5) * log1p(xp.abs(ratio)), ratio)
 
 
 class Reference(NamedTuple):
