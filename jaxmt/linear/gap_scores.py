@@ -15,7 +15,7 @@ from jaxmt._jax.arrays import matmul, namespace, padded_size
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import ArrayT
 from jaxmt.linear.least_squares import epsilon, over
-from jaxmt.linear.scores import on_common_scale
+from jaxmt.linear.scores import log1p, on_common_scale
 from jaxmt.linear.strata import Strata
 
 MAX_COLUMNS = 32  # a refit takes their cube
@@ -86,7 +86,7 @@ class GapScores:
             return on_common_scale(xp.copysign(ratio, sign) if self.signed else ratio, df)
         # Bartlett's χ², and then Wilson and Hilferty's normal score, since a feature may lack whole groups.
         count = xp.maximum(numerator_df, 1)
-        z = (xp.cbrt((df + count / 2 - 1) * xp.log1p(ratio) / count) - 1 + 2 / (9 * count)) * xp.sqrt(4.5 * count)
+        z = (xp.cbrt((df + count / 2 - 1) * log1p(ratio) / count) - 1 + 2 / (9 * count)) * xp.sqrt(4.5 * count)
         return xp.maximum(z, 0) ** 2
 
     def under(self, arranged: ArrayT) -> Callable[[WithGaps], ArrayT]:
@@ -119,6 +119,24 @@ class GapScores:
 
 @pytree("by_feature", "columns", "buckets")
 @dataclass(frozen=True)
+class TwoGroupGapScores(GapScores):
+    """A substitute for two groups and no covariates, which need no refit. The one column marks the second group."""
+
+    def under(self, arranged: ArrayT) -> Callable[[WithGaps], ArrayT]:
+        xp, marks = namespace(arranged), arranged[:, 0]
+
+        def scores(part: WithGaps) -> ArrayT:
+            size, total, samples = matmul(part.present, marks), matmul(part.residuals, marks), part.df + 1
+            whole, explained = size * (samples - size), total * total * (samples * part.weight)
+            ratio = explained / xp.maximum(whole - explained, _negligible(total) * xp.maximum(whole, 1))
+            common = on_common_scale(xp.copysign(ratio, total) if self.signed else ratio, part.df - 1 + part.prior_df)
+            return xp.where((part.df > 1) & (whole > 0), common, 0)
+
+        return scores
+
+
+@pytree("by_feature", "columns", "buckets")
+@dataclass(frozen=True)
 class WelchGapScores(GapScores):
     """The one column marks the second group. The smaller group gives the degrees of freedom: more would err."""
 
@@ -130,10 +148,13 @@ class WelchGapScores(GapScores):
             other = part.df + 1 - size
             df = xp.minimum(size, other) - 1
             size, other = xp.maximum(size, 2), xp.maximum(other, 2)
-            variance = (squares - total**2 / size) / (size * (size - 1))
-            variance += (1 - squares - total**2 / other) / (other * (other - 1))
-            difference = total / size + total / other
-            ratio = difference * (xp.abs(difference) if self.signed else difference) / xp.maximum(df, 1)
-            return xp.where(df > 0, on_common_scale(ratio / xp.maximum(variance, _negligible(total) / size**2), df), 0)
+            # Divisions are slow, so both sides of the ratio are multiplied by all their denominators.
+            difference = total * (size + other)
+            variance = (squares * size - total**2) * other**2 * (other - 1)
+            variance += ((1 - squares) * other - total**2) * size**2 * (size - 1)
+            own_df = (size - 1) * (other - 1)
+            square = difference * (xp.abs(difference) if self.signed else difference) * own_df
+            ratio = square / (xp.maximum(variance, _negligible(total) * other**2 * own_df) * xp.maximum(df, 1))
+            return xp.where(df > 0, on_common_scale(ratio, df), 0)
 
         return scores

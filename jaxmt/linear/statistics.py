@@ -9,7 +9,7 @@ import numpy as np
 from jaxmt._host import checks
 from jaxmt._jax.arrays import namespace
 from jaxmt.linear.design import Design
-from jaxmt.linear.gap_scores import GapScores, WelchGapScores, WithGaps, in_buckets
+from jaxmt.linear.gap_scores import GapScores, TwoGroupGapScores, WelchGapScores, WithGaps, in_buckets
 from jaxmt.linear.least_squares import LeastSquares, LinearModel, epsilon, inner_products, over, root_of
 from jaxmt.linear.moderation import Prior, prior_of
 from jaxmt.linear.scores import LinearScores, ModeratedScores, Reference, WelchScores
@@ -110,6 +110,9 @@ class Statistic(ABC):
     def scoring(self, residuals: Residuals, design: Design, model: LinearModel, signed: bool) -> Scoring:
         rows, xp, covariates = residuals.rows, namespace(residuals.rows), len(model.covariates)
         tested, others = (xp.asarray(columns, rows.dtype).T for columns in (model.tested, model.covariates))
+        if residuals.present is not None and design.group_count == 2 and not design.covariates:
+            marks = xp.asarray(design.groups, rows.dtype)[:, None]
+            return Scoring(TwoGroupGapScores(_with_gaps(residuals, model), marks, (), signed), None)
         if residuals.present is not None:
             columns = xp.concatenate([others, tested], axis=1)
             return Scoring(

@@ -1,4 +1,4 @@
-"""A moderated test takes its prior as known. But correlated features share their luck, and the prior then has it too."""
+"""A moderated test takes its prior as known. But correlated features share their luck, and so then does the prior."""
 
 from typing import Any
 

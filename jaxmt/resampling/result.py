@@ -24,7 +24,7 @@ from jaxmt.core.rates import FDP, FWER, exact_gamma
 from jaxmt.correction import Result
 from jaxmt.envelopes.bound import Bound, Envelope, bound_from
 from jaxmt.linear.design import Design
-from jaxmt.linear.gap_scores import GapScores, WelchGapScores, WithGaps
+from jaxmt.linear.gap_scores import GapScores, TwoGroupGapScores, WelchGapScores, WithGaps
 from jaxmt.linear.least_squares import LinearModel
 from jaxmt.linear.result import Fit, by_contrast, tested_features
 from jaxmt.linear.scores import LinearScores, ModeratedScores, Reference, WelchScores
@@ -48,22 +48,11 @@ if TYPE_CHECKING:
 
 FDP_ASSUMES = "that the features with no effect are independent of those with one"
 _WITNESSES = 4
-_PARTS = (
-    *(
-        Runner,
-        Stream,
-        HeldRunner,
-        Permutations,
-        SignFlips,
-        SideBySide,
-        Observed,
-        ClassicalTail,
-        EmpiricalTail,
-        KnownTail,
-    ),
-    *(LinearScores, WelchScores, ModeratedScores, GapScores, WelchGapScores, JoinedScores, UsersScores, HeldScores),
-    *(WithGaps, Scoring, Reference, Source, Design, Variable, LinearModel, Strata, Residuals, Shrinkage),
-)
+_RUNNING = Runner, HeldRunner, Stream, Permutations, SignFlips, SideBySide
+_OBSERVING = Observed, ClassicalTail, EmpiricalTail, KnownTail, Source, Residuals, Shrinkage
+_SCORING = LinearScores, WelchScores, ModeratedScores, JoinedScores, UsersScores, HeldScores, Scoring, Reference
+_SCORING_WITH_GAPS = GapScores, TwoGroupGapScores, WelchGapScores, WithGaps
+_STORED_PARTS = *_RUNNING, *_OBSERVING, *_SCORING, *_SCORING_WITH_GAPS, Design, Variable, LinearModel, Strata
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -345,10 +334,10 @@ class Resampled:
             if scorer.function is not None:
                 state["_witnesses"] = scorer.tried(self._runner, self._runner.first(_WITNESSES))
             state["_observed"] = self._observed._replace(scorer=replace(scorer, function=None))
-        return packed(state, _PARTS)
+        return packed(state, _STORED_PARTS)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(unpacked(resampled_as_today(state), _PARTS))
+        vars(self).update(unpacked(resampled_as_today(state), _STORED_PARTS))
         if self._function is not None and (observed := self._observed) is not None:
             witnesses = self._witnesses
             if witnesses is None:

@@ -12,6 +12,7 @@ from scipy import stats
 
 import jaxmt
 from jaxmt import fit, from_draws, resample
+from jaxmt.linear.gap_scores import GapScores
 from jaxmt.resampling import arrangements, substitutes
 
 RNG = np.random.default_rng(0)
@@ -39,6 +40,18 @@ def test_with_gaps_each_arrangement_is_refitted_and_brought_to_one_scale(statist
 
     tests = resample(GAPS, TWO, statistic=statistic, nan_policy="omit")
     np.testing.assert_allclose(tests.correct().adjusted, step_down(score(TWO), np.array(list(map(score, SPLITS)))))
+
+
+@pytest.mark.parametrize(("statistic", "sides"), [("t", 1), ("moderated", 2)])
+def test_two_groups_with_gaps_give_what_the_refit_gives(monkeypatch, statistic, sides):
+    x = np.where(np.random.default_rng(3).random(X.shape) < 0.4, np.nan, X)
+    options = {"statistic": statistic, "nan_policy": "omit", "sides": sides}
+    tests = pickle.loads(pickle.dumps(resample(x, TWO, **options)))
+    monkeypatch.setattr("jaxmt.linear.statistics.TwoGroupGapScores", GapScores)
+    refitted = resample(x, TWO, **options)
+    for gamma in (None, 0.2):
+        np.testing.assert_array_equal(tests.correct(gamma=gamma).adjusted, refitted.correct(gamma=gamma).adjusted)
+    np.testing.assert_allclose(tests.intervals(), refitted.intervals())
 
 
 @pytest.mark.parametrize("x", [X, GAPS], ids=["complete", "gaps"])
@@ -105,7 +118,10 @@ def test_moderated_contrasts_keep_their_level_among_correlated_features_and_thei
         tests = resample(x, arms, contrasts=0, statistic="moderated", resamples=100, seed=key)
         return tests.correct(alpha).reject.ravel()
 
-    rule, model = jaxmt.Rule(max_t, jaxmt.FWER(), inputs=("x", "key")), jaxmt.models.Generated(draw, rho=0.0, effect=0.0)
+    rule, model = (
+        jaxmt.Rule(max_t, jaxmt.FWER(), inputs=("x", "key")),
+        jaxmt.models.Generated(draw, rho=0.0, effect=0.0),
+    )
     scenarios = [{"rho": 0.9, "effect": 0.0}, {"rho": 0.5, "effect": 0.0}, {"rho": 0.0, "effect": 2.5}]
     study = jaxmt.sweep(rule, model, over=scenarios, alpha=0.1, reps=1500)
     assert (study.error < 0.1 + 3 * study.error_se).all()
