@@ -20,7 +20,7 @@ from jaxmt.resampling.scores import Scorer
 _LANES_IN_CACHE = 128
 _WORTH_A_CALL = 2**26  # multiplications
 _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**22, 2**24  # in a block's largest array
-_SCORES_IN_CACHE, _FEWEST_LANES = 2**20, 64  # for a kernel that holds all features at once
+_SCORES_IN_CACHE, _FEWEST_LANES = 2**20, 64
 _MOST_LANES = 2**14
 _TALL = 1024  # with more samples, a padded feature costs more than a compilation
 
@@ -75,7 +75,7 @@ class Blocks(NamedTuple):
         floats = scorer.floats(min(tiles.HEIGHT, height) if in_tiles else height)
         # Few arrangements at once stay in a core's cache, but a small job needs more to outweigh the host's share.
         lanes = min(max(_WORTH_A_CALL // max(scorer.multiplications, 1), _LANES_IN_CACHE), screening.MAX_LANES)
-        lanes = lanes if in_tiles else min(lanes, max(_SCORES_IN_CACHE // height, _FEWEST_LANES))
+        lanes = min(lanes, max(_SCORES_IN_CACHE // (floats if in_tiles else height), _FEWEST_LANES))
         in_cache = power_of_two_below(min(_CPU_FLOATS // floats, lanes))
         in_memory = power_of_two_below(min(_ACCELERATOR_FLOATS // floats, _MOST_LANES))
         schedule = devices.schedule(numbers.start, numbers.stop, in_cache=in_cache, in_memory=in_memory, chunk=chunk)
