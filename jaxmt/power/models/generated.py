@@ -118,8 +118,8 @@ class Generated(Model):
 
     Args:
         function: `function(key, **parameters)` gives a dict of arrays. "null" has a boolean for each hypothesis, True
-            where there is no effect, and may be random. "p", if it is there, feeds the named methods. Other entries
-            are for a `Rule`.
+            where there is no effect, and may be random. "p", if it is there, feeds the named methods, for which NaN
+            counts as 1. Other entries are for a `Rule`.
         **parameters: floats and arrays are traced, so that all their values share one compilation. Integers, booleans,
             text and tuples are static.
 

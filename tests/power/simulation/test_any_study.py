@@ -126,6 +126,18 @@ def test_error_bars_cover_for_metrics_and_a_random_truth(options):
 
 
 @pytest.mark.integration
+def test_a_missing_p_value_counts_as_one():
+    def draw(key, filler):
+        return {"p": jax.random.uniform(key, (4,)).at[:3].set(filler), "null": jnp.ones(4, bool)}
+
+    missing, one = (
+        jaxmt.simulate(["holm", "bky"], jaxmt.models.Generated(draw, filler=filler), alpha=0.2, reps=2000).error
+        for filler in (np.nan, 1.0)
+    )
+    np.testing.assert_array_equal(missing, one)
+    assert missing[0] == pytest.approx(0.2 / 4, abs=0.015)
+
+
 def test_chunks_change_nothing():
     one, other = (
         simulate([WEIGHTED, "bh"], MODEL, alpha=0.1, reps=300, metrics=READY, chunk=chunk) for chunk in (None, 64)
