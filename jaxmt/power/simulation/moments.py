@@ -83,8 +83,7 @@ class Moments:
     def _centred_products(self) -> np.ndarray:
         units, totals, products = (self.sums[name] for name in ("units", "totals", "products"))
         centred = products - _outer(totals / units, totals)
-        centred = np.where(np.abs(centred) > _ROUNDING * np.abs(products), centred, 0 * centred)
-        return centred
+        return np.where(np.abs(centred) > _ROUNDING * np.abs(products), centred, 0 * centred)
 
     def estimate(self, unit: float = 1) -> Estimate:
         """Where replicates are left out the mean is a ratio, whose error comes from its linear part."""
