@@ -5,7 +5,7 @@ polynomial through them stands in. So a smooth function costs a few dozen points
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,15 +46,15 @@ def integrate(
     function: Callable[[jax.Array], jax.Array], outputs: int, levels: int, tolerance: float, like: object
 ) -> Quadrature:
     """`function` gives a vector, whose first entry decides where to refine. `tolerance` is for one point's share."""
-    places, strides = _order(levels)
+    places, strides = map(jnp.asarray, _order(levels))
     step = FIRST_STEP / 2**levels
     points = step * (jnp.arange(places.size) - places.size // 2)
 
     def neighbours(place: jax.Array, stride: jax.Array) -> jax.Array:
         return (place + stride * _OFFSETS).clip(0, places.size - 1)
 
-    def visit(values: jax.Array, where: Any) -> tuple[jax.Array, Any]:
-        place, stride = where
+    def visit(turn: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        (values, evaluated, errors), place, stride = state, places[turn], strides[turn]
         near = values[neighbours(place, stride)]
         doubt = jnp.abs(_SIXTH_DIFFERENCES @ near[:, 0]).max() * density(points[place]) * step * stride
         is_evaluated = (stride == 0) | (doubt > tolerance)
@@ -62,18 +62,18 @@ def integrate(
         # What the last level changes stands for the error that a further one would have found.
         surprise = (value[0] - _OF_ORDER_8 @ near[:, 0]) * density(points[place]) * step
         error = jnp.where(is_evaluated, jnp.where(stride == 1, jnp.abs(surprise), 0), doubt)
-        return values.at[place].set(value), (is_evaluated, error)
+        return values.at[place].set(value), evaluated.at[turn].set(is_evaluated), errors.at[turn].set(error)
 
-    def hand_back(weights: jax.Array, where: Any) -> tuple[jax.Array, None]:
-        place, stride, is_evaluated = where
+    def hand_back(done: jax.Array, weights: jax.Array) -> jax.Array:
+        place, stride, is_evaluated = (each[places.size - 1 - done] for each in (places, strides, evaluated))
         moved = jnp.where(is_evaluated, 0, weights[place])
         for neighbour, share in zip(neighbours(place, stride), _OF_ORDER_8, strict=True):
             weights = weights.at[neighbour].set(weights[neighbour] + share * moved)
-        return weights.at[place].set(weights[place] - moved), None
+        return weights.at[place].set(weights[place] - moved)
 
-    values, (evaluated, errors) = lax.scan(
-        visit, varying_like(jnp.zeros((places.size, outputs)), like), (places, strides)
-    )
-    on_finest = varying_like(density(points) / density(points).sum(), like)
-    weights = lax.scan(hand_back, on_finest, (places, strides, evaluated), reverse=True)[0]
+    # For a GPU, XLA steps through a loop of known length while it compiles, which here would take half a minute.
+    turns = lax.optimization_barrier(jnp.asarray(places.size))
+    nothing_yet = jnp.zeros((places.size, outputs)), jnp.zeros(places.size, bool), jnp.zeros(places.size)
+    values, evaluated, errors = lax.fori_loop(0, turns, visit, varying_like(nothing_yet, like))
+    weights = lax.fori_loop(0, turns, hand_back, varying_like(density(points) / density(points).sum(), like))
     return Quadrature(points, weights, values, jnp.sqrt((errors**2).sum()))
