@@ -112,6 +112,7 @@ def real():
         "the same, moderated, with gaps": Design(3.0 * (arms == 2), contrasts | moderated | omit, age, 0.1),
     }
     table(designs, 100, ["normal", "correlated", "skewed"], 2000)
+    table({"counts, moderated with a trend": designs["counts, moderated with a trend"]}, 2000, ["correlated"], 1000)
 
 
 def intervals(runs=300):
