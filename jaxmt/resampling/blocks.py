@@ -1,5 +1,6 @@
 """A table of arrangements in blocks, on all devices. The scores of all arrangements are never held at once."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ _LANES_IN_CACHE = 128
 _WORTH_A_CALL = 2**26  # multiplications
 _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**22, 2**24  # in a block's largest array
 _SCORES_IN_CACHE, _FEWEST_LANES = 2**20, 64
-_MOST_LANES = 2**14
+_MOST_LANES, _SLAB = 2**14, 2**11
 _TALL = 1024  # with more samples, a padded feature costs more than a compilation
 
 Launch = Callable[[Any], PyTree]  # from a block to a kernel's result
@@ -51,6 +52,12 @@ def padded_features(by_feature: PyTree, height: int) -> PyTree:
     return jax.tree.map(lambda array: array[np.minimum(np.arange(height), len(array) - 1)], by_feature)
 
 
+def slab_height(scorer: Scorer, height: int) -> int:
+    """The features that a CPU scores at once. All of very many would leave room for too few arrangements."""
+    is_crowded = scorer.multiplications and scorer.floats(height) * _FEWEST_LANES > _CPU_FLOATS
+    return math.gcd(height, _SLAB) if is_crowded and height > _SLAB and scorer.floats(height) > height else height
+
+
 class Blocks(NamedTuple):
     given: Resampling
     schedule: Schedule
@@ -73,6 +80,8 @@ class Blocks(NamedTuple):
         height = padded_size(features, least=least, coarse=features <= tiles.HEIGHT)
         scorer = replace_unchecked(scorer, by_feature=padded_features(scorer.by_feature, height))
         floats = scorer.floats(min(tiles.HEIGHT, height) if in_tiles else height)
+        if devices.cpu and not in_tiles:
+            floats = max(scorer.floats(slab_height(scorer, height)), height)
         # Few arrangements at once stay in a core's cache, but a small job needs more to outweigh the host's share.
         lanes = min(max(_WORTH_A_CALL // max(scorer.multiplications, 1), _LANES_IN_CACHE), screening.MAX_LANES)
         lanes = min(lanes, max(_SCORES_IN_CACHE // (floats if in_tiles else height), _FEWEST_LANES))

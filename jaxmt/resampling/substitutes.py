@@ -16,7 +16,7 @@ from jaxmt._jax.devices import Devices
 from jaxmt._jax.pytree import replace_unchecked
 from jaxmt._jax.types import PyTree
 from jaxmt.resampling import kernel
-from jaxmt.resampling.blocks import Block, Blocks, Launch, Resampling
+from jaxmt.resampling.blocks import Block, Blocks, Launch, Resampling, slab_height
 from jaxmt.resampling.scores import Scorer
 
 _SELECTED_AT_ONCE = 2**17
@@ -50,7 +50,12 @@ def scores_by_arrangement(shared: tuple[Resampling, tuple[()]], block: Block) ->
     given, _ = shared
     scorer: Any = given.scorer
     options = [_transposed_product] if scorer.multiplications else []
-    return scorer.under(given.arranged(block), *options)(scorer.by_feature).T
+    scores_of = scorer.under(given.arranged(block), *options)
+    height = len(jax.tree.leaves(scorer.by_feature)[0])
+    if (slab := slab_height(scorer, height)) == height:
+        return scores_of(scorer.by_feature).T
+    by_slab = jax.lax.map(lambda rows: scores_of(rows).T, scorer.by_feature.reshape(height // slab, slab, -1))
+    return by_slab.swapaxes(0, 1).reshape(-1, height)
 
 
 def largest_in_rows(scores: np.ndarray, count: int) -> np.ndarray:

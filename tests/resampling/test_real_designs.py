@@ -14,6 +14,7 @@ import jaxmt
 from jaxmt import fit, from_draws, resample
 from jaxmt.linear.gap_scores import GapScores
 from jaxmt.resampling import arrangements, substitutes
+from jaxmt.resampling.blocks import slab_height
 
 RNG = np.random.default_rng(0)
 TWO = np.arange(10) >= 5
@@ -207,6 +208,19 @@ def test_screening_in_float32_changes_no_pivot(monkeypatch, statistic):
     screened = results()
     monkeypatch.setattr(substitutes, "WORTH_SCREENING", np.inf)
     np.testing.assert_array_equal(results(), screened)
+
+
+@pytest.mark.parametrize("options", [{}, {"covariates": np.sin(np.arange(10)), "statistic": "moderated"}])
+def test_scoring_in_slabs_changes_no_pivot(monkeypatch, options):
+    def results():
+        return tests.correct(gamma=0.1).adjusted, tests.posthoc().largest(0.1)
+
+    tests = resample(np.tile(X, 50) + np.random.default_rng(0).normal(size=(10, 600)), TWO, resamples=200, **options)
+    at_once = results()
+    monkeypatch.setattr("jaxmt.resampling.blocks._SLAB", 128)
+    monkeypatch.setattr("jaxmt.resampling.blocks._CPU_FLOATS", 2**13)
+    assert slab_height(tests._observed.scorer, 640) == 128
+    np.testing.assert_array_equal(results(), at_once)
 
 
 def test_draws_from_a_multivariate_t_give_dunnetts_test():
