@@ -13,11 +13,13 @@ from timing import best_of_a_turn, once, show
 import jaxmt
 from jaxmt._jax import devices
 from jaxmt._jax.arrays import matmul
+from jaxmt.linear.gap_scores import GapScores
 from jaxmt.models import AR1, Correlated, Equicorrelated, Factor, Generated
 
 GOLUB, RNG = jaxmt.datasets.golub(), np.random.default_rng(0)
 WIDE = RNG.normal(size=(76, 12_625))
 AML, FAMILIES = GOLUB.groups == "AML", RNG.random((1000, 500), np.float32) ** 3
+WITH_GAPS = np.where(RNG.random(GOLUB.x.shape) < 0.2, np.nan, GOLUB.x)
 
 
 def study(model, reps, method="bh"):
@@ -34,6 +36,11 @@ def permutations(resamples):
 
 def wide():
     return partial(jaxmt.resample, WIDE, np.arange(76) % 2, statistic="t")
+
+
+def many_features():
+    x, covariates = RNG.normal(size=(100, 200_000)), RNG.normal(size=(100, 5))
+    return partial(jaxmt.resample(x, np.arange(100) % 2, covariates=covariates, resamples=200).correct, gamma=0.05)
 
 
 def normal_draws(key):
@@ -90,9 +97,14 @@ PATHS = {  # what makes the job, and what turns the path off
     "maxT in tiles": (lambda: permutations(2000), NO_CPU),
     "maxT screened in float32": (wide, NO_SCREENING),
     "the FDP threshold screened": (lambda: partial(wide()().correct, gamma=0.05), NO_SCREENING),
+    "very many features in slabs": (many_features, replaced("resampling.blocks._SLAB", 2**30)),
     "top scores in a trace": (
         traced(lambda x: jaxmt.resample(x, AML, resamples=1000).correct(gamma=0.05).reject, GOLUB.x),
         no_substitutes,
+    ),
+    "two groups with gaps, without a refit": (
+        lambda: partial(jaxmt.resample, WITH_GAPS, AML, statistic="t", nan_policy="omit"),
+        replaced("linear.statistics.TwoGroupGapScores", GapScores),
     ),
     "logarithms by polynomials": (
         lambda: partial(jaxmt.resample, GOLUB.x, np.arange(38) % 3, contrasts=0),
