@@ -25,7 +25,7 @@ def exceedances(scores: ArrayT, limits: ArrayT, counted: ArrayT) -> ArrayT:
 
 def max_t(counts: ArrayT, arrangements: int) -> tuple[ArrayT, ArrayT]:
     """From all `exceedances`, each feature's own p-value and Westfall and Young's step-down adjusted one."""
-    own, together = counts / arrangements
+    own, together = counts.astype(float) / arrangements  # JAX would divide 32-bit integers in float32
     return own, running_max(together, from_end=True)
 
 
@@ -61,7 +61,7 @@ def share_reaching(reached: ArrayT, limits: ArrayT) -> ArrayT:
     """For each feature, the share of the arrangements whose pivot reaches its limit: its adjusted p-value."""
     xp = namespace(reached)
     below = xp.searchsorted(xp.sort(limits), limits)
-    return (reached.size - xp.searchsorted(xp.sort(reached), below, side="right")) / reached.size
+    return (reached.size - xp.searchsorted(xp.sort(reached), below, side="right")).astype(float) / reached.size
 
 
 def envelope_pivots(top_scores: ArrayT, log_p: Callable[[ArrayT], ArrayT], log_template: ArrayT) -> ArrayT:

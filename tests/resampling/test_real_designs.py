@@ -163,7 +163,7 @@ def test_where_all_arrangements_are_used_a_traced_call_equals_the_concrete_one(x
         tests = resample(x, **options)
         return tests.p, tests.correct().adjusted, tests.correct(0.1, gamma=0.1).adjusted, tests.correct(0.1, 0.1).reject
 
-    np.testing.assert_allclose(np.array(jax.jit(run)(x), float), run(x), 1e-6)
+    np.testing.assert_allclose(np.array(jax.jit(run)(x), float), run(x), 1e-14)
 
 
 @pytest.mark.parametrize("copies", [1, 14])
@@ -238,7 +238,7 @@ def test_permuted_statistics_as_draws_give_what_resample_gives():
     for gamma in (None, 0.2):
         traced = jax.jit(lambda own, draws, gamma=gamma: from_draws(own, draws).correct(gamma=gamma).adjusted)
         for adjusted in (from_draws(own, others).correct(gamma=gamma).adjusted, traced(own, np.array(others))):
-            np.testing.assert_allclose(adjusted, tests.correct(gamma=gamma).adjusted, 1e-6)
+            np.testing.assert_allclose(adjusted, tests.correct(gamma=gamma).adjusted, 1e-14)
     assert pickle.loads(pickle.dumps(from_draws(own, others))).posthoc().discoveries() > 0
     with pytest.warns(UserWarning, match="not centred"):
         from_draws(own, own + others)
