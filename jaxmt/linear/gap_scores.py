@@ -152,9 +152,9 @@ class WelchGapScores(GapScores):
             difference = total * (size + other)
             variance = (squares * size - total**2) * other**2 * (other - 1)
             variance += ((1 - squares) * other - total**2) * size**2 * (size - 1)
-            own_df = (size - 1) * (other - 1)
-            square = difference * (xp.abs(difference) if self.signed else difference) * own_df
-            ratio = square / (xp.maximum(variance, _negligible(total) * other**2 * own_df) * xp.maximum(df, 1))
+            both_df = (size - 1) * (other - 1)
+            square = difference * (xp.abs(difference) if self.signed else difference) * both_df
+            ratio = square / (xp.maximum(variance, _negligible(total) * other**2 * both_df) * xp.maximum(df, 1))
             return xp.where(df > 0, on_common_scale(ratio, df), 0)
 
         return scores

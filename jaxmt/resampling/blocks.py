@@ -79,9 +79,12 @@ class Blocks(NamedTuple):
         least = tiles.HEIGHT if scheme.observed.size <= _TALL or features > tiles.HEIGHT else 8
         height = padded_size(features, least=least, coarse=features <= tiles.HEIGHT)
         scorer = replace_unchecked(scorer, by_feature=padded_features(scorer.by_feature, height))
-        floats = scorer.floats(min(tiles.HEIGHT, height) if in_tiles else height)
-        if devices.cpu and not in_tiles:
+        if in_tiles:
+            floats = scorer.floats(min(tiles.HEIGHT, height))
+        elif devices.cpu:
             floats = max(scorer.floats(slab_height(scorer, height)), height)
+        else:
+            floats = scorer.floats(height)
         # Few arrangements at once stay in a core's cache, but a small job needs more to outweigh the host's share.
         lanes = min(max(_WORTH_A_CALL // max(scorer.multiplications, 1), _LANES_IN_CACHE), screening.MAX_LANES)
         lanes = min(lanes, max(_SCORES_IN_CACHE // (floats if in_tiles else height), _FEWEST_LANES))

@@ -18,6 +18,7 @@ from jaxmt._jax.arrays import namespace
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.threefry import Key, threefry
 from jaxmt._jax.types import ArrayT
+from jaxmt._jax.versions import varying_like
 from jaxmt.linear.design import Design
 
 _COUNTLESS = 2**32
@@ -191,7 +192,7 @@ class Permutations(Scheme):
                 is_before = (other[0] < blocks)[:, None] | ((other[0] == blocks)[:, None] & (other[1][None] < noise))
                 return ranks + is_before.astype(jnp.uint32), None
 
-            ranks = jax.lax.scan(count_if_before, noise & 0, (blocks, noise))[0]
+            ranks = jax.lax.scan(count_if_before, varying_like(jnp.zeros_like(noise), noise), (blocks, noise))[0]
             return observed[jnp.argsort(blocks)][ranks]
         order = jnp.lexsort([noise, jnp.broadcast_to(blocks[:, None], noise.shape)], axis=0)
         return observed[order[jnp.argsort(jnp.argsort(blocks))]]
