@@ -82,7 +82,8 @@ class TracedRunner:
 
         def of_block(carry: Any, first: jax.Array) -> Any:
             scores_of = scorer.under(self.scheme.move(scorer.columns, self.block(first, lanes)))
-            return step(carry, scores_of, first + jnp.arange(lanes) < self.resamples)
+            # Under vmap a branch's operands come to vary as its condition does, so they must from the start.
+            return step(carry, scores_of, varying_like(first + jnp.arange(lanes) < self.resamples, scorer))
 
         firsts = lanes * jnp.arange(ceil_div(self.resamples, lanes), dtype=jnp.int32)
         return lax.scan(of_block, varying_like(start, (self, scorer)), firsts)

@@ -256,3 +256,17 @@ def test_tests_run_under_shard_map_and_take_a_traced_alpha():
     wide = np.tile(X, 50)
     assert np.ravel(jax.jit(mapped)(wide[None])).tolist() == list(counts(wide))
     assert jax.jit(lambda alpha: resample(X, TWO).correct(alpha).count)(0.05) == counts(X)[0]
+
+
+@pytest.mark.every_jax
+@pytest.mark.integration
+def test_a_vmap_of_drawn_tests_runs_under_shard_map_as_on_several_devices(monkeypatch):
+    def counts(x, seed):
+        tests = resample(x, TWO, resamples=99, seed=seed)
+        return tests.correct().count, tests.correct(gamma=0.1).count
+
+    monkeypatch.setattr("jaxmt.resampling.traced_runner.sequential_vmap", lambda function: function)
+    mesh = jax.make_mesh((1,), ("studies",), axis_types=(jax.sharding.AxisType.Auto,))
+    mapped = jax.shard_map(jax.vmap(counts), mesh=mesh, in_specs=jax.P("studies"), out_specs=jax.P("studies"))
+    studies = np.stack([np.tile(X, 50), np.tile(X[::-1], 50)]), np.arange(2)
+    np.testing.assert_array_equal(jax.jit(mapped)(*studies), jax.jit(jax.vmap(counts))(*studies))
