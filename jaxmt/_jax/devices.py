@@ -32,7 +32,7 @@ _SENT_WITH_EACH_CALL = 256  # so few values cost less than placing them would
 
 # That pass unrolls a sum along a row of 20,000 values, which then takes minutes to compile for a GPU.
 _ACCELERATOR_OPTIONS = {"xla_disable_hlo_passes": "fusion-block-level-rewriter"}
-# The gradient of a gather is a scatter, which a GPU adds up in any order unless it is told not to.
+# A GPU adds up a scatter, such as a user's or a gather's gradient, in any order unless it is told not to.
 _REPRODUCIBLE = {"xla_gpu_exclude_nondeterministic_ops": True}
 
 
@@ -42,7 +42,7 @@ class Kernel:
     def __init__(self, lowered: jax.stages.Lowered, devices: "Devices") -> None:
         self.out = lowered.out_info
         compiler = ThreadPoolExecutor(1)
-        options = known_options(host.COMPILER_OPTIONS if devices.cpu else _ACCELERATOR_OPTIONS)
+        options = known_options(host.COMPILER_OPTIONS if devices.cpu else _ACCELERATOR_OPTIONS | _REPRODUCIBLE)
         self._compiled = compiler.submit(lowered.compile, options)
         compiler.shutdown(wait=jax.process_count() > 1)  # hosts compile in step with each other
 
@@ -113,6 +113,13 @@ class Devices(NamedTuple):
         if self.mesh.size == 1:
             return numbers
         return jax.make_array_from_callback(numbers.shape, self.sharding(_AXIS), numbers.__getitem__)
+
+    def firsts(self, first: int, rows: int) -> Array:
+        """The number of each device's first item, in a block that has so many rows on each."""
+        firsts = (first + rows * np.arange(self.mesh.size)).astype(np.uint32)
+        if self.mesh.size == 1:
+            return firsts
+        return jax.make_array_from_callback(firsts.shape, self.sharding(_AXIS), firsts.__getitem__)
 
     def kernel(
         self, function: Callable[..., PyTree], shared: PyTree, items: PyTree, *, gather: bool = False, **static: Any

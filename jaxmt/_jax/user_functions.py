@@ -7,8 +7,8 @@ every call. Compiled code is then looked up by the traced program, and the array
 import hashlib
 import re
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -114,13 +114,16 @@ class _Program:
         return hashlib.sha256(text.encode()).hexdigest()
 
 
-@jax.tree_util.register_dataclass
+@partial(
+    jax.tree_util.register_dataclass, data_fields=["closed_over"], meta_fields=["program"], drop_fields=["retrace"]
+)
 @dataclass(frozen=True, eq=False)
 class TracedFunction:
     """A user's function as it was when it was traced: a pytree whose leaves are the arrays that it closed over."""
 
     closed_over: list[Any]
-    program: _Program = field(metadata={"static": True})
+    program: _Program
+    retrace: Callable[..., "TracedFunction"] | None = None  # it is no part of the pytree, so no cache keeps it alive
 
     @property
     def result(self) -> Any:
@@ -150,25 +153,31 @@ def _snapshot(constant: Any) -> Any:
     return constant if isinstance(constant, jax.Array) else np.array(constant)
 
 
-def trace(function: Callable[..., Any], *arguments: Any, what: str, remedy: str) -> TracedFunction:
-    """Trace `function` as it is now, for arguments of these shapes. `what` and `remedy` go into the error."""
+def as_program(function: Callable[..., Any], *arguments: Any) -> TracedFunction:
+    """Trace `function` as it is now, for arguments of these shapes."""
 
     def afresh(*values: Any) -> Any:  # a new object, which JAX has not seen
         return function(*values)
 
+    closed, result = jax.make_jaxpr(afresh, return_shape=True)(*arguments)
+    kinds = tuple(jax.random.key_impl(array) if _is_key(array) else None for array in closed.consts)
+    jaxpr = without_constants(closed)
+    program = _Program(_fingerprint(jaxpr), jax.tree.structure(result), kinds, jaxpr)
+    return TracedFunction([_snapshot(array) for array in closed.consts], program)
+
+
+def trace(function: Callable[..., Any], *arguments: Any, what: str, remedy: str) -> TracedFunction:
+    """`as_program` for a user's function. `what` and `remedy` go into the error."""
     try:
         # A GPU would round the operands of a plain product to ten bits.
         with jax.default_matmul_precision(setting("jax_default_matmul_precision") or "highest"):
-            closed, result = jax.make_jaxpr(afresh, return_shape=True)(*arguments)
+            traced = as_program(function, *arguments)
     except UserFunctionError:
         raise
     except (TypeError, IndexError, AttributeError, ValueError) as error:
         cause = f"{type(error).__name__}: {first_line(error)}"
         raise UserFunctionError(f"JAX cannot trace {what} ({cause}); {remedy}") from error
-    kinds = tuple(jax.random.key_impl(array) if _is_key(array) else None for array in closed.consts)
-    jaxpr = without_constants(closed)
-    program = _Program(_fingerprint(jaxpr), jax.tree.structure(result), kinds, jaxpr)
-    return TracedFunction([_snapshot(array) for array in closed.consts], program)
+    return replace(traced, retrace=partial(trace, function, what=what, remedy=remedy))
 
 
 def checked_result(answer: Any, shape: tuple[int, ...], kinds: str, wanted: str, xp: Any = jnp) -> Any:
@@ -185,11 +194,21 @@ def checked_result(answer: Any, shape: tuple[int, ...], kinds: str, wanted: str,
     return array
 
 
-def traced_functions(tree: PyTree) -> list[TracedFunction]:
-    def is_traced_function(node: Any) -> bool:
-        return isinstance(node, TracedFunction)
+def _is_traced_function(node: object) -> bool:
+    return isinstance(node, TracedFunction)
 
-    return list(filter(is_traced_function, jax.tree.leaves(tree, is_traced_function)))
+
+def traced_functions(tree: PyTree) -> list[TracedFunction]:
+    return list(filter(_is_traced_function, jax.tree.leaves(tree, _is_traced_function)))
+
+
+def traced_at_each_call(tree: PyTree) -> PyTree:
+    """Inside `shard_map`, a trace fits only arguments that vary over the same mesh axes as its own did."""
+
+    def anew(node: Any) -> Any:
+        return (lambda *arguments: node.retrace(*arguments)(*arguments)) if _is_traced_function(node) else node
+
+    return jax.tree.map(anew, tree, is_leaf=_is_traced_function)
 
 
 def largest_array(tree: PyTree) -> int:

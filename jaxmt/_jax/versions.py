@@ -51,7 +51,7 @@ def no_mesh() -> Iterator[None]:
             yield
 
 
-def _varying_axes(x: Any) -> frozenset[str]:
+def varying_axes(x: Any) -> frozenset[str]:
     """The mesh axes over which `x` varies inside shard_map."""
     abstract: Any = jax.typeof(x)
     return abstract.mat.varying if hasattr(abstract, "mat") else abstract.vma
@@ -61,15 +61,17 @@ def _mark_varying(x: jax.Array, axes: tuple[str, ...]) -> jax.Array:
     return lax.pcast(x, axes, to="varying") if hasattr(lax, "pcast") else vars(lax)["pvary"](x, axes)
 
 
-def varying_like(tree: T, like: Any) -> T:
-    """Inside shard_map, a loop's carry and a branch's result must vary over the same mesh axes from the start."""
-    axes = frozenset().union(*(_varying_axes(leaf) for leaf in jax.tree.leaves(like)))
-
+def varying_over(tree: T, axes: frozenset[str]) -> T:
     def cast(leaf: Any) -> Any:
-        lacking = axes - _varying_axes(leaf)
+        lacking = axes - varying_axes(leaf)
         return _mark_varying(leaf, tuple(lacking)) if lacking else leaf
 
     return jax.tree.map(cast, tree) if axes else tree
+
+
+def varying_like(tree: T, like: Any) -> T:
+    """Inside shard_map, a loop's carry and a branch's result must vary over the same mesh axes from the start."""
+    return varying_over(tree, frozenset().union(*map(varying_axes, jax.tree.leaves(like))))
 
 
 @cache

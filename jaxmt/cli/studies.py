@@ -172,7 +172,7 @@ def plan(arguments: Namespace) -> None:
         method, model, effect_size=effect_size, resamples=arguments.resamples, **goal, **rate_options(arguments)
     )
     fields = {name: getattr(found, name) for name in _PLAN_FIELDS} | {"rate": str(found.rate), "statement": str(found)}
-    fields |= {"n": model.n, "nulls": model.nulls, "rho": getattr(model, "rho", None)}
+    fields |= {"n": model.n, "nulls": model.nulls, "rho": model._traits.rho}
     fields |= {"effect_size": sizes[0] if len(sizes) == 1 else sizes}
     print(json.dumps(fields | goal) if arguments.json else found)
     if arguments.plot:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
 
+from jaxmt._host import checks
 from jaxmt._jax.arrays import namespace, over_rows
 from jaxmt._jax.pytree import pytree
 from jaxmt.core.scales import Scale
@@ -54,6 +55,12 @@ class Graphical(Method):
         check_limit(f"a study of a graph{other_test if closure else ''}", len(self.shares) - 1)
         if closure is None:
             return GraphAtLevel(levels=alpha * weight_table(self.shares), pooled=None, **_ANY_GRAPH)
+        if checks.is_traced([alpha, closure.weights]):  # only the host can find a parametric test's levels
+            return (
+                self
+                if closure.parametric
+                else GraphAtLevel(levels=closure.levels(alpha), pooled=closure.pooled, **_ANY_GRAPH)
+            )
         if alpha not in self._by_level:
             self._by_level[alpha] = GraphAtLevel(levels=closure.levels(alpha), pooled=closure.pooled, **_ANY_GRAPH)
         return self._by_level[alpha]

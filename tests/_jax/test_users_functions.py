@@ -103,9 +103,13 @@ def test_a_permutation_test_is_the_same_program_in_every_trace():
     assert program(100) == program(100) != program(101)
 
 
-def test_a_function_that_closes_over_a_tracer_is_refused():
-    with pytest.raises(ValueError, match="concrete"):
-        jax.jit(lambda cut: power(jaxmt.Rule(lambda p, alpha: p <= cut, jaxmt.FWER())))(0.1)
+def test_a_function_that_closes_over_a_tracer_is_refused_where_the_host_does_the_work():
+    def swept(cut):
+        rule = jaxmt.Rule(lambda p, alpha: p <= cut, jaxmt.FWER())
+        return jaxmt.sweep(rule, jaxmt.models.Equicorrelated(20, 10, 3), alpha=0.05, effects=[2, 3]).power
+
+    with pytest.raises(ValueError, match="sweep needs concrete"):
+        jax.jit(swept)(0.1)
 
 
 def test_a_users_products_are_traced_at_the_highest_precision():

@@ -55,7 +55,7 @@ def reject(p: jax.Array, threshold_at: Callable[[jax.Array], jax.Array], step_up
 
     def count_by_sorting() -> jax.Array:
         ranks = lax.iota(jnp.int32, n)[:, None] + 1
-        return lanes.count_rejections(sorted_columns(p) <= threshold_at(ranks), step_up)
+        return lanes.count_rejections(lanes.sort_floats(p.T) <= threshold_at(ranks), step_up)
 
     start = jnp.full(families, n if step_up else 0, jnp.int32), jnp.array(True), jnp.int32(0)
     count, moving, _ = lax.while_loop(

@@ -29,6 +29,21 @@ def bits(x: jax.Array) -> jax.Array:
     return lax.bitcast_convert_type(x, jnp.dtype(f"int{8 * x.dtype.itemsize}"))
 
 
+def _mirror_negatives(raw: jax.Array) -> jax.Array:
+    return jnp.where(raw < 0, raw ^ jnp.iinfo(raw.dtype).max, raw)
+
+
+def signed_bits(x: jax.Array) -> jax.Array:
+    """The same for floats of either sign, with NaN last."""
+    raw = bits(x)
+    return jnp.where(jnp.isnan(x), jnp.iinfo(raw.dtype).max, _mirror_negatives(raw))
+
+
+def sort_floats(x: jax.Array) -> jax.Array:
+    """Each column, with NaN last."""
+    return lax.bitcast_convert_type(_mirror_negatives(sort(signed_bits(x))), x.dtype)
+
+
 def _rounds(step: Callable[[jax.Array, jax.Array], jax.Array], x: jax.Array, settings: list[int]) -> jax.Array:
     """Apply `step` with each setting in turn. Setting 0 must change nothing."""
 

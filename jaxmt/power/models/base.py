@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxmt._jax.seeds import key_words
 from jaxmt._jax.sharding import in_callers_program
 from jaxmt._jax.types import Array, Scalar
 from jaxmt._jax.user_functions import TracedFunction, UserFunctionError, checked_result, trace
-from jaxmt.power.models.effects import RandomEffect, effect_uniforms, is_no_effect
+from jaxmt.power.models.effects import Effect, RandomEffect, effect_uniforms, is_no_effect
 from jaxmt.power.models.random import Key, Stratum
 
 _GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
@@ -39,6 +39,15 @@ def as_jax_key(key: Key) -> jax.Array:
     return jax.random.wrap_key_data(jnp.stack(key, axis=-1), impl="threefry2x32")
 
 
+class Traits(NamedTuple):
+    """What a model may have beyond its counts. Each is None if it has not."""
+
+    effect: Effect | None
+    sides: int | None
+    rho: Scalar | None
+    df: float | None
+
+
 class Model(ABC):
     """A law of p-values. Use one of the models here, or wrap your own function in `Custom`.
 
@@ -57,9 +66,24 @@ class Model(ABC):
     def _set_fields(self, **fields: object) -> None:
         vars(self).update(fields)
 
+    @property
+    def _traits(self) -> Traits:
+        """A subclass declares these by having them. Defaults here would become those of its dataclass's fields."""
+        return Traits(*(getattr(self, name, None) for name in Traits._fields))
+
+    @property
+    def _named_parameters(self) -> dict[str, Any]:
+        """Those that a `Rule` may take."""
+        return {name: value for name, value in vars(self).items() if name[0] != "_"}
+
+    def _is_in_range(self) -> bool | Array:
+        """For traced parameters: whether a concrete model would accept them."""
+        return True
+
     def _check_counts(self, n: int) -> None:
         n = checks.whole_number(n, "n", 1)
-        nulls = None if self.nulls is None and hasattr(self, "effect") else checks.whole_number(self.nulls, "nulls", 0)
+        follows_effects = self.nulls is None and self._traits.effect is not None
+        nulls = None if follows_effects else checks.whole_number(self.nulls, "nulls", 0)
         if nulls is not None and nulls > n:
             raise ValueError(f"nulls must be at most n = {n}, got {nulls}")
         self._set_fields(n=n, nulls=nulls)
@@ -118,7 +142,7 @@ class Model(ABC):
         """
         if self.nulls is not None:
             return jnp.arange(self.n, dtype=jnp.int32) < nulls
-        return jnp.broadcast_to(is_no_effect(effect, getattr(self, "sides", 2)), (self.n,))
+        return jnp.broadcast_to(is_no_effect(effect, self._traits.sides or 2), (self.n,))
 
     def cutoffs(self, thresholds: np.ndarray) -> np.ndarray:
         """Bring thresholds to the scale of the scores.
@@ -161,7 +185,7 @@ class Model(ABC):
             (100,)
         """
         with in_callers_program():
-            words, effect = key_words(key), getattr(self, "effect", 0.0)
+            words, effect = key_words(key), 0.0 if self._traits.effect is None else self._traits.effect
             if isinstance(effect, RandomEffect):
                 effect = effect.pick(effect_uniforms(words, self.n))
             return self.p_values(self.scores(self.noise(words).astype(float), self.nulls or 0, effect))
@@ -232,8 +256,8 @@ def check_model(model: object) -> None:
         raise ValueError(f"model must come from jaxmt.models, got {model!r}{hint}")
 
 
-def check_counted_model(model: object, caller: str) -> None:
+def check_counted_model(model: Model, caller: str) -> None:
     """For a caller that needs the nulls to come first."""
     check_model(model)
-    if getattr(model, "nulls", None) is None:
+    if model.nulls is None:
         raise ValueError(f"{caller} needs a model with a number of nulls, which this one lacks; use jaxmt.simulate")

@@ -93,7 +93,7 @@ def denominator_nodes(model: Any, z: np.ndarray) -> int:
 
 
 def _host_cutoffs(model: Any, z: np.ndarray) -> np.ndarray:
-    if not hasattr(model, "df"):
+    if model._traits.df is None:
         return z
     return np.asarray(-np.sign(z) * special.stdtrit(model.df, special.ndtr(-np.abs(z)))).clip(-1e150, 1e150)
 
@@ -101,11 +101,11 @@ def _host_cutoffs(model: Any, z: np.ndarray) -> np.ndarray:
 def conditional_cdfs(model: Any, z: np.ndarray, factor: np.ndarray) -> np.ndarray:
     """On the host: P(p ≤ t given W) as (null or alternative, z, W), for ρ < 1."""
     cutoffs, spread, shift = _host_cutoffs(model, z), math.sqrt(1 - model.rho), math.sqrt(model.rho) * factor
-    if hasattr(model, "df"):
+    if model._traits.df:
         rule = _host_denominator(model, z).rule(model.df, min(denominator_nodes(model, z), MAX_DENOMINATOR_NODES))
 
     def of(effect: float) -> np.ndarray:
-        if hasattr(model, "df"):
+        if model._traits.df:
             return np.stack([student_beyond(cutoff, effect + shift, spread, model.sides, rule) for cutoff in cutoffs])
         return np.asarray(beyond(cutoffs[:, None], effect + shift, spread, model.sides))
 
@@ -116,7 +116,7 @@ def host_cost(model: Any, z: np.ndarray) -> float:
     """Evaluations of Φ for each z and W, or infinity where the integral over the denominator is out of reach."""
     if model.rho >= 1:
         return math.inf
-    nodes = denominator_nodes(model, z) if hasattr(model, "df") else 1
+    nodes = denominator_nodes(model, z) if model._traits.df else 1
     return nodes * (1 + effect_law(model.effect)[0].size) if nodes <= MAX_DENOMINATOR_NODES else math.inf
 
 

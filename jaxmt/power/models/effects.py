@@ -136,7 +136,7 @@ def warn_of_no_effects(effect: Effect, sides: int) -> None:
         )
 
 
-def is_per_hypothesis(effect: Effect) -> bool:
+def is_per_hypothesis(effect: Effect | None) -> bool:
     return not isinstance(effect, RandomEffect) and np.ndim(effect) > 0
 
 
@@ -160,8 +160,10 @@ def real_effects(effect: Effect, n: int, nulls: int | None, sides: int) -> tuple
     return values[is_real], shares[is_real] / (shares[is_real].sum() or 1), round(n * shares[is_real].sum(), 9)
 
 
-def mean_effect(effect: Effect) -> float:
-    """The one number that stands for an effect, in tables and on axes."""
+def mean_effect(effect: Effect | None) -> float:
+    """The one number that stands for an effect, in tables and on axes; NaN if there is none."""
+    if effect is None or isinstance(effect, float):
+        return np.nan if effect is None else effect
     if isinstance(effect, RandomEffect):
         return float(effect.values @ effect.weights)
     return float(np.asarray(effect).mean()) if np.size(effect) else np.nan

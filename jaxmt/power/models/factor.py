@@ -182,6 +182,9 @@ class Factor(Studentized):
         model = cls(_pilot_loadings(*_standardised(x, groups, covariates)), nulls, effect, df, sides)
         return replace_unchecked(model, is_from_a_pilot=True)
 
+    def _is_in_range(self) -> bool | Array:
+        return super()._is_in_range() & ((self.loadings**2).sum(axis=0) <= 1 + _ROUNDING).all()
+
     def widened(self, width: int) -> Self:
         return self
 

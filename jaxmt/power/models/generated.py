@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
 from functools import cache
 from typing import Any, Self
 
@@ -14,10 +13,9 @@ import numpy as np
 
 from jaxmt._host import checks
 from jaxmt._host.text import listing
-from jaxmt._jax.pytree import pytree, replace_unchecked
+from jaxmt._jax.pytree import replace_unchecked
 from jaxmt._jax.seeds import key_words
 from jaxmt._jax.sharding import in_callers_program
-from jaxmt._jax.types import Array, Scalar
 from jaxmt._jax.user_functions import TracedFunction, UserFunctionError, same_computation, trace
 from jaxmt.power.models.base import DRAW_WITH_JAX, Model, as_jax_key, refuse_ignored_key
 from jaxmt.power.models.random import Key, Stratum
@@ -86,33 +84,6 @@ def _checked_entries(answer: Any) -> dict[str, jax.Array]:
     return entries
 
 
-@pytree("parameters", "draw")
-@dataclass(frozen=True, eq=False)
-class Drawn(Model):
-    """A `Generated` model as it is when a study starts. Its noise is the entries that the study has `wanted`."""
-
-    n: int
-    parameters: dict[str, Any]
-    draw: TracedFunction
-    wanted: tuple[str, ...]
-
-    nulls = None
-
-    @property
-    def built_in(self) -> bool:
-        return False
-
-    def noise(self, key: Key, stratum: Stratum | None = None) -> Any:
-        entries = self.draw(as_jax_key(key), self.parameters)
-        return {name: entries[name] for name in self.wanted}
-
-    def scores(self, noise: Any, nulls: int | Array, effect: Scalar) -> jax.Array:
-        return noise["p"]
-
-    def truth(self, noise: Any, nulls: int | Array, effect: Any) -> jax.Array:
-        return noise["null"]
-
-
 class Generated(Model):
     """Any data, from your own JAX function, which is traced anew for every study.
 
@@ -170,6 +141,10 @@ class Generated(Model):
     def built_in(self) -> bool:
         """False, since it runs a user's code."""
         return False
+
+    @property
+    def _named_parameters(self) -> dict[str, Any]:
+        return self.parameters
 
     def _arguments(self) -> dict[str, Any]:
         return {name: as_parameter(value) for name, value in self.parameters.items()}

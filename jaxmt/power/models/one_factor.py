@@ -11,6 +11,6 @@ def why_not_one_factor(model: Model) -> str | None:
         return f"the Equicorrelated or the StudentT model, got {type(model).__name__}"
     if model.nulls is None:
         return "a model with a number of nulls"
-    if is_per_hypothesis(getattr(model, "effect", 0)):
+    if is_per_hypothesis(model._traits.effect):
         return "one effect for all false hypotheses, or a RandomEffect"
     return None

@@ -108,6 +108,7 @@ def _first_accepted(
 def chi_square(key: Key, first_stream: int, count: int, df: Scalar) -> jax.Array:
     """By Marsaglia and Tsang's (2000) method. It uses every stream from `first_stream` on."""
     df = jnp.asarray(df, jnp.float32)
+    df = jnp.where((df > 0) & (df < np.inf), df, 1)  # with a traced one out of range, no candidate would ever pass
     d = jnp.where(df < 2, df / 2 + 1, df / 2) - 1 / 3
 
     def attempt(number: jax.Array, index: jax.Array) -> jax.Array:

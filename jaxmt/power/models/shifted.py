@@ -25,7 +25,14 @@ from jaxmt._jax.types import Array, Scalar, Sides
 from jaxmt.linear.student import two_sided_p
 from jaxmt.power.models import conditional, random
 from jaxmt.power.models.base import Model
-from jaxmt.power.models.effects import Effect, checked_effect, effect_law, is_no_effect, warn_of_no_effects
+from jaxmt.power.models.effects import (
+    Effect,
+    RandomEffect,
+    checked_effect,
+    effect_law,
+    is_no_effect,
+    warn_of_no_effects,
+)
 
 OWN_STREAM, SHARED_STREAM, _VARIANCE_STREAM = 0, 1, 2  # random streams
 _SAMPLES_STREAM = 2**30 + 2  # far from those that `jax.random` uses, so that a key may serve both
@@ -74,11 +81,20 @@ class Shifted(Model):
         self._set_fields(effect=checked_effect(self.effect, self.n, self.nulls))
         if self.nulls is not None:
             warn_of_no_effects(self.effect, self.sides)
-        rho = getattr(self, "rho", None)
-        if hasattr(self, "rho") and not checks.is_traced(rho):
+        rho = self._traits.rho
+        if "rho" in vars(self) and not checks.is_traced(rho):
             if not self.least_rho <= checks.number(rho, "rho") <= 1:
                 raise ValueError(f"the correlation rho must lie in [{self.least_rho}, 1], got {rho}")
             self._set_fields(rho=checks.number(rho, "rho"))
+
+    def _is_in_range(self) -> bool | Array:
+        effect, _, rho, df = self._traits
+        in_range = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(effect)]).all()
+        if isinstance(effect, RandomEffect):
+            in_range &= (effect.weights >= 0).all()
+        if rho is not None:
+            in_range &= (self.least_rho <= rho) & (rho <= 1)
+        return in_range if df is None else in_range & (df > 0) & (df < np.inf)
 
     def at(self, **design: Any) -> Self:
         """Move the model to another design.
@@ -115,7 +131,7 @@ class Shifted(Model):
         Raises:
             ValueError: if `key` is not one key, or `samples` is no whole number.
         """
-        normal = replace_unchecked(self, df=None) if hasattr(self, "df") else self
+        normal = self if self._traits.df is None else replace_unchecked(self, df=None)
         return raw_samples(key, samples, normal.noise)
 
     def _correlation(self) -> Array:

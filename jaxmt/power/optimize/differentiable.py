@@ -22,7 +22,7 @@ from jaxmt.power.models import Model, Shifted
 from jaxmt.power.models.base import check_model
 from jaxmt.power.optimize.graph_objective import GraphObjective
 from jaxmt.power.simulation.precision import check_reps
-from jaxmt.power.simulation.scenario import Metric, traced_metric
+from jaxmt.power.simulation.preparation import Metric, traced_metric
 
 _LEAST_EIGENVALUE = 1e-6
 _BLOCK_ON_A_CPU, _BLOCK = 2**12, 2**17
@@ -41,7 +41,7 @@ def _check_differentiable(graph: Graph, model: Model, caller: str) -> None:
             f"{caller} needs a graph with Bonferroni's test, for an unbiased gradient. Tune it with that, and then "
             "choose Simes' test or a parametric one, which reject at least as much; jaxmt.simulate takes those"
         )
-    if not (isinstance(model, Shifted) and model.built_in) or getattr(model, "df", None) is not None:
+    if not (isinstance(model, Shifted) and model.built_in) or model._traits.df is not None:
         raise ValueError(
             f"{caller} needs normal statistics, for an unbiased gradient: Equicorrelated, Correlated, AR1, Blocks, or "
             f"Factor without df. jaxmt.simulate takes this {type(model).__name__}"

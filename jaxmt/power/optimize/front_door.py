@@ -20,7 +20,7 @@ from jaxmt.power.models.one_factor import why_not_one_factor
 from jaxmt.power.optimize.graphs import optimize_graph
 from jaxmt.power.optimize.procedures import MAX_N, optimize_procedure
 from jaxmt.power.optimize.search import Optimum, Search
-from jaxmt.power.simulation.scenario import Metric
+from jaxmt.power.simulation.preparation import Metric
 
 _STEPS, _STEPS_FOR_A_GRAPH = 120, 400
 

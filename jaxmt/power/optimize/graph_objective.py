@@ -18,8 +18,9 @@ from jaxmt._jax.cpu.lanes import take
 from jaxmt._jax.user_functions import TracedFunction
 from jaxmt.graphs.masks import Columns, as_flags, cascade
 from jaxmt.graphs.shares import weight_table
-from jaxmt.power.models import RandomEffect, Shifted
-from jaxmt.power.simulation import noise
+from jaxmt.power.models import Shifted
+from jaxmt.power.models.draws import StatisticsDraw
+from jaxmt.power.simulation.study import Stream
 
 _LOWEST_CUTOFF = -1e4  # of a level of 0; an infinite one would put NaN into the gradient
 
@@ -62,12 +63,16 @@ class GraphObjective(NamedTuple):
 
     def _draw(self, numbers: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The replicates of `simulate`: their noise and their means as (j, replicate), and their truth."""
-        model, is_random = self.model, isinstance(self.model.effect, RandomEffect)
-        drawn = noise.draw((model, self.seed, np.uint32(1)), numbers, random_effects=is_random, for_rules=False)
-        point = noise.Point(np.int32(model.n), np.int32(model.nulls or 0), model.effect)
-        means = noise.at_point(lambda own, nulls, effect: model._shift(nulls, effect), point, drawn)
-        own = lax.stop_gradient(drawn.own)
-        return own.T.astype(jnp.float32), means.T.astype(jnp.float32), noise.at_point(model.truth, point, drawn)
+        model, stream = self.model, Stream(self.seed, np.uint32(1))
+        draw = StatisticsDraw(model, np.int32(model.n), np.int32(model.nulls or 0), model.effect, model.n)  # type: ignore[arg-type]
+
+        def of_replicate(number: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+            noise = draw.noise(*stream.for_the_model(number))
+            effects = draw.effects(noise)
+            return noise.own, model._shift(draw.nulls, effects), model.truth(noise.own, draw.nulls, effects)
+
+        own, means, null = jax.vmap(of_replicate)(numbers)
+        return lax.stop_gradient(own).T.astype(jnp.float32), means.T.astype(jnp.float32), null
 
     def _chance_within(self, cutoffs: jax.Array, own: jax.Array, means: jax.Array) -> jax.Array:
         """That each score is within its cutoff, given the other statistics."""

@@ -16,13 +16,14 @@ from jaxmt.power.models import Model, Shifted, one_factor
 from jaxmt.power.models.effects import real_effects
 from jaxmt.power.planning.permutations import PRECISE_ENOUGH, Permuting
 from jaxmt.power.planning.real_studies import as_in_a_real_study
+from jaxmt.power.simulation import engine
 from jaxmt.power.simulation.compared import ComparedMethod, compared_method
-from jaxmt.power.simulation.engine import Study, cheaper_sampler, set_up
 from jaxmt.power.simulation.front_door import simulate
-from jaxmt.power.simulation.measures import Measure
 from jaxmt.power.simulation.precision import FEWEST_REPS, STRATA, inflation
+from jaxmt.power.simulation.preparation import Metric, Preparation
 from jaxmt.power.simulation.rare_events import FEW_EVENTS, least_errors
-from jaxmt.power.simulation.scenario import Metric, Preparation, Setup
+from jaxmt.power.simulation.run import Run, estimates_of
+from jaxmt.power.simulation.scenario import Scenario
 
 _LARGEST_EXACT = 100  # beyond this n, a simulation is over before the exact power has compiled for each design
 _ROUNDING = 1e-12
@@ -125,36 +126,37 @@ class PowerEstimate:
     def __init__(self, goal: Goal, model: Model, *, is_costly: bool = False) -> None:
         """A costly one starts with few replicates, and is taken just so far as to be precise enough."""
         self.goal, self.model, self.is_costly = goal, model, is_costly
-        self.study: Study | None = None
+        self.run: Run | None = None
         if known := _without_simulation(goal, goal.compared(model.n), model):
             self.power, self.se = known
             return
         self.model = model = as_in_a_real_study(model, goal.is_an_event)
         metrics = {"success": _as_an_event(goal.success)} if goal.success else {}
-        scenario = Preparation([goal.method], metrics).scenario(Setup({}, model, goal.alpha, goal.gamma, goal.k))
-        enough = Measure(lambda outcomes: outcomes.true_rejections >= goal.at_least) if goal.at_least else None
+        scenario = Scenario(model, goal.alpha, goal.gamma, goal.k)
+        (run,) = Preparation([goal.method], metrics).concrete_runs([scenario], "planning")
         strata = STRATA if goal.reps >= FEWEST_REPS and not is_costly else 1
-        self.study = Study([set_up(scenario, cheaper_sampler([scenario]), strata, enough)], goal.seed)
+        self.run = engine.set_up(run, engine.cheaper_sampler([run]), strata, goal.at_least)
         self._extend(_FIRST_COSTLY_LOOK if is_costly else FEWEST_REPS)
 
     def _extend(self, reps: float) -> None:
-        assert self.study is not None
-        study, strata, (scenario,) = self.study, self.study.strata, self.study.scenarios
-        study.extend(min(math.ceil(reps / strata), self.goal.reps // strata) * strata)
-        estimates = (sums := scenario.accumulator.settled()).estimates()
-        if self.goal.is_an_event:  # the margins bound the average power alone
-            least = FEW_EVENTS / study.reps
-        else:
-            least = least_errors(scenario.methods, self.model, sums, estimates)["power"][0]
+        """To whole batches where it can, so that none is drawn twice."""
+        assert self.run is not None
+        run, batch = self.run, engine.batch_size(self.run)
+        stop = min(math.ceil(reps / batch) * batch, self.goal.reps // run.strata * run.strata)
+        for _ in engine.extend([run], stop, self.goal.seed):
+            pass
+        sums, estimates = estimates_of([run])
+        # The margins bound the average power alone.
+        least = FEW_EVENTS / run.reps if self.goal.is_an_event else least_errors([run], sums, estimates)["power"].item()
         estimate = estimates["success" if self.goal.success else "power"]
-        if np.isnan(estimate.mean[0]):
+        if np.isnan(estimate.mean.item()):
             raise ValueError("planning needs a model with an effect, but no replicate had a false hypothesis")
-        variance = inflation(study.reps, strata) * np.nan_to_num(estimate.variance[0], nan=0.25)
-        self.power, self.se = float(estimate.mean[0]), float(max(np.sqrt(variance), least))
+        variance = inflation(run.reps, run.strata) * np.nan_to_num(estimate.variance.item(), nan=0.25)
+        self.power, self.se = estimate.mean.item(), float(max(np.sqrt(variance), least))
 
     def error_rate(self) -> tuple[float, float]:
         """The method's own, with its standard error."""
-        reps = min(self.goal.reps, 2 * FEWEST_REPS if self.study is None else self.study.reps)
+        reps = min(self.goal.reps, 2 * FEWEST_REPS if self.run is None else self.run.reps)
         options: dict[str, Any] = {name: getattr(self.goal, name) for name in ("alpha", "gamma", "k", "seed")}
         found = simulate(self.goal.method, self.model, reps=reps, progress=False, **options)
         return float(found.error[0]), float(found.error_se[0])
@@ -167,13 +169,13 @@ class PowerEstimate:
     def can_refine(self) -> bool:
         if self.is_costly and self.se <= PRECISE_ENOUGH:
             return False
-        return self.study is not None and self.study.reps + self.study.strata <= self.goal.reps
+        return self.run is not None and self.run.reps + self.run.strata <= self.goal.reps
 
     def refine(self, errors: float = math.inf) -> None:
         """Towards the replicates at which the goal would be so many standard errors away."""
-        assert self.study is not None
+        assert self.run is not None
         shortfall = errors * self.se / max(abs(self.power - self.goal.power), 1e-300) if self.se else 1
         times = max(2, 1.2 * min(shortfall, 1e6) ** 2)
         if self.is_costly:
             times = min(times, max(1.1, (self.se / PRECISE_ENOUGH) ** 2))
-        self._extend(min(self.study.reps * times, self.goal.reps))
+        self._extend(min(self.run.reps * times, self.goal.reps))

@@ -31,7 +31,7 @@ from jaxmt.power.planning.sampling import Sampling, SizeParameter
 from jaxmt.power.planning.search import LARGEST_EFFECT, OutOfReach, least_effect, least_sample
 from jaxmt.power.simulation.compared import ComparedMethod
 from jaxmt.power.simulation.precision import MAX_REPS, check_reps
-from jaxmt.power.simulation.scenario import Metric
+from jaxmt.power.simulation.preparation import Metric
 
 _SETTLED = 3  # standard errors between the goal and each of the two powers that decide
 _FEWEST_MISSES = 20  # that the replicates must be able to show, at a power near 1

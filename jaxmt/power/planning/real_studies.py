@@ -19,7 +19,7 @@ _FOR_A_KEY, _PLACES = 2**30, 2**30 + 1  # random streams
 
 def scatters_effects(model: Model, effect: Any) -> bool:
     """The order of a pilot's columns is arbitrary, unless the user has given each its own effect."""
-    return getattr(model, "is_from_a_pilot", False) and not is_per_hypothesis(effect)
+    return isinstance(model, Factor) and model.is_from_a_pilot and not is_per_hypothesis(effect)
 
 
 def in_no_order(model: Factor) -> Factor:

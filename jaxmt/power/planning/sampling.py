@@ -21,9 +21,9 @@ _LARGEST_PARAMETER, _VALUES_IN_A_REPLICATE = 10**9, 2**20
 def _dependence(model: Shifted) -> str:
     if isinstance(model, Factor):
         return f"with {counted(len(model.loadings), 'shared factor')}"
-    name = type(model).__name__
+    name, rho = type(model).__name__, model._traits.rho
     kind = "" if name in ("Equicorrelated", "StudentT") else f" ({name})"
-    return f"at a correlation of {model.rho:g}{kind}" if hasattr(model, "rho") else f"with the dependence of {name}"
+    return f"at a correlation of {rho:g}{kind}" if rho is not None else f"with the dependence of {name}"
 
 
 class Sampling(NamedTuple):

@@ -102,7 +102,7 @@ def least_effect(estimate_at: Callable[[float], PowerEstimate]) -> float:
             raise OutOfReach(at(low).power)
     if at(low).power >= goal:
         return low
-    is_simulated = at(high).study is not None
+    is_simulated = at(high).run is not None
     effect = float(brentq(lambda effect: at(effect).power - goal, low, high, xtol=high / 400 if is_simulated else 1e-7))
     if not is_simulated or not at(effect).can_refine:
         return effect

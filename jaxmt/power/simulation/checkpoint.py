@@ -11,15 +11,13 @@ import numpy as np
 
 from jaxmt._host.atomic import create_once
 from jaxmt._host.text import first_line
-from jaxmt.power.simulation import records
-from jaxmt.power.simulation.accumulator import joined, sliced
-from jaxmt.power.simulation.engine import sample, set_up
+from jaxmt.power.simulation import records, stored_sums
+from jaxmt.power.simulation.engine import FIRST_REPLICATES, Piece, first_outcomes, joined, replicates_in, set_up
 from jaxmt.power.simulation.measures import Outcomes
-from jaxmt.power.simulation.scenario import Scenario
-from jaxmt.power.simulation.summary import Summary, summarise
+from jaxmt.power.simulation.run import Run
+from jaxmt.power.simulation.summary import Summary, summaries_of
 
 _SECONDS_BETWEEN_WRITES = 3.0
-_REPLAYED = 32
 
 Record = dict[str, Any]
 
@@ -33,7 +31,7 @@ class Checkpoint:
         seed: np.ndarray,
         se: float | None,
         most_reps: int,
-        rebuild: Callable[[dict[str, Any]], Scenario],
+        rebuild: Callable[[dict[str, Any]], Run],
     ) -> None:
         """`rebuild` gives the scenario that the present study has at some values."""
         self.folder, self.seed, self.se, self.most_reps, self.rebuild = Path(folder), seed, se, most_reps, rebuild
@@ -42,9 +40,9 @@ class Checkpoint:
         self.folder.mkdir(parents=True, exist_ok=True)
         self.files, self.writes = records.listed(self.folder), jax.process_index() == 0
         self.began, self.written_at, self.count = time.time_ns(), time.monotonic(), 0
-        self.headers: dict[Scenario, Record] = {}
-        self.unsaved: dict[Scenario, int] = {}  # and the replicates that each is on its way to
-        self.finished: set[Scenario] = set()  # those whose last record is on the disk already
+        self.headers: dict[Run, Record] = {}
+        self.unsaved: dict[Run, int] = {}  # and the replicates that each is on its way to
+        self.finished: set[Run] = set()  # those whose last record is on the disk already
         self.witness: Record | None = None  # a stored scenario that is yet to be replayed
         self.is_claimed = self.has_replayed = False
 
@@ -54,7 +52,7 @@ class Checkpoint:
             "deleted; undo the change, or give another folder"
         )
 
-    def _rebuilt(self, record: Record) -> Scenario | None:
+    def _rebuilt(self, record: Record) -> Run | None:
         """None if its values are no plain data."""
         if any(
             isinstance(value, records.Described)
@@ -66,13 +64,12 @@ class Checkpoint:
         except ValueError as error:
             raise self._refuse(f"the model, which no longer fits a stored scenario ({first_line(error)}),") from None
 
-    def _replay(self, record: Record, scenario: Scenario) -> None:
-        """`scenario` has no replicates yet."""
+    def _replay(self, record: Record, run: Run) -> None:
         stored = Outcomes(**record["first"])
-        now = joined([outcomes for _, outcomes in sample([scenario], stored.rejections.shape[-1], self.seed, None)])
+        now = first_outcomes(run, stored.rejections.shape[-1], self.seed)
         if not np.array_equal(now.effects, stored.effects):  # type: ignore[arg-type]
             raise self._refuse("the model, whose first replicates now have another truth,")
-        for place, method in enumerate(scenario.methods):
+        for place, method in enumerate(run.methods):
             if not all(
                 np.array_equal(ours[place], theirs[place]) for ours, theirs in zip(now[:2], stored[:2], strict=True)
             ):
@@ -82,9 +79,10 @@ class Checkpoint:
                 raise self._refuse(f"the metric {name!r}, which now has other values on the first replicates,")
         self.has_replayed = True
 
-    def _verify(self, record: Record, scenario: Scenario, header: Record) -> None:
+    def _verify(self, record: Record, run: Run, header: Record) -> None:
         """The replay decides where digests cannot: after an upgrade, or where an int has become a float."""
-        are_comparable = record["versions"] == header["versions"] and all(
+        is_current = record["version"] == records.FORMAT.version and record["versions"] == header["versions"]
+        are_comparable = is_current and all(
             type(value) is type(header["values"][name])
             for name, value in record["values"].items()
             if type(value) in (int, float)
@@ -94,24 +92,24 @@ class Checkpoint:
                 if record[part].get(name) != digest:
                     raise self._refuse(name)
         if not are_comparable and record["first"] is not None:
-            self._replay(record, scenario)
+            self._replay(record, run)
 
-    def _header(self, scenario: Scenario) -> Record:
+    def _header(self, run: Run) -> Record:
         return {
             "versions": records.versions(),
-            "values": scenario.design.values,
-            "sampler": scenario.sampler,
-            "strata": scenario.strata,
-            "facts": records.facts_of(scenario, self.seed),
-            "programs": records.programs_of(scenario),
+            "values": run.scenario.values,
+            "sampler": run.sampler,
+            "strata": run.strata,
+            "facts": records.facts_of(run, self.seed),
+            "programs": records.programs_of(run),
             "first": None,
         }
 
     def _check_against(self, record: Record, own: Record) -> None:
         """Any stored scenario shows whether the study is the same, even one that this call does not ask for."""
-        scenario = self._rebuilt(record)
-        if scenario is not None:
-            self._verify(record, scenario, self._header(scenario))
+        run = self._rebuilt(record)
+        if run is not None:
+            self._verify(record, run, self._header(run))
         for name in ("the seed", "the list of methods", "the list of metrics", "a metric's shape"):
             if record["facts"][name] != own["facts"][name]:
                 raise self._refuse(name)
@@ -131,15 +129,15 @@ class Checkpoint:
             records.FORMAT.write(path, records.encoded(own))
         self.is_claimed = True
 
-    def restore(self, scenario: Scenario) -> int:
+    def restore(self, run: Run) -> int:
         """Give it the replicates that are stored. Returns how many its run was on its way to."""
-        self.headers[scenario] = header = self._header(scenario) | {"order": [self.began, self.count]}
+        self.headers[run] = header = self._header(run) | {"order": [self.began, self.count]}
         self.count += 1
         if not self.is_claimed:
             self._claim(header)
-        stored = list(filter(None, map(records.read, self.files.get(self._key(scenario), ()))))
+        stored = list(filter(None, map(records.read, self.files.get(self._key(run), ()))))
         for record in stored:
-            self._verify(record, scenario, header)
+            self._verify(record, run, header)
             header["order"], self.witness = record["order"], self.witness or record
         usable = [record for record in stored if record["state"]["reps"] <= self.most_reps]
         if not usable:
@@ -148,11 +146,10 @@ class Checkpoint:
         record = max(usable, key=lambda each: (each["goal"] is None and each["se"] == self.se, each["state"]["reps"]))
         if self.se is None:
             record = max(usable, key=lambda each: each["state"]["reps"])
-        scenario.accumulator.restore(record["state"])
-        scenario.first = Outcomes(**record["first"])
+        stored_sums.restore(run, record)
         if record["goal"] is None:
-            self.finished.add(scenario)
-        return int(record["goal"] if record["se"] == self.se and record["goal"] else record["state"]["reps"])
+            self.finished.add(run)
+        return int(record["goal"] if record["se"] == self.se and record["goal"] else run.reps)
 
     def replay(self) -> None:
         """Before anything is added: digests miss what a function on the host reads, and what helpers have cached."""
@@ -162,42 +159,44 @@ class Checkpoint:
                 self._replay(self.witness, fresh)
             self.has_replayed = True
 
-    def _key(self, scenario: Scenario) -> str:
-        return records.key_of(scenario.design.values, scenario.sampler, scenario.strata)
+    def _key(self, run: Run) -> str:
+        return records.key_of(run.scenario.values, run.sampler, run.strata)
 
-    def _write(self, scenario: Scenario, ending: object, goal: int | None, summary: Summary | None) -> None:
-        assert scenario.first is not None
+    def _write(self, run: Run, ending: object, goal: int | None, summary: Summary) -> None:
+        assert run.first is not None
         progress = {
             "se": self.se,
             "goal": goal,
-            "first": scenario.first._asdict(),
-            "state": scenario.accumulator.state(),
+            "first": run.first._asdict(),
+            "state": stored_sums.state_of(run),
         }
-        record = self.headers[scenario] | progress | {"summary": summary and summary._asdict()}
+        record = self.headers[run] | progress | {"summary": summary._asdict()}
         if self.writes:
             records.FORMAT.write(
-                self.folder / f"{self._key(scenario)}-{ending}.json", records.encoded(record), durably=False
+                self.folder / f"{self._key(run)}-{ending}.json", records.encoded(record), durably=False
             )
 
-    def note(self, scenario: Scenario, outcomes: Outcomes, goal: int) -> None:
-        """Of new replicates. Every few seconds, all that is new is written."""
-        if scenario.first is None or scenario.first.rejections.shape[-1] < _REPLAYED:
-            scenario.first = sliced(joined([*filter(None, [scenario.first]), outcomes]), 0, _REPLAYED)
-        self.unsaved[scenario] = goal
-        self.finished.discard(scenario)
+    def note(self, piece: Piece, start: int, goal: int) -> None:
+        """Of new replicates, from the number `start`. Every few seconds, all that is new is written."""
+        for run, outcomes in piece.by_run() if start < FIRST_REPLICATES else ():
+            if start == 0 or (run.first is not None and run.first.rejections.shape[-1] == start):
+                parts = [run.first, outcomes] if start and run.first else [outcomes]
+                run.first = jax.tree.map(np.copy, replicates_in(joined(parts), 0, FIRST_REPLICATES))
+        self.unsaved |= dict.fromkeys(piece.runs, goal)
+        self.finished -= set(piece.runs)
         if time.monotonic() > self.written_at + _SECONDS_BETWEEN_WRITES:
             self.flush()
 
     def flush(self) -> None:
-        for scenario, goal in self.unsaved.items():
-            has_units = scenario.accumulator.reps >= scenario.strata
-            self._write(scenario, "running", goal, summarise(scenario, self.se is not None) if has_units else None)
+        summaries = summaries_of(list(self.unsaved), self.se is not None)
+        for (run, goal), summary in zip(self.unsaved.items(), summaries, strict=True):
+            self._write(run, "running", goal, summary)
         self.unsaved, self.written_at = {}, time.monotonic()
 
-    def finish(self, scenario: Scenario, summary: Summary) -> None:
-        if scenario not in self.finished:
-            self._write(scenario, summary.reps, None, summary)
-            running = self.folder / f"{self._key(scenario)}-running.json"
+    def finish(self, run: Run, summary: Summary) -> None:
+        if run not in self.finished:
+            self._write(run, summary.reps, None, summary)
+            running = self.folder / f"{self._key(run)}-running.json"
             if (
                 self.writes
                 and running.exists()
@@ -205,5 +204,5 @@ class Checkpoint:
             ):
                 running.unlink(missing_ok=True)
         for known in (self.headers, self.unsaved):
-            known.pop(scenario, None)
-        self.finished.discard(scenario)
+            known.pop(run, None)
+        self.finished.discard(run)

@@ -1,21 +1,21 @@
-"""The things that a study compares, each brought to one of the three forms that the samplers run."""
+"""The methods that a study compares, each at its level, and the way from one to its `Decision`."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from jaxmt._host import checks
 from jaxmt._host.text import listing
+from jaxmt._jax.types import Array, Scalar
 from jaxmt._jax.user_functions import TracedFunction
 from jaxmt.core.rates import Rate
 from jaxmt.core.rule import Rule
 from jaxmt.methods import Method, check_size
 from jaxmt.methods.choice import Choice
 from jaxmt.methods.family import Family
-
-NEEDS_CONCRETE = "simulate needs concrete arguments; under jit or grad use jaxmt.exact or jaxmt.soft_reject"
+from jaxmt.methods.kinds import Stepwise
+from jaxmt.power.models import Model
 
 
 class ComparedMethod(NamedTuple):
@@ -23,8 +23,8 @@ class ComparedMethod(NamedTuple):
 
     name: str
     rate: Rate
-    alpha: float
-    thresholds: np.ndarray | None = None
+    alpha: Any  # a float, unless it is traced
+    thresholds: Any = None
     step_up: bool = False
     adaptive: Method | None = None
     rule: Rule | None = None
@@ -35,6 +35,10 @@ class ComparedMethod(NamedTuple):
     @property
     def inputs(self) -> tuple[str, ...]:
         return ("p",) if self.rule is None else tuple(self.rule.inputs)
+
+    @property
+    def runs_on_the_host(self) -> bool:
+        return self.rule is not None and not self.rule.jit
 
 
 def check_inputs(choice: Choice, offered: Mapping[str, Any]) -> None:
@@ -48,22 +52,22 @@ def check_inputs(choice: Choice, offered: Mapping[str, Any]) -> None:
         )
 
 
-def check_sides(choice: Choice, model: object) -> None:
-    if choice.method is not None and choice.method.needs_one_side and getattr(model, "sides", 1) == 2:
+def check_sides(choice: Choice, model: Model) -> None:
+    if choice.method is not None and choice.method.needs_one_side and model._traits.sides == 2:
         raise ValueError(
             "a parametric test is for one-sided p-values, and would pass alpha with two-sided ones; give the model "
             "sides=1"
         )
 
 
-def traced_rule(rule: Rule, offered: Mapping[str, Any], n: int) -> TracedFunction:
-    traced = rule.traced(offered, jax.ShapeDtypeStruct((), jax.dtypes.canonicalize_dtype(float)), n)
-    if checks.is_traced(traced.closed_over):
-        raise ValueError(NEEDS_CONCRETE)
-    return traced
+def _thresholds(method: Method, family: Family, alpha: Scalar) -> Array | None:
+    """Only those that are in proportion to α can be traced. For any others the method looks at the p-values."""
+    if not checks.is_traced([alpha, *jax.tree.leaves(method)]):
+        return method.thresholds(family, alpha)  # type: ignore[arg-type]
+    return alpha * jax.numpy.asarray(method.constants(family, family.n)) if isinstance(method, Stepwise) else None
 
 
-def compared_method(choice: Choice, n: int, alpha: float) -> ComparedMethod:
+def compared_method(choice: Choice, n: int, alpha: Scalar) -> ComparedMethod:
     """A rule is not traced yet."""
     compared, method = ComparedMethod(choice.name, choice.rate, alpha, assumes=choice.assumes), choice.method
     if method is None:
@@ -71,9 +75,7 @@ def compared_method(choice: Choice, n: int, alpha: float) -> ComparedMethod:
     choice.check_size(n)
     if choice.own is None:
         check_size(method, n)
-    elif checks.is_traced(jax.tree.leaves(method)):
-        raise ValueError(NEEDS_CONCRETE)
-    thresholds = method.thresholds(Family(n, choice.rate), alpha)
+    thresholds = _thresholds(method, Family(n, choice.rate), alpha)
     adaptive = method.at_level(alpha) if thresholds is None else None
     return compared._replace(
         thresholds=thresholds, step_up=method.step == "up", adaptive=adaptive, is_named=choice.own is None

@@ -86,7 +86,7 @@ class _ByValue:
 
     def __init__(self, model: OneFactor) -> None:
         law = b"".join(part.tobytes() for part in effect_law(model.effect))
-        self.model, self.key = model, (getattr(model, "df", None), model.rho, model.sides, law)
+        self.model, self.key = model, (model._traits.df, model.rho, model.sides, law)
 
     def __eq__(self, other: Any) -> bool:
         return bool(self.key == other.key)

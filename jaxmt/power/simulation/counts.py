@@ -6,7 +6,8 @@ R, and R ← number within the threshold at R + 1 rises from 0 to the step-down 
 together and leave a trail of counts; the step-down ones then ascend between its points. So all see one replicate.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Generic, NamedTuple
 
 import jax
@@ -14,15 +15,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxmt._jax.arrays import padded_size
+from jaxmt._jax.arrays import namespace, padded_size
 from jaxmt._jax.cpu import lanes
-from jaxmt._jax.devices import Devices, Kernel
-from jaxmt._jax.types import ArrayT, PyTree
+from jaxmt._jax.devices import Kernel
+from jaxmt._jax.types import Array, ArrayT, PyTree
 from jaxmt.power.models import conditional, one_factor, random
 from jaxmt.power.simulation import count_laws
 from jaxmt.power.simulation.compared import ComparedMethod
 from jaxmt.power.simulation.measures import Outcomes
-from jaxmt.power.simulation.scenario import Scenario
+from jaxmt.power.simulation.run import Run
+from jaxmt.power.simulation.sampling import Block, Job, numbers_from
+from jaxmt.power.simulation.study import Stream
 
 _BLOCK, _GROUP = 1024, 128
 _MOST_AT_ONCE = 2**14  # on an accelerator; each has a trail of 40 KB
@@ -143,13 +146,12 @@ class _Replicates(NamedTuple):
         return _Replicates((word, word), real, place)  # type: ignore[arg-type]
 
 
-def _replicates(shared: PyTree, numbers: jax.Array, *, cpu: bool) -> _Replicates:
+def _replicates(stream: Stream, firsts: jax.Array, *, rows: int, cpu: bool) -> _Replicates:
     """A kernel of its own, which is traced while the search compiles."""
-    seed, strata = shared
-    key = random.threefry((seed[0], seed[1]), 0, numbers)
-    factor = random.normal(key, 0, 0, random.Stratum(numbers % strata, strata)).astype(jnp.float64)
+    key, stratum = stream.for_the_model(numbers_from(firsts, rows))
+    factor = random.normal(key, 0, 0, stratum).astype(jnp.float64)
     # A group goes on until its slowest member is done, and the shared factor decides who is slow.
-    return _Replicates(key, factor, jnp.argsort(factor) if cpu else jnp.arange(numbers.size))
+    return _Replicates(key, factor, jnp.argsort(factor) if cpu else jnp.arange(rows))
 
 
 def _rejections(shared: PyTree, replicates: _Replicates, *, sides: int, trail_length: int, cpu: bool) -> jax.Array:
@@ -181,16 +183,16 @@ def _threshold_range(methods: Sequence[ComparedMethod]) -> tuple[float, float]:
     return float(min(ends)), float(max(ends))
 
 
-def why_not(scenario: Scenario) -> str | None:
-    """What the sampler needs, and this scenario lacks."""
-    model: Any = scenario.model
+def why_not(run: Run) -> str | None:
+    """What the sampler needs, and this run lacks."""
+    model: Any = run.model
     if lacking := one_factor.why_not_one_factor(model):
         return lacking
-    if name := next((each.name for each in scenario.methods if each.thresholds is None), None):
+    if name := next((each.name for each in run.methods if each.thresholds is None), None):
         return f'fixed thresholds, but {name} looks at the p-values; use sampler="draws"'
-    if scenario.metrics:
+    if run.metrics:
         return 'a study without metrics, since it knows only how many are rejected; use sampler="draws"'
-    if not count_laws.can_tabulate(model, _threshold_range(scenario.methods)):
+    if not count_laws.can_tabulate(model, _threshold_range(run.methods)):
         return 'a smaller rho, fewer distinct effects or more degrees of freedom; use sampler="draws"'
     return None
 
@@ -204,51 +206,49 @@ def _procedures(methods: list[ComparedMethod], n: int) -> Procedures:
     return Procedures(thresholds, np.int64(n), *(np.pad(flags, (0, idle)) for flags in (step_up, ~step_up)))
 
 
+def _as_block(_: PyTree, found: list[Array], *, procedures: int) -> Block:
+    counts = namespace(found[0]).stack([each[:, :procedures] for each in found], axis=1)
+    return Block(Outcomes(counts[..., 0], counts[..., 1], None, {}), {})
+
+
 class CountSampler:
     """The kernels of some scenarios that share their replicates, with their data on the devices."""
 
-    x64 = True
-
-    def __init__(
-        self,
-        scenarios: Sequence[Scenario],
-        devices: Devices,
-        seed: np.ndarray,
-        start: int,
-        stop: int,
-        chunk: int | None,
-    ) -> None:
-        first: Any = scenarios[0].model
-        self.devices, self.trail_length, self.sides = devices, FIRST_TRAIL_LENGTH, first.sides
-        self.schedule = devices.schedule(start, stop, in_cache=_BLOCK, in_memory=_MOST_AT_ONCE, chunk=chunk)
-        self.source, self.points = devices.place((seed, np.uint32(scenarios[0].strata))), []
+    def __init__(self, job: Job) -> None:
+        first: Any = job.runs[0].model
+        self.job, self.trail_length, self.sides, devices = job, FIRST_TRAIL_LENGTH, first.sides, job.devices
+        self.rows = job.rows_on_a_device(in_cache=_BLOCK, in_memory=_MOST_AT_ONCE)
+        self.stream, self.points = devices.place(job.stream), []
         placed: dict[tuple[int, ...], Procedures] = {}
-        for scenario in scenarios:
-            model: Any = scenario.model
-            methods = scenario.with_controls
+        for run in job.runs:
+            model: Any = run.model
+            methods = run.with_controls
             if (key := tuple(map(id, methods))) not in placed:
                 placed[key] = devices.place(_procedures(methods, model.n))
             law = count_laws.law_of(model, _threshold_range(methods))
             self.points.append((*devices.place((law, model.nulls)), placed[key]))
-        self._kernel(self.points[0], self.trail_length)
-        self.replicates = devices.kernel(_replicates, self.source, self.schedule.numbers, cpu=devices.cpu)
+        found = self._kernel(self.points[0], self.trail_length).out
+        self.replicates = devices.kernel(_replicates, self.stream, job.firsts, rows=self.rows, cpu=devices.cpu)
+        self.as_block: Callable[..., Block] = partial(_as_block, procedures=len(methods))
+        if not job.to_the_host:
+            self.as_block = kernel = devices.kernel(_as_block, (), [found] * len(job.runs), procedures=len(methods))
+            self.out = kernel.out
 
     def _kernel(self, point: PyTree, trail_length: int) -> Kernel:
-        static = {"sides": self.sides, "trail_length": trail_length, "cpu": self.devices.cpu}
-        replicates = _Replicates.shapes(self.schedule.numbers.size)
-        return self.devices.kernel(_rejections, point, replicates, gather=True, **static)
+        devices = self.job.devices
+        static = {"sides": self.sides, "trail_length": trail_length, "cpu": devices.cpu}
+        replicates = _Replicates.shapes(self.rows * devices.mesh.size)
+        return devices.kernel(_rejections, point, replicates, gather=self.job.to_the_host, **static)
 
-    def _at(self, point: PyTree, replicates: _Replicates) -> jax.Array:
+    def _at(self, point: PyTree, replicates: _Replicates) -> Array:
         length = self.trail_length
-        while np.min(np.asarray(found := self._kernel(point, length)(point, replicates))) < 0:
+        while True:
+            found = self._kernel(point, length)(point, replicates)
+            found = np.asarray(found) if self.job.to_the_host else found
+            if found.min() >= 0:
+                return found
             self.trail_length = length = 8 * length
-        return found
 
-    def __call__(self, numbers: np.ndarray) -> list[jax.Array]:
-        replicates = self.replicates(self.source, numbers)
-        return [self._at(point, replicates) for point in self.points]
-
-    @staticmethod
-    def outcomes(scenario: Scenario, found: np.ndarray) -> Iterator[Outcomes]:
-        false_rejections, rejections = np.ascontiguousarray(found[:, : len(scenario.with_controls)].T)
-        yield Outcomes(false_rejections, rejections, None, {})
+    def __call__(self, firsts: Array) -> Block:
+        replicates = self.replicates(self.stream, firsts)
+        return self.as_block((), [self._at(point, replicates) for point in self.points])

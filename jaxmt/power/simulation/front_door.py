@@ -16,10 +16,11 @@ from jaxmt.methods.choice import MethodLike
 from jaxmt.power.models import Model, Shifted
 from jaxmt.power.models.base import check_model
 from jaxmt.power.models.effects import Effect, RandomEffect, mean_effect
-from jaxmt.power.simulation.grids import Base, Over, check_count, scenarios_of
+from jaxmt.power.simulation.driver import Options, run_scenarios
+from jaxmt.power.simulation.preparation import Metric, Preparation
 from jaxmt.power.simulation.results import Simulation, Sweep, fields_of, scenario_fields
-from jaxmt.power.simulation.run import Options, Run
-from jaxmt.power.simulation.scenario import Metric, Preparation
+from jaxmt.power.simulation.scenario import Over, Scenario, check_count, scenarios_of
+from jaxmt.power.simulation.traced import is_traced_call, simulate_traced
 
 Metrics = Mapping[str, Metric]
 Folder = str | os.PathLike[str]
@@ -46,6 +47,10 @@ def simulate(
 
     The estimates hold for the model, and prove nothing about other data.
 
+    With `reps` it runs under `jit`, `vmap`, `grad` and `shard_map`, on the same replicates. Traced may be `alpha`,
+    `seed`, a model's floats, a `Procedure`, a `Graph`, and whatever your functions close over. An invalid value then
+    gives NaN. A derivative is a slope over a finite step, in at most 64 scalars.
+
     Args:
         procedures: method names, `Procedure`s, `Graph`s and `Rule`s, mixed. A name is built for the model's n.
         model: one of `jaxmt.models`.
@@ -69,8 +74,8 @@ def simulate(
         A `Simulation`, with a standard error beside each estimate.
 
     Raises:
-        ValueError: if an argument is traced or invalid, the checkpoint is another study's, or `se` would need more than
-            4 billion replicates.
+        ValueError: if an argument is invalid, the checkpoint is another study's, or `se` would need more than 4 billion
+            replicates; or if a traced call has `se`, `keep`, a checkpoint, the counts sampler or a rule on the host.
 
     Warns:
         UserWarning: if `reps` stops the run before it reaches `se`.
@@ -82,18 +87,21 @@ def simulate(
         array([0.34, 0.71])
     """
     check_model(model)
-    base, options = Base(model, alpha, gamma, k), Options(se, reps, seed, sampler, keep, chunk, progress, checkpoint)
-    run, designs = Run(Preparation(procedures, metrics), base, options), [base.design({})]
-    (summary,) = run.over(designs, to_the_hardest=True)
-    design: dict[str, Any] = {"nulls": summary.nulls, "effect": getattr(model, "effect", np.nan)}
-    return Simulation(**fields_of([summary], ()), **design, **run.replicates(designs, ()))
+    options = Options(se, reps, seed, sampler, keep, chunk, progress, checkpoint).checked()
+    preparation, scenario = Preparation(procedures, metrics), Scenario(model, alpha, gamma, k).at({})
+    if is_traced_call(preparation, scenario, seed):
+        return simulate_traced(preparation, scenario, options)
+    (summary,), kept = run_scenarios(preparation, scenario, [scenario], options, to_the_hardest=True)
+    effect = model._traits.effect
+    design: dict[str, Any] = {"nulls": summary.nulls, "effect": np.nan if effect is None else effect}
+    return Simulation(**fields_of([summary], (), kept), **design)
 
 
 def _axes(model: Any, nulls: ArrayLike | None, effects: Effect | None, rhos: ArrayLike | None) -> dict[str, list[Any]]:
     """Those that are given, in the order of the result."""
     if not isinstance(model, Shifted):
         raise ValueError(f"without over=, a sweep needs a model with an effect, such as Equicorrelated, got {model!r}")
-    if rhos is not None and not hasattr(model, "rho"):
+    if rhos is not None and model._traits.rho is None:
         raise ValueError(f"rhos needs a model with a correlation rho, which {type(model).__name__} lacks")
     if effects is not None and np.iterable(effects) and any(np.size(effect) > 1 for effect in effects):
         raise ValueError(
@@ -174,21 +182,19 @@ def sweep(
         >>> jaxmt.sweep(["holm", "bh"], model, alpha=0.05, over={"effect": [2, 3, 4], "rho": [0, 0.5]}).power.shape
         (3, 2, 2)
     """
-    base, options = Base(model, alpha, gamma, k), Options(se, reps, seed, sampler, keep, chunk, progress, checkpoint)
-    run = Run(Preparation(procedures, metrics), base, options)
+    options = Options(se, reps, seed, sampler, keep, chunk, progress, checkpoint).checked()
+    preparation, base = Preparation(procedures, metrics), Scenario(model, alpha, gamma, k)
     if over is not None:
         if any(axis is not None for axis in (nulls, effects, rhos)):
             raise ValueError("over excludes nulls, effects and rhos; put them into it, as 'nulls', 'effect' and 'rho'")
-        scenarios, shape = scenarios_of(over)
-        if both := [name for name in metrics or () if any(name in scenario for scenario in scenarios)]:
+        points, shape = scenarios_of(over)
+        if both := [name for name in metrics or () if any(name in point for point in points)]:
             raise ValueError(f"{both[0]!r} names both a metric and something in over; rename the metric")
-        designs = [base.design(scenario) for scenario in scenarios]
-        return Sweep(
-            **scenario_fields(run.over(designs, to_the_hardest=False), shape), **run.replicates(designs, shape)
-        )
+        summaries, kept = run_scenarios(preparation, base, list(map(base.at, points)), options, to_the_hardest=False)
+        return Sweep(**scenario_fields(summaries, shape, kept))
     axes = _axes(model, nulls, effects, rhos)
-    designs = [base.design(dict(zip(axes, point, strict=True))) for point in product(*axes.values())]
-    summaries = run.over(designs, to_the_hardest=True)
+    scenarios = [base.at(dict(zip(axes, point, strict=True))) for point in product(*axes.values())]
+    summaries, kept = run_scenarios(preparation, base, scenarios, options, to_the_hardest=True)
     grid = {"nulls": [summaries[0].nulls], "effect": [summaries[0].effect]} | axes
     shape = tuple(len(grid[name]) for name in ("rho", "nulls", "effect") if name in grid)
     design: dict[str, Any] = {
@@ -196,4 +202,4 @@ def sweep(
         "nulls": np.array(grid["nulls"], None if nulls is None else int),
         "effect": np.array(list(map(mean_effect, grid["effect"]))),
     }
-    return Sweep(**fields_of(summaries, shape), **design, **run.replicates(designs, shape))
+    return Sweep(**fields_of(summaries, shape, kept), **design)

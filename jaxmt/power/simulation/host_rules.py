@@ -1,7 +1,8 @@
 """Rules that run on the host, one replicate after another."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,10 +10,11 @@ import numpy as np
 
 from jaxmt._jax.context import own_jax_context
 from jaxmt._jax.devices import own_jit
-from jaxmt.power.simulation import decisions
+from jaxmt._jax.user_functions import TracedFunction
 from jaxmt.power.simulation.compared import ComparedMethod
-from jaxmt.power.simulation.decisions import Found
-from jaxmt.power.simulation.scenario import Scenario
+from jaxmt.power.simulation.measures import Outcomes
+from jaxmt.power.simulation.run import Run
+from jaxmt.power.simulation.study import apply_metrics
 
 _MOST_AT_ONCE, _SECONDS_AT_ONCE = 256, 1.0  # a checkpoint can be written between two pieces
 
@@ -25,41 +27,47 @@ def _as_numpy(value: Any) -> Any:
     return own if own.ndim else own.item()
 
 
-def _found(reject: np.ndarray, null: np.ndarray, scenario: Scenario) -> Found:
-    counts = np.stack([(reject & null[:, None]).sum(axis=-1), reject.sum(axis=-1)], axis=-1)
-    if not scenario.metrics:
-        return Found(counts, {})
-    padded = (np.resize(flags, (_MOST_AT_ONCE, *flags.shape[1:])) for flags in (reject, null))
-    with own_jax_context():
-        metrics = own_jit(decisions.measured, "n")(scenario.metrics, *padded, None)
-    return Found(counts, {name: np.asarray(values)[: len(reject)] for name, values in metrics.items()})
+def _metrics(metrics: dict[str, TracedFunction], reject: jax.Array, null: jax.Array) -> dict[str, jax.Array]:
+    return jax.vmap(partial(apply_metrics, metrics), out_axes=-1)(reject, null)
 
 
-def in_pieces(
-    scenario: Scenario, methods: Sequence[ComparedMethod], block: dict[str, Any]
-) -> Iterator[tuple[slice, Found]]:
-    """Each piece of the block's replicates, and what all these rules found there."""
-    n, size, start = scenario.model.n, len(block["null"]), 0
-    entries = {name: values[:, :n] if name in ("p", "null") else values for name, values in block.items()}
-    given = getattr(scenario.model, "parameters", vars(scenario.model))
+def _filled_in(run: Run, outcomes: Outcomes, places: list[int], reject: np.ndarray, null: np.ndarray) -> Outcomes:
+    """`reject` is (replicate, rule, hypothesis), for the rules at these places among the methods."""
+    outcomes = jax.tree.map(np.array, outcomes)
+    outcomes.false_rejections[places] = (reject & null[:, None]).sum(axis=-1).T
+    outcomes.rejections[places] = reject.sum(axis=-1).T
+    if run.metrics:
+        padded = (np.resize(flags, (_MOST_AT_ONCE, *flags.shape[1:])) for flags in (reject, null))
+        with own_jax_context():
+            metrics = own_jit(_metrics)(run.metrics, *padded)
+        for name, values in metrics.items():
+            outcomes.metrics[name][..., places, :] = np.asarray(values)[..., : len(reject)]
+    return outcomes
+
+
+def in_pieces(run: Run, outcomes: Outcomes, inputs: dict[str, np.ndarray]) -> Iterator[Outcomes]:
+    """One scenario's outcomes with those of its rules on the host, some whole units at a time."""
+    n, size, start = run.model.n, len(inputs["null"]), 0
+    entries = {name: values[:, :n] if name in ("p", "null") else values for name, values in inputs.items()}
+    given = run.model._named_parameters
     parameters = {
-        name: given[name] if isinstance(given[name], float) else value for name, value in scenario.parameters.items()
+        name: given[name] if isinstance(given[name], float) else value for name, value in run.parameters.items()
     }
+    rules = {place: method for place, method in enumerate(run.methods) if method.runs_on_the_host}
 
     def decide(method: ComparedMethod, row: int) -> np.ndarray:
         assert method.rule is not None
-        inputs = {
-            name: _as_numpy(entries[name][row] if name in entries else parameters[name]) for name in method.inputs
-        }
-        if "key" in inputs:
-            inputs["key"] = jax.random.wrap_key_data(inputs["key"], impl="threefry2x32")
-        return method.rule.decide(inputs, method.alpha, n)
+        own = {name: _as_numpy(entries[name][row] if name in entries else parameters[name]) for name in method.inputs}
+        if "key" in own:
+            own["key"] = jax.random.wrap_key_data(own["key"], impl="threefry2x32")
+        return method.rule.decide(own, method.alpha, n)
 
     while start < size:
         reject, deadline = list[list[np.ndarray]](), time.monotonic() + _SECONDS_AT_ONCE
         for row in range(start, min(start + _MOST_AT_ONCE, size)):
-            reject.append([decide(method, row) for method in methods])
-            if time.monotonic() > deadline:
+            reject.append([decide(method, row) for method in rules.values()])
+            if len(reject) % run.strata == 0 and time.monotonic() > deadline:
                 break
         piece = slice(start, start := start + len(reject))
-        yield piece, _found(np.array(reject), entries["null"][piece], scenario)
+        others = jax.tree.map(lambda array, piece=piece: array[..., piece], outcomes)
+        yield _filled_in(run, others, list(rules), np.array(reject), entries["null"][piece])

@@ -1,74 +1,128 @@
-"""What every study measures, as functions of each replicate's counts."""
+"""What every study measures, as functions of each replicate's counts. The formulas serve NumPy and JAX."""
 
-from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxmt._jax.arrays import namespace
+from jaxmt._jax.pytree import pytree
+from jaxmt._jax.types import Array
 from jaxmt.core.rates import FDP, FDR, FWER, Rate
 
 MEASURES = "power", "error", "fdr", "fwer", "exceedance", "rejections"
+_LARGEST_SMALL_COUNT = 2**18  # the products of larger counts would not add up exactly
 
 
 class Outcomes(NamedTuple):
-    """What some replicates gave. They lie along the last axis."""
+    """What replicates gave. If there are several they lie along the last axis, and scenarios along the first."""
 
-    false_rejections: np.ndarray  # (method, replicate); any hidden controls follow the methods
-    rejections: np.ndarray
-    effects: np.ndarray | None  # how many each replicate has, unless the model fixes that
-    metrics: dict[str, np.ndarray]  # (*the metric's shape, method, replicate)
+    false_rejections: Array  # V for each method; any controls follow the methods
+    rejections: Array  # R, likewise
+    effects: Array | None  # how many the replicate has, unless the model fixes that
+    metrics: dict[str, Array]  # (*the metric's shape, method)
 
     @property
-    def true_rejections(self) -> np.ndarray:
+    def true_rejections(self) -> Array:
         return self.rejections - self.false_rejections
 
 
-class Measure(NamedTuple):
-    of: Callable[[Outcomes], np.ndarray]  # (method, replicate), with NaN for a replicate that is left out
-    unit: float = 1  # what the mean is divided by, so that counts can be added exactly
+@pytree("k", "numerator", "denominator", "slack")
+@dataclass(frozen=True, eq=False)
+class ErrorEvent:
+    """The event V ≥ k and V > γR, for each method, in whole numbers: in floating point, 0.29 · 100 is below 29."""
+
+    k: Array
+    numerator: Array | None  # None if every γ is 0
+    denominator: Array
+    slack: Array  # 1 where the fraction lies just above γ, so that reaching it is an error already
+    may_overflow: bool
+
+    @staticmethod
+    def of(rates: list[FWER | FDP], n: int) -> "ErrorEvent":
+        """No V / R lies between γ and the nearest fraction whose denominator is at most n."""
+        nearest = [rate.gamma.limit_denominator(n) for rate in rates]
+        rows = [
+            (min(rate.k, n + 1), *gamma.as_integer_ratio(), gamma > rate.gamma)
+            for rate, gamma in zip(rates, nearest, strict=True)
+        ]
+        k, numerator, denominator, slack = np.array(rows, np.int32).T[..., None]
+        may_overflow = int(denominator.max()) * n >= 2**31 - 1
+        return ErrorEvent(k, numerator if (numerator | slack).any() else None, denominator, slack, may_overflow)
+
+    def happens(self, false_rejections: Array, rejections: Array) -> Array:
+        are_many = false_rejections >= self.k
+        if self.numerator is None:
+            return are_many
+        excess = false_rejections * self.denominator - rejections * self.numerator
+        if self.may_overflow:  # integers wrap round, and so are right where the excess is small; floats tell the rest
+            rough = false_rejections.astype(float) * self.denominator - rejections.astype(float) * self.numerator
+            excess = namespace(rough).where(abs(rough) < 2**30, excess, rough)
+        return are_many & (excess > -self.slack)
 
 
-def false_discovery_proportion(outcomes: Outcomes) -> np.ndarray:
-    return outcomes.false_rejections / np.maximum(outcomes.rejections, 1)
+@pytree("error", "fwer", "exceedance", "at_least")
+@dataclass(frozen=True, eq=False)
+class Criteria:
+    """What turns counts into the measures."""
+
+    error: ErrorEvent  # each method's own, unless that is the FDR
+    fwer: ErrorEvent
+    exceedance: ErrorEvent
+    at_least: Array | None  # for a plan whose power is the chance of so many true rejections
+    is_fdr: tuple[bool, ...]
+    has_small_counts: bool
+
+    @property
+    def methods(self) -> int:
+        return len(self.is_fdr)
 
 
-def share_of_the_effects(outcomes: Outcomes) -> np.ndarray:
-    assert outcomes.effects is not None
-    return outcomes.true_rejections / np.where(outcomes.effects > 0, outcomes.effects, np.nan)
+@lru_cache(maxsize=256)
+def criteria_for(
+    rates: tuple[Rate, ...], n: int, gamma: float | None, k: int | None, at_least: int | None = None
+) -> Criteria:
+    """Without `gamma` or `k`, each method has its own."""
+    own = [FWER() if isinstance(rate, FDR) else rate for rate in rates]
+    familywise: list[FWER | FDP] = [FWER(rate.k if k is None else k) for rate in own]
+    gammas = [(rate.gamma if isinstance(rate, FDP) else 0.05) if gamma is None else gamma for rate in own]
+    return Criteria(
+        *(ErrorEvent.of(each, n) for each in (own, familywise, list(map(FDP, gammas)))),  # type: ignore[arg-type]
+        at_least=None if at_least is None else np.full((1, 1), min(at_least, n + 1), np.int32),
+        is_fdr=tuple(isinstance(rate, FDR) for rate in rates),
+        has_small_counts=n <= _LARGEST_SMALL_COUNT,
+    )
 
 
-def loss(rates: Sequence[Rate], n: int) -> Callable[[Outcomes], np.ndarray]:
-    """What each method's error rate is the mean of: V / R for the FDR, and else whether V ≥ k and V > γR."""
-    events = [FWER() if isinstance(rate, FDR) else rate for rate in rates]
-    is_fdr = np.array([[isinstance(rate, FDR)] for rate in rates])
-    largest = max(rate.gamma.denominator for rate in events) * n
-    dtype = np.int32 if largest < 2**31 else np.int64 if largest < 2**63 else object
-    k = np.array([[min(rate.k, n + 1)] for rate in events], np.int32)
-    numerator, denominator = np.array([rate.gamma.as_integer_ratio() for rate in events], dtype).T[..., None]
-
-    def of(outcomes: Outcomes) -> np.ndarray:
-        errs = outcomes.false_rejections >= k
-        if numerator.any():
-            errs &= outcomes.false_rejections * denominator > outcomes.rejections * numerator
-        return np.where(is_fdr, false_discovery_proportion(outcomes), errs) if is_fdr.any() else errs
-
-    return of
+def _power(outcomes: Outcomes, criteria: Criteria) -> Array:
+    """If the model fixes the number of effects, the mean is divided by it later, so that counts add up exactly."""
+    xp, found = namespace(outcomes.rejections), outcomes.true_rejections
+    if criteria.at_least is not None:
+        is_method = np.arange(found.shape[-2])[:, None] < criteria.methods
+        return xp.where(is_method, found >= criteria.at_least, found)
+    if outcomes.effects is None:
+        return found
+    effects = outcomes.effects[..., None, :].astype(float)
+    return found / xp.where(effects > 0, effects, np.nan)
 
 
-def measures_for(
-    rates: Sequence[Rate], n: int, effects: int | None, gamma: float | None, k: int | None
-) -> dict[str, Measure]:
-    """`effects` is their number, if the model fixes it. Without `gamma` or `k`, each method has its own."""
-    familywise = [FWER(getattr(rate, "k", 1) if k is None else k) for rate in rates]
-    exceeding = [FDP((rate.gamma if isinstance(rate, FDP) else 0.05) if gamma is None else gamma) for rate in rates]
-    power = Measure(share_of_the_effects)
-    if effects is not None:
-        power = Measure(lambda outcomes: outcomes.true_rejections, unit=effects or np.nan)
-    return {
-        "power": power,
-        "error": Measure(loss(rates, n)),
-        "fdr": Measure(false_discovery_proportion),
-        "fwer": Measure(loss(familywise, n)),
-        "exceedance": Measure(loss(exceeding, n)),
-        "rejections": Measure(lambda outcomes: outcomes.rejections),
+def measures_of(outcomes: Outcomes, criteria: Criteria) -> dict[str, Array]:
+    """Each as (..., method, replicate), with NaN for a replicate that is left out. The power has the controls too."""
+    xp = namespace(outcomes.rejections)
+    false_rejections = outcomes.false_rejections[..., : criteria.methods, :]
+    rejections = outcomes.rejections[..., : criteria.methods, :]
+    proportion = false_rejections.astype(float) / xp.maximum(rejections, 1)
+    error = proportion
+    if not all(criteria.is_fdr):
+        error = criteria.error.happens(false_rejections, rejections)
+        error = xp.where(np.array(criteria.is_fdr)[:, None], proportion, error) if any(criteria.is_fdr) else error
+    counts = {"power": _power(outcomes, criteria), "rejections": rejections}
+    if not criteria.has_small_counts:
+        counts = {name: values.astype(float) for name, values in counts.items()}
+    return counts | {
+        "error": error,
+        "fdr": proportion,
+        "fwer": criteria.fwer.happens(false_rejections, rejections),
+        "exceedance": criteria.exceedance.happens(false_rejections, rejections),
     }

@@ -1,15 +1,14 @@
 """Running a study until its standard errors are small enough, and keeping those errors honest."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from jaxmt._host import checks
 from jaxmt._host.runtime import warn
-from jaxmt.power.simulation.engine import Study
 from jaxmt.power.simulation.rare_events import UNSEEN
-from jaxmt.power.simulation.scenario import Scenario
+from jaxmt.power.simulation.run import Run, estimates_of
 
 MAX_REPS = 4_000_000_000  # replicates are numbered in 32 bits
 STRATA = 64
@@ -34,32 +33,31 @@ def cautious_errors(variance: np.ndarray, reps: int, strata: int) -> np.ndarray:
     return np.sqrt(inflation(reps, strata) * variance + (UNSEEN / reps) ** 2)
 
 
-def _worst_variance(scenario: Scenario) -> float:
+def _worst_variance(run: Run) -> float:
     """Of the powers, or where there is none, of the error rates."""
-    estimates = scenario.accumulator.settled().estimates()
+    estimates = estimates_of([run])[1]
     return float(estimates["error" if np.isnan(estimates["power"].mean).all() else "power"].variance.max())
 
 
-def _needed(study: Study, variance: float, se: float) -> float:
+def _needed(reps: int, strata: int, variance: float, se: float) -> float:
     """The replicates at which `cautious_errors` would come to `se`."""
-    spread = variance * study.reps
-    second_order = _FEW_UNITS * study.strata * spread + UNSEEN**2
+    spread = variance * reps
+    second_order = _FEW_UNITS * strata * spread + UNSEEN**2
     return (spread + math.sqrt(spread**2 + 4 * se**2 * second_order)) / (2 * se) / se
 
 
-def run_to(study: Study, se: float, cap: int | None, first_stage: int, before_a_stage: Callable[[int], object]) -> None:
+def run_to(runs: Sequence[Run], se: float, cap: int | None, first_stage: int, extend: Callable[[int], object]) -> None:
     """Draw in stages, each sized by the spread so far, until every target is within `se` or `cap` is reached."""
-    strata = study.strata
+    strata = runs[0].strata
     limit = (cap or MAX_REPS) // strata * strata
     reps = min(math.ceil(max(FEWEST_REPS, first_stage) / strata) * strata, limit)
     while True:
-        before_a_stage(reps)
-        study.extend(reps)
-        variance = float(np.max([_worst_variance(scenario) for scenario in study.scenarios]))
+        extend(reps)
+        variance = float(np.max(list(map(_worst_variance, runs))))
         reached = float(cautious_errors(np.array(variance), reps, strata))
         if reached <= se:
             return
-        needed = _needed(study, variance, se)
+        needed = _needed(reps, strata, variance, se)
         if cap is None and needed > limit:
             raise ValueError(
                 f"se = {se:g} would need about {needed:.2g} replicates, above the limit of {MAX_REPS:,}; "

@@ -1,14 +1,21 @@
-"""The least that a standard error may be, given events too rare for the replicates to show their size."""
+"""Lower bounds on Monte Carlo standard errors, for rare events.
+
+No estimate claims to be exact merely because its replicates all agreed. Scenarios lie along the first axis.
+"""
+
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
-from jaxmt.core.rates import FDR
-from jaxmt.power.models import Equicorrelated, Model, Shifted, StudentT
+from jaxmt._jax.arrays import namespace
+from jaxmt._jax.types import Array
+from jaxmt.power.models import Equicorrelated, Shifted, StudentT
 from jaxmt.power.models.conditional import beyond
 from jaxmt.power.models.effects import effect_law
-from jaxmt.power.simulation.accumulator import Accumulator
 from jaxmt.power.simulation.compared import ComparedMethod
-from jaxmt.power.simulation.moments import Estimate
+from jaxmt.power.simulation.estimates import Estimate
+from jaxmt.power.simulation.run import Run
+from jaxmt.power.simulation.sums import Sums
 
 UNSEEN = 2.0  # a standard error is at least this over the number of replicates, where events may be too rare to see
 FEW_EVENTS = 1.5  # and at least this where only a few were seen, whose spread understates their mean too often
@@ -17,76 +24,108 @@ _FAR_FACTORS = np.outer([-1, 1], np.arange(2.1, 7, _FACTOR_STEP)).ravel()
 _FAR_WEIGHTS = _FACTOR_STEP * np.exp(-(_FAR_FACTORS**2) / 2) / np.sqrt(2 * np.pi)
 
 
-def _thresholds_at(method: ComparedMethod, ranks: np.ndarray, n: int) -> np.ndarray:
-    """Bonferroni's stand in for thresholds that depend on the data."""
-    return np.full(ranks.size, method.alpha / n) if method.thresholds is None else method.thresholds[ranks - 1]
+def _least_for_events(estimate: Estimate) -> Array:
+    xp = namespace(estimate.mean)
+    return xp.where(estimate.variance > 0, FEW_EVENTS, UNSEEN) / xp.maximum(estimate.counted, 1)
 
 
-def _typical_rejections(method: ComparedMethod, model: Shifted) -> np.ndarray:
-    """S and R at far values of the shared factor, if the count within each threshold were its mean there."""
-    rho = vars(model)["rho"]
-    ranks = np.unique(np.geomspace(1, model.n, _RANKS).round().astype(int))
-    cutoffs = model.cutoffs(_thresholds_at(method, ranks, model.n)).clip(-1e6, 1e6)[:, None, None]
-    spread = np.sqrt(max(1 - rho, 1e-12) + cutoffs**2 / (2 * getattr(model, "df", np.inf)))
-    values, weights = effect_law(model.effect)
-    typical = values[np.searchsorted(np.cumsum(weights), (np.arange(_EFFECTS) + 0.5) / _EFFECTS)]
-    means = np.sqrt(rho) * _FAR_FACTORS[:, None] + np.append(0, np.unique(typical))
-    within = beyond(-cutoffs, means, spread, model.sides)
-    true_rejections = (model.n - model.nulls) * within[..., 1:].mean(axis=-1)
-    total = true_rejections + model.nulls * within[..., 0]
-    passes = total >= ranks[:, None] - 0.5
-    if method.step_up:
-        stop = np.where(passes, np.arange(ranks.size)[:, None], 0).max(axis=0)
-    else:
-        stop = np.minimum(np.logical_and.accumulate(passes).sum(axis=0), ranks.size - 1)
-    return np.stack([np.take_along_axis(counts, stop[None], 0)[0] for counts in (true_rejections, total)])
-
-
-def _mean_beyond_the_replicates(method: ComparedMethod, model: Shifted, seen: np.ndarray) -> np.ndarray:
-    """What the far tails of the shared factor add to S and to R, outside the range (least, most) that was `seen`."""
-    typical = _typical_rejections(method, model)
-    return np.abs(typical - typical.clip(seen[0][:, None], seen[1][:, None])) @ _FAR_WEIGHTS
-
-
-def _least_for_events(estimate: Estimate) -> np.ndarray:
-    return np.where(estimate.variance > 0, FEW_EVENTS, UNSEEN) / np.maximum(estimate.counted, 1)
-
-
-def _by_the_margins(
-    least: dict[str, np.ndarray], methods: list[ComparedMethod], model: Shifted, rejections: Estimate
-) -> None:
-    """A stepwise method rejects all that is within its first threshold, and the margins of the p-values are known."""
-    first = np.array([0 if each.thresholds is None else min(each.thresholds[0], 1) for each in methods])
-    least_true_rejections = model.expected_within(first)
-    least["power"] = np.minimum(least["power"], (1 - least_true_rejections / max(model.n - model.nulls, 1)).clip(0))
-    shortfall = model.nulls * first + least_true_rejections - rejections.mean
-    is_short = shortfall > 2 * np.sqrt(rejections.variance)
-    least["rejections"] = np.maximum(least["rejections"], np.where(is_short, shortfall, 0))
-
-
-def least_errors(
-    methods: list[ComparedMethod], model: Model, accumulator: Accumulator, estimates: dict[str, Estimate]
-) -> dict[str, np.ndarray]:
-    """For each measure and metric. No estimate claims to be exact merely because its replicates all agreed."""
+def least_errors_for_any_model(
+    estimates: dict[str, Estimate], is_fdr: tuple[bool, ...], has_nulls: Array, most_effects: Array
+) -> dict[str, Array]:
+    """For each measure and metric, from the replicates alone. It serves NumPy and JAX."""
+    xp, power, rejections = namespace(estimates["power"].mean), estimates["power"], estimates["rejections"]
     least = {name: _least_for_events(each) * each.is_event for name, each in estimates.items()}
-    fewest_effects, most_effects = accumulator.effects[1:] if model.nulls is None else [model.n - model.nulls] * 2
-    is_fdr = np.array([isinstance(each.rate, FDR) for each in methods])
-    for name, is_proportion in (("error", is_fdr), ("fdr", np.True_), ("fwer", np.False_), ("exceedance", np.False_)):
-        has_varied = estimates[name].variance > 0
-        least[name] = np.where(is_proportion & has_varied, 0, _least_for_events(estimates[name])) * (
-            fewest_effects < model.n
-        )
-    power = estimates["power"]
-    least["power"] = _least_for_events(power) / np.where(power.variance > 0, max(most_effects, 1), 1)
-    least["rejections"] = np.full(len(methods), UNSEEN / accumulator.reps)
-    if not (isinstance(model, Shifted) and model.built_in) or model.nulls is None:
-        return least
-    _by_the_margins(least, methods, model, estimates["rejections"])
-    if isinstance(model, Equicorrelated | StudentT) and model.rho > 0:
-        unseen = [
-            _mean_beyond_the_replicates(each, model, accumulator.ranges[..., at]) for at, each in enumerate(methods)
+    for name, is_proportion in (("error", np.array(is_fdr)), ("fdr", True), ("fwer", False), ("exceedance", False)):
+        least[name] = xp.where(is_proportion & (estimates[name].variance > 0), 0, least[name]) * has_nulls
+    least["power"] = _least_for_events(power) / xp.where(power.variance > 0, xp.maximum(most_effects, 1), 1)
+    return least | {"rejections": UNSEEN / rejections.counted}
+
+
+def _thresholds_at(methods: Sequence[ComparedMethod], ranks: np.ndarray, n: int) -> np.ndarray:
+    """Bonferroni's stand in for thresholds that depend on the data."""
+    return np.array(
+        [
+            np.full(ranks.size, each.alpha / n) if each.thresholds is None else each.thresholds[ranks - 1]
+            for each in methods
         ]
-        true_rejections, total = np.transpose(unseen)
-        least["power"] = np.maximum(least["power"], true_rejections / max(most_effects, 1))
-        least["rejections"] = np.maximum(least["rejections"], total)
-    return least
+    )
+
+
+class _FarTails:
+    """The share of the statistics within each threshold, at far values of the shared factor, for one ρ."""
+
+    def __init__(self, methods: Sequence[ComparedMethod], model: Equicorrelated | StudentT) -> None:
+        self.ranks = np.unique(np.geomspace(1, model.n, _RANKS).round().astype(int))[:, None]
+        self.cutoffs = model.cutoffs(_thresholds_at(methods, self.ranks[:, 0], model.n)).clip(-1e6, 1e6)[..., None]
+        self.spread = np.sqrt(max(1 - model.rho, 1e-12) + self.cutoffs**2 / (2 * (model._traits.df or np.inf)))
+        self.shifts, self.sides = np.sqrt(model.rho) * _FAR_FACTORS, model.sides
+        self.step_up = np.array([[each.step_up] for each in methods])
+        self.of_nulls = self.share_within(0)
+
+    def share_within(self, effect: float) -> np.ndarray:
+        """As (method, rank, factor)."""
+        return beyond(-self.cutoffs, self.shifts + effect, self.spread, self.sides)
+
+    def typical_rejections(self, model: Shifted) -> np.ndarray:
+        """S and R as (2, method, factor), if the count within each threshold were its mean there."""
+        values, weights = effect_law(model.effect)
+        typical = np.unique(values[np.searchsorted(np.cumsum(weights), (np.arange(_EFFECTS) + 0.5) / _EFFECTS)])
+        true_rejections = (model.n - model.nulls) / typical.size * sum(map(self.share_within, typical))
+        total = true_rejections + model.nulls * self.of_nulls
+        passes, last = total >= self.ranks - 0.5, len(self.ranks) - 1
+        last_pass = np.where(passes.any(axis=1), last - passes[:, ::-1].argmax(axis=1), 0)
+        first_failure = np.where(passes.all(axis=1), last, passes.argmin(axis=1))
+        at = (
+            np.arange(len(passes))[:, None],
+            np.where(self.step_up, last_pass, first_failure),
+            np.arange(_FAR_FACTORS.size),
+        )
+        return np.array([true_rejections[at], total[at]])
+
+
+def _beyond_the_replicates(runs: Sequence[Run], sums: Sums) -> np.ndarray:
+    """What the far tails of the shared factor add to S and to R, outside the range that was seen."""
+    typical = np.zeros((len(runs), 2, len(runs[0].methods), _FAR_FACTORS.size))
+    applies, tails = np.zeros(len(runs), bool), dict[Hashable, _FarTails]()
+    for place, run in enumerate(runs):
+        if isinstance(model := run.model, Equicorrelated | StudentT) and _has_margins(run) and model.rho > 0:
+            if (key := (*map(id, run.methods), *model._traits[1:])) not in tails:
+                tails[key] = _FarTails(run.methods, model)
+            typical[place], applies[place] = tails[key].typical_rejections(model), True
+    least, most = (np.stack([each.true_rejections, each.rejections], 1)[..., None] for each in (sums.least, sums.most))
+    return applies[:, None, None] * (np.abs(typical - typical.clip(least, most)) * _FAR_WEIGHTS).sum(axis=-1)
+
+
+def _has_margins(run: Run) -> bool:
+    """Whether the law of each p-value is known."""
+    return isinstance(run.model, Shifted) and run.model.built_in and run.model.nulls is not None
+
+
+def _within_the_first_threshold(run: Run) -> np.ndarray:
+    """A stepwise method rejects at least these: the mean numbers of effects and of all, for each method."""
+    if not (isinstance(model := run.model, Shifted) and _has_margins(run)):
+        return np.zeros((2, len(run.methods)))
+    first = np.array([0 if each.thresholds is None else min(each.thresholds[0], 1) for each in run.methods])
+    effects = model.expected_within(first)
+    return np.array([effects, effects + model.nulls * first])
+
+
+def least_errors(runs: Sequence[Run], sums: Sums, estimates: dict[str, Estimate]) -> dict[str, Array]:
+    """The same, with what is known of the built-in models."""
+    n = np.array([[run.model.n] for run in runs])
+    if sums.least.effects is None or sums.most.effects is None:
+        fewest = most = n - np.array([[run.model.nulls] for run in runs])
+    else:
+        fewest, most = sums.least.effects[:, None], sums.most.effects[:, None]
+    least = least_errors_for_any_model(estimates, runs[0].criteria.is_fdr, fewest < n, most)
+    if not any(map(_has_margins, runs)):
+        return least
+    sure_effects, sure_total = np.array(list(map(_within_the_first_threshold, runs))).swapaxes(0, 1)
+    unseen_effects, unseen_total = _beyond_the_replicates(runs, sums).swapaxes(0, 1)
+    rejections, effects = estimates["rejections"], np.maximum(most, 1)
+    shortfall = sure_total - rejections.mean
+    shortfall = np.where(shortfall > 2 * np.sqrt(rejections.variance), shortfall, 0)
+    return least | {
+        "power": np.maximum(np.minimum(least["power"], (1 - sure_effects / effects).clip(0)), unseen_effects / effects),
+        "rejections": np.maximum(least["rejections"], np.maximum(shortfall, unseen_total)),
+    }

@@ -21,11 +21,12 @@ from jaxmt._jax.user_functions import digest_of, traced_functions
 from jaxmt.core.rates import Rate
 from jaxmt.core.storage import decode_rate, encode_rate
 from jaxmt.power.models import RandomEffect
+from jaxmt.power.models.draws import GeneratedDraw
 from jaxmt.power.simulation.compared import ComparedMethod
-from jaxmt.power.simulation.scenario import Scenario
+from jaxmt.power.simulation.run import Run
 from jaxmt.power.simulation.summary import Summary
 
-FORMAT = SealedFormat("jaxmt-checkpoint", 1, "a record of a jaxmt checkpoint")
+FORMAT = SealedFormat("jaxmt-checkpoint", 2, "a record of a jaxmt checkpoint")
 CLAIM = "study.json"
 _RECORD = re.compile(r"([0-9a-f]{20})-(\d+|running)\.json")
 
@@ -126,36 +127,39 @@ def _of_method(method: ComparedMethod) -> str:
     )
 
 
-def _of_model(scenario: Scenario) -> str:
-    if (traced := scenario.traced_model) is None:
-        return _digest(type(scenario.model).__name__, vars(scenario.model))
-    design = [getattr(scenario.model, name, None) for name in ("nulls", "effect")]
-    return _digest(design, getattr(traced, "parameters", None), list(map(digest_of, traced_functions(traced))))
+def _of_model(run: Run) -> str:
+    if run.model.built_in:
+        return _digest(type(run.model).__name__, vars(run.model))
+    parameters = run.draw.parameters if isinstance(run.draw, GeneratedDraw) else vars(run.draw.law)["parameters"]
+    functions = list(map(digest_of, traced_functions(run.draw)))
+    return _digest([run.model.nulls, run.model._traits.effect], parameters, functions)
 
 
-def facts_of(scenario: Scenario, seed: np.ndarray) -> dict[str, str]:
+def facts_of(run: Run, seed: np.ndarray) -> dict[str, str]:
     """What must not change in any release, by how a message names it."""
-    methods, design = scenario.methods, scenario.design
+    methods, scenario = run.methods, run.scenario
     return {
         "the seed": _digest(seed.tolist()),
         "the list of methods": _digest([method.name for method in methods]),
-        "the list of metrics": _digest(sorted(scenario.metrics)),
-        "a metric's shape": _digest([scenario.metrics[name].result.shape for name in sorted(scenario.metrics)]),
+        "the list of metrics": _digest(sorted(run.metrics)),
+        "a metric's shape": _digest([run.metrics[name].result.shape for name in sorted(run.metrics)]),
         "alpha": _digest([method.alpha for method in methods]),
         "an error rate, gamma or k": _digest(
-            [method.rate for method in methods], design.gamma and float(design.gamma), design.k and int(design.k)
+            [method.rate for method in methods],
+            scenario.gamma and float(scenario.gamma),
+            scenario.k and int(scenario.k),
         ),
     }
 
 
-def programs_of(scenario: Scenario) -> dict[str, str]:
+def programs_of(run: Run) -> dict[str, str]:
     """What must not change while JAX and jaxmt stay the same."""
-    programs = {"the model": _of_model(scenario)}
-    for place, method in enumerate(scenario.methods):
+    programs = {"the model": _of_model(run)}
+    for place, method in enumerate(run.methods):
         programs[f"the {'method' if method.rule is None else 'rule'} {method.name!r} in place {place}"] = _of_method(
             method
         )
-    return programs | {f"the metric {name!r}": digest_of(metric)[:20] for name, metric in scenario.metrics.items()}
+    return programs | {f"the metric {name!r}": digest_of(metric)[:20] for name, metric in run.metrics.items()}
 
 
 def versions() -> list[str]:

@@ -14,17 +14,18 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from jaxmt._host import display
+from jaxmt._host import checks, display
 from jaxmt._host.atomic import atomic_write
 from jaxmt._host.released.states import simulation_as_today
 from jaxmt._host.runtime import optional_import
 from jaxmt._host.text import aligned, listing, span, spreadsheet_safe, value_as_text
+from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Count, Number
 from jaxmt.core.rates import Rate
-from jaxmt.power.models.effects import mean_effect
+from jaxmt.power.models.effects import RandomEffect, mean_effect
 from jaxmt.power.simulation.measures import MEASURES
 from jaxmt.power.simulation.records import summaries_in
-from jaxmt.power.simulation.summary import Summary
+from jaxmt.power.simulation.summary import Figures, Summary
 
 if TYPE_CHECKING:
     import pandas
@@ -63,11 +64,16 @@ class Difference:
         return repr(self) if np.ndim(self.value) else with_error(self.value, self.se)
 
 
+@pytree(
+    *("alpha", "nulls", "effect", *MEASURES, *(f"{name}_se" for name in MEASURES), "difference_se"),
+    *("false_rejections", "true_rejections", "metrics", "metrics_se", "counted", "_difference_errors"),
+)
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
     """Means over the replicates of `simulate`, with one entry for each procedure.
 
-    V is the number of false rejections, and R the number of all rejections.
+    V is the number of false rejections, and R the number of all rejections. It is a pytree: from a traced call it
+    holds JAX arrays, and under `vmap` they gain leading axes.
 
     Attributes:
         names: those of the procedures.
@@ -193,11 +199,25 @@ class Simulation:
             raise ValueError(f"this result was stored without the paired errors of {measure!r}; run it again")
         scenarios: Any = (slice(None),) * (self.power.ndim - 1)
         both = means[(*scenarios, i)] - means[(*scenarios, j)], errors[(*scenarios, i, j)]
-        return Difference(*(cast(Number, np.asarray(values)[()]) for values in both))
+        return Difference(
+            *(cast(Number, values if checks.is_traced(values) else np.asarray(values)[()]) for values in both)
+        )
 
     def _designs(self) -> dict[str, np.ndarray]:
         """What describes each scenario, in their shape."""
-        return {"n": np.array(self.n), "nulls": np.array(self.nulls), "effect": np.array(mean_effect(self.effect))}
+        shape, effect = self.power.shape[:-1], cast(Any, self.effect)
+        if not shape:
+            effect = mean_effect(effect)
+        elif isinstance(effect, RandomEffect):
+            effect = (np.asarray(effect.values) * np.asarray(effect.weights)).sum(axis=-1)
+        elif np.ndim(effect) > len(shape):
+            effect = np.asarray(effect).mean(axis=-1)
+        return {"n": np.array(self.n), "nulls": np.array(self.nulls), "effect": np.array(effect)}
+
+    @property
+    def _has_values(self) -> bool:
+        """Not while it is traced, nor if `jax.tree.map` has filled it with something else."""
+        return hasattr(self.power, "__array__") and not checks.is_traced(self.power)
 
     def rows(self) -> list[dict[str, Any]]:
         """Lay the results out as a tidy table.
@@ -208,12 +228,14 @@ class Simulation:
         return list(self._rows())
 
     def _rows(self) -> Iterator[dict[str, Any]]:
+        if not self._has_values:
+            raise ValueError("a table needs a concrete result; return the Simulation from jit, vmap or grad first")
         shape = self.power.shape
         design = {name: values[..., None] for name, values in self._designs().items()}
         design |= {"alpha": self.alpha, "reps": np.array(self.reps)[..., None]}
         columns = {name: np.broadcast_to(values, shape) for name, values in design.items()}
         for name in (*MEASURES, *self.metrics):
-            columns[name], columns[f"{name}_se"] = self.estimate(name)
+            columns[name], columns[f"{name}_se"] = map(np.asarray, self.estimate(name))
         for place in np.ndindex(shape):
             cells = {name: values[place] for name, values in columns.items()}
             yield {"method": self.names[place[-1]]} | {
@@ -273,11 +295,15 @@ class Simulation:
         return effects.dtype.kind == "f" and bool(np.isnan(effects).all())
 
     def __repr__(self) -> str:
+        if not self._has_values:
+            return f"Simulation(names={self.names}, power={self.power!r})"
         lines = list(islice(self._lines(), 1 + _MOST_LINES))
         more = self.power.size - _MOST_LINES
         return aligned(lines) + (f"\nand {more:,} more; to_frame() has them all" if more > 0 else "")
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
+        if not self._has_values:
+            return None
         header, *lines = islice(self._lines(), 1 + 2 * display.ROWS_SHOWN)
         reps, n = (span(np.asarray(values)) for values in (self.reps, self.n))
         statement = f"Means over {reps} replicates of {n} tests, with standard errors in brackets."
@@ -341,34 +367,44 @@ def _gathered(values: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
     return np.fromiter(values, object, len(values)).reshape(shape)
 
 
-def fields_of(summaries: Sequence[Summary], shape: tuple[int, ...]) -> dict[str, Any]:
-    """Those of a result whose scenarios lie in this shape, and share their n, levels and replicates."""
-    first = summaries[0]
-    metrics = [name for name in first.means if name not in MEASURES]
-
-    def stacked(part: str, names: Sequence[str]) -> dict[str, np.ndarray]:
-        arrays = {name: np.stack([getattr(summary, part)[name] for summary in summaries]) for name in names}
-        return {name: array.reshape(*shape, *array.shape[1:]) for name, array in arrays.items()}
-
-    between = stacked("difference_errors", list(first.means))
+def estimate_fields(figures: Figures, metrics: Sequence[str]) -> dict[str, Any]:
+    """Those of a result that hold its figures."""
     return (
-        {name: getattr(first, name) for name in ("names", "alpha", "rates", "n", "reps")}
-        | stacked("means", MEASURES)
-        | {f"{name}_se": errors for name, errors in stacked("errors", MEASURES).items()}
-        | {"metrics": stacked("means", metrics), "metrics_se": stacked("errors", metrics)}
+        {name: figures.means[name] for name in MEASURES}
+        | {f"{name}_se": figures.errors[name] for name in MEASURES}
         | {
-            "counted": stacked("counted", ["power", *metrics]),
-            "difference_se": between["power"],
-            "_difference_errors": between,
+            "metrics": {name: figures.means[name] for name in metrics},
+            "metrics_se": {name: figures.errors[name] for name in metrics},
+            "counted": {name: figures.counted[name] for name in ("power", *metrics)},
+            "difference_se": figures.difference_errors["power"],
+            "_difference_errors": figures.difference_errors,
         }
-        | {"sampler": " and ".join(sorted({summary.sampler for summary in summaries}))}
     )
 
 
-def scenario_fields(summaries: Sequence[Summary], shape: tuple[int, ...]) -> dict[str, Any]:
+def fields_of(summaries: Sequence[Summary], shape: tuple[int, ...], kept: np.ndarray | None = None) -> dict[str, Any]:
+    """Those of a result whose scenarios lie in this shape, and share their n, levels and replicates."""
+    first = summaries[0]
+
+    def stacked(parts: Sequence[dict[str, np.ndarray]]) -> dict[str, Any]:
+        return {
+            name: np.reshape([part[name] for part in parts], (*shape, *own.shape)) for name, own in parts[0].items()
+        }
+
+    figures = Figures(*(stacked([getattr(summary, part) for summary in summaries]) for part in Figures._fields))
+    fields = estimate_fields(figures, [name for name in first.means if name not in MEASURES])
+    if kept is not None:
+        fields["false_rejections"], fields["true_rejections"] = kept.reshape(2, *shape, *kept.shape[2:])
+    shared = {"names": first.names, "alpha": first.alpha, "rates": first.rates, "n": first.n, "reps": first.reps}
+    return fields | shared | {"sampler": " and ".join(sorted({summary.sampler for summary in summaries}))}
+
+
+def scenario_fields(
+    summaries: Sequence[Summary], shape: tuple[int, ...], kept: np.ndarray | None = None
+) -> dict[str, Any]:
     """Those of a `Sweep` in which each scenario has its own."""
     names = dict.fromkeys(name for summary in summaries for name in summary.values)
-    fields = fields_of(summaries, shape)
+    fields = fields_of(summaries, shape, kept)
     fields |= {
         name: _gathered([getattr(each, name) for each in summaries], shape) for name in ("n", "nulls", "effect", "reps")
     }

@@ -1,59 +1,114 @@
-"""The stage of the draws sampler for all methods with fixed thresholds: one sort serves them all."""
+"""A CPU's substitute for `ByThresholds.decide` on a block of replicates: one sort, by NumPy, serves all methods.
+
+Rows are padded to a width and procedures to a capacity, with the true numbers as data, so that few shapes compile.
+"""
 
 import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import cache
-from typing import Any
+from functools import cache, partial
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxmt._jax.arrays import ceil_div
-from jaxmt._jax.cpu import replicates
+from jaxmt._jax.cpu import lanes, replicates
 from jaxmt._jax.cpu.host import sort_on_host, sorted_copy
 from jaxmt._jax.devices import Devices, Kernel
-from jaxmt._jax.types import Array, PyTree
-from jaxmt.power.simulation import decisions, noise
-from jaxmt.power.simulation.compared import ComparedMethod
-from jaxmt.power.simulation.decisions import Steps
+from jaxmt._jax.types import Array, ArrayT
+from jaxmt.power.models.draws import Draw, Noise
+from jaxmt.power.simulation.decisions import ByThresholds
+from jaxmt.power.simulation.study import apply_metrics
 
 CAPACITY = 16  # procedures to a sort
 NARROW = 8  # so few hypotheses need no sort
 WIDE, _HEAD = 2**13, 8  # of rows so wide, the first eighth usually decides
 
+
+class Steps(NamedTuple, Generic[ArrayT]):
+    """Step-up and step-down procedures. Only the first `used` are real."""
+
+    cutoffs: ArrayT  # (procedure, rank) on the scale of the scores; −∞ past n
+    step_up: ArrayT
+    used: ArrayT
+
+
 Decide = Callable[[list[Steps], Any], list[jax.Array]]
 
 
-def keys(shared: PyTree, drawn: noise.Noise, *, width: int, cpu: bool) -> Any:
-    """On a CPU also the rows that are worth sorting, and a bound on each one's step-up R."""
-    model, point, loosest = shared
-    scores = noise.padded(noise.at_point(model.scores, point, drawn), point, width, jnp.nan)
-    marked = decisions.marked_keys(scores, noise.padded(noise.at_point(model.truth, point, drawn), point, width, False))
-    if cpu and width > NARROW:
-        return marked, *replicates.worth_sorting(marked, decisions.cutoff_keys(loosest, marked))
-    return (marked,)
+def _cutoff_keys(cutoffs: jax.Array, like: jax.Array) -> jax.Array:
+    return lanes.signed_bits(cutoffs.astype(f"float{8 * like.dtype.itemsize}")) | 1
 
 
-def batches_of(
-    methods: Sequence[ComparedMethod], cutoffs_of: Callable[[ComparedMethod], np.ndarray], width: int
-) -> tuple[list[Steps], np.ndarray]:
+def keys(shared: tuple[Draw, jax.Array], noise: Noise, *, width: int) -> tuple[jax.Array, ...]:
+    """Keys to sort by, each of which gives up its last bit to say whether its hypothesis is true.
+
+    Unless they are narrow, also the rows that are worth sorting, and a bound on each one's step-up R.
+    """
+    model, loosest = shared
+    null, _, scores, _ = jax.vmap(model.replicate)(noise)
+    assert scores is not None
+    padding = (0, 0), (0, width - null.shape[1])
+    marked = (lanes.signed_bits(jnp.pad(scores, padding, constant_values=jnp.nan)) & ~1) + jnp.pad(null, padding)
+    return (marked,) if width <= NARROW else (marked, *replicates.worth_sorting(marked, _cutoff_keys(loosest, marked)))
+
+
+def _by_sorted_rows(steps: Steps, block: tuple[jax.Array, jax.Array]) -> jax.Array:
+    """V and R as (replicate, procedure, 2), from the rows that are worth sorting: their sorted keys and numbers."""
+    cutoffs = _cutoff_keys(steps.cutoffs[:, : block[0].shape[1]], block[0])
+    return replicates.count_stepwise(*block, cutoffs, steps.step_up, steps.used)
+
+
+def _by_counting(steps: Steps, keys: jax.Array) -> jax.Array:
+    """The same for a few hypotheses, with no sort: rank r passes if at least r keys are within its cutoff."""
+    cutoffs, columns = _cutoff_keys(steps.cutoffs, keys), jnp.unstack(keys, axis=1)
+
+    def within(cutoff: jax.Array, only: Any = lambda column: True) -> Any:
+        return sum(((column <= cutoff) & only(column)).astype(jnp.int32) for column in columns)
+
+    def decide(procedure: tuple[jax.Array, jax.Array]) -> jax.Array:
+        (own, step_up), rejections = procedure, jnp.zeros(len(keys), jnp.int32)
+        last = jnp.full(len(keys), jnp.iinfo(keys.dtype).min)
+        for rank, cutoff in enumerate(jnp.unstack(own), 1):
+            goes_on = (within(cutoff) >= rank) & (step_up | (rejections == rank - 1))
+            rejections, last = jnp.where(goes_on, rank, rejections), jnp.where(goes_on, cutoff, last)
+        # One result, since XLA would do the work again for a second.
+        return within(last, lambda column: column & 1 == 1) << 8 | rejections
+
+    packed = lax.map(decide, (cutoffs, steps.step_up)).T
+    return jnp.stack([packed >> 8, packed & 255], axis=2)
+
+
+def metrics(
+    shared: tuple[Steps, dict[str, Any]], block: tuple[jax.Array, jax.Array], *, procedures: int
+) -> dict[str, jax.Array]:
+    """From the keys, and V and R: a procedure rejects all that is within its threshold at R."""
+    (steps, functions), (keys, counts) = shared, block
+    rejections, cutoffs = counts[:, :procedures, 1], _cutoff_keys(steps.cutoffs[:procedures], keys)
+    last = cutoffs[jnp.arange(procedures), jnp.maximum(rejections - 1, 0)]
+    reject = (keys[:, None] <= last[..., None]) & (rejections > 0)[..., None]
+    return jax.vmap(partial(apply_metrics, functions))(reject, keys & 1 == 1)
+
+
+def batches_of(decisions: Sequence[ByThresholds], width: int) -> tuple[list[Steps], np.ndarray]:
     """The procedures in batches, and the most generous cutoff up to each rank."""
-    capacity = CAPACITY if NARROW < width <= 2**16 else len(methods)
-    rows = ceil_div(len(methods), capacity) * capacity
+    count = len(decisions)
+    capacity = CAPACITY if NARROW < width <= 2**16 else count
+    rows = ceil_div(count, capacity) * capacity
     cutoffs, step_up = np.full((rows, width), -np.inf), np.zeros(rows, bool)
-    for row, method in enumerate(methods):
-        own = cutoffs_of(method)
-        cutoffs[row, : own.size], step_up[row] = own, method.step_up
+    for row, decision in enumerate(decisions):
+        cutoffs[row], step_up[row] = decision.cutoffs, decision.step_up
     batches = [
-        Steps(cutoffs[i : i + capacity], step_up[i : i + capacity], np.array(min(len(methods) - i, capacity), np.int32))
+        Steps(cutoffs[i : i + capacity], step_up[i : i + capacity], np.array(min(count - i, capacity), np.int32))
         for i in range(0, rows, capacity)
     ]
     return batches, np.maximum.accumulate(np.where(step_up[:, None], cutoffs, cutoffs[:, :1]).max(axis=0))
 
 
-def _on_a_cpu(devices: Devices, steps: Steps, like: tuple[jax.ShapeDtypeStruct, ...]) -> Decide:
+def _by_sorting(devices: Devices, steps: Steps, like: tuple[jax.ShapeDtypeStruct, ...]) -> Decide:
     """NumPy sorts. Of wide rows it sorts only the head, as long as that mostly holds all the rejections."""
     (rows, width), lock = like[0].shape, threading.Lock()
     head = width // _HEAD if width >= WIDE and devices.mesh.size == 1 else 0
@@ -62,7 +117,7 @@ def _on_a_cpu(devices: Devices, steps: Steps, like: tuple[jax.ShapeDtypeStruct, 
     @cache
     def kernel_for(width: int) -> Kernel:
         ordered = jax.ShapeDtypeStruct((rows, width), like[0].dtype)
-        return devices.kernel(decisions.stepwise_on_cpu, steps, (ordered, like[1]), gather=True)
+        return devices.kernel(_by_sorted_rows, steps, (ordered, like[1]), gather=True)
 
     def on_sorted(batches: list[Steps], ordered: Array, rows: jax.Array) -> list[jax.Array]:
         with lock:
@@ -86,7 +141,6 @@ def _on_a_cpu(devices: Devices, steps: Steps, like: tuple[jax.ShapeDtypeStruct, 
 def deciding(devices: Devices, steps: Steps, like: tuple[jax.ShapeDtypeStruct, ...]) -> Decide:
     """From batches of this shape and the result of `keys`, to each batch's V and R."""
     if len(like) > 1:
-        return _on_a_cpu(devices, steps, like)
-    function = decisions.stepwise if like[0].shape[1] > NARROW else decisions.stepwise_by_counting
-    kernel = devices.kernel(function, steps, like[0], gather=True)
+        return _by_sorting(devices, steps, like)
+    kernel = devices.kernel(_by_counting, steps, like[0], gather=True)
     return lambda batches, block: [kernel(steps, block[0]) for steps in batches]

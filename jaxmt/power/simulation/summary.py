@@ -1,21 +1,35 @@
 """What a scenario has shown so far, as plain data: all that a result or a checkpoint's reader needs."""
 
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxmt._jax.arrays import namespace
+from jaxmt._jax.types import Array
 from jaxmt.core.rates import Rate
 from jaxmt.power.models.effects import mean_effect
+from jaxmt.power.simulation.estimates import Estimate
 from jaxmt.power.simulation.measures import MEASURES
 from jaxmt.power.simulation.precision import cautious_errors
 from jaxmt.power.simulation.rare_events import least_errors
-from jaxmt.power.simulation.scenario import Scenario
+from jaxmt.power.simulation.run import Run, estimates_of
+
+
+class Figures(NamedTuple):
+    """Each has the measures and the metrics, as (scenario, method, *the metric's shape)."""
+
+    means: dict[str, Array]
+    errors: dict[str, Array]
+    difference_errors: dict[str, Array]  # with two axes of methods
+    counted: dict[str, Array]
 
 
 class Summary(NamedTuple):
-    """Each of the dicts has the measures and the metrics, with the methods along the first axis."""
+    """Of one scenario. It ends with its `Figures`."""
 
-    values: dict[str, Any]
+    values: Mapping[str, Any]
     names: tuple[str, ...]
     rates: tuple[Rate, ...]
     alpha: np.ndarray
@@ -26,38 +40,67 @@ class Summary(NamedTuple):
     sampler: str
     means: dict[str, np.ndarray]
     errors: dict[str, np.ndarray]
-    difference_errors: dict[str, np.ndarray]  # along the first two
+    difference_errors: dict[str, np.ndarray]
     counted: dict[str, np.ndarray]
 
 
-def summarise(scenario: Scenario, to_precision: bool) -> Summary:
-    model, methods, accumulator = scenario.model, scenario.methods, scenario.accumulator.settled()
-    estimates, reps = accumulator.estimates(), accumulator.reps
-    least, errors, between = least_errors(methods, model, accumulator, estimates), {}, {}
-    for name, estimate in estimates.items():
-        variances = estimate.variance, estimate.difference_variance
-        own, paired = (
-            cautious_errors(each, reps, scenario.strata) if to_precision else np.sqrt(each) for each in variances
+def figures_of(
+    estimates: dict[str, Estimate], least: dict[str, Array], cautiously: Callable[[Any], Any] | None = None
+) -> Figures:
+    """`cautiously` gives the standard errors from the variances, for a run that stopped at a precision."""
+    figures = Figures({}, {}, {}, {})
+    for name in (*MEASURES, *(name for name in estimates if name not in MEASURES)):
+        estimate = estimates[name]
+        xp, methods = namespace(estimate.mean), estimate.mean.shape[-1]
+        own, paired = map(cautiously or xp.sqrt, (estimate.variance, estimate.difference_variance))
+        is_allowed_for = cautiously and name in MEASURES and name != "rejections"  # these lie between 0 and 1
+        figures.means[name] = xp.moveaxis(estimate.mean, -1, 1)
+        figures.errors[name] = xp.moveaxis(own if is_allowed_for else xp.maximum(own, least[name]), -1, 1)
+        figures.difference_errors[name] = xp.moveaxis(paired * (1 - np.eye(methods)), (-2, -1), (1, 2))
+        figures.counted[name] = xp.moveaxis(estimate.counted, -1, 1)
+    return figures
+
+
+def _nulls(run: Run) -> float:
+    if run.model.nulls is not None:
+        return int(run.model.nulls)
+    assert run.sums is not None
+    total, fewest, most = (np.asarray(each.effects).item() for each in run.sums)
+    return run.model.n - (int(most) if fewest == most else total / run.reps)
+
+
+def _summaries_of_one_shape(runs: Sequence[Run], to_precision: bool) -> list[Summary]:
+    (sums, estimates), reps, strata = estimates_of(runs), runs[0].reps, runs[0].strata
+    cautiously = (lambda variance: cautious_errors(variance, reps, strata)) if to_precision else None
+    with np.errstate(invalid="ignore"):  # a metric may be infinite
+        figures = figures_of(estimates, least_errors(runs, sums, estimates), cautiously)
+    names = [*MEASURES, *runs[0].metrics]
+    return [
+        Summary(
+            run.scenario.values,
+            tuple(method.name for method in run.methods),
+            tuple(method.rate for method in run.methods),
+            np.array([method.alpha for method in run.methods]),
+            run.model.n,
+            _nulls(run),
+            mean_effect(run.model._traits.effect),
+            reps,
+            run.sampler,
+            *({name: np.asarray(part[name][place]) for name in names} for part in figures),
         )
-        is_allowed_for = to_precision and name in MEASURES and name != "rejections"  # these lie between 0 and 1
-        errors[name] = np.moveaxis(own if is_allowed_for else np.maximum(own, least[name]), -1, 0)
-        between[name] = np.moveaxis(paired * (1 - np.eye(len(methods))), (-2, -1), (0, 1))
-    nulls = model.nulls
-    if nulls is None:
-        total, fewest, most = accumulator.effects
-        nulls = model.n - (int(most) if fewest == most else float(total / reps))
-    return Summary(
-        scenario.design.values,
-        tuple(method.name for method in methods),
-        tuple(method.rate for method in methods),
-        np.array([method.alpha for method in methods]),
-        model.n,
-        nulls,
-        mean_effect(model.effect) if hasattr(model, "effect") else np.nan,
-        reps,
-        scenario.sampler,
-        {name: np.moveaxis(estimate.mean, -1, 0) for name, estimate in estimates.items()},
-        errors,
-        between,
-        {name: np.moveaxis(estimate.counted, -1, 0) for name, estimate in estimates.items()},
-    )
+        for place, run in enumerate(runs)
+    ]
+
+
+def summaries_of(runs: Sequence[Run], to_precision: bool) -> list[Summary]:
+    """Those of one shape are worked out together."""
+    alike: dict[Hashable, list[Run]] = {}
+    for run in runs:
+        leaves, structure = jax.tree.flatten(run.sums)
+        alike.setdefault((run.reps, structure, *(leaf.shape for leaf in leaves)), []).append(run)
+    found = {
+        run: summary
+        for group in alike.values()
+        for run, summary in zip(group, _summaries_of_one_shape(group, to_precision), strict=True)
+    }
+    return [found[run] for run in runs]

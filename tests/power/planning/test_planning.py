@@ -10,7 +10,7 @@ from scipy import stats
 import jaxmt
 from jaxmt.cli import main
 from jaxmt.models import AR1, Equicorrelated, Factor, RandomEffect, StudentT
-from jaxmt.power.simulation.engine import Study
+from jaxmt.power.simulation import engine
 
 
 def test_planning_equals_the_textbook_for_bonferroni():
@@ -63,10 +63,21 @@ def test_bonferroni_against_the_noncentral_t(n, effect_size, power, ratio):
     assert t_power(sizes[at], effect, 0.05 / n, ratio) == pytest.approx(power, abs=1e-6)
 
 
+def replicates_drawn(monkeypatch):
+    """A list that gets their number each time that a simulation goes on."""
+    drawn, extend = [], engine.extend
+
+    def counting(runs, stop, *more, **options):
+        drawn.append(stop - runs[0].settled_reps)
+        return extend(runs, stop, *more, **options)
+
+    monkeypatch.setattr(engine, "extend", counting)
+    return drawn
+
+
 @pytest.mark.every_jax
 def test_bh_at_genome_scale_spends_replicates_only_where_it_is_close(monkeypatch):
-    drawn, extend = [], Study.extend
-    monkeypatch.setattr(Study, "extend", lambda study, reps: drawn.append(reps - study.reps) or extend(study, reps))
+    drawn = replicates_drawn(monkeypatch)
     # With 10 in each group, these are the designs whose exact powers are 0.6020 and 0.548958.
     model, goal = StudentT(20_000, 19_000, 0, 1, 0.2), {"alpha": 0.05, "effect_size": 4 / 5**0.5}
     clear = jaxmt.plan("bh", model, power=0.55, **goal)
@@ -137,8 +148,7 @@ def test_any_method_or_rule_can_be_planned_for():
 
 @pytest.mark.integration
 def test_a_huge_sample_is_found_in_few_runs(monkeypatch):
-    runs, extend = [], Study.extend
-    monkeypatch.setattr(Study, "extend", lambda study, reps: runs.append(reps) or extend(study, reps))
+    runs = replicates_drawn(monkeypatch)
     model = Equicorrelated(2000, 1900, 0, 0.2)
     found = jaxmt.plan("bh", model, alpha=0.05, effect_size=1e-3, at_least=80)
     assert found.below < 0.8 <= found.achieved

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import stored_studies
 
 import jaxmt
 from jaxmt import FWER, Rule, Sweep, metrics
 from jaxmt.cli import main
 from jaxmt.models import Generated
-from jaxmt.power.simulation import accumulator, checkpoint, records
+from jaxmt.power.simulation import checkpoint, engine, records
 
 STORED = Path(__file__).parents[2] / "data" / "checkpoint-1"
 
@@ -40,26 +41,28 @@ def contents(folder):
 
 @pytest.fixture
 def added(monkeypatch):
-    """The sizes of all blocks of new replicates. After `added.limit` of them, the run is interrupted."""
+    """The sizes of all pieces of new replicates. After `added.limit` of them, the run is interrupted."""
 
     class Sizes(list):
         limit = np.inf
 
-    sizes, add = Sizes(), accumulator.Accumulator.add
+    sizes, add = Sizes(), engine._add
 
-    def counting(self, outcomes):
+    def counting(piece):
         if len(sizes) >= sizes.limit:
             raise KeyboardInterrupt
-        sizes.append(outcomes.rejections.shape[-1])
-        add(self, outcomes)
+        before = sum(run.reps for run in piece.runs)
+        add(piece)
+        if before or piece.reps > 64:  # not a replay
+            sizes.append(sum(run.reps for run in piece.runs) - before)
 
-    monkeypatch.setattr(accumulator.Accumulator, "add", counting)
+    monkeypatch.setattr(engine, "_add", counting)
     monkeypatch.setattr(checkpoint, "_SECONDS_BETWEEN_WRITES", 0)
     return sizes
 
 
 @pytest.mark.parametrize("precision", [{}, {"se": 0.004, "reps": None}])
-@pytest.mark.parametrize("blocks", [1, 11, 25])
+@pytest.mark.parametrize("blocks", [1, 4, 7])
 @pytest.mark.integration
 def test_an_interrupted_run_ends_with_exactly_the_uninterrupted_result(tmp_path, added, precision, blocks):
     whole, work = study(None, **precision), sum(added)
@@ -151,6 +154,35 @@ def test_a_checkpoint_of_version_1_opens_and_goes_on(tmp_path):
     np.testing.assert_allclose(study(tmp_path / "copy", reps=512).power, study(None, reps=512).power, atol=2e-3)
 
 
+@pytest.mark.parametrize(
+    ("name", "run", "more", "tolerance"),
+    [
+        ("long", stored_studies.long_study, {"reps": 103_000}, 1e-9),
+        ("host", stored_studies.study_on_the_host, {"reps": 1100}, 1e-9),
+        ("precise", stored_studies.precise_study, {"se": 0.0005}, 0.1),
+    ],
+)
+def test_version_1_goes_on_from_its_sums(tmp_path, added, name, run, more, tolerance):
+    folder, estimates = shutil.copytree(f"{STORED}-{name}", tmp_path / "copy"), stored_studies.estimates
+    stored, before = Sweep.load(folder), contents(folder)
+    np.testing.assert_allclose(estimates(run(folder)), estimates(stored), 1e-9)
+    assert not added and contents(folder) == before
+    stored_studies.CALLS.clear()
+    further = run(folder, **more)
+    assert sum(added) == further.reps - stored.reps[0] > 0
+    assert len(stored_studies.CALLS) <= 100 + 3 * engine.FIRST_REPLICATES
+    assert b'"version": 2' in next(folder.glob(f"*-{further.reps}.json")).read_bytes()
+    assert run(folder, **more).to_csv() == further.to_csv()
+    np.testing.assert_allclose(estimates(further), estimates(run(None, **more)), tolerance)
+
+
+def test_version_1_is_still_refused_to_another_study(tmp_path, monkeypatch):
+    folder = shutil.copytree(f"{STORED}-host", tmp_path / "copy")
+    monkeypatch.setattr(stored_studies, "MODEL", stored_studies.MODEL.at(effect=3))
+    with pytest.raises(ValueError, match="another study"):
+        stored_studies.study_on_the_host(folder, reps=1100)
+
+
 def test_the_command_takes_several_n_and_a_checkpoint(tmp_path, capsys, added):
     line = f"simulate --nulls 5 --effect 3 --method holm --reps 500 --checkpoint {tmp_path / 'run'} --n 10".split()
     main(line)
@@ -160,7 +192,8 @@ def test_the_command_takes_several_n_and_a_checkpoint(tmp_path, capsys, added):
 
 
 def started(folder, effects, reps):
-    code = f"import runpy; runpy.run_path({__file__!r})['study']({str(folder)!r}, {effects}, reps={reps}, chunk=None)"
+    code = f"import runpy, sys; sys.path.append({str(Path(__file__).parent)!r}); "
+    code += f"runpy.run_path({__file__!r})['study']({str(folder)!r}, {effects}, reps={reps}, chunk=None)"
     return subprocess.Popen([sys.executable, "-c", f"import jax; jax.config.update('jax_enable_x64', True); {code}"])
 
 

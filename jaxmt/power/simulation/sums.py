@@ -1,0 +1,206 @@
+"""The sums over a batch of replicates, from which all estimates follow. The formulas serve NumPy and JAX.
+
+In float64 a batch's sums are exact, so they are the same in any order of addition, on any device. Rounding comes only
+between batches, which have a fixed size and are added in turn. So no block size or interruption changes a result.
+
+A unit is one replicate from each stratum, and the spread between units gives the standard errors.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmt._jax.arrays import matmul, namespace
+from jaxmt._jax.types import Array
+from jaxmt.power.simulation.measures import Criteria, Outcomes, measures_of
+
+LARGEST_BATCH, LARGEST_STRATIFIED_BATCH = 2**14, 2**10
+_DIGIT = 2.0**18  # the products of two such digits, over such a batch, stay below 2⁵³
+_FEW_ROWS = 3
+
+
+class Moments(NamedTuple):
+    """Of one measure or metric. The rows are the methods, and where a NaN may come also how many each leaves out."""
+
+    totals: Array  # (..., row)
+    products: Array  # (..., row, row), of the units
+    others: Array | None = None  # for a metric: how many values of each method were neither 0 nor 1
+
+
+class WithControls(NamedTuple):
+    """What a regression of the power on its control variates needs, within the strata."""
+
+    products: Array  # (..., row, control), of the replicates
+    by_stratum: Array  # (..., row, stratum)
+
+
+class Totals(NamedTuple):
+    moments: dict[str, Moments]
+    with_controls: WithControls | None
+    effects: Array | None
+
+
+class Extremes(NamedTuple):
+    true_rejections: Array  # (..., method)
+    rejections: Array
+    effects: Array | None
+
+
+class Sums(NamedTuple):
+    totals: Totals
+    least: Extremes
+    most: Extremes
+
+
+def _products(a: Array, b: Array) -> Array:
+    if isinstance(a, np.ndarray) and a.shape[-2] <= _FEW_ROWS:  # BLAS would start threads, which spin on our cores
+        return np.einsum("...ir,...jr->...ij", a, b)
+    return matmul(a, b.swapaxes(-1, -2))  # type: ignore[type-var]
+
+
+def _plain_moments(rows: Array, weights: Array | None, strata: int) -> tuple[Array, Array]:
+    units = rows if strata == 1 else rows.reshape(*rows.shape[:-1], -1, strata).sum(axis=-1)
+    weighted = units if weights is None else units * weights[..., ::strata]
+    return weighted.sum(axis=-1), _products(weighted, units)
+
+
+def _exact_moments(rows: Array, weights: Array | None, strata: int) -> tuple[Array, Array]:
+    """Each value becomes two whole digits, times a power of two that fits its row's largest. That keeps 36 bits."""
+    xp, count = namespace(rows), rows.shape[-2]
+    largest = xp.clip(xp.maximum(rows.max(axis=-1), -rows.min(axis=-1)), 1e-150, 1e150)
+    scale = largest / xp.frexp(largest)[0] / _DIGIT
+    scaled = rows / scale[..., None]
+    high = xp.rint(scaled)
+    totals, products = _plain_moments(xp.concatenate([high, xp.rint((scaled - high) * _DIGIT)], -2), weights, strata)
+    of_high, of_low = totals[..., :count], totals[..., count:]
+    mixed = products[..., :count, count:] + products[..., count:, :count]
+    products = products[..., :count, :count] + (mixed + products[..., count:, count:] / _DIGIT) / _DIGIT
+    totals = xp.where(xp.isinf(of_high), of_high, of_high + of_low / _DIGIT)
+    return totals * scale, products * scale[..., :, None] * scale[..., None, :]
+
+
+def _moments(values: Array, weights: Array | None, strata: int, *, are_whole: bool, may_be_nan: bool) -> Moments:
+    xp, rows = namespace(values), values.astype(float, copy=False)
+    if weights is not None:
+        rows = xp.where(weights > 0, rows, 0)
+    if may_be_nan:
+        gaps = xp.isnan(rows)
+        if xp is np and not gaps.any():  # a shortcut to the same sums
+            totals, products, _ = _moments(rows, weights, strata, are_whole=are_whole, may_be_nan=False)
+            ends = [(0, 0)] * (totals.ndim - 1) + [(0, totals.shape[-1])]
+            return Moments(np.pad(totals, ends), np.pad(products, [*ends, ends[-1]]))
+        rows = xp.concatenate([xp.where(gaps, 0, rows), gaps], axis=-2)
+    is_exact_anyway = are_whole or rows.dtype != np.float64  # and in float32 nothing would make them so
+    return Moments(*(_plain_moments if is_exact_anyway else _exact_moments)(rows, weights, strata))
+
+
+def _extremes(outcomes: Outcomes, methods: int, weights: Array | None) -> tuple[Extremes, Extremes]:
+    def ends(values: Array | None) -> tuple[Array | None, Array | None]:
+        if values is None:
+            return None, None
+        counted = {} if weights is None else {"where": _beside(weights, values) > 0}
+        return values.min(-1, initial=2**31 - 1, **counted), values.max(-1, initial=-1, **counted)  # type: ignore[call-overload]
+
+    counts = (each[..., :methods, :] for each in (outcomes.true_rejections, outcomes.rejections))
+    least, most = zip(*map(ends, (*counts, outcomes.effects)), strict=True)
+    return Extremes(*least), Extremes(*most)
+
+
+def _beside(weights: Array, values: Array) -> Array:
+    """With an axis of length 1 for each that the values have before their last."""
+    return weights.reshape(*weights.shape[:-1], *[1] * (values.ndim - weights.ndim), -1)
+
+
+def fold(
+    outcomes: Outcomes,
+    criteria: Criteria,
+    strata: int = 1,
+    weights: Array | None = None,
+    origins: dict[str, Array] | None = None,
+) -> Sums:
+    """The sums along the last axis, which holds one batch.
+
+    Args:
+        outcomes: of whole units.
+        criteria: for the measures.
+        strata: the replicates in a unit.
+        weights: how many replicates each entry stands for, which is 0 for padding. By default 1.
+        origins: to take from each measure and metric first, so that its variance keeps its digits in float32.
+    """
+    xp, measures = namespace(outcomes.rejections), measures_of(outcomes, criteria)
+    moments: dict[str, Moments] = {}
+    for name, values in (measures | outcomes.metrics).items():
+        own_weights = None if weights is None else _beside(weights, values)
+        is_metric, is_float = name in outcomes.metrics, values.dtype.kind == "f"
+        if name == "fdr" and values is measures["error"]:
+            moments[name] = moments["error"]
+            continue
+        moments[name] = _moments(
+            values if origins is None else values - origins[name][..., None],
+            own_weights,
+            strata,
+            are_whole=values.dtype == bool or not (is_metric or is_float),
+            may_be_nan=is_float and (is_metric or (name == "power" and outcomes.effects is not None)),
+        )
+        if is_metric and values.dtype != bool:
+            is_other = (values < 0) | ((values > 0) & (values != 1))
+            others = (is_other if own_weights is None else is_other * own_weights).sum(axis=-1, dtype=float)
+            moments[name] = moments[name]._replace(others=others)
+
+    def counted(values: Array) -> Array:
+        return values.astype(float) if weights is None else values.astype(float) * _beside(weights, values)
+
+    with_controls = None
+    if (power := measures["power"]).shape[-2] > criteria.methods:
+        rows = counted(power)
+        by_stratum = rows.reshape(*rows.shape[:-1], -1, strata).sum(axis=-2)
+        with_controls = WithControls(_products(rows, rows[..., criteria.methods :, :]), by_stratum)
+    effects = None if outcomes.effects is None else xp.asarray(counted(outcomes.effects).sum(axis=-1))
+    return Sums(Totals(moments, with_controls, effects), *_extremes(outcomes, criteria.methods, weights))
+
+
+def in_turn(parts: list[Sums]) -> Sums:
+    """On the host: the sum of all batches, which lie along the first axis of each part, added in their order."""
+    totals, least, most = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+    with np.errstate(invalid="ignore", over="ignore"):
+        totals = jax.tree.map(lambda batches: batches.cumsum(axis=0)[-1].copy(), totals)
+    return Sums(totals, jax.tree.map(lambda each: each.min(0), least), jax.tree.map(lambda each: each.max(0), most))
+
+
+def origins_of(outcomes: Outcomes, criteria: Criteria) -> dict[str, Array]:
+    """The mean of each measure and metric over some replicates. That of whole numbers is whole, so they stay so."""
+
+    def origin(values: Array) -> Array:
+        mean = jnp.nan_to_num(jnp.nanmean(values.astype(float), axis=-1), posinf=0, neginf=0)
+        return jnp.where(
+            ((values > 0) & (values != jnp.rint(values)) | (values < 0)).any(axis=-1), mean, jnp.rint(mean)
+        )
+
+    return jax.tree.map(origin, measures_of(outcomes, criteria) | outcomes.metrics)
+
+
+class RunningSums(NamedTuple):
+    """Sums inside a program, which may have only float32: what each addition loses is kept, as Kahan did."""
+
+    high: Sums
+    low: Totals
+    origins: dict[str, Array]
+
+    @staticmethod
+    def before_any(like: Outcomes, criteria: Criteria) -> "RunningSums":
+        outcomes = jax.tree.map(lambda each: jnp.zeros((*each.shape[:-1], 1), each.dtype), like)
+        sums = fold(outcomes, criteria, weights=jnp.zeros(1, bool))
+        return RunningSums(sums, sums.totals, origins_of(outcomes, criteria))
+
+    def plus(self, batch: Sums, origins: dict[str, Array]) -> "RunningSums":
+        terms = jax.tree.map(jnp.add, batch.totals, self.low)
+        # The barrier keeps a compiler from cancelling what follows, as it would on paper.
+        totals = jax.lax.optimization_barrier(jax.tree.map(jnp.add, self.high.totals, terms))
+        lost = jax.tree.map(
+            lambda term, new, old: jnp.where(jnp.isfinite(new), term - (new - old), 0), terms, totals, self.high.totals
+        )
+        least = jax.tree.map(jnp.minimum, self.high.least, batch.least)
+        most = jax.tree.map(jnp.maximum, self.high.most, batch.most)
+        return RunningSums(Sums(totals, least, most), lost, origins)
