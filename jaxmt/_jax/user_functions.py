@@ -6,7 +6,7 @@ every call. Compiled code is then looked up by the traced program, and the array
 
 import hashlib
 import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxmt._host import checks
 from jaxmt._host.text import first_line
@@ -78,14 +78,18 @@ def _fingerprint(jaxpr: Jaxpr) -> Hashable:
     return inputs, equations, tuple(map(use, jaxpr.outvars))
 
 
-def _largest_array(jaxpr: Jaxpr) -> int:
-    own = (getattr(out.aval, "size", 1) for equation in jaxpr.eqns for out in equation.outvars)
-    parameters = jax.tree.leaves([equation.params for equation in jaxpr.eqns])
-    inner = (
-        _largest_array(each.jaxpr if isinstance(each, ClosedJaxpr) else each)
-        for each in parameters
-        if isinstance(each, ClosedJaxpr | Jaxpr)
-    )
+def _following_from(variables: Iterable[Any], jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    reached = set(variables)
+    for equation in jaxpr.eqns:
+        if any(not isinstance(used, Literal) and used in reached for used in equation.invars):
+            reached.update(equation.outvars)
+            yield equation
+
+
+def _largest_array(equations: Sequence[JaxprEqn]) -> int:
+    own = (getattr(out.aval, "size", 1) for equation in equations for out in equation.outvars)
+    parameters = jax.tree.leaves([equation.params for equation in equations])
+    inner = (_largest_array(each.eqns) for each in parameters if isinstance(each, ClosedJaxpr | Jaxpr))
     return max((1, *own, *inner))
 
 
@@ -105,7 +109,7 @@ class _Program:
 
     @cached_property
     def largest_array(self) -> int:
-        return _largest_array(self.jaxpr)
+        return _largest_array(self.jaxpr.eqns)
 
     @cached_property
     def digest(self) -> str:
@@ -132,10 +136,18 @@ class TracedFunction:
         return self.program.output.unflatten(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
 
     @property
-    def reads_its_first_argument(self) -> bool:
+    def _arguments(self) -> list[Any]:
         jaxpr = self.program.jaxpr
-        first = [*jaxpr.constvars, *jaxpr.invars][len(self.closed_over)]
-        return any(used is first for each in jaxpr.eqns for used in each.invars)
+        return [*jaxpr.constvars, *jaxpr.invars][len(self.closed_over) :]
+
+    @property
+    def reads_its_first_argument(self) -> bool:
+        return any(True for _ in _following_from(self._arguments[:1], self.program.jaxpr))
+
+    @property
+    def largest_array_from_its_arguments(self) -> int:
+        """The most values that a `vmap` over them would hold for each."""
+        return _largest_array(list(_following_from(self._arguments, self.program.jaxpr)))
 
     def __call__(self, *arguments: Any) -> Any:
         constants = [

@@ -1,12 +1,13 @@
 """The host beside CPU devices: its cores, XLA's options there, and sorting by NumPy."""
 
 import os
+from functools import cache
 from typing import Any
 
 import jax
 import numpy as np
 
-_ALIGNMENT = 64
+_ALIGNMENT, _LARGE_BLOCK = 64, 2**24
 COMPILER_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # AVX-512, where there is any, doubles the speed of the draws
     "xla_cpu_use_fusion_emitters": False,  # the older emitters give code as fast, in two thirds of the time
@@ -16,6 +17,15 @@ COMPILER_OPTIONS = {
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@cache
+def keep_freed_memory() -> None:
+    """glibc hands freed memory back to the system, unless it has seen a larger block freed.
+
+    Each of NumPy's temporary arrays then faults in anew, which doubles the time of a study's sums.
+    """
+    np.empty(_LARGE_BLOCK, np.uint8)
 
 
 def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:

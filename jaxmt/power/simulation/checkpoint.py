@@ -12,8 +12,9 @@ import numpy as np
 from jaxmt._host.atomic import create_once
 from jaxmt._host.text import first_line
 from jaxmt.power.simulation import records, stored_sums
-from jaxmt.power.simulation.engine import FIRST_REPLICATES, Piece, first_outcomes, joined, replicates_in, set_up
+from jaxmt.power.simulation.engine import first_outcomes, set_up
 from jaxmt.power.simulation.measures import Outcomes
+from jaxmt.power.simulation.pieces import FIRST_REPLICATES, Piece, joined, replicates_in
 from jaxmt.power.simulation.run import Run
 from jaxmt.power.simulation.summary import Summary, summaries_of
 

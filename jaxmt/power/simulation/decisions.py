@@ -18,6 +18,7 @@ from jaxmt._jax.types import Array
 from jaxmt._jax.user_functions import TracedFunction
 from jaxmt.core.rates import Rate
 from jaxmt.core.scales import SCALES
+from jaxmt.graphs import masks
 from jaxmt.methods.family import Families, Setting
 from jaxmt.methods.kinds import Method
 from jaxmt.power.models import Model
@@ -72,10 +73,29 @@ class ByThresholds:
         return lax.platform_dependent(values, cutoffs, cpu=by_counting, default=plainly)
 
 
+@pytree("cutoffs")
+@dataclass(frozen=True, eq=False)
+class ByGraph:
+    """A small graph with Bonferroni's test, which needs no p-values."""
+
+    cutoffs: Array  # for the scores, once each set of hypotheses is rejected: as (2ⁿ, n)
+
+    def reject(self, scores: jax.Array) -> jax.Array:
+        """For replicates in rows."""
+        cutoffs, n = jnp.asarray(self.cutoffs, scores.dtype), self.cutoffs.shape[1]
+        return jnp.pad(
+            masks.as_flags(masks.cascade(cutoffs, jnp.unstack(scores[:, :n].T)), n), ((0, 0), (0, scores.shape[1] - n))
+        )
+
+    def decide(self, replicate: Replicate) -> jax.Array:
+        assert replicate.score is not None
+        return self.reject(replicate.score[None])[0]
+
+
 @pytree("method", "n", "alpha")
 @dataclass(frozen=True, eq=False)
 class ByMethod:
-    """A method whose thresholds depend on the data, such as Hommel's or a graph."""
+    """A method whose thresholds depend on the data, such as Hommel's."""
 
     method: Method
     n: Array
@@ -117,4 +137,4 @@ class ByRule:
         return jnp.pad(reject, (0, len(replicate.null) - self.n))
 
 
-Decision = ByThresholds | ByMethod | ByRule
+Decision = ByThresholds | ByGraph | ByMethod | ByRule

@@ -16,7 +16,8 @@ from jaxmt.power.simulation.measures import Outcomes
 from jaxmt.power.simulation.run import Run
 from jaxmt.power.simulation.study import apply_metrics
 
-_MOST_AT_ONCE, _SECONDS_AT_ONCE = 256, 1.0  # a checkpoint can be written between two pieces
+_MOST_AT_ONCE, _SECONDS_AT_ONCE = 1024, 1.0  # a checkpoint can be written between two pieces
+_SMALL = 2**10
 
 
 def _as_numpy(value: Any) -> Any:
@@ -25,6 +26,10 @@ def _as_numpy(value: Any) -> Any:
         return value
     own = value.astype(np.float64 if value.dtype.kind == "f" else value.dtype)
     return own if own.ndim else own.item()
+
+
+def _at_once(run: Run) -> int:
+    return _MOST_AT_ONCE if run.largest_array <= _SMALL else _MOST_AT_ONCE // 4
 
 
 def _metrics(metrics: dict[str, TracedFunction], reject: jax.Array, null: jax.Array) -> dict[str, jax.Array]:
@@ -37,7 +42,7 @@ def _filled_in(run: Run, outcomes: Outcomes, places: list[int], reject: np.ndarr
     outcomes.false_rejections[places] = (reject & null[:, None]).sum(axis=-1).T
     outcomes.rejections[places] = reject.sum(axis=-1).T
     if run.metrics:
-        padded = (np.resize(flags, (_MOST_AT_ONCE, *flags.shape[1:])) for flags in (reject, null))
+        padded = (np.resize(flags, (_at_once(run), *flags.shape[1:])) for flags in (reject, null))
         with own_jax_context():
             metrics = own_jit(_metrics)(run.metrics, *padded)
         for name, values in metrics.items():
@@ -64,7 +69,7 @@ def in_pieces(run: Run, outcomes: Outcomes, inputs: dict[str, np.ndarray]) -> It
 
     while start < size:
         reject, deadline = list[list[np.ndarray]](), time.monotonic() + _SECONDS_AT_ONCE
-        for row in range(start, min(start + _MOST_AT_ONCE, size)):
+        for row in range(start, min(start + _at_once(run), size)):
             reject.append([decide(method, row) for method in rules.values()])
             if len(reject) % run.strata == 0 and time.monotonic() > deadline:
                 break

@@ -95,6 +95,12 @@ def criteria_for(
     )
 
 
+def _ratio(count: Array, of: Array) -> Array:
+    ratio = count.astype(float)  # JAX would divide 32-bit integers in float32
+    ratio /= of
+    return ratio
+
+
 def _power(outcomes: Outcomes, criteria: Criteria) -> Array:
     """If the model fixes the number of effects, the mean is divided by it later, so that counts add up exactly."""
     xp, found = namespace(outcomes.rejections), outcomes.true_rejections
@@ -103,8 +109,7 @@ def _power(outcomes: Outcomes, criteria: Criteria) -> Array:
         return xp.where(is_method, found >= criteria.at_least, found)
     if outcomes.effects is None:
         return found
-    effects = outcomes.effects[..., None, :].astype(float)
-    return found / xp.where(effects > 0, effects, np.nan)
+    return _ratio(found, outcomes.effects[..., None, :])  # 0 / 0 where there is no effect
 
 
 def measures_of(outcomes: Outcomes, criteria: Criteria) -> dict[str, Array]:
@@ -112,7 +117,7 @@ def measures_of(outcomes: Outcomes, criteria: Criteria) -> dict[str, Array]:
     xp = namespace(outcomes.rejections)
     false_rejections = outcomes.false_rejections[..., : criteria.methods, :]
     rejections = outcomes.rejections[..., : criteria.methods, :]
-    proportion = false_rejections.astype(float) / xp.maximum(rejections, 1)
+    proportion = _ratio(false_rejections, xp.maximum(rejections, 1))
     error = proportion
     if not all(criteria.is_fdr):
         error = criteria.error.happens(false_rejections, rejections)

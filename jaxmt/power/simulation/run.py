@@ -11,11 +11,13 @@ from jaxmt._host import checks
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.user_functions import TracedFunction, largest_array
 from jaxmt.core.rates import exact_gamma
+from jaxmt.methods import Method
+from jaxmt.methods.graphical import GraphAtLevel
 from jaxmt.power.models import Model
 from jaxmt.power.models.draws import Draw
 from jaxmt.power.models.generated import is_array
 from jaxmt.power.simulation.compared import ComparedMethod
-from jaxmt.power.simulation.decisions import ByMethod, ByRule, ByThresholds, Decision
+from jaxmt.power.simulation.decisions import ByGraph, ByMethod, ByRule, ByThresholds, Decision
 from jaxmt.power.simulation.estimates import Estimate, estimates_from
 from jaxmt.power.simulation.measures import Criteria, Outcomes, criteria_for
 from jaxmt.power.simulation.scenario import Scenario
@@ -23,6 +25,7 @@ from jaxmt.power.simulation.study import Stream, Study
 from jaxmt.power.simulation.sums import Sums
 
 T = TypeVar("T")
+_SMALL_GRAPH = 8
 
 
 def stacked(trees: Sequence[T]) -> T:
@@ -38,6 +41,12 @@ class _WithoutPadding:
 
     def __call__(self, reject: jax.Array, null: jax.Array) -> jax.Array:
         return self.metric(reject[: self.n], null[: self.n])
+
+
+def _levels_of_a_small_graph(method: Method, model: Model) -> Any:
+    """None for any other method, and where the table is too large to bring to the scale of the scores."""
+    is_small_graph = isinstance(method, GraphAtLevel) and method.pooled is None and model.n <= _SMALL_GRAPH
+    return method.levels if is_small_graph and model.built_in else None  # type: ignore[attr-defined]
 
 
 @dataclass(eq=False)
@@ -103,16 +112,23 @@ class Run:
             taken = {name: value for name, value in self.parameters.items() if name in method.inputs}
             arrays = {name: value for name, value in taken.items() if is_array(value)}
             return ByRule(method.traced_rule, arrays, alpha, method.inputs, model.n)
-        if method.adaptive is not None:
+        _, sides, _, df = model._traits
+        levels = method.thresholds if method.adaptive is None else _levels_of_a_small_graph(method.adaptive, model)
+        is_traced = checks.is_traced([levels, df])
+        if method.adaptive is not None and (levels is None or is_traced):
             return ByMethod(method.adaptive, np.int32(model.n), alpha, method.rate)
-        traits = model._traits
-        if checks.is_traced([method.thresholds, traits.df]):
-            return ByThresholds.traced(method.thresholds, method.step_up, model, is_users=not method.is_named)
+        if is_traced:
+            return ByThresholds.traced(levels, method.step_up, model, is_users=not method.is_named)
         # The scenarios of a sweep mostly share their cutoffs, which can be slow to work out.
-        key = id(method), width, (type(model), traits.sides, traits.df) if model.built_in else id(model)
+        key = id(method), width, (type(model), sides, df) if model.built_in else id(model)
         if key not in known:
-            cutoffs = np.pad(model.cutoffs(method.thresholds), (0, width - model.n), constant_values=-np.inf)
-            known[key] = ByThresholds(cutoffs, method.step_up)
+            cutoffs = model.cutoffs(levels)
+            if method.adaptive is None:
+                known[key] = ByThresholds(
+                    np.pad(cutoffs, (0, width - model.n), constant_values=-np.inf), method.step_up
+                )
+            else:
+                known[key] = ByGraph(np.where(levels > 0, cutoffs, -np.inf))
         return known[key]
 
     def study(self, stream: Stream, width: int | None = None, known: dict[Hashable, Decision] | None = None) -> Study:

@@ -41,7 +41,12 @@ class Job(NamedTuple):
     stop: int
     batch: int
     chunk: int | None
-    to_the_host: bool  # whether the replicates come back singly, or else only their sums
+    singly: bool  # whether the caller wants every replicate's outcomes
+
+    @property
+    def to_the_host(self) -> bool:
+        """Whether the replicates go there, or else only their sums."""
+        return self.singly or self.devices.cpu or self.runs[0].has_host_rules
 
     @property
     def padded_batch(self) -> int:

@@ -19,8 +19,9 @@ from jaxmt._jax.cpu.host import sort_on_host
 from jaxmt._jax.types import Array, PyTree
 from jaxmt.methods.kinds import ByCutoff
 from jaxmt.power.models.draws import Draw, GeneratedDraw, Noise, Replicate
+from jaxmt.power.models.random import Key
 from jaxmt.power.simulation import stepping
-from jaxmt.power.simulation.decisions import ByMethod, ByRule, ByThresholds
+from jaxmt.power.simulation.decisions import ByGraph, ByMethod, ByRule, ByThresholds, Decision
 from jaxmt.power.simulation.measures import Outcomes
 from jaxmt.power.simulation.sampling import Block, Job, as_host_arrays, host_rules_inputs, numbers_from
 from jaxmt.power.simulation.study import Stream, Study, apply_metrics, count_effects
@@ -51,23 +52,42 @@ class _Seen(NamedTuple):
     sorted_p: Array | None = None
 
 
-def _noise(shared: tuple[Draw, Stream], firsts: jax.Array, *, rows: int) -> tuple[Noise, jax.Array]:
+def noise_from(
+    shared: tuple[Draw, Stream], firsts: jax.Array, *, rows: int, stratifies: bool = True
+) -> tuple[Noise, jax.Array]:
+    """The first stage: the noise of a block, and the numbers of its replicates."""
     (model, stream), numbers = shared, numbers_from(firsts, rows)
-    return jax.vmap(lambda number: model.noise(*stream.for_the_model(number)))(numbers), numbers
+
+    def keys() -> Key:
+        return stream.for_the_model(numbers)[0]
+
+    def noise(key: Key, number: jax.Array) -> Noise:
+        return model.noise(key, stream.for_the_model(number)[1] if stratifies else None)
+
+    # The branch keeps XLA from working out the keys anew for each use.
+    return jax.vmap(noise)(lax.cond(firsts[0] > 0, keys, keys), numbers), numbers
 
 
-def _only(replicate: Replicate, wants_p: bool, inputs: tuple[str, ...]) -> Replicate:
+def _only(replicate: Replicate, wants: str | None, inputs: tuple[str, ...]) -> Replicate:
     kept = {name: values for name, values in replicate.inputs.items() if name in inputs}
-    return Replicate(replicate.null, replicate.p if wants_p else None, None, kept)
+    return Replicate(
+        replicate.null, replicate.p if wants == "p" else None, replicate.score if wants == "score" else None, kept
+    )
 
 
-def _replicates(model: Draw, noise: Noise, *, wants_p: bool, inputs: tuple[str, ...]) -> Replicate:
-    return _only(jax.vmap(model.replicate)(noise), wants_p, inputs)
+def _replicates(model: Draw, noise: Noise, *, wants: str | None, inputs: tuple[str, ...]) -> Replicate:
+    return _only(jax.vmap(model.replicate)(noise), wants, inputs)
 
 
 def _found(reject: jax.Array, null: jax.Array, metrics: Metrics) -> Found:
     counts = jnp.stack([marks.sum(axis=1, dtype=jnp.int32) for marks in (reject & null, reject)], axis=1)
     return Found(counts[:, None], jax.vmap(partial(apply_metrics, metrics))(reject[:, None], null))
+
+
+def _by_graph(shared: tuple[ByGraph, Metrics], seen: _Seen) -> Found:
+    (decision, metrics), scores = shared, seen.replicates.score
+    assert scores is not None
+    return _found(decision.reject(scores), seen.replicates.null, metrics)
 
 
 def _by_method(shared: tuple[ByMethod, Metrics], seen: _Seen) -> Found:
@@ -120,15 +140,12 @@ class _Stages:
         decisions = (*study.methods, *study.controls)
         fixed = {place: each for place, each in enumerate(decisions) if isinstance(each, ByThresholds)}
         self.step = self._stepping(fixed) if fixed else lambda drawn: {}
-        self.deciders = {
-            (place,): self._by_method(each) if isinstance(each, ByMethod) else self._by_rule(each)
-            for place, each in enumerate(decisions)
-            if isinstance(each, ByMethod) or (isinstance(each, ByRule) and each.rule is not None)
-        }
+        deciders = {(place,): self._deciding(each) for place, each in enumerate(decisions)}
+        self.deciders = {places: stage for places, stage in deciders.items() if stage is not None}
         self.effects: Stage = lambda drawn: None
         if study.model.has_random_truth:
             checks_p = study.model.has_users_p
-            self.effects = self._stage(_effects, (), wants_p=checks_p, static={"checks_p": checks_p})
+            self.effects = self._stage(_effects, (), wants="p" if checks_p else None, static={"checks_p": checks_p})
         self.for_host_rules: Stage = lambda drawn: {}
         if names := host_rules_inputs(study):
             self.for_host_rules = self._stage(_for_host_rules, study.stream, inputs=names, static={"names": names})
@@ -138,14 +155,14 @@ class _Stages:
         function: Callable[..., Any],
         shared: PyTree,
         *,
-        wants_p: bool = False,
+        wants: str | None = None,
         inputs: tuple[str, ...] = (),
         sorts: bool = False,
         static: dict[str, Any] | None = None,
     ) -> Stage:
         """`function(shared, seen)`. What it sees is worked out only once for a block."""
         noise, numbers = self.sampler.noise.out
-        part: dict[str, Any] = {"wants_p": wants_p, "inputs": tuple(name for name in inputs if name == "p")}
+        part: dict[str, Any] = {"wants": wants, "inputs": tuple(name for name in inputs if name == "p")}
         if isinstance(self.model, GeneratedDraw):  # its noise is its replicate already
             part["inputs"] = inputs
 
@@ -173,12 +190,16 @@ class _Stages:
 
         return run
 
-    def _by_method(self, decision: ByMethod) -> Stage:
-        sorts = isinstance(decision.method, ByCutoff)
-        return self._stage(_by_method, (decision, self.study.metrics), wants_p=True, sorts=sorts)
-
-    def _by_rule(self, decision: ByRule) -> Stage:
-        return self._stage(_by_rule, (decision, self.study.metrics, self.study.stream), inputs=decision.inputs)
+    def _deciding(self, decision: Decision) -> Stage | None:
+        """None for fixed thresholds, which share one stage, and for a rule on the host."""
+        metrics = self.study.metrics
+        if isinstance(decision, ByGraph):
+            return self._stage(_by_graph, (decision, metrics), wants="score")
+        if isinstance(decision, ByMethod):
+            return self._stage(_by_method, (decision, metrics), wants="p", sorts=isinstance(decision.method, ByCutoff))
+        if isinstance(decision, ByRule) and decision.rule is not None:
+            return self._stage(_by_rule, (decision, metrics, self.study.stream), inputs=decision.inputs)
+        return None
 
     def _stepping(self, fixed: dict[int, ByThresholds]) -> Stage:
         devices, sampler, places = self.devices, self.sampler, list(fixed)
@@ -221,7 +242,7 @@ class StagedSampler:
         in_cache = rows_on_a_core(max(self.run.largest_array, job.width))
         self.rows = job.rows_on_a_device(in_cache=in_cache, in_memory=in_cache)
         self.source = self.devices.place((first.model, first.stream))
-        self.noise = self.devices.kernel(_noise, self.source, job.firsts, rows=self.rows)
+        self.noise = self.devices.kernel(noise_from, self.source, job.firsts, rows=self.rows)
         self._batches: dict[tuple[int, ...], Any] = {}
         self.stages = [_Stages(self, study) for study in job.studies]
 

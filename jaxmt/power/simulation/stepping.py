@@ -39,7 +39,7 @@ class Steps(NamedTuple, Generic[ArrayT]):
 Decide = Callable[[list[Steps], Any], list[jax.Array]]
 
 
-def _cutoff_keys(cutoffs: jax.Array, like: jax.Array) -> jax.Array:
+def cutoff_keys(cutoffs: jax.Array, like: jax.Array) -> jax.Array:
     return lanes.signed_bits(cutoffs.astype(f"float{8 * like.dtype.itemsize}")) | 1
 
 
@@ -53,18 +53,18 @@ def keys(shared: tuple[Draw, jax.Array], noise: Noise, *, width: int) -> tuple[j
     assert scores is not None
     padding = (0, 0), (0, width - null.shape[1])
     marked = (lanes.signed_bits(jnp.pad(scores, padding, constant_values=jnp.nan)) & ~1) + jnp.pad(null, padding)
-    return (marked,) if width <= NARROW else (marked, *replicates.worth_sorting(marked, _cutoff_keys(loosest, marked)))
+    return (marked,) if width <= NARROW else (marked, *replicates.worth_sorting(marked, cutoff_keys(loosest, marked)))
 
 
 def _by_sorted_rows(steps: Steps, block: tuple[jax.Array, jax.Array]) -> jax.Array:
     """V and R as (replicate, procedure, 2), from the rows that are worth sorting: their sorted keys and numbers."""
-    cutoffs = _cutoff_keys(steps.cutoffs[:, : block[0].shape[1]], block[0])
+    cutoffs = cutoff_keys(steps.cutoffs[:, : block[0].shape[1]], block[0])
     return replicates.count_stepwise(*block, cutoffs, steps.step_up, steps.used)
 
 
 def _by_counting(steps: Steps, keys: jax.Array) -> jax.Array:
     """The same for a few hypotheses, with no sort: rank r passes if at least r keys are within its cutoff."""
-    cutoffs, columns = _cutoff_keys(steps.cutoffs, keys), jnp.unstack(keys, axis=1)
+    cutoffs, columns = cutoff_keys(steps.cutoffs, keys), jnp.unstack(keys, axis=1)
 
     def within(cutoff: jax.Array, only: Any = lambda column: True) -> Any:
         return sum(((column <= cutoff) & only(column)).astype(jnp.int32) for column in columns)
@@ -87,7 +87,7 @@ def metrics(
 ) -> dict[str, jax.Array]:
     """From the keys, and V and R: a procedure rejects all that is within its threshold at R."""
     (steps, functions), (keys, counts) = shared, block
-    rejections, cutoffs = counts[:, :procedures, 1], _cutoff_keys(steps.cutoffs[:procedures], keys)
+    rejections, cutoffs = counts[:, :procedures, 1], cutoff_keys(steps.cutoffs[:procedures], keys)
     last = cutoffs[jnp.arange(procedures), jnp.maximum(rejections - 1, 0)]
     reject = (keys[:, None] <= last[..., None]) & (rejections > 0)[..., None]
     return jax.vmap(partial(apply_metrics, functions))(reject, keys & 1 == 1)

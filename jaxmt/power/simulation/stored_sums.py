@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmt.power.simulation.engine import folded_on_the_host, replicates_in
 from jaxmt.power.simulation.measures import Outcomes
+from jaxmt.power.simulation.pieces import folded_on_the_host, replicates_in
 from jaxmt.power.simulation.run import Run, stacked
 from jaxmt.power.simulation.sums import (
     LARGEST_STRATIFIED_BATCH,

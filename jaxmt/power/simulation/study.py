@@ -31,11 +31,11 @@ class Stream(NamedTuple):
     """The source of all randomness in a study."""
 
     seed: Array  # two words of 32 bits
-    strata: Array  # replicate r takes its shared factor from stratum r mod this; 1 for plain Monte Carlo
+    strata: Array  # replicate r takes its shared factor from stratum r mod this; a power of two, or 1
 
     def for_the_model(self, number: jax.Array) -> tuple[Key, Stratum]:
         key = threefry((self.seed[0], self.seed[1]), _MODELS_STREAM, number)
-        return key, Stratum(number % self.strata, jnp.asarray(self.strata))
+        return key, Stratum(number & (self.strata - 1), jnp.asarray(self.strata))
 
     def with_a_key_for_rules(self, replicate: Replicate, number: jax.Array) -> Replicate:
         key = as_jax_key(threefry((self.seed[0], self.seed[1]), _RULES_STREAM, number))

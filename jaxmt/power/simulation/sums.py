@@ -16,9 +16,9 @@ from jaxmt._jax.arrays import matmul, namespace
 from jaxmt._jax.types import Array
 from jaxmt.power.simulation.measures import Criteria, Outcomes, measures_of
 
-LARGEST_BATCH, LARGEST_STRATIFIED_BATCH = 2**14, 2**10
+LARGEST_BATCH, LARGEST_STRATIFIED_BATCH = 2**12, 2**10
 _DIGIT = 2.0**18  # the products of two such digits, over such a batch, stay below 2⁵³
-_FEW_ROWS = 3
+_FEW_ROWS = 5
 
 
 class Moments(NamedTuple):
@@ -55,45 +55,67 @@ class Sums(NamedTuple):
 
 
 def _products(a: Array, b: Array) -> Array:
-    if isinstance(a, np.ndarray) and a.shape[-2] <= _FEW_ROWS:  # BLAS would start threads, which spin on our cores
-        return np.einsum("...ir,...jr->...ij", a, b)
+    """Of each row of `a` with each of `b`."""
+    if isinstance(a, np.ndarray) and a.shape[-2] <= _FEW_ROWS:
+        return np.vecdot(a[..., :, None, :], b[..., None, :, :])  # for so few, it is quicker than a matrix product
     return matmul(a, b.swapaxes(-1, -2))  # type: ignore[type-var]
 
 
-def _plain_moments(rows: Array, weights: Array | None, strata: int) -> tuple[Array, Array]:
-    units = rows if strata == 1 else rows.reshape(*rows.shape[:-1], -1, strata).sum(axis=-1)
-    weighted = units if weights is None else units * weights[..., ::strata]
-    return weighted.sum(axis=-1), _products(weighted, units)
+def _by_unit(rows: Array, strata: int) -> Array:
+    return rows if strata == 1 else rows.reshape(*rows.shape[:-1], -1, strata).sum(axis=-1)
 
 
-def _exact_moments(rows: Array, weights: Array | None, strata: int) -> tuple[Array, Array]:
+def _weighted(units: Array, weights: Array | None, strata: int) -> Array:
+    return units if weights is None else units * weights[..., ::strata]
+
+
+def _plain_moments(rows: Array, weights: Array | None, strata: int) -> Moments:
+    weighted = _weighted(units := _by_unit(rows.astype(float, copy=False), strata), weights, strata)
+    return Moments(weighted.sum(axis=-1), _products(weighted, units))
+
+
+def _exact_moments(rows: Array, weights: Array | None, strata: int) -> Moments:
     """Each value becomes two whole digits, times a power of two that fits its row's largest. That keeps 36 bits."""
-    xp, count = namespace(rows), rows.shape[-2]
+    xp = namespace(rows)
     largest = xp.clip(xp.maximum(rows.max(axis=-1), -rows.min(axis=-1)), 1e-150, 1e150)
     scale = largest / xp.frexp(largest)[0] / _DIGIT
-    scaled = rows / scale[..., None]
-    high = xp.rint(scaled)
-    totals, products = _plain_moments(xp.concatenate([high, xp.rint((scaled - high) * _DIGIT)], -2), weights, strata)
-    of_high, of_low = totals[..., :count], totals[..., count:]
-    mixed = products[..., :count, count:] + products[..., count:, :count]
-    products = products[..., :count, :count] + (mixed + products[..., count:, count:] / _DIGIT) / _DIGIT
-    totals = xp.where(xp.isinf(of_high), of_high, of_high + of_low / _DIGIT)
-    return totals * scale, products * scale[..., :, None] * scale[..., None, :]
+    rest = rows * (1 / scale[..., None])
+    high = xp.rint(rest)
+    rest -= high
+    rest *= _DIGIT
+    high, low = _by_unit(high, strata), _by_unit(np.rint(rest, out=rest) if xp is np else xp.rint(rest), strata)
+    weighted_high, weighted_low = _weighted(high, weights, strata), _weighted(low, weights, strata)
+    totals, mixed = weighted_high.sum(axis=-1), _products(weighted_high, low)
+    totals = xp.where(xp.isinf(totals), totals, totals + weighted_low.sum(axis=-1) / _DIGIT)
+    smaller = mixed + mixed.swapaxes(-1, -2) + _products(weighted_low, low) / _DIGIT
+    products = _products(weighted_high, high) + smaller / _DIGIT
+    return Moments(totals * scale, products * scale[..., :, None] * scale[..., None, :])
+
+
+def _moments_of_events(events: np.ndarray) -> Moments:
+    """NumPy's substitute for booleans, which counts eight at a time."""
+    bits = np.packbits(events, axis=-1)
+    both = np.bitwise_count(bits[..., :, None, :] & bits[..., None, :, :]).sum(axis=-1, dtype=np.int32).astype(float)
+    return Moments(np.diagonal(both, axis1=-2, axis2=-1), both)
 
 
 def _moments(values: Array, weights: Array | None, strata: int, *, are_whole: bool, may_be_nan: bool) -> Moments:
-    xp, rows = namespace(values), values.astype(float, copy=False)
-    if weights is not None:
-        rows = xp.where(weights > 0, rows, 0)
-    if may_be_nan:
-        gaps = xp.isnan(rows)
-        if xp is np and not gaps.any():  # a shortcut to the same sums
-            totals, products, _ = _moments(rows, weights, strata, are_whole=are_whole, may_be_nan=False)
-            ends = [(0, 0)] * (totals.ndim - 1) + [(0, totals.shape[-1])]
-            return Moments(np.pad(totals, ends), np.pad(products, [*ends, ends[-1]]))
-        rows = xp.concatenate([xp.where(gaps, 0, rows), gaps], axis=-2)
-    is_exact_anyway = are_whole or rows.dtype != np.float64  # and in float32 nothing would make them so
-    return Moments(*(_plain_moments if is_exact_anyway else _exact_moments)(rows, weights, strata))
+    xp = namespace(values)
+    if xp is np and values.dtype == bool and weights is None and strata == 1:
+        return _moments_of_events(values)  # type: ignore[arg-type]
+    rows = values if weights is None else xp.where(weights > 0, values, 0)
+    if are_whole:
+        return _plain_moments(rows, weights, strata)
+    rows = rows.astype(float, copy=False)
+    add_up = _exact_moments if rows.dtype == np.float64 else _plain_moments  # nothing would make float32 exact
+    if not may_be_nan:
+        return add_up(rows, weights, strata)
+    gaps = xp.isnan(rows)
+    if xp is not np or gaps.any():
+        return add_up(xp.concatenate([xp.where(gaps, 0, rows), gaps], axis=-2), weights, strata)
+    totals, products, _ = add_up(rows, weights, strata)
+    ends = [(0, 0)] * (totals.ndim - 1) + [(0, totals.shape[-1])]
+    return Moments(np.pad(totals, ends), np.pad(products, [*ends, ends[-1]]))
 
 
 def _extremes(outcomes: Outcomes, methods: int, weights: Array | None) -> tuple[Extremes, Extremes]:

@@ -1,8 +1,9 @@
 """`simulate` inside a caller's program: the same definition, in the caller's precision and with no callback."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from jaxmt._jax.arrays import ceil_div, power_of_two_below
 from jaxmt._jax.context import own_jax_context
 from jaxmt._jax.seeds import words_of_any_seed
 from jaxmt._jax.sharding import in_callers_program
-from jaxmt._jax.user_functions import TracedFunction, as_program, largest_array, traced_at_each_call
+from jaxmt._jax.user_functions import TracedFunction, as_program, traced_at_each_call
 from jaxmt.core.rule import Rule
 from jaxmt.methods.choice import Choice, MethodLike
 from jaxmt.methods.kinds import Tabulated
@@ -34,7 +35,6 @@ from jaxmt.power.simulation.summary import Figures, figures_of
 
 _VALUES_ON_A_CPU, _VALUES = 2**18, 2**22  # in a batch
 _LARGEST_BATCH_ON_A_CPU, _LARGEST_BATCH = 2**12, 2**16
-_TRIAL_BATCH = 1024
 _NULLS = "nulls"  # among the means; no metric may be called so
 
 
@@ -74,7 +74,8 @@ def _validity(run: Run, choices: list[Choice]) -> tuple[jax.Array, jax.Array]:
     return jnp.array(in_range).all(), jnp.array(in_range + in_order).all()
 
 
-class _Static(NamedTuple):
+@dataclass(frozen=True)
+class _Static:
     """All that a traced study needs beside its program."""
 
     criteria: Criteria
@@ -107,14 +108,14 @@ def _program(preparation: Preparation, scenario: Scenario, options: Options) -> 
     return as_program(observe, jax.ShapeDtypeStruct((), np.uint32)), facts[0]
 
 
+@jax.jit  # so that it is mapped over a batch only once
 def _outcome(program: TracedFunction, number: jax.Array) -> Any:
     return program(number).outcomes
 
 
 def _batch_size(program: TracedFunction, static: _Static) -> int:
     """What fits a core's cache or an accelerator's memory, evened out so that the last batch has little padding."""
-    many = as_program(jax.vmap(program), jax.ShapeDtypeStruct((_TRIAL_BATCH,), np.uint32))
-    values, on_cpu = ceil_div(largest_array(many), _TRIAL_BATCH), jax.default_backend() == "cpu"
+    values, on_cpu = program.largest_array_from_its_arguments, jax.default_backend() == "cpu"
     fitting = power_of_two_below((_VALUES_ON_A_CPU if on_cpu else _VALUES) // values)
     fitting = max(fitting, 16 if values <= _VALUES_ON_A_CPU else 1)  # vectors need so many
     most = min(fitting, _LARGEST_BATCH_ON_A_CPU if on_cpu else _LARGEST_BATCH, static.chunk or static.reps)

@@ -14,7 +14,7 @@ import jaxmt
 from jaxmt import FWER, Rule, Sweep, metrics
 from jaxmt.cli import main
 from jaxmt.models import Generated
-from jaxmt.power.simulation import checkpoint, engine, records
+from jaxmt.power.simulation import checkpoint, engine, pieces, records
 
 STORED = Path(__file__).parents[2] / "data" / "checkpoint-1"
 
@@ -170,7 +170,7 @@ def test_version_1_goes_on_from_its_sums(tmp_path, added, name, run, more, toler
     stored_studies.CALLS.clear()
     further = run(folder, **more)
     assert sum(added) == further.reps - stored.reps[0] > 0
-    assert len(stored_studies.CALLS) <= 100 + 3 * engine.FIRST_REPLICATES
+    assert len(stored_studies.CALLS) <= 100 + 3 * pieces.FIRST_REPLICATES
     assert b'"version": 2' in next(folder.glob(f"*-{further.reps}.json")).read_bytes()
     assert run(folder, **more).to_csv() == further.to_csv()
     np.testing.assert_allclose(estimates(further), estimates(run(None, **more)), tolerance)
