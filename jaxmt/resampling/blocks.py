@@ -96,12 +96,14 @@ class Blocks(NamedTuple):
     def padded(self, by_feature: PyTree) -> PyTree:
         return padded_features(by_feature, len(jax.tree.leaves(self.given.scorer.by_feature)[0]))
 
-    def compile(self, function: Callable[..., PyTree], extra: PyTree = (), **static: Any) -> Launch:
+    def compile(
+        self, function: Callable[..., PyTree], extra: PyTree = (), *, gather: bool = True, **static: Any
+    ) -> Launch:
         """For `function((given, extra), block, **static)`."""
         devices, lanes, row = self.schedule.devices, self.schedule.numbers.size, self.given.scheme.observed
         like = Block(jax.ShapeDtypeStruct((lanes, row.size), row.dtype), jax.ShapeDtypeStruct((lanes,), bool))
         shared = devices.place((self.given, extra))
-        return partial(devices.kernel(function, shared, like, gather=True, **static), shared)
+        return partial(devices.kernel(function, shared, like, gather=gather, **static), shared)
 
     def _block(self, numbers: np.ndarray) -> Block:
         counted = numbers < self.schedule.stop

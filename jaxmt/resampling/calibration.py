@@ -1,12 +1,13 @@
 """An envelope whose height the arrangements set. docs/mathematics.md has the argument."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
+from jax.tree_util import Partial
 
+from jaxmt._jax.arrays import namespace
 from jaxmt._jax.cpu.screening import widened
+from jaxmt._jax.types import ArrayT
 from jaxmt.envelopes.bound import Envelope
 from jaxmt.methods.family import ranks
 from jaxmt.resampling import kernel
@@ -22,15 +23,12 @@ def log_template(features: int) -> np.ndarray:
     return np.asarray(np.log(j**2 / (j + 10)))
 
 
-def _through(knots: np.ndarray, heights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+def _through(knots: ArrayT, heights: ArrayT, x: ArrayT) -> ArrayT:
     """The broken line, continued straight at both ends."""
-    first, last = np.diff(heights)[[0, -1]] / np.diff(knots)[[0, -1]]
-
-    def line(x: np.ndarray) -> np.ndarray:
-        beyond = first * np.minimum(x - knots[0], 0) + last * np.maximum(x - knots[-1], 0)
-        return np.asarray(np.interp(x, knots, heights) + beyond)
-
-    return line
+    first, last = ((heights[at + 1] - heights[at]) / (knots[at + 1] - knots[at]) for at in (0, -2))
+    xp, x = namespace(x), x.astype(float)
+    beyond = first * xp.minimum(x - knots[0], 0) + last * xp.maximum(x - knots[-1], 0)
+    return xp.interp(x, knots, heights) + beyond
 
 
 class _Pivots:
@@ -45,12 +43,12 @@ class _Pivots:
     def _bounds(self, numbers: np.ndarray | None, screening: bool) -> np.ndarray:
         def both(top: np.ndarray) -> np.ndarray:
             top = top.astype(np.float64)
-            if not screening:
-                return np.repeat(self.pivot(top)[:, None], 2, axis=1)
             high, low = map(self.pivot, widened(top, *self.scorer.float32_error()))
             return np.stack([low, np.where(top[:, 0] < np.inf, high, np.inf)], axis=1)
 
-        return self.runner.pivots(self.scorer, both, self.count, numbers=numbers, kept=self.kept, screening=screening)
+        pivot = both if screening else self.pivot
+        found = self.runner.pivots(self.scorer, pivot, self.count, numbers=numbers, kept=self.kept, screening=screening)
+        return found if screening else np.repeat(found[:, None], 2, axis=1)
 
     def heights(self) -> np.ndarray:
         """The least and the most that the envelope's height can be."""
@@ -74,11 +72,11 @@ class _Pivots:
 def calibrate(observed: Observed, runner: Any, tolerated: int) -> Envelope:
     """`tolerated` is the number of arrangements that may cross the envelope. It steps down, past sure discoveries."""
     features = observed.limits.size
-    log_p = _through(*observed.tail.knots(observed.scorer, runner))
+    log_p = Partial(_through, *observed.tail.knots(observed.scorer, runner))
     template = log_template(features)
     # Rounding must not let a tie with the envelope pass for a crossing.
     own_log_p = np.maximum.accumulate(log_p(observed.limits[::-1].astype(np.float64))) + _ROUNDING
-    pivot = partial(kernel.envelope_pivots, log_p=log_p, log_template=template)
+    pivot = Partial(kernel.envelope_pivots, log_p=log_p, log_template=template)
     pivots = _Pivots(observed, runner, tolerated, pivot, template.size)
     while True:
         counts, most = np.searchsorted(own_log_p, pivots.heights()[:, None] + template)

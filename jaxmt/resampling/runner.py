@@ -9,15 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmt._host.runtime import progress_bar
+from jaxmt._jax.arrays import namespace
 from jaxmt._jax.cpu.screening import brackets
 from jaxmt._jax.devices import Devices
+from jaxmt._jax.types import ArrayT
 from jaxmt.resampling import kernel, substitutes
 from jaxmt.resampling.arrangements import Table, reader_of
 from jaxmt.resampling.blocks import Block, Blocks, Launch, Resampling
 from jaxmt.resampling.schemes import Scheme
 from jaxmt.resampling.scores import Scorer
 
-Pivot = Callable[[np.ndarray], np.ndarray]  # from each arrangement's largest scores
+Pivot = Callable[[Any], Any]  # from each arrangement's largest scores; a pytree, unless it serves only a CPU
 
 
 def _exceedances(shared: tuple[Resampling, jax.Array], block: Block) -> jax.Array:
@@ -30,6 +32,14 @@ def _top_scores(shared: tuple[Resampling, np.int32], block: Block, *, count: int
     given, kept = shared
     scores = given.scores_under(block)(given.scorer.by_feature)
     return kernel.largest(jnp.where(jnp.arange(len(scores))[:, None] < kept, scores, -jnp.inf), count)
+
+
+def _pivots(pivot: Pivot, top_scores: jax.Array) -> jax.Array:
+    return pivot(top_scores.astype(float))
+
+
+def _fdp_reach(least_erring: ArrayT, ordered_limits: ArrayT, top_scores: ArrayT) -> ArrayT:
+    return namespace(top_scores).searchsorted(ordered_limits, kernel.fdp_pivots(top_scores, least_erring), side="right")
 
 
 def devices_for(scorer: Scorer) -> Devices:
@@ -90,12 +100,26 @@ class Runner(NamedTuple):
             counts += part[:, : limits.size]
         return counts
 
-    def compile_top_scores(self, blocks: Blocks, count: int, kept: int | None = None) -> Launch:
-        features = blocks.given.features if kept is None else np.int32(kept)
-        if not blocks.schedule.devices.cpu:
-            return blocks.compile(_top_scores, features, count=count)
-        all_scores = blocks.compile(substitutes.scores_by_arrangement)
-        return lambda block: substitutes.largest_in_rows(np.asarray(all_scores(block))[:, :features], count)
+    def compile_pivots(self, blocks: Blocks, pivot: Pivot, count: int, kept: int | None = None) -> Launch:
+        """On an accelerator only the pivots leave the device. They are in float64, whatever the scores are in."""
+        features, devices = blocks.given.features if kept is None else np.int32(kept), blocks.schedule.devices
+        if devices.cpu:
+            all_scores = blocks.compile(substitutes.scores_by_arrangement)
+            return lambda block: pivot(substitutes.largest_in_rows(np.asarray(all_scores(block))[:, :features], count))
+        top_scores, in_float64 = (
+            blocks.compile(_top_scores, features, gather=False, count=count),
+            devices._replace(x64=True),
+        )
+        like = jax.ShapeDtypeStruct((blocks.schedule.numbers.size, count), blocks.given.scorer.dtype)
+        placed = in_float64.place(pivot)
+        pivots = in_float64.kernel(_pivots, placed, like, gather=True)
+
+        def launch(block: Block) -> jax.Array:
+            top = top_scores(block)
+            with in_float64.context():
+                return pivots(placed, top)
+
+        return launch
 
     def pivots(
         self,
@@ -109,18 +133,13 @@ class Runner(NamedTuple):
     ) -> np.ndarray:
         """Of each arrangement's `count` largest scores among the first `kept` features; in float32 if `screening`."""
         blocks = self.blocks(devices_for(scorer), scorer, range(self.resamples) if numbers is None else numbers)
-        top_scores = self.compile_top_scores(substitutes.in_float32(blocks) if screening else blocks, count, kept)
-        return np.concatenate(
-            list(self._results(blocks, lambda block: pivot(np.asarray(top_scores(block))), "calibrate"))
-        )
+        launch = self.compile_pivots(substitutes.in_float32(blocks) if screening else blocks, pivot, count, kept)
+        return np.concatenate(list(self._results(blocks, launch, "calibrate")))
 
     def fdp_reach(self, scorer: Any, least_erring: np.ndarray, limits: np.ndarray) -> np.ndarray:
         """`kernel.limits_reached` by each arrangement's pivot."""
-
-        def reach(top: np.ndarray) -> np.ndarray:
-            return np.searchsorted(ordered, kernel.fdp_pivots(top, least_erring), "right")
-
         ordered = np.sort(limits)
+        reach = jax.tree_util.Partial(_fdp_reach, least_erring, ordered)
         if not self.may_screen(scorer):
             return self.pivots(scorer, reach, least_erring.size)
         least, edges = (brackets(each, *scorer.float32_error()) for each in (least_erring, ordered))
