@@ -53,7 +53,7 @@ class ByThresholds:
     cutoffs: Array  # by rank; −∞ for padding
     step_up: bool
     on_scores: bool = True  # or else the cutoffs are for p-values
-    may_fall: bool = False  # as constants do when a derivative moves one past its neighbour
+    may_fall: bool = False  # as they do at the padding, and when a derivative moves a constant past its neighbour
 
     @staticmethod
     def traced(thresholds: Array, step_up: bool, model: Model, is_users: bool) -> "ByThresholds":

@@ -76,8 +76,11 @@ def _shape_of(run: Run, study: Study | None, devices: Devices) -> Hashable:
     return shape, id(run.draw.law) if isinstance(run.draw, StatisticsDraw) else id(run)
 
 
-def _jobs(runs: Sequence[Run], stop: int, seed: np.ndarray, chunk: int | None, singly: bool) -> Iterator[Job]:
-    devices, alike = Devices.all(), Counter(run.model.n for run in runs)
+def jobs_for(
+    runs: Sequence[Run], stop: int, seed: np.ndarray, devices: Devices, chunk: int | None = None, singly: bool = False
+) -> Iterator[Job]:
+    """Runs of one shape make one job, as far as the memory allows."""
+    alike = Counter(run.model.n for run in runs)
     stream, decisions = Stream(seed, np.uint32(runs[0].strata)), dict[Hashable, Decision]()
     widths = {run: padded_width(run.model.n, (stop - run.settled_reps) * alike[run.model.n]) for run in runs}
     studies = {run: run.study(stream, widths[run], decisions) for run in runs if run.sampler == "draws"}
@@ -139,7 +142,7 @@ def extend(
     """
 
     def calls(runs: list[Run]) -> Iterator[Call]:
-        for job in _jobs(runs, stop, seed, chunk, singly):
+        for job in jobs_for(runs, stop, seed, Devices.all(), chunk, singly):
             if patterns.serve(job):
                 yield from patterns.calls(job)
             elif job.to_the_host:

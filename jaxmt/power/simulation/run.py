@@ -106,7 +106,7 @@ class Run:
         users_code = self.draw, self.metrics, [method.traced_rule for method in self.methods]
         return max(self.model.n, largest_array(users_code))
 
-    def _decision(self, method: ComparedMethod, width: int, known: dict[Hashable, Decision]) -> Decision:
+    def _decision(self, method: ComparedMethod, width: int | None, known: dict[Hashable, Decision]) -> Decision:
         model, alpha = self.model, method.alpha if checks.is_traced(method.alpha) else np.float64(method.alpha)
         if method.rule is not None:
             taken = {name: value for name, value in self.parameters.items() if name in method.inputs}
@@ -125,7 +125,9 @@ class Run:
             cutoffs = model.cutoffs(levels)
             if method.adaptive is None:
                 known[key] = ByThresholds(
-                    np.pad(cutoffs, (0, width - model.n), constant_values=-np.inf), method.step_up
+                    np.pad(cutoffs, (0, (width or model.n) - model.n), constant_values=-np.inf),
+                    method.step_up,
+                    may_fall=width is not None,
                 )
             else:
                 known[key] = ByGraph(np.where(levels > 0, cutoffs, -np.inf))
@@ -135,8 +137,7 @@ class Run:
         """Its program, which may be padded to a `width`. Runs can share their decisions through `known`."""
         n, known = self.model.n, {} if known is None else known
         methods, controls = (
-            tuple(self._decision(method, width or n, known) for method in each)
-            for each in (self.methods, self.controls)
+            tuple(self._decision(method, width, known) for method in each) for each in (self.methods, self.controls)
         )
         metrics: dict[str, Any] = {name: _WithoutPadding(metric, n) for name, metric in self.metrics.items()}
         return Study(self.draw if width is None else self.draw.widened(width), methods, controls, metrics, stream)

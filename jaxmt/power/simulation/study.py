@@ -72,7 +72,7 @@ def apply_metrics(metrics: dict[str, TracedFunction], reject: jax.Array, null: j
 
 def measure(study: Study, replicate: Replicate, reject: jax.Array) -> Outcomes:
     return Outcomes(
-        false_rejections=(reject & replicate.null).sum(axis=-1, dtype=jnp.int32),
+        false_rejections=(reject & replicate.null[None]).sum(axis=-1, dtype=jnp.int32),
         rejections=reject.sum(axis=-1, dtype=jnp.int32),
         effects=count_effects(replicate, study.model.has_users_p) if study.model.has_random_truth else None,
         metrics=apply_metrics(study.metrics, reject[: len(study.methods)], replicate.null),

@@ -132,7 +132,7 @@ def test_what_needs_the_host_is_refused_by_name(options, advice):
 
 
 def test_a_derivative_in_many_scalars_is_refused():
-    with pytest.raises(ValueError, match="at most 64 scalars.* 65 enter.*soft_reject.*graph_power.*exact_power"):
+    with pytest.raises(ValueError, match=r"at most 64 scalars.* 65 enter.*soft_reject.*graph_power.*exact_power"):
         jax.grad(lambda x: simulate("none", Equicorrelated(65, 0, x), alpha=0.1, reps=10).power[0])(jnp.ones(65))
 
 
