@@ -49,13 +49,14 @@ benchmarks: $(VENV)/has-bench
 gpu-compile: $(GPU_VENV)/ready
 	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python benchmarks/gpu_compile.py
 
-gpu-benchmarks: $(GPU_VENV)/ready
-	for name in kernels simulation resampling; do $(GPU_VENV)/bin/python benchmarks/$$name.py || exit 1; done
+# It installs nothing, and runs with the JAX that the machine has.
+gpu-benchmarks:
+	$(PYTHON) benchmarks/accelerator.py
 
 # CUDA's libraries take 6 GB, so they get an environment of their own.
-$(GPU_VENV)/ready: pyproject.toml
-	$(PYTHON) -m venv $(GPU_VENV)
-	$(GPU_VENV)/bin/pip install --quiet --editable ".[cuda,bench]" "jax==0.10.2"
+$(GPU_VENV)/ready: pyproject.toml | $(PYTHON_313)
+	$(PYTHON_313) -m venv --clear $(@D)
+	$(@D)/bin/pip install --quiet --editable ".[cuda13]"
 	touch $@
 
 # The pins come first, as in a hosted notebook. The target fails if installing jaxmt has moved any of them.

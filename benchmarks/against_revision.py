@@ -45,6 +45,11 @@ JOBS = {
         "best(lambda: f(p), 20)",
     ),
     "simulate, warm": ("best(lambda: simulate(['bh', 'holm'], Equicorrelated(500, 250, 3), alpha=0.05), 10)",),
+    "a sweep of 200 scenarios, warm": (
+        "methods = ['holm', 'bh', 'by', 'fdp-bh-sd', 'fdp-bh-sd-mod']",
+        "over = {'effect': np.linspace(1, 4, 20), 'rho': np.linspace(0, 0.9, 10)}",
+        "best(lambda: jaxmt.sweep(methods, model, alpha=0.05, over=over, reps=4000), 3)",
+    ),
     "maxT on Golub's data, warm": ("d = jaxmt.datasets.golub()", "best(lambda: resample(d.x, d.groups), 10)"),
     "the first simulate by counts": (
         "model = Equicorrelated(20_000, 19_000, 4, 0.2)",

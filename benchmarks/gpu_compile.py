@@ -1,6 +1,6 @@
 """Compile every kernel for an NVIDIA A100 with none present, and print its fusions, loops, memory and time.
 
-It needs jax[cuda12] and JAX_PLATFORMS=cpu, which `make gpu-compile` sees to. Nothing is run. Name parts to compile only
+It needs jax[cuda13] and JAX_PLATFORMS=cpu, which `make gpu-compile` sees to. Nothing is run. Name parts to compile only
 those.
 """
 
@@ -9,6 +9,7 @@ import sys
 import time
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import jax
 import jax.numpy as jnp
@@ -28,8 +29,10 @@ from jaxmt.lp.presolve import presolve
 from jaxmt.lp.problem import Problem, measure_slack
 from jaxmt.lp.scaling import scale
 from jaxmt.methods import PAPER_METHODS
-from jaxmt.power.simulation.engine import SAMPLERS, set_up
-from jaxmt.power.simulation.scenario import Preparation, Setup
+from jaxmt.power.simulation import engine, pieces
+from jaxmt.power.simulation.preparation import Preparation
+from jaxmt.power.simulation.scenario import Scenario
+from jaxmt.resampling.runner import _fdp_reach
 
 TARGET = (Path(__file__).parent / "a100.txt").read_text()
 (GPU,) = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1").devices
@@ -87,9 +90,14 @@ def chain(name, build, x64=False):
 
 
 def study(name, model, methods=PAPER_METHODS, sampler="draws", metrics=None):
-    scenario = set_up(Preparation(methods, metrics).scenario(Setup({}, model, 0.5, None, None)), sampler, 64)
-    kind, seed = SAMPLERS[sampler], np.zeros(2, np.uint32)
-    chain(name, lambda devices: kind([scenario], devices, seed, 0, 10**6, None), x64=bool(kind.x64))
+    (run,) = Preparation(methods, metrics).concrete_runs([Scenario(model, 0.5)], "this script")
+    engine.set_up(run, sampler, 64)
+
+    def build(devices):
+        (job,) = engine.jobs_for([run], 10**6, np.zeros(2, np.uint32), devices)
+        pieces.calls_with_sums_on_the_devices(job, engine.sampler_for(job), wants_first=False)
+
+    chain(name, build)
 
 
 def raw_data(key, effect):
@@ -176,6 +184,13 @@ def any_study():
     study("simulate, a random truth, with metrics", random_truth, ["holm", "bky"], metrics=metrics)
     study("simulate, n = 4", models.Equicorrelated(4, 2, 3), ["holm", "bh"])
 
+    def power(effect):
+        return jaxmt.simulate("bh", models.Equicorrelated(100, 50, effect), alpha=0.05).power[0]
+
+    with patch("jax.default_backend", lambda: "gpu"):
+        function("simulate, traced", power, 3.0)
+        function("the gradient of simulate", jax.grad(power), 3.0)
+
 
 def permutations():
     data = jaxmt.datasets.golub()
@@ -207,7 +222,9 @@ def permutations():
 def both_passes(tests, devices):
     runner, observed = tests._runner._replace(table=tests._runner.table.repeat(5000, 0)), tests._observed
     runner.compile_exceedances(devices, observed.scorer, observed.limits)
-    runner.compile_top_scores(runner.blocks(devices, observed.scorer, range(10_000)), tests.n // 20 + 1)
+    count = tests.n // 20 + 1
+    pivot = jax.tree_util.Partial(_fdp_reach, np.zeros(count), observed.limits)
+    runner.compile_pivots(runner.blocks(devices, observed.scorer, range(10_000)), pivot, count)
 
 
 def raw_data_in_a_trace():

@@ -1,15 +1,18 @@
 """The peer of `simulate`: float32 NumPy in cache-sized chunks, with one sort for all methods and no p-values."""
 
-from copy import deepcopy
 from functools import cache
 
 import numpy as np
 from scipy.special import ndtri
 
 from jaxmt.models import Factor, RandomEffect
-from jaxmt.power.simulation.engine import set_up
+from jaxmt.power.simulation import engine
+from jaxmt.power.simulation.estimates import estimates_from
 from jaxmt.power.simulation.measures import Outcomes
-from jaxmt.power.simulation.scenario import Preparation, Setup
+from jaxmt.power.simulation.pieces import folded_on_the_host
+from jaxmt.power.simulation.preparation import Preparation
+from jaxmt.power.simulation.scenario import Scenario
+from jaxmt.power.simulation.sums import in_turn
 
 
 @cache
@@ -62,9 +65,9 @@ def study(procedures, model, alpha, reps, reduced=False):
 
     `reduced` borrows jaxmt's strata and control variates.
     """
-    scenario = Preparation(procedures).scenario(Setup({}, model, alpha, None, None))
-    set_up(scenario, "draws", 64 if reduced else 1)
-    methods, hidden, n_alt = scenario.methods, scenario.controls, model.n - model.nulls
+    (ours,) = Preparation(procedures).concrete_runs([Scenario(model, alpha)], "the peer")
+    engine.set_up(ours, "draws", 64 if reduced else 1)
+    methods, hidden, n_alt = ours.methods, ours.controls, model.n - model.nulls
     cutoffs = [model.cutoffs(np.append(0, each.thresholds)).astype(np.float32) for each in methods + hidden]
 
     def run():
@@ -72,9 +75,10 @@ def study(procedures, model, alpha, reps, reduced=False):
         if not reduced:
             shares = (rejections - false) / n_alt
             return shares.mean(axis=1), shares.var(axis=1).max()
-        sums = deepcopy(scenario.accumulator)
-        sums.add(Outcomes(false, rejections, None, {}))
-        power = sums.settled().estimates()["power"]
-        return power.mean, power.variance.max() * reps
+        whole = reps - reps % 64
+        outcomes = Outcomes(false[None, :, :whole], rejections[None, :, :whole], None, {})
+        sums = in_turn([folded_on_the_host([ours], outcomes, ours.criteria, 1024).sums])
+        power = estimates_from(sums.totals, whole, 64, np.array([[n_alt]]), ours.known[None])["power"]
+        return power.mean[0], power.variance.max() * reps
 
     return run

@@ -93,7 +93,21 @@ def few_tests(reps=10**6):
     show("holm on 4 correlated tests", ("first call s", "s", "NumPy s", "ratio"), [(cold[0], warm, peer, peer / warm)])
 
 
-PARTS = {part.__name__: part for part in (rule, grid, few_tests)}
+def traced():
+    rows = []
+    for n in (100, 1000):
+
+        def power(effect, n=n):
+            return jaxmt.simulate("bh", jaxmt.models.Equicorrelated(n, n // 2, effect), alpha=0.05).power[0]
+
+        calls = (partial(each, 3.0) for each in (jax.jit(power), jax.jit(jax.grad(power)), power))
+        cold, (value, slope, concrete) = race(*calls)
+        rows.append((n, cold[0], value, concrete, concrete / value, cold[1], slope))
+    header = "n", "first call s", "s", "concrete s", "ratio", "gradient, first s", "gradient s"
+    show("A traced study of bh, 20,000 replicates", header, rows)
+
+
+PARTS = {part.__name__: part for part in (rule, grid, few_tests, traced)}
 if sys.argv[1:2] == ["job"]:
     one_job(sys.argv[2])
 else:

@@ -1,7 +1,7 @@
 """What each special path for the CPU gains over the plain one, warm. One that gains under a quarter should go."""
 
 import sys
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from unittest.mock import patch
 
@@ -14,7 +14,7 @@ import jaxmt
 from jaxmt._jax import devices
 from jaxmt._jax.arrays import matmul
 from jaxmt.linear.gap_scores import GapScores
-from jaxmt.models import AR1, Correlated, Equicorrelated, Factor, Generated
+from jaxmt.models import AR1, Correlated, Equicorrelated, Factor, Generated, RandomEffect
 
 GOLUB, RNG = jaxmt.datasets.golub(), np.random.default_rng(0)
 WIDE = RNG.normal(size=(76, 12_625))
@@ -55,6 +55,12 @@ def no_substitutes():
     return patch("jax.lax.platform_dependent", plain_branch)
 
 
+@contextmanager
+def only_the_definition():
+    with NO_CPU(), no_substitutes():
+        yield
+
+
 def plain_angles():
     plain = {
         "angle": lambda real, imaginary, _: jnp.arctan2(imaginary, real),
@@ -75,14 +81,22 @@ BH, LOADINGS = jaxmt.procedure("bh", 500), RNG.normal(0, 0.1, (20, 20_000))
 PATHS = {  # what makes the job, and what turns the path off
     "reject, in lanes": (traced(lambda p: BH.reject(p, 0.05), FAMILIES), no_substitutes),
     "adjust, in lanes": (traced(BH.adjust, FAMILIES), no_substitutes),
-    "simulate, sorted by NumPy": (study(Equicorrelated(500, 250, 3), 4096), NO_CPU),
+    "simulate, sorted by NumPy": (study(Equicorrelated(500, 250, 3), 4096), only_the_definition),
     "only the head of a wide row": (
         study(Equicorrelated(30_000, 29_500, 4, 0.1), 1024),
         replaced("power.simulation.stepping.WIDE", np.inf),
     ),
     "no sort for a few tests": (
+        study(Equicorrelated(4, None, RandomEffect([0, 3])), 10**6),
+        replaced("power.simulation.engine._WORTH_NARROW_KERNELS", np.inf),
+    ),
+    "a histogram of the patterns": (
         study(Correlated(np.eye(4), 0, 3), 10**6),
-        replaced("power.simulation.draws._WORTH_NARROW_KERNELS", np.inf),
+        replaced("power.simulation.patterns.serve", lambda job: False),
+    ),
+    "a traced study, by counting": (
+        traced(lambda effect: jaxmt.simulate("bh", Equicorrelated(500, 250, effect), alpha=0.05, reps=4096).power, 3.0),
+        no_substitutes,
     ),
     "a few normals in turn": (study(Correlated(np.eye(4), 0, 3), 10**6), no_substitutes),
     "AR1 by a loop": (study(AR1(500, 250, 3), 16_384), no_substitutes),

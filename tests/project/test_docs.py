@@ -64,6 +64,13 @@ def test_notebooks_run_and_draw(path, tmp_path):
 
 
 @pytest.mark.integration
+def test_the_accelerators_benchmark_runs_small_on_a_cpu():
+    command = [sys.executable, ROOT / "benchmarks" / "accelerator.py", "--small"]
+    table = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "the gradient of a study" in table and "not run" not in table
+
+
+@pytest.mark.integration
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path, "zip")
