@@ -25,6 +25,7 @@ nav:
       - examples/choosing_by_simulation.md
       - examples/a_methods_paper.md
       - examples/designing_a_trial.md
+      - examples/share_of_controls.md
       - examples/designing_by_gradients.md
       - examples/learning_weights.md
   - Reference:
