@@ -18,7 +18,7 @@ from jaxmt._jax.seeds import key_words
 from jaxmt._jax.sharding import in_callers_program
 from jaxmt._jax.types import Array, Scalar
 from jaxmt._jax.user_functions import TracedFunction, UserFunctionError, checked_result, trace
-from jaxmt.power.models.effects import Effect, RandomEffect, effect_uniforms, is_no_effect
+from jaxmt.power.models.effects import RandomEffect, effect_uniforms, is_no_effect
 from jaxmt.power.models.random import Key, Stratum
 
 _GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
@@ -42,7 +42,7 @@ def as_jax_key(key: Key) -> jax.Array:
 class Traits(NamedTuple):
     """What a model may have beyond its counts. Each is None if it has not."""
 
-    effect: Effect | None
+    effect: Any  # an `Effect`
     sides: int | None
     rho: Scalar | None
     df: float | None

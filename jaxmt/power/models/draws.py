@@ -62,8 +62,8 @@ class StatisticsDraw:
     """The draw of a model that has `noise`, `scores` and `truth`."""
 
     law: Model  # from `law_of`
-    n: np.int32
-    nulls: np.int32
+    n: Array
+    nulls: Array
     effect: Array | RandomEffect
     width: int  # hypotheses from n on are padding: null, and never rejected
 
@@ -75,7 +75,7 @@ class StatisticsDraw:
         effect = jax.tree.map(in_float32, 0.0 if effect is None else effect)
         if is_per_hypothesis(effect):  # one shape, whatever the number of false hypotheses
             effect = namespace(effect).pad(effect, (nulls, 0))
-        return StatisticsDraw(law, np.int32(model.n), np.int32(nulls), effect, model.n)
+        return StatisticsDraw(law, np.array(model.n, np.int32), np.array(nulls, np.int32), effect, model.n)
 
     @property
     def has_random_truth(self) -> bool:

@@ -137,7 +137,7 @@ def warn_of_no_effects(effect: Effect, sides: int) -> None:
 
 
 def is_per_hypothesis(effect: Effect | None) -> bool:
-    return not isinstance(effect, RandomEffect) and np.ndim(effect) > 0
+    return effect is not None and not isinstance(effect, RandomEffect) and np.ndim(effect) > 0
 
 
 def effect_law(effect: Effect) -> tuple[np.ndarray, np.ndarray]:

@@ -63,8 +63,10 @@ class GraphObjective(NamedTuple):
 
     def _draw(self, numbers: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The replicates of `simulate`: their noise and their means as (j, replicate), and their truth."""
-        model, stream = self.model, Stream(self.seed, np.uint32(1))
-        draw = StatisticsDraw(model, np.int32(model.n), np.int32(model.nulls or 0), model.effect, model.n)  # type: ignore[arg-type]
+        model, stream = self.model, Stream.of(self.seed)
+        draw = StatisticsDraw(
+            model, np.array(model.n, np.int32), np.array(model.nulls or 0, np.int32), model.effect, model.n
+        )  # type: ignore[arg-type]
 
         def of_replicate(number: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             noise = draw.noise(*stream.for_the_model(number))

@@ -67,7 +67,7 @@ def _thresholds(method: Method, family: Family, alpha: Scalar) -> Array | None:
     return alpha * jax.numpy.asarray(method.constants(family, family.n)) if isinstance(method, Stepwise) else None
 
 
-def compared_method(choice: Choice, n: int, alpha: Scalar) -> ComparedMethod:
+def compared_method(choice: Choice, n: int, alpha: Any) -> ComparedMethod:
     """A rule is not traced yet."""
     compared, method = ComparedMethod(choice.name, choice.rate, alpha, assumes=choice.assumes), choice.method
     if method is None:

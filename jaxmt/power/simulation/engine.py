@@ -17,7 +17,7 @@ from jaxmt.power.simulation.control_variates import control_variates
 from jaxmt.power.simulation.decisions import Decision
 from jaxmt.power.simulation.measures import Outcomes
 from jaxmt.power.simulation.pieces import Call, Piece, joined
-from jaxmt.power.simulation.run import Run, stacked
+from jaxmt.power.simulation.run import Run, stacked, unstacked
 from jaxmt.power.simulation.sampling import Job, PlainSampler, Sampler, rows_in_memory
 from jaxmt.power.simulation.stages import StagedSampler, rows_on_a_core
 from jaxmt.power.simulation.study import Stream, Study
@@ -81,7 +81,7 @@ def jobs_for(
 ) -> Iterator[Job]:
     """Runs of one shape make one job, as far as the memory allows."""
     alike = Counter(run.model.n for run in runs)
-    stream, decisions = Stream(seed, np.uint32(runs[0].strata)), dict[Hashable, Decision]()
+    stream, decisions = Stream.of(seed, runs[0].strata), dict[Hashable, Decision]()
     widths = {run: padded_width(run.model.n, (stop - run.settled_reps) * alike[run.model.n]) for run in runs}
     studies = {run: run.study(stream, widths[run], decisions) for run in runs if run.sampler == "draws"}
     shapes = {run: _shape_of(run, studies.get(run), devices) for run in runs}
@@ -120,9 +120,8 @@ def _add(piece: Piece) -> None:
 
     settled = plus(stacked([run.settled for run in runs]), 0, whole)
     sums = plus(settled, whole, ceil_div(piece.reps, piece.batch))
-    leaves, structure = jax.tree.flatten((settled, sums))
-    for place, run in enumerate(runs):
-        run.settled, run.sums = structure.unflatten([leaf[place] for leaf in leaves])
+    for run, own in zip(runs, unstacked((settled, sums)), strict=True):
+        run.settled, run.sums = own
         run.reps = run.settled_reps + piece.reps
         run.settled_reps += whole * piece.batch
 

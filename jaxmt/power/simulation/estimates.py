@@ -1,6 +1,6 @@
 """Means and their covariances, from the sums. The formulas serve NumPy and JAX, and scenarios along a first axis."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -51,14 +51,14 @@ def _plain_estimate(moments: Moments, rows: int, reps: int, strata: int) -> Esti
     divisor = xp.where(counted > 0, counted, np.nan)
     mean = totals[..., :rows] / divisor
     centred = products - _outer(totals / units, totals)
-    centred = xp.where(abs(centred) > _ROUNDING[products.itemsize] * abs(products), centred, 0 * centred)
+    centred = xp.where(xp.abs(centred) > _ROUNDING[products.itemsize] * xp.abs(products), centred, 0 * centred)
     if has_gaps:
         own = xp.broadcast_to(xp.eye(rows), (*mean.shape, rows))
         centred = _transformed(centred, xp.concatenate([own, own * xp.nan_to_num(mean)[..., None]], axis=-1))
     used = xp.minimum(units, counted)
     scale = xp.sqrt(used / xp.where(used > 1, used - 1, np.nan)) / divisor
     is_event = xp.ones(mean.shape, bool) if others is None else others == 0
-    whole = np.int64 if xp is np else np.int32 if reps < 2**31 else np.uint32
+    whole: Any = np.int64 if xp is np else np.int32 if reps < 2**31 else np.uint32
     return Estimate(mean, centred * _outer(scale, scale), whole(reps) - gaps.astype(whole), is_event)
 
 

@@ -1,6 +1,8 @@
 """What every study measures, as functions of each replicate's counts. The formulas serve NumPy and JAX."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -21,7 +23,7 @@ class Outcomes(NamedTuple):
     false_rejections: Array  # V for each method; any controls follow the methods
     rejections: Array  # R, likewise
     effects: Array | None  # how many the replicate has, unless the model fixes that
-    metrics: dict[str, Array]  # (*the metric's shape, method)
+    metrics: Mapping[str, Array]  # (*the metric's shape, method)
 
     @property
     def true_rejections(self) -> Array:
@@ -81,14 +83,15 @@ class Criteria:
 
 @lru_cache(maxsize=256)
 def criteria_for(
-    rates: tuple[Rate, ...], n: int, gamma: float | None, k: int | None, at_least: int | None = None
+    rates: tuple[Rate, ...], n: int, gamma: Fraction | None, k: int | None, at_least: int | None = None
 ) -> Criteria:
     """Without `gamma` or `k`, each method has its own."""
     own = [FWER() if isinstance(rate, FDR) else rate for rate in rates]
-    familywise: list[FWER | FDP] = [FWER(rate.k if k is None else k) for rate in own]
     gammas = [(rate.gamma if isinstance(rate, FDP) else 0.05) if gamma is None else gamma for rate in own]
     return Criteria(
-        *(ErrorEvent.of(each, n) for each in (own, familywise, list(map(FDP, gammas)))),  # type: ignore[arg-type]
+        error=ErrorEvent.of(own, n),
+        fwer=ErrorEvent.of([FWER(rate.k if k is None else k) for rate in own], n),
+        exceedance=ErrorEvent.of([FDP(each) for each in gammas], n),
         at_least=None if at_least is None else np.full((1, 1), min(at_least, n + 1), np.int32),
         is_fdr=tuple(isinstance(rate, FDR) for rate in rates),
         has_small_counts=n <= _LARGEST_SMALL_COUNT,

@@ -19,7 +19,7 @@ from jaxmt.graphs import masks
 from jaxmt.power.models import RandomEffect
 from jaxmt.power.models.draws import Draw, Noise, Replicate, StatisticsDraw
 from jaxmt.power.simulation import stepping
-from jaxmt.power.simulation.decisions import ByGraph, ByThresholds, Decision
+from jaxmt.power.simulation.decisions import ByGraph, ByThresholds
 from jaxmt.power.simulation.measures import Outcomes
 from jaxmt.power.simulation.pieces import FIRST_REPLICATES, Call, Piece, spans
 from jaxmt.power.simulation.run import Run, stacked
@@ -57,7 +57,9 @@ def _by_thresholds(decision: ByThresholds, scores: Sequence[jax.Array]) -> jax.A
     """Rank r passes if at least r scores are within its cutoff. They are compared as in `stepping`."""
     keys = [lanes.signed_bits(each) & ~1 for each in scores]
     last, goes_on = jnp.full_like(keys[0], jnp.iinfo(keys[0].dtype).min), jnp.bool_(True)
-    for rank, cutoff in enumerate(jnp.unstack(stepping.cutoff_keys(decision.cutoffs[: len(keys)], keys[0])), 1):
+    for rank, cutoff in enumerate(
+        jnp.unstack(stepping.cutoff_keys(jnp.asarray(decision.cutoffs[: len(keys)]), keys[0])), 1
+    ):
         passes = sum((key <= cutoff).astype(jnp.int32) for key in keys) >= rank
         goes_on = passes if decision.step_up else goes_on & passes
         last = jnp.where(goes_on, cutoff, last)
@@ -66,7 +68,7 @@ def _by_thresholds(decision: ByThresholds, scores: Sequence[jax.Array]) -> jax.A
 
 def _by_graph(decision: ByGraph, scores: Sequence[jax.Array]) -> jax.Array:
     """By its closed test, which needs no look-up: a hypothesis is kept if any set that holds it is."""
-    cutoffs, everything = decision.cutoffs.astype(scores[0].dtype), 2 ** len(scores) - 1
+    cutoffs, everything = jnp.asarray(decision.cutoffs, scores[0].dtype), 2 ** len(scores) - 1
     if len(scores) > _MOST_FOR_A_CLOSURE:
         return masks.cascade(cutoffs, scores)
     kept = jnp.zeros(scores[0].shape, jnp.int32)
@@ -77,12 +79,12 @@ def _by_graph(decision: ByGraph, scores: Sequence[jax.Array]) -> jax.Array:
     return everything ^ kept
 
 
-def _patterns(shared: tuple[Draw, tuple[Decision, ...]], noise: Noise, *, n: int) -> jax.Array:
+def _patterns(shared: tuple[Draw, tuple[ByGraph | ByThresholds, ...]], noise: Noise, *, n: int) -> jax.Array:
     model, decisions = shared
-    scores = jnp.unstack(jax.vmap(lambda each: model.replicate(each).score, out_axes=-1)(noise))[:n]
+    scores = jnp.unstack(jax.vmap(lambda each: jnp.asarray(model.replicate(each).score), out_axes=-1)(noise))[:n]
     found = (
         _by_graph(each, scores) if isinstance(each, ByGraph) else _by_thresholds(each, scores) for each in decisions
-    )  # type: ignore[arg-type]
+    )
     return reduce(operator.or_, (mask << n * place for place, mask in enumerate(found))).astype(jnp.uint16)
 
 

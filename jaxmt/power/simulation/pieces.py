@@ -14,7 +14,7 @@ from jaxmt._jax.cpu.host import cores, keep_freed_memory
 from jaxmt._jax.types import Array
 from jaxmt.power.simulation import host_rules
 from jaxmt.power.simulation.measures import Criteria, Outcomes
-from jaxmt.power.simulation.run import Run, stacked
+from jaxmt.power.simulation.run import Run, stacked, unstacked
 from jaxmt.power.simulation.sampling import Job, Sampler, numbers_from
 from jaxmt.power.simulation.study import INVALID
 from jaxmt.power.simulation.sums import Sums, fold
@@ -34,9 +34,7 @@ class Piece(NamedTuple):
     outcomes: Outcomes | None  # (scenario, ..., replicate): all of them, or from a device only the first few
 
     def by_run(self) -> Iterator[tuple[Run, Outcomes]]:
-        leaves, structure = jax.tree.flatten(self.outcomes)
-        for place, run in enumerate(self.runs if self.outcomes else ()):
-            yield run, structure.unflatten([leaf[place] for leaf in leaves])
+        return zip(self.runs, unstacked(self.outcomes) if self.outcomes else (), strict=False)
 
 
 def _in_batches(outcomes: Outcomes, batch: int) -> Outcomes:

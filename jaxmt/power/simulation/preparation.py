@@ -71,7 +71,7 @@ def levels_of(alpha: Any, count: int) -> list[Scalar]:
     return [check_alpha(level) if checks.is_traced(level) else checks.level(level) for level in given]
 
 
-def _plain(value: Any) -> Hashable:
+def _plain(value: Any) -> object:
     """A key that tells 1 from True, and serves for an array too."""
     return (type(value), value) if isinstance(value, int | float | None) else id(value)
 

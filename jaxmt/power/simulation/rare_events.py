@@ -3,7 +3,7 @@
 No estimate claims to be exact merely because its replicates all agreed. Scenarios lie along the first axis.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -86,7 +86,7 @@ class _FarTails:
 def _beyond_the_replicates(runs: Sequence[Run], sums: Sums) -> np.ndarray:
     """What the far tails of the shared factor add to S and to R, outside the range that was seen."""
     typical = np.zeros((len(runs), 2, len(runs[0].methods), _FAR_FACTORS.size))
-    applies, tails = np.zeros(len(runs), bool), dict[Hashable, _FarTails]()
+    applies, tails = np.zeros(len(runs), bool), dict[tuple[object, ...], _FarTails]()
     for place, run in enumerate(runs):
         if isinstance(model := run.model, Equicorrelated | StudentT) and _has_margins(run) and model.rho > 0:
             if (key := (*map(id, run.methods), *model._traits[1:])) not in tails:

@@ -7,6 +7,7 @@ import json
 import os
 import re
 import zlib
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -110,7 +111,7 @@ def decoded(value: Any) -> Any:
     return {name.replace("$$", "$"): decoded(item) for name, item in value.items()}
 
 
-def key_of(values: dict[str, Any], sampler: str, strata: int) -> str:
+def key_of(values: Mapping[str, Any], sampler: str, strata: int) -> str:
     """The start of a scenario's file names. An effect of 3 is one of 3.0, and the order of the names is nothing."""
     alike = {name: float(value) if type(value) is int else value for name, value in sorted(values.items())}
     return _digest(alike, sampler, strata)

@@ -33,6 +33,11 @@ def stacked(trees: Sequence[T]) -> T:
     return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
 
 
+def unstacked(tree: T) -> list[T]:
+    leaves, structure = jax.tree.flatten(tree)
+    return [jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True)]
+
+
 @pytree("metric")
 @dataclass(frozen=True, eq=False)
 class _WithoutPadding:
@@ -107,7 +112,7 @@ class Run:
         return max(self.model.n, largest_array(users_code))
 
     def _decision(self, method: ComparedMethod, width: int | None, known: dict[Hashable, Decision]) -> Decision:
-        model, alpha = self.model, method.alpha if checks.is_traced(method.alpha) else np.float64(method.alpha)
+        model, alpha = self.model, method.alpha if checks.is_traced(method.alpha) else np.array(method.alpha)
         if method.rule is not None:
             taken = {name: value for name, value in self.parameters.items() if name in method.inputs}
             arrays = {name: value for name, value in taken.items() if is_array(value)}
@@ -116,7 +121,7 @@ class Run:
         levels = method.thresholds if method.adaptive is None else _levels_of_a_small_graph(method.adaptive, model)
         is_traced = checks.is_traced([levels, df])
         if method.adaptive is not None and (levels is None or is_traced):
-            return ByMethod(method.adaptive, np.int32(model.n), alpha, method.rate)
+            return ByMethod(method.adaptive, np.array(model.n, np.int32), alpha, method.rate)
         if is_traced:
             return ByThresholds.traced(levels, method.step_up, model, is_users=not method.is_named)
         # The scenarios of a sweep mostly share their cutoffs, which can be slow to work out.

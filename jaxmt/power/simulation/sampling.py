@@ -1,6 +1,6 @@
 """What all samplers share, and the one that runs the definition as it stands, which is the one for accelerators."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -26,7 +26,7 @@ class Block(NamedTuple):
     """What a sampler gives for some replicates. Each array is (replicate, scenario, ...)."""
 
     outcomes: Outcomes
-    for_host_rules: dict[str, Array]
+    for_host_rules: Mapping[str, Array]
 
 
 class Job(NamedTuple):

@@ -4,7 +4,7 @@ NumPy can sort between two of them. They compile side by side, scenarios draw th
 new model or rule compiles only its own stage.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -41,15 +41,15 @@ class Found(NamedTuple):
     """By some methods, in a block."""
 
     counts: Array  # V and R, as (replicate, method, 2)
-    metrics: dict[str, Array]  # (replicate, *its shape, method)
+    metrics: Mapping[str, Array]  # (replicate, *its shape, method)
 
 
 class _Seen(NamedTuple):
     """What a stage that decides or counts is given."""
 
     replicates: Replicate
-    numbers: jax.Array | None = None
-    sorted_p: Array | None = None
+    numbers: jax.Array
+    sorted_p: Array | None
 
 
 def noise_from(
@@ -172,7 +172,7 @@ class _Stages:
             like = replicates_of(noise)
         else:
             kernel = self.devices.kernel(_replicates, self.model, noise, **part)
-            like, replicates_of = kernel.out, partial(kernel, self.model)  # type: ignore[assignment]
+            like, replicates_of = kernel.out, partial(kernel, self.model)
 
         def seen(replicate: Replicate, numbers: jax.Array, sorted_p: Array | None) -> _Seen:
             null = {"null": replicate.null} if "null" in inputs else {}

@@ -70,7 +70,9 @@ def _folded_in_version_1(state: State, empty: Sums) -> Sums:
     if with_controls is not None:
         with_controls = WithControls(*map(filled, (power.get("with controls"), power.get("by stratum")), with_controls))
     effects = [None] * 3 if empty.totals.effects is None else state["effects"]
-    least, most = (Extremes(*counts, end) for counts, end in zip(state["ranges"], effects[1:], strict=True))
+    least, most = (
+        Extremes(counts[0], counts[1], end) for counts, end in zip(state["ranges"], effects[1:], strict=True)
+    )
     return Sums(Totals(moments, with_controls, effects[0]), least, most)
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxmt._jax.arrays import ceil_div
@@ -32,6 +33,10 @@ class Stream(NamedTuple):
 
     seed: Array  # two words of 32 bits
     strata: Array  # replicate r takes its shared factor from stratum r mod this; a power of two, or 1
+
+    @staticmethod
+    def of(seed: Array, strata: int = 1) -> "Stream":
+        return Stream(seed, np.array(strata, np.uint32))
 
     def for_the_model(self, number: jax.Array) -> tuple[Key, Stratum]:
         key = threefry((self.seed[0], self.seed[1]), _MODELS_STREAM, number)
@@ -87,7 +92,7 @@ def outcome(study: Study, number: jax.Array) -> Outcomes:
 
 def add_up(
     outcome_of: Callable[[jax.Array], Outcomes], criteria: Criteria, reps: int, batch: int
-) -> tuple[Sums, dict[str, jax.Array]]:
+) -> tuple[Sums, dict[str, Array]]:
     """The sums over all replicates, and the origins that they are taken from, which are the first batch's means.
 
     Here the loop is a part of the program. A concrete call runs it on the host, which can then stop and go on.

@@ -122,8 +122,8 @@ def _extremes(outcomes: Outcomes, methods: int, weights: Array | None) -> tuple[
     def ends(values: Array | None) -> tuple[Array | None, Array | None]:
         if values is None:
             return None, None
-        counted = {} if weights is None else {"where": _beside(weights, values) > 0}
-        return values.min(-1, initial=2**31 - 1, **counted), values.max(-1, initial=-1, **counted)  # type: ignore[call-overload]
+        xp, counted = namespace(values), {} if weights is None else {"where": _beside(weights, values) > 0}
+        return xp.min(values, -1, initial=2**31 - 1, **counted), xp.max(values, -1, initial=-1, **counted)
 
     counts = (each[..., :methods, :] for each in (outcomes.true_rejections, outcomes.rejections))
     least, most = zip(*map(ends, (*counts, outcomes.effects)), strict=True)
@@ -153,7 +153,7 @@ def fold(
     """
     xp, measures = namespace(outcomes.rejections), measures_of(outcomes, criteria)
     moments: dict[str, Moments] = {}
-    for name, values in (measures | outcomes.metrics).items():
+    for name, values in {**measures, **outcomes.metrics}.items():
         own_weights = None if weights is None else _beside(weights, values)
         is_metric, is_float = name in outcomes.metrics, values.dtype.kind == "f"
         if name == "fdr" and values is measures["error"]:
@@ -200,7 +200,7 @@ def origins_of(outcomes: Outcomes, criteria: Criteria) -> dict[str, Array]:
             ((values > 0) & (values != jnp.rint(values)) | (values < 0)).any(axis=-1), mean, jnp.rint(mean)
         )
 
-    return jax.tree.map(origin, measures_of(outcomes, criteria) | outcomes.metrics)
+    return jax.tree.map(origin, {**measures_of(outcomes, criteria), **outcomes.metrics})
 
 
 class RunningSums(NamedTuple):

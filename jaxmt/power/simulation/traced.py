@@ -91,7 +91,7 @@ def _program(preparation: Preparation, scenario: Scenario, options: Options) -> 
 
     def observe(number: jax.Array) -> Observation:
         own = Preparation(preparation.procedures, preparation.metrics)
-        run, stream = own.run_for(scenario), definition.Stream(words_of_any_seed(options.seed), np.uint32(1))
+        run, stream = own.run_for(scenario), definition.Stream.of(words_of_any_seed(options.seed))
         unit = None if np.isnan(run.power_unit) else run.power_unit
         facts.append(_Static(run.criteria, unit, run.model.nulls, options.most_reps, options.chunk))
         study = traced_at_each_call(run.study(stream))
@@ -194,14 +194,14 @@ def simulate_traced(preparation: Preparation, scenario: Scenario, options: Optio
         figures, is_valid = _figures(lax.stop_gradient(program), static)
         figures = figures._replace(means=_with_slopes(static, program, figures.means))
         one = jnp.where(is_valid, 1.0, jnp.nan)
-        figures = Figures(*jax.tree.map(lambda each: each * one, figures[:-1]), figures.counted)
+        figures = jax.tree.map(lambda each: each * one, figures)._replace(counted=figures.counted)
         choices, model, nulls = preparation.choices(scenario), scenario.model, figures.means.pop(_NULLS)
         return Simulation(
             names=tuple(choice.name for choice in choices),
             rates=tuple(choice.rate for choice in choices),
-            alpha=jnp.array(levels_of(scenario.alpha, len(choices)), float),  # type: ignore[arg-type]
+            alpha=jnp.array(levels_of(scenario.alpha, len(choices)), float),
             n=model.n,  # type: ignore[arg-type]
-            nulls=nulls if model.nulls is None else model.nulls,
+            nulls=nulls if model.nulls is None else model.nulls,  # type: ignore[arg-type]
             effect=np.nan if model._traits.effect is None else model._traits.effect,  # type: ignore[arg-type]
             reps=static.reps,  # type: ignore[arg-type]
             **estimate_fields(figures, list(preparation.metrics)),
