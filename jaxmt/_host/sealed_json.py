@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-from jaxmt._host.atomic import atomic_write
+from jaxmt._host.atomic import atomic_write, users_path, with_retries
 
 T = TypeVar("T")
 
@@ -36,6 +36,7 @@ class SealedFormat(NamedTuple):
             stream.write(self.encoded(fields))
 
     def decoded(self, content: bytes) -> dict[str, Any]:
+        content = content.replace(b"\r\n", b"\n")  # git may have changed the line ends
         opening = re.match(rb'\{\s*"format":\s*"%s",\s*"version":\s*(\d{1,9})' % self.name.encode(), content)
         if opening is None:
             raise ValueError(f"it is not {self.holds}, or its start is damaged")
@@ -51,11 +52,15 @@ class SealedFormat(NamedTuple):
 
     def read(self, path: str | os.PathLike[str], build: Callable[[dict[str, Any]], T], max_bytes: int) -> T:
         """What `build` makes of the file's fields. Each error names the file."""
-        try:
-            if os.path.getsize(path) > max_bytes:
+
+        def content() -> bytes:
+            if os.path.getsize(place := users_path(path)) > max_bytes:
                 raise ValueError(f"it is larger than the limit of {max_bytes / 2**30:g} GiB")
-            with open(path, "rb") as stream:
-                return build(self.decoded(stream.read(max_bytes)))
+            with open(place, "rb") as stream:
+                return stream.read(max_bytes)
+
+        try:
+            return build(self.decoded(with_retries(content)))
         except ValueError as error:
             raise ValueError(f"cannot load {os.fspath(path)}: {error}") from None
         except (KeyError, TypeError, ArithmeticError, RecursionError) as error:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxmt._host import checks
+from jaxmt._host.atomic import users_path
 from jaxmt._host.options import option
 from jaxmt._host.runtime import optional_import
 from jaxmt.methods import find_method
@@ -22,7 +23,7 @@ def check_destination(path: str | None) -> None:
     """Before the work, not after it."""
     if path is None:
         return
-    place = Path(path).resolve()
+    place = users_path(path).resolve()
     if place.is_dir() or path.endswith(("/", os.sep)):
         raise IsADirectoryError(errno.EISDIR, "it is a folder; give a file's name", path)
     if not place.parent.is_dir():

@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
 
+from jaxmt._host.atomic import users_path
 from jaxmt._host.options import option
 from jaxmt._host.text import listing
 from jaxmt._jax.types import File
@@ -125,7 +126,7 @@ def _read_folder(folder: Any, given: Format, notes: list[str]) -> Grid:
 
 
 def _is_folder(file: File) -> bool:
-    return not hasattr(file, "read") and file != "-" and os.path.isdir(file)
+    return isinstance(file, str | os.PathLike) and file != "-" and users_path(file).is_dir()
 
 
 def read_grid(files: Sequence[File], given: Format, notes: list[str]) -> Grid:
@@ -133,7 +134,7 @@ def read_grid(files: Sequence[File], given: Format, notes: list[str]) -> Grid:
     if not files:
         raise ValueError("no file was given")
     if len(files) == 1 and _is_folder(files[0]):
-        return _read_folder(files[0], given, notes)
+        return _read_folder(users_path(cast(str, files[0])), given, notes)
     if len(files) == 1:
         return _parse(source.read_bytes(files[0]), given, notes)
     names, grids, size = [_name(file, at) for at, file in enumerate(files)], [], 0

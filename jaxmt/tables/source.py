@@ -14,6 +14,7 @@ from typing import IO, Any
 
 import pyarrow as pa
 
+from jaxmt._host.atomic import users_path
 from jaxmt._host.options import option
 from jaxmt.tables import tools
 
@@ -95,6 +96,7 @@ def read_bytes(source: Any) -> bytes:
     if hasattr(source, "read") or source == "-":
         data = _drain(sys.stdin.buffer if source == "-" else source)
     else:
+        source = users_path(source) if isinstance(source, str | os.PathLike) else source
         check_size(os.path.getsize(source))
         with open(source, "rb") as stream:
             data = _drain(stream)
