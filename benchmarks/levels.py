@@ -115,6 +115,56 @@ def real():
     table({"counts, moderated with a trend": designs["counts, moderated with a trend"]}, 2000, ["correlated"], 1000)
 
 
+def unequal_data(spread, is_skewed, shift, key):
+    """500 features whose noise has a mean of 0. A fifth of them have the effect `shift`."""
+    z, has_effect = jax.random.normal(key, (spread.size, 500)), jnp.arange(500) < 100
+    noise = (jnp.exp(z) - np.exp(0.5)) / np.sqrt(np.e**2 - np.e) if is_skewed else z
+    return {"x": noise * spread[:, None] + jnp.outer(shift, has_effect), "null": ~has_effect}
+
+
+def unequal(reps=1000, alpha=0.05):
+    """Unequal spread and skew, with and without the remedies. Each effect is five standard errors."""
+    dose, age, arms = np.linspace(0, 1, 30), RNG.normal(size=32), np.repeat([0, 1, 2], [10, 11, 11])
+    batch, halves = np.repeat(list("abc"), 20), np.arange(60) >= 30
+
+    def two(first, second, times, **more):
+        groups = np.arange(first + second) >= first
+        return np.where(groups, 1, times), groups, {"groups": groups} | more
+
+    cases = {
+        "12 against 12, one spread": (False, *two(12, 12, 1)),
+        "12 against 12, three times the spread": (False, *two(12, 12, 3)),
+        "8 against 24, twice, with a covariate": (False, *two(8, 24, 2, covariates=age)),
+        "5 against 20, twice": (False, *two(5, 20, 2)),
+        "a spread that doubles over a dose": (False, 1 + dose**2, dose**2, {"predictor": dose**2}),
+        "F, one group of three twice as noisy": (False, 1 + (arms == 0), arms == 0, {"groups": arms}),
+        "one noisy batch": (False, 1 + (batch == "b") / 2, halves, {"groups": halves, "covariates": batch}),
+        "one sample of 100, skewed": (True, np.ones(100), np.ones(100), {}),
+        "6 against 20, skewed": (True, *two(6, 20, 1)),
+        "50 against 50, skewed, twice": (True, *two(50, 50, 2)),
+    }
+    rows = []
+    for name, (is_skewed, spread, column, arguments) in cases.items():
+        tested = column - column.mean() * bool(arguments)
+        shift = 5 * column * np.linalg.norm(tested * spread) / (tested @ tested)
+        model, cells = jaxmt.models.Generated(partial(unequal_data, spread, is_skewed, shift)), []
+        for errors in ("exchangeable", "symmetric", "independent"):
+
+            def test(x, key, alpha, arguments=arguments | {"errors": errors}):
+                return jaxmt.resample(x, resamples=200, seed=key, **arguments).correct(alpha).reject
+
+            try:
+                found = jaxmt.simulate(
+                    jaxmt.Rule(test, jaxmt.FWER(), inputs=("x", "key")), model, alpha=alpha, reps=reps
+                )
+                cells.append(f"{found.error[0]:.3f} ({found.power[0]:.2f})")
+            except ValueError:
+                cells.append("refused")
+        rows.append((name, *cells, share_warned(model, arguments)))
+    header = "design", "exchangeable", "symmetric", "independent", "the first is warned"
+    show(f"maxT's FWER (and power) at alpha = {alpha}, in {reps:,} runs", header, rows)
+
+
 def intervals(runs=300):
     """A fifth of the features have an effect, and all are correlated at 0.3."""
     two, age, subjects = np.arange(20) % 2, RNG.normal(size=20), np.arange(20) // 2
@@ -137,6 +187,6 @@ def intervals(runs=300):
     show(f"Intervals at alpha = {ALPHA}, {runs} runs of 10 against 10", ("design", "missed"), rows)
 
 
-PARTS = {part.__name__: part for part in (plain, real, intervals)}
+PARTS = {part.__name__: part for part in (plain, real, unequal, intervals)}
 for name in sys.argv[1:] or PARTS:
     PARTS[name]()

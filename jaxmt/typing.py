@@ -29,6 +29,7 @@ from jaxmt.linear.statistics import StatisticName
 from jaxmt.linear.transforms import TransformName
 from jaxmt.methods.choice import MethodLike, ProcedureLike
 from jaxmt.methods.registry import MethodName
+from jaxmt.resampling.errors import ErrorsName
 
 if TYPE_CHECKING:
     from jaxmt.power.models.effects import Effect
@@ -44,6 +45,7 @@ __all__ = [
     "Data",
     "Effect",
     "EnvelopeName",
+    "ErrorsName",
     "File",
     "MethodLike",
     "MethodName",

@@ -10,6 +10,8 @@ from jaxmt._host.containers import computed, is_from, is_missing
 
 _MISSING_LABELS = "", "nan", "NaN", "<NA>"  # what a missing value turns into as text
 
+_SHUFFLED_AT_ONCE = 2**15
+
 
 def is_missing_label(label: object) -> bool:
     return label.strip() in _MISSING_LABELS if isinstance(label, str) else is_missing(label)
@@ -70,3 +72,15 @@ def first_members(codes: np.ndarray) -> np.ndarray:
 def is_constant_within(values: np.ndarray, codes: np.ndarray) -> bool:
     """Whether all positions with one code have the same value, or the same row of values."""
     return bool((values == values[first_members(codes)][codes]).all())
+
+
+def permuted_within(rows: np.ndarray, blocks: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    out = np.empty(rows.shape, rows.dtype)
+    for samples in members(blocks) if blocks.any() else [slice(None)]:
+        height = max(_SHUFFLED_AT_ONCE // blocks[samples].size, 1)
+        for start in range(0, len(rows), height):
+            part = rows[start : start + height, samples]
+            # NumPy makes the same swaps in any dtype, but twice as fast in words.
+            part = part.astype(np.intp if part.dtype.kind == "i" else part.dtype, order="C")
+            out[start : start + height, samples] = generator.permuted(part, axis=1, out=part)
+    return out

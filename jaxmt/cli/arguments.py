@@ -187,6 +187,11 @@ def build_parser() -> argparse.ArgumentParser:
     resample = command("resample", "test raw data by permutation, which learns the dependence between features")
     _add_raw_data(resample, permutes=True)
     resample.add_argument("--resamples", type=integer, metavar="B", default=10_000, help="(%(default)s)")
+    errors = "symmetric allows for unequal spread, and independent for skew too (%(default)s)"
+    resample.add_argument(
+        "--errors", choices=("exchangeable", "symmetric", "independent"), default="exchangeable", help=errors
+    )
+    resample.add_argument("--e", dest="encoding", help=argparse.SUPPRESS)  # --errors would make it ambiguous
     _add_sides_and_seed(resample)
     _add_level(resample)
     _add_share(resample)

@@ -112,7 +112,8 @@ def resample(arguments: Namespace) -> None:
     with held_warnings() as said:
         matrix = _read(arguments)
         options = _options(arguments, matrix)
-        tests = jaxmt.resample(matrix.x, **options, resamples=arguments.resamples, seed=arguments.seed)
+        options |= {"resamples": arguments.resamples, "seed": arguments.seed, "errors": arguments.errors}
+        tests = jaxmt.resample(matrix.x, **options)
         assert tests.fit is not None
         result, bound = tests.correct(arguments.alpha), tests.posthoc(arguments.alpha)
         by_fdp, largest = tests.correct(arguments.alpha, arguments.gamma), bound.largest(arguments.gamma)

@@ -12,6 +12,7 @@ from jaxmt._jax.arrays import namespace
 from jaxmt._jax.types import Data
 from jaxmt.linear.contrasts import Contrast, read_contrasts
 from jaxmt.linear.design import Design, design_of, sample_labels
+from jaxmt.linear.diagnostics import rows
 from jaxmt.linear.least_squares import over
 from jaxmt.linear.matrix import as_array, check_values
 from jaxmt.linear.strata import Strata
@@ -35,6 +36,8 @@ class Arguments(NamedTuple):
     transform: str | None
     sides: int
     blocks: Data | None = None
+    flips_residuals: bool = False  # then the blocks are a covariate, and the spread may be unequal
+    takes_any_errors: bool = False
 
     def any_is_traced(self, *others: object) -> bool:
         given = [
@@ -44,7 +47,7 @@ class Arguments(NamedTuple):
 
     @property
     def is_regression(self) -> bool:
-        return self.predictor is not None or self.covariates is not None
+        return self.predictor is not None or self.covariates is not None or self.flips_residuals
 
 
 class Comparison(NamedTuple):
@@ -134,6 +137,7 @@ def prepared(x: Data, arguments: Arguments, *, traced: bool) -> Analysis:
     aligned = alignment.aligned_with_each_other(x, "x", {name: getattr(arguments, name) for name in names})
     groups, predictor, covariates, blocks, subjects = aligned
     design = design_of(x, shape, groups, blocks, predictor, covariates)
+    design = design.with_blocks_as_a_covariate() if arguments.flips_residuals else design
     _check_options(arguments, design)
     values, factors, assumes = transformed(given, arguments.transform)
     if not traced:
@@ -145,5 +149,7 @@ def prepared(x: Data, arguments: Arguments, *, traced: bool) -> Analysis:
         _comparison(values[samples], own, None if subjects is None else subjects[samples], arguments)
         for samples, own in parts
     ]
+    if not traced:
+        rows.warn_of_copies(given if subjects is None else comparisons[0].values)
     counts = None if factors is None else given
     return Analysis(None if traced else x, shape, arguments, design, contrasts, comparisons, assumes, counts, factors)

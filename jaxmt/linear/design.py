@@ -59,6 +59,17 @@ class Design(NamedTuple):
             tuple(variable for variable in covariates if variable.varies),
         )
 
+    def with_blocks_as_a_covariate(self) -> "Design":
+        """Unless the covariates already hold them."""
+        self.check_blocks()
+        are_held = any(each.categories and is_constant_within(self.blocks, each.values) for each in self.covariates)
+        more = (
+            []
+            if are_held or not self.blocks.any()
+            else [Variable("blocks", self.blocks, list(range(self.blocks.max() + 1)))]
+        )
+        return self._replace(blocks=0 * self.blocks, covariates=(*self.covariates, *more))
+
     def check_blocks(self) -> None:
         if (
             not checks.is_traced(self.tested)

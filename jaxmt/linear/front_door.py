@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, nullcontext
 from jaxmt._jax.types import Data, Sides
 from jaxmt.linear.analysis import Analysis, Arguments, Contrasts, NanPolicy, prepared
 from jaxmt.linear.design import warn_of_declared_order
-from jaxmt.linear.doubts import check_fit
+from jaxmt.linear.diagnostics.assumptions import check_fit
 from jaxmt.linear.fitted import Fitted, fit_each
 from jaxmt.linear.result import Fit, fit_of
 from jaxmt.linear.statistics import StatisticName

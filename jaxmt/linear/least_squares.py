@@ -28,6 +28,22 @@ class LinearModel(NamedTuple):
     length: Any  # that of the first tested column in its own units, once the covariates are taken out
     readings: tuple[str, ...] = ()  # how each covariate was read, in words
 
+    def with_strata_as_columns(self) -> "LinearModel":
+        """For arrangements that do not keep the means of the strata."""
+        if self.strata is None:
+            return self
+        xp, (codes, sizes) = namespace(self.covariates), (self.strata.codes, self.strata.sizes)
+        means = (np.arange(sizes.size)[:, None] == codes) / np.sqrt(sizes)[:, None]
+        return self._replace(
+            covariates=xp.concatenate([xp.asarray(means, self.tested.dtype), self.covariates]), strata=None
+        )
+
+    @property
+    def leverages(self) -> np.ndarray:
+        """The diagonal of the full model's hat matrix."""
+        of_strata = 0 if self.strata is None else 1 / self.strata.sizes[self.strata.codes]
+        return np.asarray(of_strata + (self.tested**2).sum(axis=0) + (self.covariates**2).sum(axis=0))
+
 
 class LeastSquares(NamedTuple):
     """Each field has the features along its first axis, or is a number that they share."""

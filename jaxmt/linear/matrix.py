@@ -9,7 +9,7 @@ from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import listing
 from jaxmt._jax.types import Data
-from jaxmt.linear import measurements
+from jaxmt.linear.diagnostics import measurements
 
 
 def as_array(x: Data, *, traced: bool) -> Any:
@@ -58,6 +58,8 @@ def check_values(x: Data, given: np.ndarray, values: np.ndarray, *, omits: bool,
         if 2 * absent.any(axis=0).sum() > complete.size:
             _warn_of_gaps(x, absent)
     measurements.warn_of_other_columns(x, given)
+    if values is not given:
+        measurements.warn_of_logarithms(given)
     if values is given and not are_differences:
         if omits:
             low, high = (extreme.reduce(values, axis=0) for extreme in (np.fmin, np.fmax))

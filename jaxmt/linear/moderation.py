@@ -8,6 +8,7 @@ from jaxmt._jax.arrays import for_so_many_steps, matmul, namespace, special_func
 from jaxmt._jax.types import ArrayT
 from jaxmt.linear.least_squares import lengths, orthonormal, over
 
+_FEWEST_FEATURES = 3  # as in limma
 _ENDLESS_DF = 1e15  # stands for an infinite one
 _LEAST_VARIANCE = 1e-5  # of the median
 
@@ -79,4 +80,7 @@ def prior_of(variances: ArrayT, df: Any, counted: ArrayT, means: ArrayT | None) 
     variance = xp.where(
         is_finite, xp.exp(fitted - _bias_of_log(prior_df)), mean(variances) if means is None else xp.exp(fitted)
     )
-    return Prior(xp.where(spare > 0, xp.where(is_finite, prior_df, _ENDLESS_DF), 0), variance)
+    return Prior(
+        xp.where((spare > 0) & (counted.sum() >= _FEWEST_FEATURES), xp.where(is_finite, prior_df, _ENDLESS_DF), 0),
+        variance,
+    )

@@ -110,7 +110,12 @@ class Statistic(ABC):
     def scoring(self, residuals: Residuals, design: Design, model: LinearModel, signed: bool) -> Scoring:
         rows, xp, covariates = residuals.rows, namespace(residuals.rows), len(model.covariates)
         tested, others = (xp.asarray(columns, rows.dtype).T for columns in (model.tested, model.covariates))
-        if residuals.present is not None and design.group_count == 2 and not design.covariates:
+        if (
+            residuals.present is not None
+            and design.group_count == 2
+            and model.strata is not None
+            and not design.covariates
+        ):
             marks = xp.asarray(design.groups, rows.dtype)[:, None]
             return Scoring(TwoGroupGapScores(_with_gaps(residuals, model), marks, (), signed), None)
         if residuals.present is not None:
@@ -168,11 +173,11 @@ class Moderated(Statistic):
 
     def test(self, fitted: LeastSquares, design: Design, means: Any) -> Test:
         xp, squares = namespace(fitted.left), (fitted.left * fitted.length) ** 2
-        counted, df = (fitted.samples > 0) & (fitted.df > 0), xp.asarray(fitted.df, squares.dtype)
+        counted, df = (fitted.samples > 0) & (fitted.df > 0) & (fitted.length > 0), xp.asarray(fitted.df, squares.dtype)
         prior = prior_of(over(squares, df), df, counted, means)
         spread = root_of(over(squares + prior.df * prior.variance, df + prior.df))
         total_df = xp.minimum(df + prior.df, xp.where(counted, df, 0).sum())
-        testable = fitted.has_an_effect_to_test & (spread > 0)
+        testable = fitted.has_an_effect_to_test & (fitted.length > 0) & (spread > 0)
         return self._t_or_f(fitted, design, spread, xp.ones_like(spread), total_df, testable)._replace(prior=prior)
 
 

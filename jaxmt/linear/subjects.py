@@ -13,6 +13,7 @@ from jaxmt._host.text import counted, listing
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.types import ArrayT
 from jaxmt.linear.design import Design
+from jaxmt.linear.diagnostics.rows import warn_of_restarting_numbers
 from jaxmt.linear.least_squares import epsilon, over
 from jaxmt.linear.strata import Strata
 from jaxmt.linear.variables import Variable
@@ -53,7 +54,7 @@ def _warn_of_unequal_rows(design: Design, subjects: Strata) -> None:
         warn(
             f"the groups differ in their rows for each subject, about {1 / most.mean():.3g} against "
             f"{1 / least.mean():.3g}, so their means differ in spread, and a permutation test or Student's t may err "
-            "far more often than it claims; keep as many rows of each subject, or use the p-values of Welch's t"
+            "far more often than it claims; keep as many rows of each subject"
         )
 
 
@@ -127,7 +128,15 @@ def _own_effects(x: ArrayT, present: Any, design: Design, subjects: Strata) -> R
             "an effect of their own. Neither their means nor their own effects would be a fair test; check the labels, "
             "or keep one kind of subject"
         )
+    if 4 * (count - own.size) >= count:
+        warn(
+            f"{count - own.size:,} of {count:,} subjects are left out, since what is tested does not vary within them. "
+            "If they are a control arm, any change over time then counts as an effect; give each subject's change, "
+            "with the arms as groups"
+        )
     _warn_of_lopsided_rows(concrete, subjects)
+    if isinstance(x, np.ndarray) and design.labels is not None and present is None:
+        warn_of_restarting_numbers(x, design.groups, subjects.codes)
     weights = _what_the_last_adds([xp.asarray(each, x.dtype)[:, None] for each in columns], subjects, present)
     squares = subjects.sums(weights * weights)
     effects = xp.where(squares > 0, over(subjects.sums(weights * subjects.centred(x, present)), squares), xp.nan)

@@ -21,6 +21,8 @@ _ASSUMES = (
     "that the draws follow the joint law of the statistics with no effect (the guarantee is as good as the draws)"
 )
 _OFF_CENTRE = 0.5  # standard deviations
+_FEWEST_DRAWS, _FAR_OUT, _NARROW, _TOO_CLOSE = 20, 6, 0.25, 1e-4
+_ONE_SCALE = ", as if they were on another scale; give t for both, or coefficients for both"
 
 
 def _warn_if_off_centre(statistic: np.ndarray, draws: np.ndarray) -> None:
@@ -35,6 +37,36 @@ def _warn_if_off_centre(statistic: np.ndarray, draws: np.ndarray) -> None:
             f"the draws of {counted(int(off.sum()), 'hypothesis', 'hypotheses')} are not centred at 0, as those of a "
             "statistic with no effect would be. From a bootstrap, subtract the estimate first, or impose the null"
         )
+
+
+def _warn_of_another_scale(statistic: np.ndarray, draws: np.ndarray) -> None:
+    from scipy.special import chdtr
+
+    is_used = np.isfinite(statistic) & np.isfinite(draws).all(axis=0) & (draws != draws[:1]).any(axis=0)
+    if len(draws) < _FEWEST_DRAWS or is_used.sum() < 2:
+        return
+    statistic, draws = statistic[is_used], draws[:, is_used]
+    sizes = np.sqrt((draws**2).mean(axis=0))
+    ratios = np.abs(statistic) / sizes
+    if (
+        draws.min() >= 0
+        and draws.max() <= 1
+        and np.median(np.abs(np.quantile(draws, [0.25, 0.75], axis=0).T - [0.25, 0.75])) < 0.08
+    ):
+        warn("the draws look like p-values, but large values count as significant; give statistics, or -log p of both")
+    elif np.median(ratios) > _FAR_OUT and np.median(sizes) < _NARROW and np.median(np.abs(statistic)) > _NARROW:
+        warn(f"the statistics are typically {np.median(ratios):.0f} times the spread of their draws{_ONE_SCALE}")
+    elif (
+        chdtr(ratios.size, (ratios**2).sum()) < _TOO_CLOSE
+        and np.median(ratios) < _NARROW
+        and _is_rarely_so_small(draws / sizes, ratios)
+    ):
+        warn(f"the statistics are far smaller than their draws{_ONE_SCALE}")
+
+
+def _is_rarely_so_small(draws: np.ndarray, ratios: np.ndarray) -> bool:
+    """Correlated draws are often all small at once."""
+    return bool(((draws**2).sum(axis=1) <= (ratios**2).sum()).mean() < 10 * _TOO_CLOSE)
 
 
 def _as_arrays(statistic: Any, draws: Any, traced: bool) -> tuple[Any, Any]:
@@ -79,7 +111,7 @@ def from_draws(statistic: Data, draws: Data, *, sides: Sides = 2) -> Resampled:
         ValueError: if the shapes do not fit, or a draw is missing.
 
     Warns:
-        UserWarning: if the draws are plainly not centred.
+        UserWarning: if the draws are plainly not centred, or on another scale than the statistics.
 
     Examples:
         >>> import numpy as np, jaxmt
@@ -106,6 +138,7 @@ def from_draws(statistic: Data, draws: Data, *, sides: Sides = 2) -> Resampled:
         order, own = ranking(scores[:, 0], ~xp.isnan(values))
         if not traced:
             _warn_if_off_centre(values[order], rows[:, order])
+            _warn_of_another_scale(values[order], rows[:, order])
         scores = xp.where(xp.isnan(values)[order, None], -xp.inf, scores[order])
         limits = own * (1 - xp.sign(own) * 64 * xp.finfo(own.dtype).eps)
         observed = Observed(

@@ -4,17 +4,23 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.tree_util import Partial
 
+from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
+from jaxmt._jax.types import ArrayT
 from jaxmt.linear.design import Design
 from jaxmt.linear.fitted import Fitted
 from jaxmt.linear.least_squares import LinearModel, least_squares, over
 from jaxmt.linear.statistics import STATISTICS, Residuals, Scoring, Shrinkage
+from jaxmt.linear.strata import Strata
+from jaxmt.resampling.errors import ERRORS, Errors
 from jaxmt.resampling.named_statistic import joined
 from jaxmt.resampling.runner import Runner
 from jaxmt.resampling.schemes import scheme_for
 
 _SMALLEST_GROUP, _FEWEST_ARRANGEMENTS = 5, 252  # as 5 against 5 have; 7 signs have too few
+_UNEVEN = 0.02  # the share of the tested column that the blocks explain
 
 
 class Source(NamedTuple):
@@ -25,11 +31,12 @@ class Source(NamedTuple):
     model: LinearModel
     residuals: Residuals
     features: np.ndarray  # those of the rows
+    errors: str = Errors.name
 
     @staticmethod
-    def of(fitted: Fitted, features: np.ndarray, rows: Any = None) -> "Source":
+    def of(fitted: Fitted, errors: Errors, features: np.ndarray, rows: Any = None) -> "Source":
         residuals = fitted.residuals.of(features) if rows is None else Residuals(rows)
-        return Source(fitted.statistic.name, fitted.comparison.design, fitted.model, residuals, features)
+        return Source(fitted.statistic.name, fitted.comparison.design, fitted.model, residuals, features, errors.name)
 
     @property
     def is_too_small(self) -> bool:
@@ -47,8 +54,17 @@ class Source(NamedTuple):
         if shrinkage is not None:
             own = shrinkage.weights * refit.left**2 * (refit.df + 1) / np.maximum(refit.df, 1)
             shrinkage = Shrinkage(over(own, own + 1 - shrinkage.weights), shrinkage.prior_df)
-        errors = Residuals(over(refit.errors, refit.left[:, None]), present, shrinkage)
-        return statistic.scoring(errors, self.design, self.model, signed), df
+        errors = ERRORS[self.errors]
+        rows = errors.for_intervals(over(refit.errors, refit.left[:, None]), self.design, self.model)
+        return errors.scoring(statistic, Residuals(rows, present, shrinkage), self.design, self.model, signed), df
+
+    @property
+    def ignores_uneven_blocks(self) -> bool:
+        """Whether what is tested differs between blocks that the model lacks, so that the effect holds theirs."""
+        by_block = Strata.of(self.design.blocks)
+        return bool(
+            (by_block.sums(self.model.tested[0]) ** 2 / by_block.sizes).sum() > _UNEVEN and self.design.blocks.any()
+        )
 
 
 def _by_bonferroni(df: np.ndarray, alpha: float, sides: int) -> np.ndarray:
@@ -61,17 +77,27 @@ def _by_bonferroni(df: np.ndarray, alpha: float, sides: int) -> np.ndarray:
     return np.asarray(-stdtrit(df, alpha / sides / max(int(np.isfinite(df).sum()), 1)))
 
 
+def _first_of_each(top_scores: ArrayT) -> ArrayT:
+    return top_scores[:, 0]
+
+
 def critical_values(sources: list[Source], runner: Runner, df: np.ndarray, alpha: float, signed: bool) -> np.ndarray:
     """q, for every feature of every comparison. `df` are those of the classical tests."""
     tolerated = math.floor(alpha * runner.resamples * (1 + 1e-12))
-    if not tolerated or any(source.is_too_small for source in sources):
-        return _by_bonferroni(df, alpha, 1 if signed else 2)
+    if any(source.ignores_uneven_blocks for source in sources):
+        warn(
+            "what is tested is spread unevenly over the blocks, and the effects are not adjusted for them, so the "
+            f"intervals may miss far more often than they claim; give the blocks as {option('covariates')} too"
+        )
     scorings, common_df = zip(
         *(each.of_the_full_model(signed, df.size // len(sources)) for each in sources), strict=True
     )
-    scorer, reference = joined(list(scorings))
-    largest = np.sort(runner.pivots(scorer, lambda top: top[:, 0], 1))[-tolerated:][:1]
-    square = (largest if reference is None else reference.common(largest))[0]
     own_df = np.concatenate(common_df)
+    if not tolerated or any(source.is_too_small for source in sources):
+        # For Welch's t those are the smaller group's. Satterthwaite's are far too many in the tail.
+        return _by_bonferroni(np.minimum(df, own_df), alpha, 1 if signed else 2)
+    scorer, reference = joined(list(scorings))
+    largest = np.sort(runner.pivots(scorer, Partial(_first_of_each), 1))[-tolerated:][:1]
+    square = (largest if reference is None else reference.common(largest))[0]
     with np.errstate(over="ignore", invalid="ignore"):
         return np.asarray(np.sign(square) * np.sqrt(own_df * np.expm1(abs(square) / (own_df - 0.5))))

@@ -10,6 +10,7 @@ from jaxmt._jax.arrays import namespace
 from jaxmt.linear.fitted import Fitted
 from jaxmt.linear.model import unit_rows
 from jaxmt.linear.statistics import Residuals, Scoring
+from jaxmt.resampling.errors import Errors
 from jaxmt.resampling.joined_scores import JoinedScores
 from jaxmt.resampling.noisy_prior import without_its_luck
 from jaxmt.resampling.observed import KnownTail, Observed, Tail, ranking
@@ -51,19 +52,19 @@ def tail_of(scoring: Scoring, fitted: Fitted) -> Tail:
     )
 
 
-def _ties_in(table: np.ndarray, scheme: Scheme, fitted: Fitted) -> int:
+def _ties_in(table: np.ndarray, scheme: Scheme, fitted: Fitted, errors: Errors) -> int:
     design = fitted.comparison.design
     if design.samples > _FEW_SAMPLES and scheme.count() > len(table):
         return 1
     noise = unit_rows(np.random.default_rng(0).normal(size=(design.samples, 2)), centred=False)
-    scorer = fitted.statistic.scoring(Residuals(noise), design, fitted.model, fitted.is_one_sided).scorer
-    own = scorer.under(scorer.columns[..., None])(noise)
+    scorer = errors.scoring(fitted.statistic, Residuals(noise), design, fitted.model, fitted.is_one_sided).scorer
+    own = scorer.under(scheme.move(scorer.columns, scheme.observed[:, None]))(scorer.by_feature)
     parts = np.array_split(table, 1 + table.size * scorer.columns.shape[1] // _MOST_PROBED)
-    others = (scorer.under(scheme.move(scorer.columns, part.T))(noise) for part in parts)
+    others = (scorer.under(scheme.move(scorer.columns, part.T))(scorer.by_feature) for part in parts)
     return sum(int((np.abs(scores - own) < scorer.tie).all(axis=0).sum()) for scores in others)
 
 
-def always_tied(fitted: list[Fitted], runner: Runner) -> int:
+def always_tied(fitted: list[Fitted], errors: Errors, runner: Runner) -> int:
     """How many arrangements tie with the observed one whatever the data, as one that only swaps two groups does.
 
     They are counted on noise. Among the drawn arrangements of many samples, they are too rare to matter.
@@ -72,7 +73,9 @@ def always_tied(fitted: list[Fitted], runner: Runner) -> int:
     if not isinstance(table, np.ndarray):
         return 1
     parts: Any = scheme.with_samples() if isinstance(scheme, SideBySide) else [(slice(None), scheme)]
-    return min(_ties_in(table[:, samples], own, each) for (samples, own), each in zip(parts, fitted, strict=True))
+    return min(
+        _ties_in(table[:, samples], own, each, errors) for (samples, own), each in zip(parts, fitted, strict=True)
+    )
 
 
 def joined(scorings: list[Scoring]) -> Scoring:
@@ -82,20 +85,20 @@ def joined(scorings: list[Scoring]) -> Scoring:
     return Scoring(JoinedScores(np.arange(features, dtype=np.int32), tuple(scorings)), None)
 
 
-def scoring_of(fitted: list[Fitted]) -> Scoring:
+def scoring_of(fitted: list[Fitted], errors: Errors) -> Scoring:
     if len(fitted) > 1:
         fitted = list(map(without_its_luck, fitted))
     return joined(
         [
-            each.statistic.scoring(each.residuals, each.comparison.design, each.model, each.is_one_sided)
+            errors.scoring(each.statistic, each.residuals, each.comparison.design, each.model, each.is_one_sided)
             for each in fitted
         ]
     )
 
 
-def observe(fitted: list[Fitted], scorer: Any, tail: Any) -> Observed:
+def observe(fitted: list[Fitted], scheme: Scheme, scorer: Any, tail: Any) -> Observed:
     xp = namespace(fitted[0].test.statistic)
-    unmoved = jax.tree.map(lambda columns: columns[..., None], scorer.columns)
+    unmoved = scheme.move(scorer.columns, xp.asarray(scheme.observed)[:, None])
     with np.errstate(invalid="ignore"):
         own = scorer.under(unmoved)(scorer.by_feature)[:, 0]
     order, scores = ranking(own, xp.concatenate([each.is_scored for each in fitted]))

@@ -14,29 +14,30 @@ from jaxmt.linear.contrasts import shared_groups
 from jaxmt.linear.fitted import Fitted
 from jaxmt.linear.front_door import checked_fit, context_for
 from jaxmt.linear.result import direction_of, fit_of, readings_of, what_is_tested
+from jaxmt.linear.scores import LinearScores, WelchScores
 from jaxmt.linear.statistics import StatisticName
 from jaxmt.linear.transforms import TransformName
-from jaxmt.resampling import diagnostics, named_statistic, users_statistic
+from jaxmt.resampling import named_statistic, users_statistic
 from jaxmt.resampling.arrangements import table_for
+from jaxmt.resampling.errors import Errors, ErrorsName, errors_named
 from jaxmt.resampling.intervals import Source
 from jaxmt.resampling.observed import Observed
 from jaxmt.resampling.result import Resampled
 from jaxmt.resampling.runner import Runner
-from jaxmt.resampling.schemes import Scheme, SideBySide, scheme_for
+from jaxmt.resampling.schemes import Scheme, SideBySide
 from jaxmt.resampling.traced_result import resampled
 from jaxmt.resampling.traced_runner import TracedRunner
 from jaxmt.resampling.users_scores import Function
 
 _POOLING = "that pooling the features' variances does no harm (a moderated test is approximate)"
-_GAPS = "that this holds for each feature's values and gaps together"
 
 
-def _assumes(analysis: Analysis, scheme: Scheme, pools_features: bool) -> str:
+def _assumes(analysis: Analysis, errors: Errors, scheme: Scheme, pools_features: bool) -> str:
     first = analysis.comparisons[0]
     assumes = scheme.assumes(first.design)
     if analysis.subjects is not None:
         assumes = scheme.assumes_of_subjects(first.design, "own effects" if first.design.is_one_sample else "means")
-    more = [_GAPS if analysis.arguments.nan_policy == "omit" else None, _POOLING if pools_features else None]
+    more = [errors.of_gaps if analysis.arguments.nan_policy == "omit" else None, _POOLING if pools_features else None]
     return ", and ".join(filter(None, [assumes, *more, analysis.assumes]))
 
 
@@ -53,35 +54,35 @@ def _about_shared_groups(analysis: Analysis) -> dict[str, str]:
     return fields
 
 
-def _sources(fitted: list[Fitted], observed: Observed) -> list[Source]:
-    first = fitted[0]
-    if len(fitted) == 1 and not first.comparison.omits and not first.statistic.pools_features:
-        return [Source.of(first, observed.features, observed.scorer.by_feature)]
-    return [Source.of(each, np.flatnonzero(each.is_scored)) for each in fitted]
+def _sources(fitted: list[Fitted], errors: Errors, observed: Observed) -> list[Source]:
+    if type(observed.scorer) in (LinearScores, WelchScores):  # they hold just the residuals
+        return [Source.of(fitted[0], errors, observed.features, observed.scorer.by_feature)]
+    return [Source.of(each, errors, np.flatnonzero(each.is_scored)) for each in fitted]
 
 
-def _by_name(analysis: Analysis, fitted: list[Fitted], runner: Any) -> tuple[Observed, dict[str, Any]]:
+def _by_name(analysis: Analysis, fitted: list[Fitted], errors: Errors, runner: Any) -> tuple[Observed, dict[str, Any]]:
     """With the fields of the result that depend on the kind of statistic."""
-    scoring, first = named_statistic.scoring_of(fitted), fitted[0]
+    scoring, first = named_statistic.scoring_of(fitted, errors), fitted[0]
     tail = None if analysis.is_traced else named_statistic.tail_of(scoring, first)
-    observed = named_statistic.observe(fitted, scoring.scorer, tail)
+    observed = named_statistic.observe(fitted, runner.scheme, scoring.scorer, tail)
     direction, readings = direction_of(analysis, fitted), readings_of(analysis, fitted)
     facts: dict[str, Any] = {
         "name": first.statistic.name,
-        "assumes": _assumes(analysis, runner.scheme, first.statistic.pools_features),
+        "assumes": _assumes(analysis, errors, runner.scheme, first.statistic.pools_features),
         "direction": direction,
         "covariates": readings,
         "fit": fit_of(analysis, fitted),
         "_tested": what_is_tested(analysis, readings, direction),
     }
     if not analysis.is_traced:
-        for each in fitted:
-            diagnostics.check_fitted(each)
-        facts |= {"_least_count": named_statistic.always_tied(fitted, runner), "_sources": _sources(fitted, observed)}
+        facts |= {
+            "_least_count": named_statistic.always_tied(fitted, errors, runner),
+            "_sources": _sources(fitted, errors, observed),
+        }
     return observed, facts
 
 
-def _by_function(analysis: Analysis, runner: Any, seed: Any) -> tuple[Observed | None, dict[str, Any]]:
+def _by_function(analysis: Analysis, errors: Errors, runner: Any, seed: Any) -> tuple[Observed | None, dict[str, Any]]:
     function, sides, (comparison,) = analysis.arguments.statistic, analysis.arguments.sides, analysis.comparisons
     observed: Observed | None
     if analysis.is_traced:
@@ -90,7 +91,7 @@ def _by_function(analysis: Analysis, runner: Any, seed: Any) -> tuple[Observed |
         observed = users_statistic.observe(function, comparison, sides, runner, seed)
     return observed, {
         "name": str(getattr(function, "__name__", "the statistic")),
-        "assumes": _assumes(analysis, runner.scheme, False) + (observed.assumes if observed else ""),
+        "assumes": _assumes(analysis, errors, runner.scheme, False) + (observed.assumes if observed else ""),
         "_function": None if analysis.is_traced else function,
         "_tested": what_is_tested(analysis, (), None),
     }
@@ -126,6 +127,7 @@ def resample(
     trend: bool = False,
     nan_policy: NanPolicy = "propagate",
     transform: TransformName | None = None,
+    errors: ErrorsName = "exchangeable",
 ) -> Resampled:
     """Test every feature by permutation, which learns the dependence between them from the raw data.
 
@@ -157,6 +159,9 @@ def resample(
         trend: as in `fit`.
         nan_policy: as in `fit`. With "omit", your own statistic gets the NaNs.
         transform: as in `fit`.
+        errors: "exchangeable" permutes. "symmetric" flips the signs of the residuals, so the samples may differ in
+            spread; blocks are then covariates, and the statistic is t or F. "independent" is a studentised bootstrap,
+            which also allows for skew, for one sample or two groups. Both are approximate.
 
     Returns:
         A `Resampled`, with each feature's `statistic` and `p`.
@@ -189,17 +194,22 @@ def resample(
     )
     if callable(statistic):
         _check_own_statistic(arguments)
+    kind = errors_named(errors)
+    arguments = kind.adapted(arguments)
     with context_for(traced := arguments.any_is_traced(x, seed)):
         analysis = prepared(x, arguments, traced=traced)
         fitted = [] if callable(statistic) else checked_fit(analysis, permutes=True)
-        scheme = SideBySide.of([scheme_for(comparison.design) for comparison in analysis.comparisons])
+        kind.check(analysis, fitted)
+        scheme = SideBySide.of([kind.scheme(comparison.design) for comparison in analysis.comparisons])
         runner: Runner | TracedRunner
         if traced:
             runner, for_tail = TracedRunner.of(scheme, resamples, seed, chunk), None
         else:
             for_table, for_tail = np.random.SeedSequence(seed_words(seed).tolist()).spawn(2)
             runner = Runner(scheme, table_for(scheme, resamples, np.random.default_rng(for_table)), chunk, progress)
-        observed, facts = _by_name(analysis, fitted, runner) if fitted else _by_function(analysis, runner, for_tail)
+        observed, facts = (
+            _by_name(analysis, fitted, kind, runner) if fitted else _by_function(analysis, kind, runner, for_tail)
+        )
         design, size = analysis.design, sum(comparison.values.shape[1] for comparison in analysis.comparisons)
         facts |= {"labels": design.labels, "predictor": design.predictor and design.predictor.name}
         facts |= {"complete": scheme.count() <= resamples} | _about_shared_groups(analysis)

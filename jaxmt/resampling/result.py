@@ -33,6 +33,7 @@ from jaxmt.linear.strata import Strata
 from jaxmt.linear.variables import Variable
 from jaxmt.resampling import kernel
 from jaxmt.resampling.arrangements import Stream
+from jaxmt.resampling.bootstrap_scores import BootstrapScores, Centred
 from jaxmt.resampling.calibration import calibrate
 from jaxmt.resampling.held_scores import HeldRunner, HeldScores
 from jaxmt.resampling.intervals import Source, critical_values
@@ -40,7 +41,7 @@ from jaxmt.resampling.joined_scores import JoinedScores
 from jaxmt.resampling.named_statistic import ClassicalTail
 from jaxmt.resampling.observed import KnownTail, Observed
 from jaxmt.resampling.runner import Runner
-from jaxmt.resampling.schemes import Permutations, SideBySide, SignFlips
+from jaxmt.resampling.schemes import Bootstrap, Permutations, SideBySide, SignFlips
 from jaxmt.resampling.users_scores import EmpiricalTail, Function, UsersScores, traced_again
 
 if TYPE_CHECKING:
@@ -48,10 +49,10 @@ if TYPE_CHECKING:
 
 FDP_ASSUMES = "that the features with no effect are independent of those with one"
 _WITNESSES = 4
-_RUNNING = Runner, HeldRunner, Stream, Permutations, SignFlips, SideBySide
+_RUNNING = Runner, HeldRunner, Stream, Permutations, SignFlips, Bootstrap, SideBySide
 _OBSERVING = Observed, ClassicalTail, EmpiricalTail, KnownTail, Source, Residuals, Shrinkage
 _SCORING = LinearScores, WelchScores, ModeratedScores, JoinedScores, UsersScores, HeldScores, Scoring, Reference
-_SCORING_WITH_GAPS = GapScores, TwoGroupGapScores, WelchGapScores, WithGaps
+_SCORING_WITH_GAPS = GapScores, TwoGroupGapScores, WelchGapScores, WithGaps, BootstrapScores, Centred
 _STORED_PARTS = *_RUNNING, *_OBSERVING, *_SCORING, *_SCORING_WITH_GAPS, Design, Variable, LinearModel, Strata
 
 

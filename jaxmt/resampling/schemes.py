@@ -13,18 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmt._host.labels import first_members, members
+from jaxmt._host.labels import first_members, members, permuted_within
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.threefry import Key, threefry
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT
 from jaxmt._jax.versions import varying_like
 from jaxmt.linear.design import Design
 
-_COUNTLESS = 2**32
+_COUNTLESS, _DRAWN_AT_ONCE = 2**32, 2**16
 _RANKED_BY_PAIRS = 128  # up to so many samples, that is quicker than a sort
-_SHUFFLED_AT_ONCE = 2**15
 _JOINTLY = "jointly over the features with no effect"
+_SYMMETRIC_ERRORS = f"the linear model's errors symmetric about 0, {_JOINTLY} (the test is approximate)"
+_BOOTSTRAP = "alike within each group, with a finite variance (the bootstrap is approximate)"
 
 
 class Scheme(ABC):
@@ -101,7 +102,14 @@ class SignFlips(Scheme):
     noun = "sign flips"
 
     def assumes(self, design: Design) -> str:
-        return f"that the samples are independent (one row for each subject), and symmetric about 0 {_JOINTLY}"
+        if design.is_one_sample:
+            return f"that the samples are independent (one row for each subject), and symmetric about 0 {_JOINTLY}"
+        return f"that the rows are independent (one for each subject), and {_SYMMETRIC_ERRORS}"
+
+    def assumes_of_subjects(self, design: Design, what: str) -> str:
+        if design.is_one_sample:
+            return super().assumes_of_subjects(design, what)
+        return f"that the subjects are independent, and for their {what} {_SYMMETRIC_ERRORS}"
 
     def move(self, columns: ArrayT, arrangements: ArrayT) -> ArrayT:
         return columns[:, :, None] * arrangements[..., None, :].astype(columns.dtype)
@@ -132,18 +140,6 @@ def _all_orders(codes: np.ndarray) -> np.ndarray:
     for place, (parents, chosen) in reversed(list(enumerate(steps))):
         orders[:, place], rows = chosen[rows], parents[rows]
     return orders
-
-
-def permuted_within(rows: np.ndarray, blocks: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    out = np.empty(rows.shape, rows.dtype)
-    for samples in members(blocks) if blocks.any() else [slice(None)]:
-        height = max(_SHUFFLED_AT_ONCE // blocks[samples].size, 1)
-        for start in range(0, len(rows), height):
-            part = rows[start : start + height, samples]
-            # NumPy makes the same swaps in any dtype, but twice as fast in words.
-            part = part.astype(np.intp if part.dtype.kind == "i" else part.dtype, order="C")
-            out[start : start + height, samples] = generator.permuted(part, axis=1, out=part)
-    return out
 
 
 @pytree("observed", "blocks", "examples")
@@ -205,6 +201,58 @@ class Permutations(Scheme):
         return ((samples, _all_orders(self.observed[samples])) for samples in members(self.blocks))
 
 
+@pytree("observed", "groups")
+@dataclass(frozen=True, eq=False)
+class Bootstrap(Scheme):
+    """Rows are drawn with replacement within their groups. An arrangement counts each; the observed one is all 0."""
+
+    observed: np.ndarray
+    groups: Array
+    noun = "bootstrap draws"
+
+    def assumes(self, design: Design) -> str:
+        return f"that the rows are independent (one for each subject), and {_BOOTSTRAP}"
+
+    def assumes_of_subjects(self, design: Design, what: str) -> str:
+        return f"that the subjects are independent, and their {what} {_BOOTSTRAP}"
+
+    def move(self, columns: ArrayT, arrangements: ArrayT) -> ArrayT:
+        return columns[:, :, None] * arrangements[..., None, :].astype(columns.dtype)
+
+    def _rows_drawn(self, words: ArrayT) -> ArrayT:
+        """From random whole numbers as (sample, arrangement): for each place, a member of its group."""
+        xp = namespace(words)
+        groups = xp.asarray(self.groups)
+        order, seconds = xp.argsort(groups, stable=True), groups.sum(dtype=xp.int32)
+        start, size = (
+            xp.where(groups == 1, len(groups) - seconds, 0),
+            xp.where(groups == 1, seconds, len(groups) - seconds),
+        )
+        return order[start[:, None] + (words % size[:, None].astype(words.dtype)).astype(xp.int32)]
+
+    def drawn(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        counts, samples = np.empty((count, self.observed.size), self.observed.dtype), self.observed.size
+        for part in np.array_split(counts, 1 + counts.size // _DRAWN_AT_ONCE):
+            rows = self._rows_drawn(generator.integers(0, 2**32, part.shape, np.uint32).T)
+            part[:] = np.bincount((rows + samples * np.arange(len(part))).ravel(), minlength=part.size).reshape(
+                part.shape
+            )
+        return counts
+
+    def shuffled(self, rows: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        return rows * self.drawn(len(rows), generator)
+
+    def drawn_in_jax(self, key: Key, numbers: jax.Array, first_sample: int) -> jax.Array:
+        rows = self._rows_drawn(self._random_words(key, numbers, first_sample))
+        return jnp.zeros_like(rows, jnp.int32).at[rows, jnp.arange(numbers.size)[None]].add(1)
+
+    def log_count(self) -> float:
+        return math.inf  # draws are not equally likely, so they are never enumerated
+
+    def choices(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return iter(())
+
+
 @pytree("observed", "parts")
 @dataclass(frozen=True, eq=False)
 class SideBySide(Scheme):
@@ -233,6 +281,12 @@ class SideBySide(Scheme):
 
     def shuffled(self, rows: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         return np.hstack([part.shuffled(rows[:, samples], generator) for samples, part in self.with_samples()])
+
+    def drawn(self, count: int, generator: np.random.Generator) -> np.ndarray:
+        return np.hstack([part.drawn(count, generator) for part in self.parts])
+
+    def assumes_of_subjects(self, design: Design, what: str) -> str:
+        return self.parts[0].assumes_of_subjects(design, what)
 
     def apart(self) -> list[tuple[Any, Scheme]]:
         return [(samples[some], own) for samples, part in self.with_samples() for some, own in part.apart()]

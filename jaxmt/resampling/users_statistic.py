@@ -11,8 +11,10 @@ from jaxmt._jax.arrays import namespace
 from jaxmt._jax.versions import x64_enabled
 from jaxmt.linear.analysis import Comparison
 from jaxmt.linear.design import Design
+from jaxmt.linear.diagnostics import spread
+from jaxmt.linear.diagnostics.remedies import NO_REMEDY
+from jaxmt.linear.diagnostics.sampling import evenly
 from jaxmt.linear.model import unit_rows
-from jaxmt.resampling import diagnostics
 from jaxmt.resampling.observed import Observed, ranking
 from jaxmt.resampling.runner import Runner
 from jaxmt.resampling.traced_runner import TracedRunner
@@ -43,12 +45,19 @@ def _usual_size(statistics: Any) -> Any:
     return xp.where(xp.isfinite(statistics), xp.abs(statistics), 0).max(axis=0)
 
 
-def _pools_features(scorer: UsersScores, runner: Runner, probes: np.ndarray) -> bool:
+def _warn_if_constant(plain: np.ndarray, dtype: np.dtype) -> None:
+    if np.isclose(plain, plain[0], 0, _TIE[dtype] * _usual_size(plain), equal_nan=True).all():
+        warn(
+            "the statistic is the same under every arrangement, so nothing can be found. It must use codes, which are "
+            "whole numbers: x[codes] picks rows by number, and codes == 1 marks a group"
+        )
+
+
+def _pools_features(scorer: UsersScores, runner: Runner, probes: np.ndarray, plain: np.ndarray) -> bool:
     """Whether a feature's statistic moves when other columns are changed. If so, it warns."""
     generator, features = np.random.default_rng(0), scorer.x.shape[1]
     if features < 2:
         return False
-    plain = scorer.tried(runner, probes)
     rounding = _ROUNDING[scorer.dtype] * _usual_size(plain)
     # Shrunk values keep their sign, and stay within the range of a logarithm or a logit.
     changed = 0.37 * generator.permuted(scorer.x, axis=0)
@@ -65,9 +74,11 @@ def _pools_features(scorer: UsersScores, runner: Runner, probes: np.ndarray) -> 
     return False
 
 
-def _warn_if_off_centre(scorer: UsersScores, runner: Runner, probes: np.ndarray, design: Design) -> None:
+def _warn_if_off_centre(
+    scorer: UsersScores, runner: Runner, probes: np.ndarray, plain: np.ndarray, design: Design
+) -> None:
     """A statistic such as F is large at both ends, and needs no centre. A directional one turns over with the data."""
-    x, plain = scorer.x, np.nan_to_num(scorer.tried(runner, probes), posinf=0, neginf=0)
+    x, plain = scorer.x, np.nan_to_num(plain, posinf=0, neginf=0)
     off_centre = np.abs(plain.mean(axis=0)) > 1.5 * plain.std(axis=0)
     if off_centre.mean() <= 0.5:
         return
@@ -116,12 +127,14 @@ def observe(function: Function, comparison: Comparison, sides: int, runner: Runn
         runner.scheme.drawn(_PROBES, np.random.default_rng(0)),
     )
     if design.labels is not None and (complete := x[:, ~np.isnan(x).any(axis=0)]).size:
-        diagnostics.warn_of_unequal_spread(
-            unit_rows(diagnostics.sample_of_features(complete.T).T, centred=True), design
-        )
+        some = complete[:, evenly(np.arange(complete.shape[1]), len(x))]
+        if unequal := spread.of_groups(unit_rows(some, centred=True), design):
+            warn(f"{unequal.cause}, which a permutation test counts as an effect; with your own statistic, {NO_REMEDY}")
+    plain = scorer.tried(runner, probes)
+    _warn_if_constant(plain, scorer.dtype)
     if sides == 2:
-        _warn_if_off_centre(scorer, runner, probes, design)
-    assumes = _NO_POOLING if _pools_features(scorer, runner, probes) else ""
+        _warn_if_off_centre(scorer, runner, probes, plain, design)
+    assumes = _NO_POOLING if _pools_features(scorer, runner, probes, plain) else ""
     values = scorer.tried(runner, runner.first(_ROWS_FOR_SIZE))
     observed = _observed(scorer, values, np.ones(usable.size, bool), EmpiricalTail(seed))
     return observed._replace(features=usable[observed.features], assumes=assumes)

@@ -12,7 +12,7 @@ from jaxmt._host.options import option, options_renamed
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import counted, listing
 from jaxmt._jax.types import File
-from jaxmt.linear.measurements import no_features
+from jaxmt.linear.diagnostics.measurements import no_features
 from jaxmt.tables import TableWarning, columns, conditions, sample_columns
 from jaxmt.tables.design_columns import Roles, SheetColumns, describe, design_in, find_roles, labels_in
 from jaxmt.tables.files import Format, read_grid
@@ -23,6 +23,7 @@ from jaxmt.tables.other_rows import note_other_rows
 from jaxmt.tables.sample_names import Finder, are_row_numbers
 from jaxmt.tables.sample_sheet import as_lists, read_sheet
 
+_ROWS_OF_A_PARAMETER, _EXPLAINED_BY_PARAMETERS = 4, 0.8
 _FIRST_COLUMNS = 6  # where a long table has its names
 
 
@@ -132,8 +133,32 @@ def _from_one_table(grid: Grid, reading: Reading, notes: list[str]) -> Matrix:
     taken = [*roles.used, *([] if sample is None else [sample]), *([] if reading.columns else chosen_by)]
     x, annotation, features = _samples_in_rows(grid, samples, taken, reading, notes)
     design = design_in(grid, samples, roles, sorted(set(range(len(grid.columns))) - set(features)), notation, notes)
+    if len(features) == 1:
+        _note_mixed_parameters(grid, roles, features[0], np.asarray(x.values)[:, 0], notes)
     tested = describe(grid, roles, design)
     return Matrix(x, design, annotation, [_about_rows(x), f"{tested[0].upper()}{tested[1:]}."])
+
+
+def _note_mixed_parameters(grid: Grid, roles: Roles, feature: int, values: np.ndarray, notes: list[str]) -> None:
+    """In a long table, another column says what each row measures, and so explains nearly all of the variance."""
+    if roles.subjects is None or not (is_present := np.isfinite(values)).any():
+        return
+
+    def codes_in(at: int) -> np.ndarray:
+        return np.unique(np.array(grid.stripped(at).to_pylist(), str)[is_present], return_inverse=True)[1]
+
+    subjects, centred = codes_in(roles.subjects), values[is_present] - values[is_present].mean()
+    for at in sorted(set(range(len(grid.columns))) - {feature, *roles.used}):
+        sizes = np.bincount(codes := codes_in(at))
+        varies_within_subjects = np.unique(subjects * sizes.size + codes).size > 1.5 * (subjects.max() + 1)
+        explained = (np.bincount(codes, centred) ** 2 / sizes).sum()
+        is_crossed = varies_within_subjects and np.median(sizes) >= _ROWS_OF_A_PARAMETER
+        if is_crossed and explained > _EXPLAINED_BY_PARAMETERS * (centred @ centred):
+            notes.append(
+                f"{grid.label(feature)} seems to hold several measurements, which {grid.label(at)} tells apart. "
+                f"They were averaged for each subject; choose one with {option('where')}, or pivot to a column for each"
+            )
+            return
 
 
 def _refuse_long_table(grid: Grid, names: set[str] | None) -> None:

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 
 from jaxmt._host.options import option
 from jaxmt._host.text import counted, listing
-from jaxmt.linear.measurements import no_features
+from jaxmt.linear.diagnostics.measurements import no_features
 from jaxmt.tables import columns, tools
 from jaxmt.tables.grid import Grid
 

@@ -89,6 +89,11 @@ OTHER_FORMATS = (
     OtherFormat(rb"(?:RDX[23]\n)?X\n\0\0\0", "R's .rds or .RData", "export it with write.csv"),
     OtherFormat(rb"\x93NUMPY", "NumPy's .npy", "in Python, pass numpy.load(path) to jaxmt"),
     OtherFormat(rb"\$FL[23]@", "SPSS's .sav", _AS_CSV),
+    OtherFormat(
+        rb"HEADER RECORD\*{7}LIB|\0{12}\xc2\xea\x81\x60\xb3\x14\x11\xcf",
+        "SAS's .xpt or .sas7bdat",
+        "in Python, pass pandas.read_sas(path) to jaxmt; or export it as CSV",
+    ),
     OtherFormat(rb"<stata_dta>", "Stata's .dta", _AS_CSV),
     OtherFormat(rb"MATLAB \d", "MATLAB's .mat", _AS_CSV),
 )

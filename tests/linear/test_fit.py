@@ -162,7 +162,7 @@ def test_doubts_get_a_warning(call, message):
         ({"groups": TWO, "nan_policy": "drop"}, "nan_policy"),
         (
             {
-                "x": np.tile(GAPS, (2, 1)),
+                "x": np.vstack([GAPS, GAPS + 1]),
                 "predictor": np.arange(48.0),
                 "covariates": RNG.random((48, 33)),
                 "nan_policy": "omit",

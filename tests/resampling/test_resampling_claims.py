@@ -60,12 +60,12 @@ def test_a_rank_sum_is_not_centred():
     assert jaxmt.resample(X, HALVES, statistic=rank_sum, sides=1).p[0] == pytest.approx(1 / 70)
 
 
-@pytest.mark.parametrize(("sizes", "spread"), [((5, 20), 1.5), ((10, 10), 2)])
-def test_groups_that_differ_in_spread(sizes, spread):
+@pytest.mark.parametrize(("sizes", "spread", "errors"), [((5, 20), 1.5, "independent"), ((10, 10), 2, "symmetric")])
+def test_groups_that_differ_in_spread(sizes, spread, errors):
     groups = np.repeat(["wide", "narrow"], sizes)
     for seed in range(5):
         x = np.random.default_rng(seed).normal(size=(sum(sizes), 1000)) * np.where(groups == "wide", spread, 1)[:, None]
-        with pytest.warns(UserWarning, match="'wide' is about.*correct on Welch p-values"):
+        with pytest.warns(UserWarning, match=f"'wide' is about.*errors='{errors}'"):
             jaxmt.resample(x, groups, resamples=2)
 
 

@@ -22,7 +22,7 @@ def about_values(x, groups=HALVES):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         jaxmt.resample(x, groups, resamples=2)
-    return [str(each.message) for each in caught if not str(each.message).startswith("the spread")]
+    return [str(each.message) for each in caught if "the spread" not in str(each.message)]
 
 
 DEEPER = 1 + 0.3 * HALVES

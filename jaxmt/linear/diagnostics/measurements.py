@@ -24,7 +24,8 @@ _VALUES = 2**15  # about the most that a check looks at
 _FEWEST_FEATURES, _MOST_FEATURES = 30, 512
 _LARGEST_SCORE, _LARGEST_LIKERT, _LONGEST_SURVEY = 10, 7, 256  # a survey's items go no higher, and genotypes neither
 _LEAST_INTENSITY = 1000  # no logarithm is so large, and no count starts there
-_LEAST_LOG_INTENSITY = 4
+_LEAST_LOG_INTENSITY, _LARGEST_LOGARITHM = 4, 40
+_CALM = 0.15  # a coefficient of variation
 _UNEQUAL_DEPTH, _UNEQUAL_TOTALS = 1.1, 1.05  # the largest over the least
 
 
@@ -107,6 +108,21 @@ def warn_of_zeros_apart(values: np.ndarray, low: np.ndarray, high: np.ndarray) -
             f"{counted(with_zeros.size, 'feature')} {verb} zeros that lie far apart from all other values, which start "
             f"at about {least:.3g}. They were tested as measurements; if 0 means not quantified, mark it as missing, "
             f"with {option('missing', 0)}, or for raw intensities with {option('transform', 'log2')}"
+        )
+
+
+def warn_of_logarithms(values: np.ndarray) -> None:
+    """For values that are about to be transformed. Logarithms are small, not whole, and vary little."""
+    if values.shape[1] < _FEWEST_FEATURES or np.fmax.reduce(values, axis=None) >= _LARGEST_LOGARITHM:
+        return
+    some = np.ma.masked_invalid(values[:, _evenly(np.arange(values.shape[1]), len(values))])
+    some = np.ma.masked_less_equal(some, 0)
+    if not some.count() or (some == some.round()).all() or np.ma.median(some) < _LEAST_LOG_INTENSITY:
+        return
+    if np.ma.median(some.std(axis=0) / some.mean(axis=0)) < _CALM:
+        warn(
+            f"the values lie between {some.min():.3g} and {some.max():.3g} and vary little, as if they were already "
+            f"logarithms. Taking them again shrinks every effect; leave out {option('transform')}"
         )
 
 

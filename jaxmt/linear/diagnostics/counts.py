@@ -7,6 +7,7 @@ from jaxmt._host.runtime import warn
 from jaxmt._host.text import counted
 from jaxmt.linear.analysis import Analysis
 from jaxmt.linear.design import Design
+from jaxmt.linear.diagnostics.sampling import USUAL_ALPHA
 from jaxmt.linear.fitted import Fitted
 from jaxmt.linear.least_squares import apart_from, lengths
 from jaxmt.linear.transforms import size_factors
@@ -14,7 +15,7 @@ from jaxmt.linear.transforms import size_factors
 _UNEQUAL_DEPTH = 1.5
 _LOOSE_FDR = 0.2  # weak effects shift the size factors too
 _SHIFT = 0.15  # of a typical standard error
-_LOW_COUNT, _FEW_DF, _USUAL_ALPHA = 5, 20, 0.05
+_LOW_COUNT, _FEW_DF = 5, 20
 _MOST_FEATURES, _DIRECTIONS = 4096, 511
 _UNEQUAL_GAPS, _BEYOND_CHANCE = 0.05, 2.7  # a difference of shares, and standard errors
 
@@ -86,7 +87,7 @@ def _warn_of_size_factors(analysis: Analysis, fitted: list[Fitted]) -> None:
 
 def _warn_of_low_counts(analysis: Analysis, fitted: list[Fitted]) -> None:
     """Counts such as 0, 0, 0 against 1, 1, 1 have almost no variance, which a classical t takes for certainty."""
-    passing = [each.test.testable & (each.p * each.test.testable.sum() <= _USUAL_ALPHA) for each in fitted]
+    passing = [each.test.testable & (each.p * each.test.testable.sum() <= USUAL_ALPHA) for each in fitted]
     doubtful = np.any(passing, axis=0) & (analysis.counts.mean(axis=0) < _LOW_COUNT)
     if doubtful.any() and min(each.model.df for each in fitted) < _FEW_DF:
         warn(
@@ -110,7 +111,7 @@ def _warn_of_unequal_gaps(present: np.ndarray, design: Design) -> None:
         )
 
 
-def check_fit(analysis: Analysis, fitted: list[Fitted], *, permutes: bool) -> None:
+def check_counts_and_gaps(analysis: Analysis, fitted: list[Fitted], *, permutes: bool) -> None:
     if analysis.size_factors is not None:
         _warn_of_size_factors(analysis, fitted)
         if not (permutes or analysis.arguments.trend):
