@@ -68,6 +68,7 @@ def pytree(*leaves: str, wrappers: dict[str, Any] | None = None) -> Callable[[ty
 
     def register(cls: Any) -> Any:
         static = tuple(field.name for field in dataclasses.fields(cls) if field.name not in leaves)
+        static += getattr(cls, "_static_attributes", ())  # those that are no fields
 
         def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
             data = (wrappers[name](getattr(self, name)) if name in wrappers else getattr(self, name) for name in static)

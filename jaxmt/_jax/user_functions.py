@@ -30,7 +30,7 @@ def _is_key(array: Any) -> bool:
     return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def _contents(constant: Any) -> Hashable:
+def contents_of(constant: Any) -> Hashable:
     if checks.is_traced(constant):
         return object()
     array = np.asarray(jax.random.key_data(constant) if _is_key(constant) else constant)
@@ -40,13 +40,13 @@ def _contents(constant: Any) -> Hashable:
 def _parameter(value: Any) -> Hashable:
     """What is not understood compares by its own rule, or else with nothing: that costs a compilation, no more."""
     if isinstance(value, ClosedJaxpr):
-        return _fingerprint(value.jaxpr), tuple(map(_contents, value.consts))
+        return _fingerprint(value.jaxpr), tuple(map(contents_of, value.consts))
     if isinstance(value, Jaxpr):
         return _fingerprint(value)
     if isinstance(value, tuple | list):
         return tuple(map(_parameter, value))
     if isinstance(value, np.ndarray | float):
-        return _contents(value)
+        return contents_of(value)
     try:
         hash(value)
     except TypeError:
@@ -63,7 +63,7 @@ def _fingerprint(jaxpr: Jaxpr) -> Hashable:
         return variable.aval
 
     def use(atom: Any) -> Hashable:
-        return (atom.aval, _contents(atom.val)) if isinstance(atom, Literal) else numbers[atom]
+        return (atom.aval, contents_of(atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
     inputs = tuple(map(define, (*jaxpr.constvars, *jaxpr.invars)))
     equations = tuple(
@@ -112,6 +112,15 @@ class _Program:
         return _largest_array(self.jaxpr.eqns)
 
     @cached_property
+    def live_variables(self) -> set[Any]:
+        """Those on which the result depends."""
+        live = {atom for atom in self.jaxpr.outvars if not isinstance(atom, Literal)}
+        for equation in reversed(self.jaxpr.eqns):
+            if not live.isdisjoint(equation.outvars):
+                live.update(atom for atom in equation.invars if not isinstance(atom, Literal))
+        return live
+
+    @cached_property
     def digest(self) -> str:
         """The same in another process, unlike the fingerprint, which may hold addresses and helpers' names."""
         text = re.sub(r" at 0x[0-9a-f]+|\('name', \('str', '[^']*'\)\)", "", repr((self.fingerprint, self.output)))
@@ -136,18 +145,23 @@ class TracedFunction:
         return self.program.output.unflatten(jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals)
 
     @property
-    def _arguments(self) -> list[Any]:
+    def arguments(self) -> list[Any]:
         jaxpr = self.program.jaxpr
         return [*jaxpr.constvars, *jaxpr.invars][len(self.closed_over) :]
 
     @property
+    def reads(self) -> list[bool]:
+        """For each of its arguments, whether the result depends on it."""
+        return [argument in self.program.live_variables for argument in self.arguments]
+
+    @property
     def reads_its_first_argument(self) -> bool:
-        return any(True for _ in _following_from(self._arguments[:1], self.program.jaxpr))
+        return any(True for _ in _following_from(self.arguments[:1], self.program.jaxpr))
 
     @property
     def largest_array_from_its_arguments(self) -> int:
         """The most values that a `vmap` over them would hold for each."""
-        return _largest_array(list(_following_from(self._arguments, self.program.jaxpr)))
+        return _largest_array(list(_following_from(self.arguments, self.program.jaxpr)))
 
     def __call__(self, *arguments: Any) -> Any:
         constants = [
@@ -188,6 +202,8 @@ def trace(function: Callable[..., Any], *arguments: Any, what: str, remedy: str)
         raise
     except (TypeError, IndexError, AttributeError, ValueError) as error:
         cause = f"{type(error).__name__}: {first_line(error)}"
+        if isinstance(error, jax.errors.TracerBoolConversionError):
+            remedy = f"write a & b for `and`, a | b for `or`, ~a for `not` and jnp.where for `if`; otherwise {remedy}"
         raise UserFunctionError(f"JAX cannot trace {what} ({cause}); {remedy}") from error
     return replace(traced, retrace=partial(trace, function, what=what, remedy=remedy))
 
@@ -230,7 +246,7 @@ def largest_array(tree: PyTree) -> int:
 
 def digest_of(traced: TracedFunction) -> str:
     """Of the program and its arrays."""
-    return hashlib.sha256(repr((traced.program.digest, *map(_contents, traced.closed_over))).encode()).hexdigest()
+    return hashlib.sha256(repr((traced.program.digest, *map(contents_of, traced.closed_over))).encode()).hexdigest()
 
 
 def same_computation(a: TracedFunction, b: TracedFunction) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 
 from jaxmt._host import checks
 from jaxmt._host.text import listing
+from jaxmt._jax.examination import examine
 from jaxmt._jax.types import Scalar
 from jaxmt._jax.user_functions import TracedFunction, checked_result, trace
 from jaxmt.core.rates import Rate, check_criterion
@@ -102,7 +104,10 @@ class Rule:
             return self._checked({**given, **arrays}, alpha, n)
 
         remedy = "write it with jax.numpy, or pass jit=False to run NumPy or other Python code"
-        return trace(call, self._arrays(given), alpha, what=f"the rule {self.label!r}", remedy=remedy)
+        what = f"the rule {self.label!r}"
+        again = partial(trace, call, self._arrays(given), alpha, what=what, remedy=remedy)
+        examine(traced := again(), self.function, what, again=again)
+        return traced
 
     def _arrays(self, given: Mapping[str, Any]) -> dict[str, Any]:
         return {name: given[name] for name in self.inputs if hasattr(given[name], "shape")}

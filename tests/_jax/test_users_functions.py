@@ -80,6 +80,7 @@ def test_a_statistic_sees_an_edit_and_an_earlier_result_does_not():
     np.testing.assert_array_equal(before.posthoc(0.6).curve(), curve)
 
 
+@pytest.mark.filterwarnings("ignore:.*a fixed random key")
 def test_the_same_program_compiles_nothing_even_with_other_arrays(caplog):
     def study(cut):
         cuts, salt = np.full(50, cut), jax.random.key(int(1000 * cut))
