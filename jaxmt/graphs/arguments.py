@@ -19,6 +19,7 @@ Tests: TypeAlias = TestName | Mapping[tuple[str, ...], TestName]
 Names = tuple[str, ...]
 Group = tuple[TestName, tuple[int, ...]]
 TESTS = "bonferroni", "simes", "parametric"
+_LIKE_A_LEVEL = 0.1
 ROUNDING = 5e-7  # sums and matrices often arrive in float32
 
 
@@ -115,6 +116,23 @@ def check_shares(weights: np.ndarray, transitions: np.ndarray, names: Names) -> 
         )
     for row in np.flatnonzero(rows.sum(axis=1) > 1 + ROUNDING)[:1]:
         raise ValueError(f"{row_name(row)} must add up to at most 1, but add up to {rows[row].sum():.10g}")
+
+
+def warn_of_idle_shares(weights: np.ndarray, transitions: np.ndarray, names: Names) -> None:
+    """Of valid graphs that waste α."""
+    if 0 < weights.sum() <= _LIKE_A_LEVEL + ROUNDING:
+        warn(
+            f"the weights add up to only {weights.sum():g}. They are shares of alpha, and not levels, so they usually "
+            "add up to 1"
+        )
+    is_reached = newly = weights > 0
+    while (newly := (transitions[newly] > 0).any(axis=0) & ~is_reached).any():
+        is_reached = is_reached | newly
+    if never := [name for name, reached in zip(names, is_reached, strict=True) if not reached]:
+        warn(
+            f"no alpha ever reaches {listing(never, 12)}, which can never be rejected. Row i of the transitions says "
+            "where the share of hypothesis i goes"
+        )
 
 
 def checked_tests(test: Any, names: Names) -> Tests:

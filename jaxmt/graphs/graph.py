@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -110,6 +110,19 @@ class Graph:
         correlation: Data | float | None = None,
         title: str | None = None,
     ) -> None:
+        self._set_checked(weights, transitions, names, test, correlation, title)
+        if not self._is_traced:
+            arguments.warn_of_idle_shares(np.asarray(self.weights), np.asarray(self.transitions), self.names)
+
+    def _set_checked(
+        self,
+        weights: Data,
+        transitions: Data,
+        names: Iterable[str] | None,
+        test: Tests,
+        correlation: Data | float | None,
+        title: str | None,
+    ) -> None:
         if names is None and arguments.labels_along(weights, 0) is None:
             names = arguments.labels_along(transitions, 0)
         if _is_one_number(weights):
@@ -206,7 +219,9 @@ class Graph:
 
     def _checked(self) -> Graph:
         """One that `jax.tree.map` or an optimiser has made went through no check."""
-        return replace(self)
+        checked = replace_unchecked(self)
+        checked._set_checked(**vars(self))
+        return checked
 
     def _is_valid(self) -> Any:
         """Whether a concrete graph with these values would pass its checks."""

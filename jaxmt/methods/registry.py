@@ -32,6 +32,13 @@ PAPER_METHODS: tuple[MethodName, ...] = (
 )
 COMPARED_METHODS: tuple[MethodName, ...] = (*PAPER_METHODS, "holm", "fdp-free-sd", "fdp-blend-sd")
 _ONLY_IN_COMPAT = "fdr-ts", "fdr-2s", "fdr-twostage", "fdr-gbs", "lfdr"
+_ELSEWHERE = {
+    ("dunnett",): 'a parametric graph, jaxmt.Graph.holm(n, test="parametric", correlation=0.5), or jaxmt.resample',
+    ("tukey",): "jaxmt.resample on the raw data, with contrasts",
+    ("romano-wolf", "romanowolf", "rwolf", "westfall", "wyoung", "stepm", "minp", "min-p"): (
+        "jaxmt.resample on the raw data, or jaxmt.from_draws on your own bootstrap statistics"
+    ),
+}
 
 
 def _spelled(name: object) -> str:
@@ -48,6 +55,8 @@ def find_method(name: object, other_names: tuple[str, ...] = ()) -> Method:
         return _BY_ANY_NAME[spelled]
     if spelled.startswith(_ONLY_IN_COMPAT):
         raise ValueError(f"statsmodels' {name!r} is offered by jaxmt.compat.multipletests only")
+    if pointer := next((text for names, text in _ELSEWHERE.items() if spelled.replace(" ", "-").startswith(names)), ""):
+        raise ValueError(f"{name!r} needs more than p-values: use {pointer}")
     nearest = difflib.get_close_matches(spelled, [*METHODS, *other_names], n=1, cutoff=0.4)
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
     raise ValueError(f"unknown method {name!r}; {hint}`jaxmt methods` lists them all")

@@ -1,6 +1,7 @@
 """Graphical procedures as the papers state them, and the graphs that the tests share."""
 
 import itertools
+import warnings
 from fractions import Fraction
 
 import numpy as np
@@ -28,7 +29,9 @@ def random_graph(n, seed, *, zeros=0.3, full=True, **options):
     rows = rng.random((n + 1, n)) * (rng.random((n + 1, n)) >= zeros) * (1 - np.eye(n + 1, n))
     rows[-1, 0] += 0.1
     rows /= np.maximum(rows.sum(axis=1, keepdims=True), 1e-9) * (1 if full else rng.uniform(1.05, 1.3, (n + 1, 1)))
-    return jaxmt.Graph(rows[-1], rows[:-1], **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "no alpha ever reaches")
+        return jaxmt.Graph(rows[-1], rows[:-1], **options)
 
 
 def effects_for(powers_alone, alpha=0.025):
