@@ -193,7 +193,7 @@ def plan(plan: Plan, *, sizes: Sequence[int] | None = None, ax: Axes | None = No
     ax.set(
         xlabel=plan._sampling.axis_label(plan.sample_size),
         ylabel=plan._goal.measure,
-        title=f"{plan.method}: {plan.rate} ≤ {plan.alpha:g}" if plan._goal.has_guarantee else plan.method,
+        title=f"{plan.method}: {plan.rate} ≤ {plan.alpha:g}" if plan._has_guarantee else plan.method,
         ylim=(0, 1.02),
     )
     ax.locator_params(axis="x", integer=True)

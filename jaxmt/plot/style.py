@@ -45,7 +45,9 @@ def with_promises(names: Sequence[str], rates: Sequence[Rate], levels: Sequence[
 
 def as_typed(ax: Axes) -> Axes:
     """Users' names may hold dollar signs, which matplotlib would read as a formula."""
-    for text in (ax.title, ax.xaxis.label, ax.yaxis.label):
+    is_categorical = type(ax.xaxis.get_major_formatter()).__name__ == "StrCategoryFormatter"
+    named_ticks = ax.get_xticklabels() if is_categorical else []
+    for text in (ax.title, ax.xaxis.label, ax.yaxis.label, *named_ticks):
         text.set_parse_math(False)
     return ax
 

@@ -13,12 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmt._host import checks
+from jaxmt._jax.examination import examine
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.seeds import key_words
 from jaxmt._jax.sharding import in_callers_program
 from jaxmt._jax.types import Array, Scalar
 from jaxmt._jax.user_functions import TracedFunction, UserFunctionError, checked_result, trace
 from jaxmt.power.models.effects import RandomEffect, effect_uniforms, is_no_effect
+from jaxmt.power.models.labels import ModelLabels
 from jaxmt.power.models.random import Key, Stratum
 
 _GENERATORS = {"random", "default_rng", "RandomState", "rvs"}
@@ -62,6 +64,7 @@ class Model(ABC):
 
     n: int
     nulls: Any
+    _labels = ModelLabels()
 
     def _set_fields(self, **fields: object) -> None:
         vars(self).update(fields)
@@ -75,6 +78,10 @@ class Model(ABC):
     def _named_parameters(self) -> dict[str, Any]:
         """Those that a `Rule` may take."""
         return {name: value for name, value in vars(self).items() if name[0] != "_"}
+
+    def _in_order_of(self, names: tuple[str, ...]) -> Self:
+        """With whatever has labels in the order of a graph's hypotheses."""
+        return self
 
     def _is_in_range(self) -> bool | Array:
         """For traced parameters: whether a concrete model would accept them."""
@@ -243,6 +250,7 @@ class Custom(Model):
             return self._draw(wrapped)
         traced = trace(self._draw, wrapped, what="the function", remedy=DRAW_WITH_JAX)
         refuse_ignored_key(self.function, traced)
+        examine(traced, self.function, "the model's function")
         return traced(wrapped)
 
 

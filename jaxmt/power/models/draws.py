@@ -19,6 +19,7 @@ from jaxmt._jax.types import Array, PyTree
 from jaxmt._jax.user_functions import TracedFunction
 from jaxmt.power.models.base import Model, as_jax_key
 from jaxmt.power.models.effects import RandomEffect, effect_uniforms, is_per_hypothesis
+from jaxmt.power.models.labels import ModelLabels
 from jaxmt.power.models.random import Key, Stratum
 from jaxmt.power.models.traced import in_float32, trace_model
 
@@ -38,9 +39,8 @@ class Noise(NamedTuple):
 
 
 def _without_nulls_and_effect(model: Model) -> Model:
-    return replace_unchecked(
-        model, nulls=model.nulls and 0, **({} if model._traits.effect is None else {"effect": 0.0})
-    )
+    effect = {} if model._traits.effect is None else {"effect": 0.0}
+    return replace_unchecked(model, nulls=model.nulls and 0, _labels=ModelLabels(), **effect)
 
 
 def law_of(model: Model) -> Model:
@@ -81,6 +81,11 @@ class StatisticsDraw:
     def has_random_truth(self) -> bool:
         """Whether each replicate must count its own effects."""
         return self.law.nulls is None
+
+    @property
+    def may_fail(self) -> bool:
+        """Whether a p-value may be NaN."""
+        return not self.law.built_in
 
     def widened(self, width: int) -> Self:
         """The same draws, padded, so that nearby sizes share compiled code."""
@@ -123,6 +128,10 @@ class GeneratedDraw:
     wanted: tuple[str, ...]
 
     has_random_truth = has_users_p = True
+
+    @property
+    def may_fail(self) -> bool:
+        return "p" in self.wanted
 
     def widened(self, width: int) -> Self:
         return self

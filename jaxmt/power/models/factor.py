@@ -23,6 +23,7 @@ from jaxmt.linear.strata import Strata
 from jaxmt.linear.variables import read_covariates
 from jaxmt.power.models import random
 from jaxmt.power.models.effects import Effect
+from jaxmt.power.models.labels import ModelLabels, labels_of
 from jaxmt.power.models.shifted import OWN_STREAM, SHARED_STREAM, Studentized, normals, raw_samples
 
 _ROUNDING = 1e-6  # loadings often arrive in float32
@@ -137,7 +138,12 @@ class Factor(Studentized):
     ) -> None:
         effect = alignment.aligned_with_last_columns(loadings, effect, "the effects")
         self._set_fields(nulls=nulls, effect=effect, df=df, sides=sides, loadings=_checked_loadings(loadings))
+        if (labels := labels_of(loadings, 1)) is not None:
+            self._set_fields(_labels=ModelLabels(dependence=labels))
         self._check(self.loadings.shape[1])
+
+    def _with_dependence_in_order(self, order: np.ndarray) -> Self:
+        return replace_unchecked(self, loadings=self.loadings[:, order])
 
     @classmethod
     def from_pilot(
@@ -180,7 +186,9 @@ class Factor(Studentized):
         x = containers.dense(x)
         effect = alignment.aligned_with_last_columns(x, effect, "the effects")
         model = cls(_pilot_loadings(*_standardised(x, groups, covariates)), nulls, effect, df, sides)
-        return replace_unchecked(model, is_from_a_pilot=True)
+        return replace_unchecked(
+            model, is_from_a_pilot=True, _labels=model._labels._replace(dependence=labels_of(x, 1))
+        )
 
     def _is_in_range(self) -> bool | Array:
         return super()._is_in_range() & ((self.loadings**2).sum(axis=0) <= 1 + _ROUNDING).all()

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxmt._host import checks
 from jaxmt._host.text import listing
+from jaxmt._jax.examination import examine
 from jaxmt._jax.pytree import replace_unchecked
 from jaxmt._jax.seeds import key_words
 from jaxmt._jax.sharding import in_callers_program
@@ -73,15 +74,15 @@ def _checked_entries(answer: Any) -> dict[str, jax.Array]:
         raise UserFunctionError("an entry cannot be called 'key', which is a rule's own random key")
     entries = {str(name): jnp.asarray(value) for name, value in answer.items()}
     null, p = entries["null"], entries.get("p")
-    if null.ndim != 1 or not null.size or null.dtype != bool:
+    if not null.ndim or not null.size or null.dtype != bool:
         raise UserFunctionError(
-            f"'null' must be a vector with a boolean for each hypothesis, got {null.dtype} in shape {null.shape}"
+            f"'null' must be an array with a boolean for each hypothesis, got {null.dtype} in shape {null.shape}"
         )
     if p is not None and p.shape != null.shape:
         raise UserFunctionError(f"'p' and 'null' must have one shape, but they have {p.shape} and {null.shape}")
     if p is not None and (p.dtype.itemsize < 4 or not jnp.issubdtype(p.dtype, jnp.floating)):
         entries["p"] = p.astype(float)
-    return entries
+    return entries | {name: entries[name].ravel() for name in ("p", "null") if name in entries}
 
 
 class Generated(Model):
@@ -90,12 +91,13 @@ class Generated(Model):
     Args:
         function: `function(key, **parameters)` gives a dict of arrays. "null" has a boolean for each hypothesis, True
             where there is no effect, and may be random. "p", if it is there, feeds the named methods, for which NaN
-            counts as 1. Other entries are for a `Rule`.
+            counts as 1. If these two have several axes, they are one family, row after row.
+            Other entries are for a `Rule`.
         **parameters: floats and arrays are traced, so that all their values share one compilation. Integers, booleans,
             text and tuples are static.
 
     Attributes:
-        n: the number of hypotheses, which is the length of "null".
+        n: the number of hypotheses, which is the size of "null".
         nulls: None, since each replicate has its own truth.
 
     Raises:
@@ -159,6 +161,7 @@ class Generated(Model):
         arrays = {name: value for name, value in arguments.items() if is_array(value)}
         traced = trace(draw, key_shape(), arrays, what="the model's function", remedy=remedy)
         refuse_ignored_key(self.function, traced)
+        examine(traced, self.function, "the model's function")
         return traced
 
     def _takes(self) -> list[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax.scipy.special import ndtr
 from numpy.typing import ArrayLike
 from scipy import special
 
-from jaxmt._host import checks
+from jaxmt._host import alignment, checks
 from jaxmt._host.text import listing
 from jaxmt._jax.arrays import ceil_div, matmul, namespace
 from jaxmt._jax.pytree import pytree, replace_unchecked
@@ -33,6 +33,7 @@ from jaxmt.power.models.effects import (
     is_no_effect,
     warn_of_no_effects,
 )
+from jaxmt.power.models.labels import ModelLabels, labels_of, order_for
 
 OWN_STREAM, SHARED_STREAM, _VARIANCE_STREAM = 0, 1, 2  # random streams
 _SAMPLES_STREAM = 2**30 + 2  # far from those that `jax.random` uses, so that a key may serve both
@@ -73,11 +74,14 @@ class Shifted(Model):
 
     least_rho: ClassVar[float] = 0
     fixed_fields: ClassVar[tuple[str, ...]] = ()
+    _static_attributes = ("_labels",)
 
     def _check(self, n: int) -> None:
         self._check_counts(n)
         checks.one_of(self.sides, "sides", (1, 2))
         self._set_fields(sides=int(self.sides))
+        if (labels := labels_of(self.effect)) is not None:
+            self._set_fields(_labels=self._labels._replace(effects=labels))
         self._set_fields(effect=checked_effect(self.effect, self.n, self.nulls))
         if self.nulls is not None:
             warn_of_no_effects(self.effect, self.sides)
@@ -86,6 +90,18 @@ class Shifted(Model):
             if not self.least_rho <= checks.number(rho, "rho") <= 1:
                 raise ValueError(f"the correlation rho must lie in [{self.least_rho}, 1], got {rho}")
             self._set_fields(rho=checks.number(rho, "rho"))
+
+    def _with_dependence_in_order(self, order: np.ndarray) -> Self:
+        raise NotImplementedError
+
+    def _in_order_of(self, names: tuple[str, ...]) -> Self:
+        if not any(self._labels) or len(names) != self.n:
+            return self
+        model = replace_unchecked(self, _labels=ModelLabels())
+        if (order := order_for(names, self._labels.effects, "the effects")) is not None:
+            model = replace_unchecked(model, effect=cast(Array, self.effect)[order])
+        order = order_for(names, self._labels.dependence, "the correlations")
+        return model if order is None else model._with_dependence_in_order(order)
 
     def _is_in_range(self) -> bool | Array:
         effect, _, rho, df = self._traits
@@ -108,10 +124,12 @@ class Shifted(Model):
         Raises:
             ValueError: if it has no such field to change, or a value is out of range.
         """
-        known = [name for name in vars(self) if name not in self.fixed_fields]
+        known = [name for name in self._named_parameters if name not in self.fixed_fields]
         if unknown := [name for name in design if name not in known]:
             raise ValueError(f"{type(self).__name__} has no {unknown[0]!r} to change; it has {listing(known)}")
         moved = replace_unchecked(self, **design)
+        if "effect" in design and self._labels.effects:
+            moved._set_fields(_labels=self._labels._replace(effects=None))
         moved._check(moved.n)
         return moved
 
@@ -383,8 +401,16 @@ class Correlated(Shifted):
     fixed_fields = "n", "factor"
 
     def __init__(self, correlation: ArrayLike, nulls: int | None, effect: Effect, sides: Sides = 2) -> None:
+        if (labels := labels_of(correlation, 1)) is not None:
+            self._set_fields(_labels=ModelLabels(dependence=labels))
+            effect = (
+                alignment.aligned_with_last_columns(correlation, effect, "the effects") if labels_of(effect) else effect
+            )
         self._set_fields(nulls=nulls, effect=effect, sides=sides, factor=_correlation_factor(correlation))
         self._check(len(self.factor))
+
+    def _with_dependence_in_order(self, order: np.ndarray) -> Self:
+        return replace_unchecked(self, factor=self.factor[np.ix_(order, order)])
 
     def widened(self, width: int) -> Self:
         return self

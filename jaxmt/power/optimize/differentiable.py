@@ -52,6 +52,7 @@ def _check_differentiable(graph: Graph, model: Model, caller: str) -> None:
 
 def objective_for(graph: Graph, model: Any, success: Metric | None, seed: Seed, caller: str) -> GraphObjective:
     _check_differentiable(graph, model, caller)
+    model = model._in_order_of(graph.names)
     correlation = model._correlation()
     if not checks.is_traced(correlation) and np.linalg.eigvalsh(np.asarray(correlation))[0] < _LEAST_EIGENVALUE:
         raise ValueError(

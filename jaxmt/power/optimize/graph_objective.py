@@ -64,9 +64,8 @@ class GraphObjective(NamedTuple):
     def _draw(self, numbers: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The replicates of `simulate`: their noise and their means as (j, replicate), and their truth."""
         model, stream = self.model, Stream.of(self.seed)
-        draw = StatisticsDraw(
-            model, np.array(model.n, np.int32), np.array(model.nulls or 0, np.int32), model.effect, model.n
-        )  # type: ignore[arg-type]
+        n, nulls = np.array(model.n, np.int32), np.array(model.nulls or 0, np.int32)
+        draw = StatisticsDraw(model, n, nulls, model._traits.effect, model.n)
 
         def of_replicate(number: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
             noise = draw.noise(*stream.for_the_model(number))

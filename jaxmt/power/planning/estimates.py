@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import wraps
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +29,7 @@ from jaxmt.power.simulation.scenario import Scenario
 _LARGEST_EXACT = 100  # beyond this n, a simulation is over before the exact power has compiled for each design
 _ROUNDING = 1e-12
 _FIRST_COSTLY_LOOK = 64
+_CLEARLY_ABOVE = 3  # standard errors
 
 
 class Goal(NamedTuple):
@@ -111,6 +113,7 @@ def _without_simulation(goal: Goal, method: ComparedMethod, model: Any) -> tuple
 
 
 def _as_an_event(success: Metric) -> Metric:
+    @wraps(success)
     def event(reject: jax.Array, null: jax.Array) -> jax.Array:
         happened = jnp.asarray(success(reject, null))
         if happened.shape or happened.dtype != bool:
@@ -154,9 +157,19 @@ class PowerEstimate:
         variance = inflation(run.reps, run.strata) * np.nan_to_num(estimate.variance.item(), nan=0.25)
         self.power, self.se = estimate.mean.item(), float(max(np.sqrt(variance), least))
 
-    def error_rate(self) -> tuple[float, float]:
+    def excess_error(self) -> tuple[float, float] | None:
+        """The `error_rate`, if it is clearly above α. It is measured only where the replicates so far suggest that."""
+        if self.run is None or self.is_costly:  # such models and methods hold their levels
+            return None
+        seen, alpha = estimates_of([self.run])[1]["error"], self.goal.alpha
+        if not seen.mean.item() > alpha + np.sqrt(seen.variance.item()):
+            return None
+        error, se = self.error_rate(self.goal.reps)
+        return (error, se) if error - _CLEARLY_ABOVE * se > alpha else None
+
+    def error_rate(self, reps: int | None = None) -> tuple[float, float]:
         """The method's own, with its standard error."""
-        reps = min(self.goal.reps, 2 * FEWEST_REPS if self.run is None else self.run.reps)
+        reps = reps or min(self.goal.reps, 2 * FEWEST_REPS if self.run is None else self.run.reps)
         options: dict[str, Any] = {name: getattr(self.goal, name) for name in ("alpha", "gamma", "k", "seed")}
         found = simulate(self.goal.method, self.model, reps=reps, progress=False, **options)
         return float(found.error[0]), float(found.error_se[0])

@@ -13,6 +13,7 @@ from jaxmt._host import checks
 from jaxmt._host.runtime import progress_bar, warn
 from jaxmt._jax.seeds import seed_words
 from jaxmt._jax.types import Seed
+from jaxmt.graphs.graph import Graph
 from jaxmt.methods.choice import MethodLike, choose_method
 from jaxmt.power.models import Generated, Model, RandomEffect, Shifted
 from jaxmt.power.models.base import check_model
@@ -24,6 +25,7 @@ from jaxmt.power.models.effects import (
     real_effects,
     warn_of_no_effects,
 )
+from jaxmt.power.models.labels import labels_of, order_for
 from jaxmt.power.planning.estimates import Goal, PowerEstimate, mean_effects, single_step_power
 from jaxmt.power.planning.permutations import PermutationName, Permuting, StandIn, permutation_name
 from jaxmt.power.planning.result import Plan
@@ -64,10 +66,16 @@ def _checked_goal(goal: Goal, model: Model, resamples: int | None) -> Goal:
     return goal
 
 
-def _checked_effect_size(effect_size: Effect | None, model: Shifted) -> Effect:
+def _in_the_graphs_order(goal: Goal, model: Shifted) -> Shifted:
+    return model._in_order_of(goal.method.names) if isinstance(goal.method, Graph) else model
+
+
+def _checked_effect_size(effect_size: Effect | None, model: Shifted, goal: Goal) -> Effect:
     if effect_size is None:
         raise TypeError("plan() needs effect_size, the effects in standard deviations")
-    effect_size = checked_effect(effect_size, model.n, model.nulls, "effect_size")
+    labels, effect_size = labels_of(effect_size), checked_effect(effect_size, model.n, model.nulls, "effect_size")
+    if isinstance(goal.method, Graph) and (order := order_for(goal.method.names, labels, "effect_size")) is not None:
+        effect_size = np.asarray(effect_size)[order]
     if model.nulls is not None:
         warn_of_no_effects(effect_size, model.sides)
     if is_no_effect(effect_law(effect_size)[0], model.sides).all():
@@ -87,6 +95,11 @@ def _out_of_reach(goal: Goal, sampling: Sampling | SizeParameter, effect_size: A
         if hopeless := shares[is_no_effect(values, model.sides)].sum():
             reason = f", since {hopeless:.0%} of the effects are 0{' or negative' if model.sides == 1 else ''}"
     size = _sizes(goal, sampling)[-1]
+    if goal.permutes and not reason:
+        return ValueError(
+            f"for so many features, {goal.method.name} is planned up to a limit of {size:,} in size, where its power "
+            f"is {most:.3g} or below, and not {goal.power:g}. Plan with 'holm', which needs more, but has no limit"
+        )
     largest = f"{size:.0e}" if size >= 10**9 else f"{size:,}"
     return ValueError(
         f"no sample of up to {largest} gives {goal.choice(sampling).name} a power of {goal.power:g}; up to there "
@@ -142,7 +155,13 @@ def _planned(
         except OutOfReach as stop:
             raise _out_of_reach(goal, sampling, effect_size, stop.power) from None
     achieved, below, choice = known[size], known.get(size - 1), goal.choice(sampling)
-    error, error_se = (None, None) if goal.has_guarantee else achieved.error_rate()
+    error, error_se = achieved.excess_error() or (None, None) if goal.has_guarantee else achieved.error_rate()
+    if goal.has_guarantee and error is not None:
+        warn(
+            f"this model breaks the guarantee of {choice.name}: its measured {choice.rate} is {error:.3g}, which is "
+            f"above alpha = {goal.alpha:g}. It needs valid p-values"
+            + (f", and {choice.assumes}" if choice.assumes else "")
+        )
     return Plan(
         sample_size=size,
         achieved=achieved.power,
@@ -235,7 +254,8 @@ def plan(
         return _planned(goal, own, None, own.given, progress)
     if size is not None:
         raise ValueError(f"size names a parameter of a Generated model; for {type(model).__name__}, leave it out")
-    sampling, effect_size = Sampling.of(model, groups, ratio), _checked_effect_size(effect_size, model)
+    model = _in_the_graphs_order(goal, model)
+    sampling, effect_size = Sampling.of(model, groups, ratio), _checked_effect_size(effect_size, model, goal)
     if goal.permutes:
         return _planned(goal, sampling, effect_size, _guess_by_a_stand_in(goal, sampling, effect_size), progress)
     method = goal.compared(model.n)
@@ -368,6 +388,7 @@ def detectable_effect(
     goal = _checked_goal(
         Goal(procedure, alpha, gamma, k, power, at_least, reps, seed_words(seed), success), model, resamples
     )
+    model = _in_the_graphs_order(goal, model)
     sampling, scale = Sampling.of(model, groups, ratio), 1.0
     if model.nulls is None and not mean_effects(model):
         raise ValueError("with nulls=None, the model's effect must say which hypotheses are false, but it has none")

@@ -43,7 +43,7 @@ class Plan:
         rate: the error rate that it controls.
         alpha: the level.
         assumes: what its guarantee assumes, in words; None for any dependence.
-        error: the measured error rate at this size, for a method that has no guarantee; otherwise None.
+        error: the measured error rate at this size, if the method has no guarantee or the model breaks it.
         error_se: its standard error.
     """
 
@@ -66,14 +66,19 @@ class Plan:
     error: float | None = None
     error_se: float | None = None
 
+    @property
+    def _has_guarantee(self) -> bool:
+        return self._goal.has_guarantee and self.error is None
+
     def _claim(self) -> str:
-        if self._goal.has_guarantee:
+        if self._has_guarantee:
             return f"Then {guarantee(self.rate, self.alpha, self.assumes)}."
         if self.error is None or self.error_se is None:
             return f"{self.method} has no guarantee; measure its error rate with jaxmt.simulate."
+        where = " here" if self._goal.has_guarantee else ""
         above = ", which is above" if self.error - 2 * self.error_se > self.alpha else ", at"
         return (
-            f"{self.method} has no guarantee. Under this model its measured {self.rate} is "
+            f"{self.method} has no guarantee{where}. Under this model its measured {self.rate} is "
             f"{with_error(self.error, self.error_se)}{above} alpha = {self.alpha:g}."
         )
 

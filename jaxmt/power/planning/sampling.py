@@ -15,6 +15,7 @@ from jaxmt.power.models.effects import Effect, real_effects
 from jaxmt.power.models.shifted import Studentized
 
 LARGEST_SAMPLE = 10**12
+_SURELY_A_SIZE = 10  # even with a fraction, as a total divided by three has
 _LARGEST_PARAMETER, _VALUES_IN_A_REPLICATE = 10**9, 2**20
 
 
@@ -102,7 +103,9 @@ class SizeParameter(NamedTuple):
                 f"one of {listing(list(model.parameters)) or 'none'}; got {name!r}"
             )
         sampling = SizeParameter(model, name, _LARGEST_PARAMETER)
-        given = math.ceil(checks.positive(model.parameters[name], f"the model's {name}"))
+        given = math.ceil(start := checks.positive(model.parameters[name], f"the model's {name}"))
+        if start != given and start < _SURELY_A_SIZE:
+            raise ValueError(f"size must name a count of observations, but the model's {name} is {start:g}")
         values, doubled = (largest_array(sampling.model_at(size)._traced()) for size in (given, 2 * given))
         if doubled == values:
             return sampling

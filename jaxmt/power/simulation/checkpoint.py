@@ -2,25 +2,52 @@
 
 import os
 import time
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmt._host.atomic import create_once
-from jaxmt._host.text import first_line
+from jaxmt._host.atomic import create_once, users_path
+from jaxmt._host.runtime import warn
+from jaxmt._host.text import first_line, listing
 from jaxmt.power.simulation import records, stored_sums
+from jaxmt.power.simulation.closures import outside_values
+from jaxmt.power.simulation.duplicates import are_the_same_values
 from jaxmt.power.simulation.engine import first_outcomes, set_up
 from jaxmt.power.simulation.measures import Outcomes
 from jaxmt.power.simulation.pieces import FIRST_REPLICATES, Piece, joined, replicates_in
 from jaxmt.power.simulation.run import Run
+from jaxmt.power.simulation.scenario import Scenario
 from jaxmt.power.simulation.summary import Summary, summaries_of
 
 _SECONDS_BETWEEN_WRITES = 3.0
 
 Record = dict[str, Any]
+
+
+def refuse_shared_names(scenarios: Sequence[Scenario]) -> None:
+    """Scenarios are stored by their values, which must tell them apart."""
+    known: dict[str, Scenario] = {}
+    for scenario in scenarios:
+        first = known.setdefault(records.key_of(scenario.values, "", 0), scenario)
+        if first is not scenario and not are_the_same_values(first.values, scenario.values):
+            names = [name for name, value in first.values.items() if value is not scenario.values[name]]
+            raise ValueError(
+                f"a checkpoint cannot tell the values of {listing(names)} apart, since they are no plain data; sweep "
+                "over names or numbers, and look the objects up in the function that makes the model"
+            )
+
+
+def _read_by_host_rules(run: Run) -> dict[str, str]:
+    """Digests of the plain values in their closures, by how a message names them."""
+    return {
+        f"the value of {name!r}, which the rule {method.name!r} in place {place} reads,": digest
+        for place, method in enumerate(run.methods)
+        if method.rule is not None and method.runs_on_the_host
+        for name, digest in outside_values(method.rule.function).items()
+    }
 
 
 class Checkpoint:
@@ -35,17 +62,18 @@ class Checkpoint:
         rebuild: Callable[[dict[str, Any]], Run],
     ) -> None:
         """`rebuild` gives the scenario that the present study has at some values."""
-        self.folder, self.seed, self.se, self.most_reps, self.rebuild = Path(folder), seed, se, most_reps, rebuild
+        self.folder, self.seed, self.se, self.most_reps, self.rebuild = users_path(folder), seed, se, most_reps, rebuild
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"checkpoint must be a folder, but {self.folder} is a file")
         self.folder.mkdir(parents=True, exist_ok=True)
         self.files, self.writes = records.listed(self.folder), jax.process_index() == 0
         self.began, self.written_at, self.count = time.time_ns(), time.monotonic(), 0
         self.headers: dict[Run, Record] = {}
+        self.read_at_first: dict[Run, dict[str, str]] = {}
         self.unsaved: dict[Run, int] = {}  # and the replicates that each is on its way to
         self.finished: set[Run] = set()  # those whose last record is on the disk already
         self.witness: Record | None = None  # a stored scenario that is yet to be replayed
-        self.is_claimed = self.has_replayed = False
+        self.is_claimed = self.has_replayed = self.has_warned = False
 
     def _refuse(self, changed: str) -> ValueError:
         return ValueError(
@@ -92,6 +120,10 @@ class Checkpoint:
             for name, digest in header[part].items():
                 if record[part].get(name) != digest:
                     raise self._refuse(name)
+        stored = record.get("reads", {})
+        for name, digest in _read_by_host_rules(run).items() if stored else ():
+            if stored.get(name, digest) != digest:
+                raise self._refuse(name)
         if not are_comparable and record["first"] is not None:
             self._replay(record, run)
 
@@ -134,6 +166,7 @@ class Checkpoint:
         """Give it the replicates that are stored. Returns how many its run was on its way to."""
         self.headers[run] = header = self._header(run) | {"order": [self.began, self.count]}
         self.count += 1
+        self.read_at_first[run] = _read_by_host_rules(run)
         if not self.is_claimed:
             self._claim(header)
         stored = list(filter(None, map(records.read, self.files.get(self._key(run), ()))))
@@ -163,19 +196,28 @@ class Checkpoint:
     def _key(self, run: Run) -> str:
         return records.key_of(run.scenario.values, run.sampler, run.strata)
 
-    def _write(self, run: Run, ending: object, goal: int | None, summary: Summary) -> None:
+    def _write(self, run: Run, ending: object, goal: int | None, summary: Summary) -> bool:
+        """Whether it was written. A failure must not end the study."""
         assert run.first is not None
         progress = {
             "se": self.se,
             "goal": goal,
             "first": run.first._asdict(),
             "state": stored_sums.state_of(run),
+            # What the calls themselves change, such as a list of them, says nothing of the rule.
+            "reads": dict(sorted(self.read_at_first[run].items() & _read_by_host_rules(run).items())),
         }
         record = self.headers[run] | progress | {"summary": summary._asdict()}
-        if self.writes:
-            records.FORMAT.write(
-                self.folder / f"{self._key(run)}-{ending}.json", records.encoded(record), durably=False
-            )
+        try:
+            if self.writes:
+                path = self.folder / f"{self._key(run)}-{ending}.json"
+                records.FORMAT.write(path, records.encoded(record), durably=False)
+        except OSError as error:
+            if not self.has_warned:
+                warn(f"the checkpoint could not be written ({error}). The study goes on, but would resume from less")
+            self.has_warned = True
+            return False
+        return self.writes
 
     def note(self, piece: Piece, start: int, goal: int) -> None:
         """Of new replicates, from the number `start`. Every few seconds, all that is new is written."""
@@ -196,14 +238,15 @@ class Checkpoint:
 
     def finish(self, run: Run, summary: Summary) -> None:
         if run not in self.finished:
-            self._write(run, summary.reps, None, summary)
+            is_written = self._write(run, summary.reps, None, summary)
             running = self.folder / f"{self._key(run)}-running.json"
             if (
-                self.writes
+                is_written
                 and running.exists()
                 and ((record := records.read(running, quietly=True)) is None or record["state"]["reps"] <= summary.reps)
             ):
-                running.unlink(missing_ok=True)
-        for known in (self.headers, self.unsaved):
+                with suppress(OSError):  # the record with more replicates prevails anyway
+                    running.unlink()
+        for known in (self.headers, self.unsaved, self.read_at_first):
             known.pop(run, None)
         self.finished.discard(run)

@@ -14,7 +14,8 @@ from jaxmt._jax.context import own_jax_context
 from jaxmt._jax.seeds import seed_words
 from jaxmt._jax.types import Seed
 from jaxmt.power.simulation import engine, precision
-from jaxmt.power.simulation.checkpoint import Checkpoint
+from jaxmt.power.simulation.checkpoint import Checkpoint, refuse_shared_names
+from jaxmt.power.simulation.duplicates import Duplicates
 from jaxmt.power.simulation.measures import Outcomes
 from jaxmt.power.simulation.preparation import Preparation
 from jaxmt.power.simulation.run import Run
@@ -71,6 +72,7 @@ class _Driver:
     def __post_init__(self) -> None:
         self.seed, self.planned = seed_words(self.options.seed), 0
         self.checkpoint: Checkpoint | None = None
+        self.duplicates = Duplicates(self.count)
         self.summaries: dict[Run, Summary] = {}
         self.kept: dict[Run, list[tuple[int, Outcomes]]] = {}  # pieces, each with its first replicate's number
 
@@ -115,6 +117,7 @@ class _Driver:
         options, runs = self.options, self.preparation.concrete_runs(scenarios, "sweep")
         sampler = options.sampler or ("draws" if options.se is None else engine.cheaper_sampler(runs))
         for run in runs:
+            self.duplicates.check(run)
             engine.set_up(run, sampler, options.strata)
         if options.checkpoint is not None and self.checkpoint is None:
             self.checkpoint = Checkpoint(options.checkpoint, self.seed, options.se, options.most_reps, self._rebuild)
@@ -176,6 +179,8 @@ def run_scenarios(
     With `to_the_hardest` and `se`, the scenarios stop together. Otherwise none depends on another.
     """
     _check_metrics(preparation, scenarios)
+    if options.checkpoint is not None:
+        refuse_shared_names(scenarios)
     with progress_bar(None, "simulate", "rep", options.progress) as advance:
         summaries, kept = _Driver(preparation, base, options, len(scenarios), advance).run(scenarios, to_the_hardest)
     if not options.keep:

@@ -24,6 +24,7 @@ class Outcomes(NamedTuple):
     rejections: Array  # R, likewise
     effects: Array | None  # how many the replicate has, unless the model fixes that
     metrics: Mapping[str, Array]  # (*the metric's shape, method)
+    failed: Array | None = None  # whether any p-value is NaN; None for a model that has no such
 
     @property
     def true_rejections(self) -> Array:

@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxmt._host import checks
 from jaxmt._jax.context import own_jax_context
+from jaxmt._jax.examination import examine
 from jaxmt._jax.types import Scalar
 from jaxmt._jax.user_functions import TracedFunction, UserFunctionError, trace
 from jaxmt.core.procedure import check_alpha
 from jaxmt.methods.choice import Choice, MethodLike, choose_method
-from jaxmt.power.models import Generated, Model
+from jaxmt.power.models import Generated, Model, labels
 from jaxmt.power.models.draws import Draw, GeneratedDraw, StatisticsDraw, law_key, law_of
 from jaxmt.power.models.generated import as_parameter, is_array, key_shape, signature_of
 from jaxmt.power.simulation.compared import ComparedMethod, check_inputs, check_sides, compared_method
@@ -58,7 +59,9 @@ def traced_metric(name: str, metric: Metric, n: int) -> TracedFunction:
 
     flags = jax.ShapeDtypeStruct((n,), bool)
     remedy = "write it with jax.numpy, and with a shape that does not depend on the rejections"
-    return trace(checked, flags, flags, what=f"the metric {name!r}", remedy=remedy)
+    again = partial(trace, checked, flags, flags, what=f"the metric {name!r}", remedy=remedy)
+    examine(traced := again(), metric, f"the metric {name!r}", again=again, flags=n)
+    return traced
 
 
 def levels_of(alpha: Any, count: int) -> list[Scalar]:
@@ -89,7 +92,7 @@ class Preparation:
         self.procedures: list[Any] = list(procedures) if is_several else [procedures]  # type: ignore[arg-type]
         if not self.procedures:
             raise ValueError("procedures is empty; give at least one")
-        self.metrics = checked_metrics(metrics)
+        self.metrics, self.leading_graph = checked_metrics(metrics), labels.leading_graph(self.procedures)
         self._made: dict[Hashable, Any] = {}
 
     def _once(self, key: Hashable, make: Callable[[], T], keep_alive: object = None) -> T:
@@ -107,10 +110,13 @@ class Preparation:
         return function
 
     def choices(self, scenario: Scenario) -> list[Choice]:
-        def choose() -> list[Choice]:
-            return [choose_method(each, scenario.gamma, scenario.k) for each in self.procedures]
+        leader = self.leading_graph if any(scenario.model._labels) else None
 
-        return self._once(("choices", _plain(scenario.gamma), _plain(scenario.k)), choose, scenario)
+        def choose() -> list[Choice]:
+            procedures = [each if leader is None else labels.in_order_of(leader, each) for each in self.procedures]
+            return [choose_method(each, scenario.gamma, scenario.k) for each in procedures]
+
+        return self._once(("choices", _plain(scenario.gamma), _plain(scenario.k), leader is None), choose, scenario)
 
     def _method(
         self, place: int, choice: Choice, model: Model, alpha: Scalar, offered: dict[str, Any]
@@ -118,7 +124,9 @@ class Preparation:
         check_inputs(choice, offered)
         check_sides(choice, model)
         n = model.n
-        method = self._once((place, choice.rate, n, _plain(alpha)), partial(compared_method, choice, n, alpha), alpha)
+        method = self._once(
+            (id(choice.own), place, choice.rate, n, _plain(alpha)), partial(compared_method, choice, n, alpha), alpha
+        )
         if (rule := method.rule) is None or not rule.jit:
             return method
         inputs = {name: offered[name] for name in rule.inputs}
@@ -135,6 +143,8 @@ class Preparation:
 
     def run_for(self, scenario: Scenario) -> Run:
         model, choices = scenario.model, self.choices(scenario)
+        if self.leading_graph is not None:
+            scenario = scenario._replace(model=(model := model._in_order_of(self.leading_graph.names)))
         has_rules, is_generated = any(choice.method is None for choice in choices), isinstance(model, Generated)
         given = model._named_parameters if has_rules or is_generated else {}
         parameters = {name: as_parameter(value) for name, value in given.items()}

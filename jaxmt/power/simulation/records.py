@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 import jaxmt
+from jaxmt._host.atomic import users_path, with_retries
 from jaxmt._host.runtime import warn
 from jaxmt._host.sealed_json import NewerFormat, SealedFormat
 from jaxmt._jax.user_functions import digest_of, traced_functions
@@ -111,10 +112,14 @@ def decoded(value: Any) -> Any:
     return {name.replace("$$", "$"): decoded(item) for name, item in value.items()}
 
 
+def _as_a_float(value: Any) -> Any:
+    """A whole number, if a float holds it exactly."""
+    return float(value) if type(value) is int and abs(value) < 2**1023 and float(value) == value else value
+
+
 def key_of(values: Mapping[str, Any], sampler: str, strata: int) -> str:
     """The start of a scenario's file names. An effect of 3 is one of 3.0, and the order of the names is nothing."""
-    alike = {name: float(value) if type(value) is int else value for name, value in sorted(values.items())}
-    return _digest(alike, sampler, strata)
+    return _digest({name: _as_a_float(value) for name, value in sorted(values.items())}, sampler, strata)
 
 
 def _of_method(method: ComparedMethod) -> str:
@@ -130,7 +135,7 @@ def _of_method(method: ComparedMethod) -> str:
 
 def _of_model(run: Run) -> str:
     if run.model.built_in:
-        return _digest(type(run.model).__name__, vars(run.model))
+        return _digest(type(run.model).__name__, run.model._named_parameters)
     parameters = run.draw.parameters if isinstance(run.draw, GeneratedDraw) else vars(run.draw.law)["parameters"]
     functions = list(map(digest_of, traced_functions(run.draw)))
     return _digest([run.model.nulls, run.model._traits.effect], parameters, functions)
@@ -170,7 +175,7 @@ def versions() -> list[str]:
 def read(path: Path, *, quietly: bool = False) -> dict[str, Any] | None:
     """None for a damaged file, with a warning, and for one that another process has just replaced."""
     try:
-        return dict(decoded(FORMAT.decoded(path.read_bytes())))
+        return dict(decoded(FORMAT.decoded(with_retries(path.read_bytes))))
     except FileNotFoundError:
         return None
     except NewerFormat as error:
@@ -184,7 +189,7 @@ def read(path: Path, *, quietly: bool = False) -> dict[str, Any] | None:
 def listed(folder: Path) -> dict[str, list[Path]]:
     """Each scenario's files, from the most replicates."""
     files: dict[str, list[tuple[float, Path]]] = {}
-    for match in filter(None, map(_RECORD.fullmatch, os.listdir(folder))):
+    for match in filter(None, map(_RECORD.fullmatch, with_retries(partial(os.listdir, folder)))):
         files.setdefault(match[1], []).append((-1 if match[2] == "running" else int(match[2]), folder / match[0]))
     return {key: [path for _, path in sorted(found, reverse=True)] for key, found in sorted(files.items())}
 
@@ -192,7 +197,7 @@ def listed(folder: Path) -> dict[str, list[Path]]:
 def summaries_in(folder: str | os.PathLike[str]) -> list[Summary]:
     """Each scenario at its most replicates, in the order in which they were first asked for."""
     records = []
-    for paths in listed(Path(folder)).values():
+    for paths in listed(users_path(folder)).values():
         if whole := [record for record in map(read, paths) if record and record["summary"]]:
             records.append(max(whole, key=lambda record: record["state"]["reps"]))
     if not records:

@@ -67,6 +67,7 @@ class Difference:
 @pytree(
     *("alpha", "nulls", "effect", *MEASURES, *(f"{name}_se" for name in MEASURES), "difference_se"),
     *("false_rejections", "true_rejections", "metrics", "metrics_se", "counted", "_difference_errors"),
+    "failed",
 )
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
@@ -103,6 +104,7 @@ class Simulation:
         metrics: the mean of each of your own, as [..., procedure, *its shape].
         metrics_se: their standard errors.
         counted: for "power" and each metric, how many replicates are in its mean: those without a NaN.
+        failed: how many replicates had a NaN among their p-values, which counts as 1; in a sweep, for each scenario.
         over: for a sweep that had `over`, each name's value in every scenario; otherwise None.
     """
 
@@ -136,6 +138,7 @@ class Simulation:
     over: dict[str, np.ndarray] | None = None
     _difference_errors: dict[str, np.ndarray] = field(default_factory=dict)
     _scenario_rates: np.ndarray | None = None  # in the shape of the estimates, if `over` changes them
+    failed: Count = 0  # type: ignore[assignment]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(simulation_as_today(state))
@@ -255,9 +258,10 @@ class Simulation:
             OSError: if the file cannot be written.
         """
         rows, text = flat_rows(self), io.StringIO()
-        writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(row | {"method": spreadsheet_safe(row["method"])} for row in rows)
+        csv.writer(text, lineterminator="\n").writerows(
+            [spreadsheet_safe(cell) if isinstance(cell, str) else cell for cell in cells]
+            for cells in (list(rows[0]), *(row.values() for row in rows))
+        )
         if path is not None:
             with atomic_write(path) as stream:
                 stream.write(text.getvalue().encode())
@@ -299,7 +303,14 @@ class Simulation:
             return f"Simulation(names={self.names}, power={self.power!r})"
         lines = list(islice(self._lines(), 1 + _MOST_LINES))
         more = self.power.size - _MOST_LINES
-        return aligned(lines) + (f"\nand {more:,} more; to_frame() has them all" if more > 0 else "")
+        notes = [f"and {more:,} more; to_frame() has them all"] if more > 0 else []
+        return "\n".join([aligned(lines), *notes, *self._about_failures()])
+
+    def _about_failures(self) -> list[str]:
+        if not np.any(self.failed):
+            return []
+        failed, reps = (span(np.asarray(values)) for values in (self.failed, self.reps))
+        return [f"In {failed} of {reps} replicates a p-value was NaN, which counts as 1."]
 
     def _repr_html_(self) -> str | None:
         if not self._has_values:
@@ -307,7 +318,7 @@ class Simulation:
         header, *lines = islice(self._lines(), 1 + 2 * display.ROWS_SHOWN)
         reps, n = (span(np.asarray(values)) for values in (self.reps, self.n))
         statement = f"Means over {reps} replicates of {n} tests, with standard errors in brackets."
-        return display.page(statement, header, lines, self.power.size)
+        return display.page(" ".join([statement, *self._about_failures()]), header, lines, self.power.size)
 
 
 class Sweep(Simulation):
@@ -393,6 +404,7 @@ def fields_of(summaries: Sequence[Summary], shape: tuple[int, ...], kept: np.nda
 
     figures = Figures(*(stacked([getattr(summary, part) for summary in summaries]) for part in Figures._fields))
     fields = estimate_fields(figures, [name for name in first.means if name not in MEASURES])
+    fields["failed"] = np.reshape([summary.failed for summary in summaries], shape) if shape else first.failed
     if kept is not None:
         fields["false_rejections"], fields["true_rejections"] = kept.reshape(2, *shape, *kept.shape[2:])
     shared = {"names": first.names, "alpha": first.alpha, "rates": first.rates, "n": first.n, "reps": first.reps}

@@ -23,8 +23,9 @@ from jaxmt.power.models.random import Key
 from jaxmt.power.simulation import stepping
 from jaxmt.power.simulation.decisions import ByGraph, ByMethod, ByRule, ByThresholds, Decision
 from jaxmt.power.simulation.measures import Outcomes
+from jaxmt.power.simulation.run import stacked
 from jaxmt.power.simulation.sampling import Block, Job, as_host_arrays, host_rules_inputs, numbers_from
-from jaxmt.power.simulation.study import Stream, Study, apply_metrics, count_effects
+from jaxmt.power.simulation.study import Stream, Study, apply_metrics, count_effects, has_failed
 
 _VALUES_ON_A_CORE = 2**19, 2**21  # in its cache, and at most
 Metrics = dict[str, Any]
@@ -121,6 +122,10 @@ def _effects(_: PyTree, seen: _Seen, *, checks_p: bool) -> jax.Array:
     return jax.vmap(partial(count_effects, checks_p=checks_p))(seen.replicates)
 
 
+def _failed(_: PyTree, seen: _Seen) -> jax.Array:
+    return jax.vmap(has_failed)(seen.replicates)
+
+
 class _Drawn:
     """A block's noise, and what the stages of one scenario have made of it so far."""
 
@@ -146,6 +151,7 @@ class _Stages:
         if study.model.has_random_truth:
             checks_p = study.model.has_users_p
             self.effects = self._stage(_effects, (), wants="p" if checks_p else None, static={"checks_p": checks_p})
+        self.failed: Stage = self._stage(_failed, (), wants="p") if study.model.may_fail else lambda drawn: None
         self.for_host_rules: Stage = lambda drawn: {}
         if names := host_rules_inputs(study):
             self.for_host_rules = self._stage(_for_host_rules, study.stream, inputs=names, static={"names": names})
@@ -229,7 +235,7 @@ class _Stages:
 
     def __call__(self, drawn: _Drawn) -> tuple[dict[tuple[int, ...], Found], Any, dict[str, Array]]:
         found = self.step(drawn) | {places: decide(drawn) for places, decide in self.deciders.items()}
-        return found, self.effects(drawn), self.for_host_rules(drawn)
+        return found, (self.effects(drawn), self.failed(drawn)), self.for_host_rules(drawn)
 
 
 class StagedSampler:
@@ -253,7 +259,7 @@ class StagedSampler:
 
     def __call__(self, firsts: Array) -> Block:
         noise = self.noise(self.source, firsts)
-        found, effects, inputs = zip(*(stages(_Drawn(*noise)) for stages in self.stages), strict=True)
+        found, of_replicates, inputs = zip(*(stages(_Drawn(*noise)) for stages in self.stages), strict=True)
         run, size = self.run, self.rows * len(firsts)
         # In memory the replicates lie last, where the sums want them.
         counts = np.zeros((len(found), 2, len(run.with_controls), size), np.int32)
@@ -266,6 +272,7 @@ class StagedSampler:
                 counts[scenario][:, places] = np.asarray(each.counts)[:, : len(places)].T
                 for name, values in each.metrics.items():
                     metrics[name][scenario][..., places[: values.shape[-1]], :] = np.moveaxis(np.asarray(values), 0, -1)
-        outcomes = Outcomes(counts[:, 0], counts[:, 1], None if effects[0] is None else np.array(effects), metrics)
+        effects, failed = stacked(of_replicates)
+        outcomes = Outcomes(counts[:, 0], counts[:, 1], effects, metrics, failed)
         for_host_rules = jax.tree.map(lambda *arrays: np.stack(arrays, axis=1), *inputs)
         return Block(jax.tree.map(lambda array: np.moveaxis(array, -1, 0), outcomes), for_host_rules)

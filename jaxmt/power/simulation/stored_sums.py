@@ -25,11 +25,12 @@ State = dict[str, Any]
 def _as_plain_data(sums: Sums | None) -> State | None:
     if sums is None:
         return None
-    moments, with_controls, effects = sums.totals
+    moments, with_controls, effects, failed = sums.totals
     return {
         "moments": {name: each._asdict() for name, each in moments.items()},
         "with_controls": with_controls and with_controls._asdict(),
         "effects": effects,
+        "failed": failed,
         "least": sums.least._asdict(),
         "most": sums.most._asdict(),
     }
@@ -39,7 +40,9 @@ def _from_plain_data(data: State | None) -> Sums | None:
     if data is None:
         return None
     moments = {name: Moments(**each) for name, each in data["moments"].items()}
-    totals = Totals(moments, data["with_controls"] and WithControls(**data["with_controls"]), data["effects"])
+    totals = Totals(
+        moments, data["with_controls"] and WithControls(**data["with_controls"]), data["effects"], data["failed"]
+    )
     return jax.tree.map(np.asarray, Sums(totals, Extremes(**data["least"]), Extremes(**data["most"])))
 
 
@@ -73,7 +76,14 @@ def _folded_in_version_1(state: State, empty: Sums) -> Sums:
     least, most = (
         Extremes(counts[0], counts[1], end) for counts, end in zip(state["ranges"], effects[1:], strict=True)
     )
-    return Sums(Totals(moments, with_controls, effects[0]), least, most)
+    return Sums(Totals(moments, with_controls, effects[0], empty.totals.failed), least, most)
+
+
+def _outcomes_in(stored: State, run: Run) -> Outcomes:
+    """Version 1 did not count the replicates that failed."""
+    outcomes = Outcomes(**stored)
+    is_lacking = run.draw.may_fail and outcomes.failed is None
+    return outcomes._replace(failed=np.zeros(outcomes.rejections.shape[-1], bool)) if is_lacking else outcomes
 
 
 def _from_version_1(run: Run, state: State, first: Outcomes) -> tuple[int, Sums | None]:
@@ -82,14 +92,14 @@ def _from_version_1(run: Run, state: State, first: Outcomes) -> tuple[int, Sums 
     unit = jax.tree.map(lambda array: np.repeat(array[..., :1], strata, axis=-1), first)
     parts = [stacked([stacked([_folded_in_version_1(state, fold(unit, run.criteria, strata, np.zeros(strata)))])])]
     if state["waiting"] is not None:
-        waiting = replicates_in(Outcomes(**state["waiting"]), 0, reps - state["reps"] or None)
+        waiting = replicates_in(_outcomes_in(state["waiting"], run), 0, reps - state["reps"] or None)
         if waiting.rejections.size:
             parts.append(folded_on_the_host([run], stacked([waiting]), run.criteria, LARGEST_STRATIFIED_BATCH).sums)
     return reps, jax.tree.map(lambda array: array[0], in_turn(parts)) if reps else None
 
 
 def restore(run: Run, record: dict[str, Any]) -> None:
-    state, run.first = record["state"], Outcomes(**record["first"])
+    state, run.first = record["state"], _outcomes_in(record["first"], run)
     if record["version"] == 1:
         run.reps, run.sums = run.settled_reps, run.settled = _from_version_1(run, state, run.first)
         return

@@ -70,6 +70,11 @@ def count_effects(replicate: Replicate, checks_p: bool) -> jax.Array:
     return jnp.where(((p < 0) | (p > _LARGEST_P)).any(), INVALID, effects) if checks_p and p is not None else effects
 
 
+def has_failed(replicate: Replicate) -> jax.Array:
+    assert replicate.p is not None
+    return jnp.isnan(replicate.p).any()
+
+
 def apply_metrics(metrics: dict[str, TracedFunction], reject: jax.Array, null: jax.Array) -> dict[str, jax.Array]:
     """Each as (*its shape, method)."""
     return {name: jax.vmap(metric, (0, None), -1)(reject, null) for name, metric in metrics.items()}
@@ -81,6 +86,7 @@ def measure(study: Study, replicate: Replicate, reject: jax.Array) -> Outcomes:
         rejections=reject.sum(axis=-1, dtype=jnp.int32),
         effects=count_effects(replicate, study.model.has_users_p) if study.model.has_random_truth else None,
         metrics=apply_metrics(study.metrics, reject[: len(study.methods)], replicate.null),
+        failed=has_failed(replicate) if study.model.may_fail else None,
     )
 
 

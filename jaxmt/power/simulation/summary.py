@@ -27,7 +27,7 @@ class Figures(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """Of one scenario. It ends with its `Figures`."""
+    """Of one scenario. The four dicts are its `Figures`."""
 
     values: Mapping[str, Any]
     names: tuple[str, ...]
@@ -42,6 +42,7 @@ class Summary(NamedTuple):
     errors: dict[str, np.ndarray]
     difference_errors: dict[str, np.ndarray]
     counted: dict[str, np.ndarray]
+    failed: int = 0
 
 
 def figures_of(
@@ -86,7 +87,11 @@ def _summaries_of_one_shape(runs: Sequence[Run], to_precision: bool) -> list[Sum
             mean_effect(run.model._traits.effect),
             reps,
             run.sampler,
-            *({name: np.asarray(part[name][place]) for name in names} for part in figures),
+            **{
+                field: {name: np.asarray(part[name][place]) for name in names}
+                for field, part in figures._asdict().items()
+            },
+            failed=0 if sums.totals.failed is None else int(sums.totals.failed[place]),
         )
         for place, run in enumerate(runs)
     ]

@@ -40,6 +40,7 @@ class Totals(NamedTuple):
     moments: dict[str, Moments]
     with_controls: WithControls | None
     effects: Array | None
+    failed: Array | None
 
 
 class Extremes(NamedTuple):
@@ -179,8 +180,10 @@ def fold(
         rows = counted(power)
         by_stratum = rows.reshape(*rows.shape[:-1], -1, strata).sum(axis=-2)
         with_controls = WithControls(_products(rows, rows[..., criteria.methods :, :]), by_stratum)
-    effects = None if outcomes.effects is None else xp.asarray(counted(outcomes.effects).sum(axis=-1))
-    return Sums(Totals(moments, with_controls, effects), *_extremes(outcomes, criteria.methods, weights))
+    effects, failed = (
+        None if each is None else xp.asarray(counted(each).sum(axis=-1)) for each in (outcomes.effects, outcomes.failed)
+    )
+    return Sums(Totals(moments, with_controls, effects, failed), *_extremes(outcomes, criteria.methods, weights))
 
 
 def in_turn(parts: list[Sums]) -> Sums:

@@ -35,7 +35,7 @@ from jaxmt.power.simulation.summary import Figures, figures_of
 
 _VALUES_ON_A_CPU, _VALUES = 2**18, 2**22  # in a batch
 _LARGEST_BATCH_ON_A_CPU, _LARGEST_BATCH = 2**12, 2**16
-_NULLS = "nulls"  # among the means; no metric may be called so
+_NULLS, _FAILED = "nulls", "reps"  # their places among the figures, where no metric may have these names
 
 
 def is_traced_call(preparation: Preparation, scenario: Scenario, seed: Any) -> bool:
@@ -141,6 +141,7 @@ def _figures(program: TracedFunction, static: _Static) -> tuple[Figures, jax.Arr
         least = least_errors_for_any_model(estimates, criteria.is_fdr, fewest < n, most)
         figures = figures_of(estimates, least)
         figures.means[_NULLS] = n - jnp.where(fewest == most, most, total / float(reps))
+        figures.counted[_FAILED] = jnp.zeros(1) if sums.totals.failed is None else sums.totals.failed
         return jax.tree.map(lambda each: each[0], figures), program(jnp.uint32(0)).is_valid & (fewest[0] >= 0)
 
 
@@ -199,10 +200,11 @@ def simulate_traced(preparation: Preparation, scenario: Scenario, options: Optio
         return Simulation(
             names=tuple(choice.name for choice in choices),
             rates=tuple(choice.rate for choice in choices),
-            alpha=jnp.array(levels_of(scenario.alpha, len(choices)), float),
-            n=model.n,  # type: ignore[arg-type]
-            nulls=nulls if model.nulls is None else model.nulls,  # type: ignore[arg-type]
+            alpha=jnp.array(levels_of(scenario.alpha, len(choices)), float),  # type: ignore[arg-type]
+            n=model.n,
+            nulls=nulls if model.nulls is None else model.nulls,
             effect=np.nan if model._traits.effect is None else model._traits.effect,  # type: ignore[arg-type]
             reps=static.reps,  # type: ignore[arg-type]
+            failed=figures.counted[_FAILED].astype(int),
             **estimate_fields(figures, list(preparation.metrics)),
         )

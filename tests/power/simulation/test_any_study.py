@@ -158,8 +158,8 @@ def entries(**given):
     ("call", "message"),
     [
         (lambda: entries(), "an entry 'null'"),
-        (lambda: entries(null=jnp.ones((3, 2), bool)), r"'null' must be a vector.*\(3, 2\)"),
-        (lambda: entries(null=jnp.ones(3)), "'null' must be a vector with a boolean"),
+        (lambda: entries(null=jnp.ones((), bool)), r"'null' must be an array.*shape \(\)"),
+        (lambda: entries(null=jnp.ones(3)), "'null' must be an array with a boolean"),
         (lambda: entries(null=jnp.ones(3, bool), p=jnp.ones(4)), "one shape"),
         (lambda: Generated(with_a_covariate, n=3, effect=1.0, alpha=0.1), "cannot be called 'alpha'"),
         (lambda: Generated(with_a_covariate, n=3.0, effect=1.0), "give a size as an int"),

@@ -3,6 +3,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -107,6 +108,10 @@ def test_another_study_is_refused_and_nothing_is_touched(tmp_path, changes, what
 
 
 def test_the_replay_sees_what_a_function_on_the_host_closes_over(tmp_path):
+    def rule(share, jit):
+        settings = SimpleNamespace(share=share)  # no digest looks into it
+        return jaxmt.Rule(lambda p, alpha: p <= alpha * settings.share / p.size, jaxmt.FWER(), jit=jit)
+
     study(tmp_path, procedures=rule(1, jit=False), reps=256)
     with pytest.raises(ValueError, match="decides the first replicates otherwise"):
         study(tmp_path, procedures=rule(20, jit=False), reps=256)

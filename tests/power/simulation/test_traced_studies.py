@@ -106,6 +106,7 @@ def test_a_call_with_nothing_traced_stays_concrete_inside_jit():
     assert isinstance(found[0].power, np.ndarray)
 
 
+@pytest.mark.integration
 def test_invalid_values_give_nan_and_unseen_events_keep_their_floor():
     def study(alpha, rho, df):
         return simulate("holm", StudentT(5, 2, 3, df, rho), alpha=alpha, reps=100)
@@ -137,6 +138,7 @@ def test_a_derivative_in_many_scalars_is_refused():
 
 
 @pytest.mark.every_jax
+@pytest.mark.integration
 def test_the_slope_in_a_share_of_controls_and_at_its_edge():
     shares = jnp.array([0.2, 0.03, 0.9])
     slopes = jax.jit(jax.vmap(jax.grad(power_of_the_trial)))(shares)
