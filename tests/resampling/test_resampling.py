@@ -1,5 +1,6 @@
 import itertools
 import pickle
+import warnings
 from fractions import Fraction
 
 import jax.numpy as jnp
@@ -132,7 +133,8 @@ def test_a_few_strong_effects_are_found(statistic):
 @pytest.mark.parametrize("runs", [250, pytest.param(4000, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("flips", [False, True])
 @pytest.mark.integration
-def test_levels_hold_under_strong_dependence_and_skew(flips, runs):
+def test_levels_hold_under_strong_dependence_and_skew(flips, runs, recwarn):
+    warnings.simplefilter("always")
     errors, generator, labels = np.zeros(2), np.random.default_rng(3), np.arange(9) < 3
     for seed in range(runs):
         x = np.exp(generator.normal(size=(2, 9, 120)) * 0.4 + generator.normal(size=(2, 9, 3)).repeat(40, axis=2))
@@ -141,6 +143,7 @@ def test_levels_hold_under_strong_dependence_and_skew(flips, runs):
         tests = jaxmt.resample(x, None if flips else labels, resamples=60, seed=seed)
         errors += tests.correct(0.2).reject[20:].any(), tests.posthoc(0.2).discoveries(np.arange(20, 120)) > 0
     assert (np.abs(errors / runs - 0.2) < 3 * np.sqrt(0.16 / runs) + 0.02 * (errors / runs < 0.2)).all()
+    assert len(recwarn) <= runs / 50
 
 
 def test_the_seed_alone_fixes_the_result():

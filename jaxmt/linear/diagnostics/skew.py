@@ -6,19 +6,24 @@ from jaxmt.linear.diagnostics.sampling import USUAL_ALPHA, SampledResiduals
 from jaxmt.linear.least_squares import over
 
 _OWN_ERRORS, _POOLED_ERRORS = 4, 3  # standard errors by which a skewness must stand out
+_LOST_DF = 3  # for the mean, the variance and the skewness
 _HARM = 2  # times the claimed error rate
 
 
 def _skewness(residuals: SampledResiduals, variances: np.ndarray) -> np.ndarray:
     """Each feature's, as far as it is beyond chance."""
+    from scipy.special import ndtr, stdtrit
+
     z = over(residuals.of_full_model, np.sqrt(variances))
     samples = z.shape[1]
+    # With few samples the standard errors are uncertain too, and an outlier makes them too small.
+    own_errors, pooled_errors = stdtrit(max(samples - _LOST_DF, 1), ndtr([_OWN_ERRORS, _POOLED_ERRORS]))
     z = over(z, np.sqrt((z * z).sum(axis=1, keepdims=True) / residuals.share_present.sum()))
     terms = z * (z * z - 3)
-    own = np.maximum(np.abs(terms.mean(axis=1)) - _OWN_ERRORS * terms.std(axis=1) / np.sqrt(samples), 0)
+    own = np.maximum(np.abs(terms.mean(axis=1)) - own_errors * terms.std(axis=1) / np.sqrt(samples), 0)
     by_sample = terms.mean(axis=0)  # the features may be correlated, so the samples are the units
     pooled = abs(by_sample.mean())
-    is_real = pooled > _POOLED_ERRORS * by_sample.std(ddof=1) / np.sqrt(samples)
+    is_real = pooled > pooled_errors * by_sample.std(ddof=1) / np.sqrt(samples)
     return np.maximum(own, pooled * is_real) / residuals.share_present.mean()
 
 
