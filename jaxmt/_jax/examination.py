@@ -68,14 +68,13 @@ def examine(
         again: makes a second trace, which shows frozen draws.
         flags: for a function of (reject, null), their length.
     """
-    if (key := (traced.program, _code_of(function))) not in _doubts:
+    key = traced.program, _code_of(function)
+    if (found := _doubts.get(key)) is None:
         if again is not None:
             _refuse_frozen_draws(traced, again(), what)
         found = _doubts_about_keys(traced) + ([] if flags is None else _doubts_about_flags(function, flags, what))
         if len(_doubts) >= _MOST_REMEMBERED:
             _doubts.clear()
-    else:
-        found = _doubts[key]
-    _doubts[key] = found
+        _doubts[key] = found
     for doubt in found:
         warn(f"{what} {doubt}")

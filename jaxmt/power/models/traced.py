@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmt._host import checks
+from jaxmt._jax.examination import examine
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Array, Scalar
 from jaxmt._jax.user_functions import TracedFunction, trace
-from jaxmt.power.models.base import DRAW_WITH_JAX, Model
+from jaxmt.power.models.base import DRAW_WITH_JAX, Custom, Model
 from jaxmt.power.models.effects import RandomEffect
 from jaxmt.power.models.random import Key, Stratum
 
@@ -80,6 +81,8 @@ def trace_model(model: Model) -> TracedModel:
     own = model._traits.effect
     effect = jax.ShapeDtypeStruct((model.n,) if isinstance(own, RandomEffect) or np.ndim(own) else (), np.float32)
     to_noise = method("noise", (word, word))
+    if not isinstance(model, Custom):  # which examines the function that it wraps
+        examine(to_noise, type(model).noise, f"{type(model).__name__}.noise")
     to_truth = method("truth", to_noise.result, nulls, effect) if model.nulls is None else None
     in_callers = jax.tree.map(lambda part: jax.ShapeDtypeStruct(part.shape, jnp.result_type(float)), to_noise.result)
     noises = {_dtype_name(noise): noise for noise in (in_callers, to_noise.result)}
