@@ -35,7 +35,7 @@ def rows_on_a_core(values: int) -> int:
     """What fits its cache. Wide rows get more, since the host spends a while on each block, and vectors need 16."""
     in_cache, worth_a_call = (power_of_two_below(room // padded_size(values)) for room in _VALUES_ON_A_CORE)
     wide_rows = min(worth_a_call, 64) if worth_a_call >= 16 else 1
-    return min(4096 if values > stepping.NARROW else 2**15, max(in_cache, wide_rows))
+    return min(2**14 if values > stepping.NARROW else 2**15, max(in_cache, wide_rows))
 
 
 class Found(NamedTuple):
