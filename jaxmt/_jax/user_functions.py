@@ -127,9 +127,6 @@ class _Program:
         return hashlib.sha256(text.encode()).hexdigest()
 
 
-@partial(
-    jax.tree_util.register_dataclass, data_fields=["closed_over"], meta_fields=["program"], drop_fields=["retrace"]
-)
 @dataclass(frozen=True, eq=False)
 class TracedFunction:
     """A user's function as it was when it was traced: a pytree whose leaves are the arrays that it closed over."""
@@ -170,6 +167,13 @@ class TracedFunction:
         ]
         flat = jax.core.eval_jaxpr(self.program.jaxpr, constants, *jax.tree.leaves(arguments))
         return self.program.output.unflatten(map(jnp.asarray, flat))
+
+
+jax.tree_util.register_pytree_node(
+    TracedFunction,
+    lambda traced: ((traced.closed_over,), traced.program),
+    lambda program, children: TracedFunction(children[0], program),
+)
 
 
 def _snapshot(constant: Any) -> Any:
