@@ -55,6 +55,7 @@ def test_a_million_rows_stay_short():
         assert [row[0] for row in cells(shown)] == [str(999_999 - rank) for rank in range(10)]
 
 
+@pytest.mark.integration
 def test_results_from_jax_convert_once_they_are_concrete():
     both = jax.jit(jax.vmap(lambda p: (jaxmt.correct(p, "holm"), jaxmt.posthoc(p, "simes"))))
     for stacked, one in zip(

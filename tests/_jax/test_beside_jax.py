@@ -30,6 +30,7 @@ def test_meshes_and_switches(part):
     assert done.returncode == 0, done.stdout
 
 
+@pytest.mark.integration
 def test_a_live_jitted_function_does_not_clash_with_float64(x64_off):
     alive = [jax.jit(PROCEDURE.reject), jax.jit(lambda p, alpha: p <= alpha * PROCEDURE.constants)]
     before = [function(P, 0.5) for function in alive]

@@ -121,6 +121,7 @@ def test_a_users_products_are_traced_at_the_highest_precision():
     assert "HIGHEST" not in precision(lambda x: jnp.matmul(x, x, precision="default"))
 
 
+@pytest.mark.integration
 def test_a_switch_of_jaxs_generator_holds_in_the_next_study():
     model = jaxmt.models.Custom(lambda key: jax.random.uniform(key, (4,)), 4, 4)
     for setting in (True, False):

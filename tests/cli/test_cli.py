@@ -186,6 +186,7 @@ def test_jax_is_not_imported_without_need(arguments):
     assert "jax" not in imported
 
 
+@pytest.mark.integration
 def test_importing_changes_no_setting_and_starts_no_back_end():
     program = (
         "import jax; before = dict(jax.config.values); from jaxmt import *; assert before == jax.config.values; "

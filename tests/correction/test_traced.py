@@ -130,6 +130,7 @@ def test_invalid_values_give_their_family_nan_and_no_claim():
 
 
 @pytest.mark.every_jax
+@pytest.mark.integration
 def test_float32_prints_as_usual_and_a_rule_equals_its_method(x64_off):
     result = jax.jit(jaxmt.correct)(P[0].astype(np.float32))
     assert (result.adjusted.dtype, str(result)) == (np.float32, str(jaxmt.correct(P[0])))

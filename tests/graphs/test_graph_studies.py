@@ -65,6 +65,7 @@ def test_the_table_of_graphicalmcps_vignette():
     np.testing.assert_allclose(found, [0.764, 0.759, 0.568, 0.691, 0.856, 0.512, 0.747], atol=0.006)
 
 
+@pytest.mark.integration
 def test_the_fwer_holds_under_every_set_of_true_nulls():
     graphs = [random_graph(4, seed, **options) for seed in range(3) for options in TESTS]
     effects = [size * np.array(flags) for flags in itertools.product((0, 1), repeat=4) for size in (2.0, 9.0)]

@@ -30,6 +30,7 @@ def test_bky_adjusts_to_the_least_level_that_rejects_on_any_scale_and_under_jit(
     np.testing.assert_allclose(np.exp(jaxmt.correct(np.log(p), "bky", axis=1, scale="log").adjusted), adjusted)
 
 
+@pytest.mark.integration
 def test_bky_keeps_its_level_and_beats_bh_where_most_are_false(x64_off):
     found = jaxmt.simulate(["bky", "bh"], jaxmt.models.Equicorrelated(100, 30, 2.5, rho=0), alpha=0.05, reps=4000)
     assert found.fdr[0] <= 0.05 and found.power[0] > found.power[1]

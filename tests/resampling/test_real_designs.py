@@ -177,6 +177,7 @@ def test_arrangements_that_jax_draws_are_uniform_within_blocks(copies):
         tests.posthoc()
 
 
+@pytest.mark.integration
 def test_a_vmap_runs_many_tests_whose_result_can_leave_it(x64_off):
     x, keys = RNG.normal(size=(600, 10, 12)), jax.random.split(jax.random.key(0), 600)
     tests = jax.jit(jax.vmap(lambda x, groups, key: resample(x, groups, resamples=100, seed=key)))(
@@ -247,6 +248,7 @@ def test_permuted_statistics_as_draws_give_what_resample_gives():
 
 
 @pytest.mark.every_jax
+@pytest.mark.integration
 def test_tests_run_under_shard_map_and_take_a_traced_alpha():
     def counts(x):
         return resample(x, TWO).correct().count, resample(x, TWO).correct(gamma=0.1).count

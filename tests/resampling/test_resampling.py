@@ -83,6 +83,7 @@ def test_equals_the_definitions_on_data_with_ties(labels, name, blocks, sides):
 
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.integers(0, 120), st.sampled_from([0.05, 0.3]))
+@pytest.mark.integration
 def test_the_bound_equals_its_definition(seed, effects, alpha):
     x = noise(seed, 120, effects=effects, effect=5)
     p = 2 * stats.t.sf(np.abs(literal(x, TWO, "t", np.zeros(9))), 7)

@@ -36,6 +36,7 @@ def vcf(studies, *rows):
 @given(
     st.lists(st.tuples(st.text(max_size=4), st.none() | st.floats(1e-250, 1))), *[st.sampled_from(list(WRITERS))] * 2
 )
+@pytest.mark.integration
 def test_values_and_types_survive(tmp_path_factory, rows, kind, out):
     ids, p = pa.array([row[0] for row in rows], pa.string()), pa.array([row[1] for row in rows], pa.float64())
     others = {"id": ids.dictionary_encode(), "genes": pa.array([[1, 2]] * len(rows), pa.list_(pa.int8()))}

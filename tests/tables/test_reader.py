@@ -207,6 +207,7 @@ junk = st.binary(max_size=3) | st.sampled_from(
 @settings(max_examples=1500)
 @given(st.sampled_from(CLEAN), st.lists(st.tuples(st.floats(0, 1), st.integers(0, 12), junk), max_size=4))
 @example(b"", [])
+@pytest.mark.integration
 def test_damaged_files_give_a_result_or_a_clear_error(tmp_path_factory, content, edits):
     for where, cut, insert in edits:
         at = int(where * len(content))

@@ -81,6 +81,7 @@ def test_under_vmap_and_grad(df, rho):
     assert np.isfinite(in_c[12]).all()
 
 
+@pytest.mark.integration
 def test_past_its_budget_it_raises_or_gives_nan():
     model = Equicorrelated(400, 200, 3, 0)
     with pytest.raises(ValueError, match="raise max_ranks"):
@@ -123,6 +124,7 @@ def test_soft_rejections_with_weights(method):
     assert float((both(weights, 0.3)[1] * step).sum()) == pytest.approx(float(change), 1e-4)
 
 
+@pytest.mark.integration
 def test_a_name_stands_for_its_procedure():
     p, model, built = np.linspace(1e-4, 0.3, 20), Equicorrelated(20, 10, 2, 0.9), jaxmt.procedure("bh", 20)
     np.testing.assert_allclose(jaxmt.soft_reject("bh", p, 0.1), jaxmt.soft_reject(built, p, 0.1), atol=1e-12)

@@ -115,6 +115,7 @@ def test_bad_input(call, cause):
         call()
 
 
+@pytest.mark.integration
 def test_a_sample_takes_every_kind_of_key():
     model = Equicorrelated(6, 4, 2)
     for key in (jax.random.PRNGKey(1), jax.random.key(1, impl="rbg")):

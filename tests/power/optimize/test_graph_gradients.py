@@ -22,6 +22,7 @@ def picky(reject, null):
 
 
 @pytest.mark.every_jax
+@pytest.mark.integration
 def test_the_value_and_all_gradients_equal_a_closed_form(x64_off):
     def exact(weights, edge, effects, alpha):
         """Both of two independent hypotheses are rejected."""

@@ -41,6 +41,7 @@ def test_a_plan_for_a_success_with_a_truth_from_the_effects():
     assert chance(16, effect) ** 2 == pytest.approx(0.8, abs=0.015)
 
 
+@pytest.mark.integration
 def test_a_plan_for_a_random_truth():
     effects, model = RandomEffect([0, 1], [0.9, 0.1]), StudentT(100, None, 0, df=1, rho=0)
     counted = plan("bonferroni", model.at(nulls=90), alpha=0.05, effect_size=1)

@@ -76,6 +76,7 @@ def replicates_drawn(monkeypatch):
 
 
 @pytest.mark.every_jax
+@pytest.mark.integration
 def test_bh_at_genome_scale_spends_replicates_only_where_it_is_close(monkeypatch):
     drawn = replicates_drawn(monkeypatch)
     # With 10 in each group, these are the designs whose exact powers are 0.6020 and 0.548958.
@@ -89,6 +90,7 @@ def test_bh_at_genome_scale_spends_replicates_only_where_it_is_close(monkeypatch
     assert_within_four_errors(mixed.achieved, mixed.achieved_se, 0.548958)
 
 
+@pytest.mark.integration
 def test_at_least_so_many_discoveries_of_unequal_effects():
     sizes, model = np.arange(2, 200), StudentT(60, 40, 0, 1, 0)
     chance = stats.binom.sf(11, 20, t_power(sizes, 1.0, 0.05 / 60))
@@ -118,6 +120,7 @@ def test_a_goal_that_no_sample_reaches(options, cause):
         jaxmt.plan("holm", StudentT(60, 40, 0, 1), **{"alpha": 0.05, "effect_size": 1, **options})
 
 
+@pytest.mark.integration
 def test_a_pilot_on_the_command_line(tmp_path, capsys):
     x = jaxmt.datasets.golub().x[:8, :60]
     pd.DataFrame(x.T).add_prefix("s").rename_axis("gene").to_csv(tmp_path / "pilot.csv")

@@ -10,6 +10,7 @@ from jaxmt.models import Factor, StudentT
 RNG = np.random.default_rng(0)
 
 
+@pytest.mark.integration
 def test_correlated_data_have_correlated_variances():
     found = plan("holm", StudentT(200, 150, 0, df=1, rho=0.9), alpha=0.05, effect_size=2, at_least=5, power=0.9)
     x = 0.9**0.5 * RNG.normal(size=(3000, 22, 1)) + 0.1**0.5 * RNG.normal(size=(3000, 22, 200))

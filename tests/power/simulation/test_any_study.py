@@ -37,6 +37,7 @@ def is_within(result, measure, expected, errors=4, slack=0.0):
 
 
 @pytest.mark.every_jax
+@pytest.mark.integration
 def test_a_rule_on_the_host_sees_replicates_whose_plain_means_are_the_result():
     seen = []
 
@@ -138,6 +139,7 @@ def test_a_missing_p_value_counts_as_one():
     assert missing[0] == pytest.approx(0.2 / 4, abs=0.015)
 
 
+@pytest.mark.integration
 def test_chunks_change_nothing():
     one, other = (
         simulate([WEIGHTED, "bh"], MODEL, alpha=0.1, reps=300, metrics=READY, chunk=chunk) for chunk in (None, 64)

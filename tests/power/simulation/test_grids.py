@@ -44,6 +44,7 @@ def test_with_se_each_scenario_runs_as_long_as_it_needs():
     assert found.reps[1] < found.reps[0] == alone.reps and (found.power[0] == alone.power).all()
 
 
+@pytest.mark.integration
 def test_scenarios_that_differ_in_floats_are_traced_and_compiled_once():
     compiled = []
     jax.monitoring.register_event_duration_secs_listener(

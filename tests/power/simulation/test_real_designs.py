@@ -46,6 +46,7 @@ def test_both_samplers_follow_one_law(df, rho, sides):
         assert_within_four_errors(getattr(a, name), errors, getattr(b, name))
 
 
+@pytest.mark.integration
 def test_random_effects_in_a_sweep_and_in_a_sample():
     grid = jaxmt.sweep("bonferroni", AR1(60, 30, 1), alpha=0.05, effects=[MIXED, 2.5], nulls=[10, 50], reps=4000)
     assert grid.effect.tolist() == [2.5, 2.5]

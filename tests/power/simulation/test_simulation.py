@@ -107,6 +107,7 @@ def test_the_chunk_size_changes_nothing(sampler, x64_off):
     assert jaxmt.simulate(EIGHT, MODEL, alpha=0.5, reps=9001, sampler=sampler, seed=1).rows() != results[0].rows()
 
 
+@pytest.mark.integration
 def test_a_short_trail_is_made_longer(monkeypatch):
     expected = jaxmt.simulate(EIGHT, MODEL, alpha=0.5, reps=300, sampler="counts")
     monkeypatch.setattr(counts, "FIRST_TRAIL_LENGTH", 8)

@@ -72,6 +72,7 @@ def test_an_excess_of_false_rejections_is_decided_exactly(gamma, n, share, more)
     assert happens.item() == (false > gamma * rejections)
 
 
+@pytest.mark.integration
 def test_the_stages_of_a_cpu_give_the_outcomes_of_the_definition():
     rule = jaxmt.Rule(lambda p, key, alpha: p < alpha * jax.random.uniform(key), FDR(), inputs=("p", "key"))
     methods, seed = ["holm", "bh", "hommel", Graph.holm(6), rule], np.uint32([0, 5])

@@ -50,6 +50,7 @@ def slope_of(function, x, step=1e-4):
 
 
 @pytest.mark.every_jax
+@pytest.mark.integration
 def test_a_traced_study_has_the_replicates_of_the_concrete_one_and_stacks():
     own = EACH | {"false": lambda reject, null: 1e4 + (reject & null).sum() / reject.sum()}
 
