@@ -1,7 +1,7 @@
 """The settings under which jaxmt runs its own programs."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from jaxmt._jax.fork import require_jax
 
@@ -30,3 +30,12 @@ def own_jax_context(*, x64: bool | None = None) -> Iterator[None]:
         jax.debug_infs(False),
     ):
         yield
+
+
+def context_for(traced: bool) -> AbstractContextManager[None]:
+    """That of the caller's program for a traced call. A concrete call needs no JAX."""
+    if not traced:
+        return nullcontext()
+    from jaxmt._jax.sharding import in_callers_program
+
+    return in_callers_program()

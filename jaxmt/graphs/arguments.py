@@ -47,18 +47,23 @@ def places_of(wanted: Sequence[str], names: Names) -> list[int]:
     return [places[name] for name in wanted]
 
 
-def _refuse_repeats(names: Sequence[str], where: str) -> None:
+def refuse_repeats(names: Sequence[str], where: str) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise ValueError(f"{listing(repeated, 5)} stands more than once in {where}")
 
 
-def matched(labels: Names, names: Names, what: str) -> list[int]:
-    """For each label, its place among a graph's names."""
-    _refuse_repeats(labels, f"the labels of {what}")
+def has_default_names(names: Names) -> bool:
+    return set(names) == {f"H{place + 1}" for place in range(len(names))}
+
+
+def matched(labels: Names, names: Names, what: str, whose: str = "the graph") -> list[int]:
+    """For each label, its place among the names."""
+    refuse_repeats(labels, f"the labels of {what}")
     if set(labels) != set(names):
+        its = f"{whose}'" if whose.endswith("s") else f"{whose}'s"
         raise ValueError(
-            f"the labels of {what}, {listing(labels, 12)}, are not the graph's names, {listing(names, 12)}; "
-            "give both the same, or pass a plain array in the graph's order"
+            f"the labels of {what}, {listing(labels, 12)}, are not {its} names, {listing(names, 12)}; "
+            f"give both the same, or pass a plain array in {its} order"
         )
     return places_of(labels, names)
 
@@ -72,7 +77,7 @@ def checked_names(names: Iterable[Any] | None, n: int, *labelled: Any) -> Names:
         raise ValueError("names must have an order; give a list, and not a set")
     if len(names := as_names(names)) != n:
         raise ValueError(f"names must have one entry for each of the {n} hypotheses, got {len(names)}")
-    _refuse_repeats(names, "names")
+    refuse_repeats(names, "names")
     return names
 
 
@@ -143,7 +148,7 @@ def checked_tests(test: Any, names: Names) -> Tests:
         checks.one_of(each, "a group's test", TESTS)
     grouped = [name for group in test for name in as_names(group)]
     places_of(grouped, names)
-    _refuse_repeats(grouped, "the groups of test")
+    refuse_repeats(grouped, "the groups of test")
     return {as_names(group): each for group, each in test.items()}
 
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
-
+from jaxmt._jax.context import context_for
 from jaxmt._jax.types import Data, Sides
 from jaxmt.linear.analysis import Analysis, Arguments, Contrasts, NanPolicy, prepared
 from jaxmt.linear.design import warn_of_declared_order
@@ -12,15 +11,6 @@ from jaxmt.linear.fitted import Fitted, fit_each
 from jaxmt.linear.result import Fit, fit_of
 from jaxmt.linear.statistics import StatisticName
 from jaxmt.linear.transforms import TransformName
-
-
-def context_for(traced: bool) -> AbstractContextManager[None]:
-    """A concrete call needs no JAX."""
-    if not traced:
-        return nullcontext()
-    from jaxmt._jax.sharding import in_callers_program
-
-    return in_callers_program()
 
 
 def checked_fit(analysis: Analysis, *, permutes: bool) -> list[Fitted]:

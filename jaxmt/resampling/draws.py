@@ -10,8 +10,8 @@ from jaxmt._host import alignment, checks, containers
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import counted
 from jaxmt._jax.arrays import namespace
+from jaxmt._jax.context import context_for
 from jaxmt._jax.types import Data, Sides
-from jaxmt.linear.front_door import context_for
 from jaxmt.resampling.held_scores import HeldRunner, HeldScores
 from jaxmt.resampling.observed import Observed, pooled_tail, ranking
 from jaxmt.resampling.result import Resampled

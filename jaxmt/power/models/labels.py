@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmt.graphs.arguments import Names, labels_along, matched
+from jaxmt.graphs.arguments import Names, has_default_names, labels_along, matched
 from jaxmt.graphs.graph import Graph
 from jaxmt.graphs.limits import MOST_HYPOTHESES
 
@@ -25,13 +25,9 @@ def labels_of(values: Any, axis: int = 0) -> Names | None:
     return None if labels == tuple(map(str, range(values.shape[axis]))) else labels
 
 
-def _has_default_names(names: Names) -> bool:
-    return set(names) == {f"H{place + 1}" for place in range(len(names))}
-
-
 def order_for(names: Names, labels: Names | None, what: str) -> np.ndarray | None:
     """Where each of the graph's last hypotheses stands among the labels. None means that positions count."""
-    if labels is None or len(labels) > len(names) or (_has_default_names(names) and not set(labels) <= set(names)):
+    if labels is None or len(labels) > len(names) or (has_default_names(names) and not set(labels) <= set(names)):
         return None
     return np.argsort(matched(labels, names[len(names) - len(labels) :], what))
 
@@ -39,11 +35,11 @@ def order_for(names: Names, labels: Names | None, what: str) -> np.ndarray | Non
 def leading_graph(procedures: Iterable[Any]) -> Graph | None:
     """The one whose order a study takes: the first that has names of its own, or else the first."""
     graphs = [each for each in procedures if isinstance(each, Graph)]
-    return min(graphs, key=lambda graph: _has_default_names(graph.names), default=None)
+    return min(graphs, key=lambda graph: has_default_names(graph.names), default=None)
 
 
 def in_order_of(leader: Graph, procedure: Any) -> Any:
     """Another graph of a study whose model has labels."""
-    if not isinstance(procedure, Graph) or procedure.names == leader.names or _has_default_names(procedure.names):
+    if not isinstance(procedure, Graph) or procedure.names == leader.names or has_default_names(procedure.names):
         return procedure
     return procedure._with_only(matched(leader.names, procedure.names, "the model"))
