@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from jaxmt.lp import ConvergenceWarning
     from jaxmt.lp.improve import Improvement, improve
     from jaxmt.methods import procedure
+    from jaxmt.methods.gatekeeping import Gatekeeping
     from jaxmt.power.exact.average_power import exact_power
     from jaxmt.power.exact.joint_law import Exact, exact
     from jaxmt.power.optimize import Optimum, graph_power, optimize
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from jaxmt.power.simulation.front_door import simulate, sweep
     from jaxmt.power.simulation.results import Difference, Simulation, Sweep
     from jaxmt.resampling import Resampled, from_draws, resample
+    from jaxmt.sequential.looks import Looks
     from jaxmt.tables import TableWarning
     from jaxmt.tables.reader import Table, read_table
 
@@ -52,8 +54,10 @@ __all__ = [
     "Difference",
     "Exact",
     "Fit",
+    "Gatekeeping",
     "Graph",
     "Improvement",
+    "Looks",
     "Optimum",
     "Plan",
     "Procedure",
@@ -110,11 +114,13 @@ _NAMES = {
     "lp": ("ConvergenceWarning",),
     "lp.improve": ("Improvement", "improve"),
     "methods": ("procedure",),
+    "methods.gatekeeping": ("Gatekeeping",),
     "power.exact": ("Exact", "exact", "exact_power"),
     "power.optimize": ("Optimum", "graph_power", "optimize"),
     "power.planning": ("Plan", "detectable_effect", "plan", "sample_size"),
     "power.simulation": ("Difference", "Simulation", "Sweep", "simulate", "sweep"),
     "resampling": ("Resampled", "from_draws", "resample"),
+    "sequential.looks": ("Looks",),
     "tables": ("TableWarning",),
     "tables.reader": ("Table", "read_table"),
 }

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import json
 import math
 from fractions import Fraction
 from pathlib import Path
@@ -12,6 +13,7 @@ import pytest
 from scipy import sparse
 from scipy.optimize import linprog
 
+import jaxmt
 from jaxmt import FDR, datasets, procedure
 from jaxmt._jax.versions import known_options
 
@@ -173,3 +175,16 @@ def signed_sum(x, signs):
 def within_level(p, alpha):
     """A user's rule, likewise."""
     return p <= alpha
+
+
+SEQUENTIAL = json.loads((ROOT / "tests" / "data" / "r" / "sequential.json").read_text())
+
+
+def oncology_graph():
+    trial = SEQUENTIAL["graph"]
+    return jaxmt.Graph(trial["weights"], trial["transitions"], trial["names"])
+
+
+def oncology_looks():
+    trial = SEQUENTIAL["graph"]
+    return jaxmt.Looks(trial["information"], sides=1, times=trial["times"], names=trial["names"])

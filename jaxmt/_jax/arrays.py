@@ -30,7 +30,7 @@ def arange_like(count: int, like: ArrayT) -> ArrayT:
     return xp.arange(count, dtype=float if xp is np else like.dtype)
 
 
-def stop_gradient(x: ArrayT) -> ArrayT:
+def stop_gradient(x: T) -> T:
     return x if namespace(x) is np else sys.modules["jax"].lax.stop_gradient(x)
 
 
@@ -41,7 +41,7 @@ def for_each_family(function: Callable[[T], Any], ndim: int) -> Callable[[T], An
     return function
 
 
-def while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T, like: ArrayT) -> T:
+def while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T, like: Array) -> T:
     if namespace(like) is not np:
         from jax import lax
 
@@ -53,7 +53,7 @@ def while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T, 
     return state
 
 
-def for_so_many_steps(count: int, step: Callable[[ArrayT], ArrayT], state: ArrayT) -> ArrayT:
+def for_so_many_steps(count: int, step: Callable[[T], T], state: T) -> T:
     """Unlike `while_loop`, it has a gradient."""
     if namespace(state) is not np:
         return sys.modules["jax"].lax.fori_loop(0, count, lambda _, state: step(state), state)
@@ -62,7 +62,7 @@ def for_so_many_steps(count: int, step: Callable[[ArrayT], ArrayT], state: Array
     return state
 
 
-def fold(step: Callable[[T, Any], T], state: T, items: Any, like: ArrayT) -> T:
+def fold(step: Callable[[T, Any], T], state: T, items: Any, like: Array) -> T:
     """`step(state, item)` for each entry along the first axis of `items`, an array or a tuple of them."""
     if namespace(like) is not np:
         from jax import lax
@@ -75,7 +75,7 @@ def fold(step: Callable[[T, Any], T], state: T, items: Any, like: ArrayT) -> T:
     return state
 
 
-def over_rows(function: Callable[..., ArrayT], *arrays: ArrayT, at_once: int) -> ArrayT:
+def over_rows(function: Callable[..., T], *arrays: Array, at_once: int) -> T:
     """A function that takes any leading axes, on a few entries of the first at a time, which bounds its memory."""
     count, at_once = len(arrays[0]), max(at_once, 1)
     if count <= at_once:

@@ -6,7 +6,19 @@ import pytest
 from oracles import ROOT
 
 ORDER = [
-    *("_host", "_jax", "core", "lp", "graphs", "methods", "correction", "envelopes", "linear", "resampling"),
+    *(
+        "_host",
+        "_jax",
+        "core",
+        "lp",
+        "graphs",
+        "methods",
+        "sequential",
+        "correction",
+        "envelopes",
+        "linear",
+        "resampling",
+    ),
     *("power.models", "power.exact", "power.simulation", "power.optimize", "power.planning", "tables"),
     *("datasets", "metrics", "models", "typing", "plot", "compat", "cli", "__main__"),
 ]
