@@ -18,6 +18,7 @@ from jaxmt.core.scales import SCALES
 from jaxmt.graphs import arguments, shortcut, storage
 from jaxmt.graphs.arguments import Tests
 from jaxmt.graphs.limits import check_limit
+from jaxmt.graphs.named import NamedHypotheses
 from jaxmt.graphs.shares import as_shares, remove
 
 _TITLES = {"bonferroni": "Bonferroni's test", "simes": "Simes' test", "parametric": "a parametric test"}
@@ -59,7 +60,7 @@ def _weights_for(weights: int | Data, names: Iterable[str] | None) -> tuple[Arra
 
 @pytree("weights", "transitions", wrappers={"test": _static, "correlation": _static})
 @dataclass(frozen=True, eq=False, repr=False, init=False)
-class Graph:
+class Graph(NamedHypotheses):
     """A graphical procedure. Each hypothesis holds a share of α, and passes it on when it is rejected.
 
     It controls the FWER, with Bonferroni's test under any dependence. Give it as the method to `correct`, `simulate`,
@@ -99,6 +100,8 @@ class Graph:
     test: Tests
     correlation: np.ndarray | None
     title: str | None
+
+    _noun = "graph"
 
     def __init__(
         self,
@@ -192,11 +195,6 @@ class Graph:
         return cls.fallback(np.eye(1, n)[0], names, **options)
 
     @property
-    def n(self) -> int:
-        """The number of hypotheses."""
-        return len(self.names)
-
-    @property
     def assumes(self) -> str | None:
         """What the guarantee assumes, in words; None for any dependence."""
         assumptions = []
@@ -246,23 +244,6 @@ class Graph:
         correlation = self.correlation[np.ix_(at, at)] if is_parametric and self.correlation is not None else None
         parts = {"weights": self.weights[at], "transitions": self.transitions[np.ix_(at, at)]}
         return replace_unchecked(self, **parts, names=names, test=test, correlation=correlation)
-
-    def _matched_to(self, p: Any, axis: Any) -> Graph:
-        """In the order of the p-values along the axis of their families."""
-        shape = p.shape if hasattr(p, "shape") else arguments.as_numbers(p, "p-values").shape
-        found = containers.family_axis(p, shape, axis)
-        axes = list(range(len(shape))) if found is None else np.ravel(found).tolist()
-        labels = [each for each in (arguments.labels_along(p, each) for each in axes) if each is not None]
-        if labels and len(axes) > 1:
-            raise ValueError("a graph's names can be matched to the labels of one axis only; give that as axis")
-        if labels:
-            return self._with_only(arguments.matched(labels[0], self.names, "the p-values"))
-        if (length := int(np.prod([shape[each] for each in axes]))) != self.n:
-            raise ValueError(
-                f"the graph has {counted(self.n, 'hypothesis', 'hypotheses')}, but a family has "
-                f"{counted(length, 'p-value')}; give one for each, with NaN for any that is missing"
-            )
-        return self
 
     def without(self, names: str | Iterable[str]) -> Graph:
         """Remove hypotheses, which pass their shares on as if they had been rejected. The order does not matter.

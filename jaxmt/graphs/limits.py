@@ -1,7 +1,8 @@
-"""The most hypotheses that each use of a graph takes. All but the first need a table of 2ⁿ rows."""
+"""The most hypotheses that each use of a graph takes. All but the first two need a table of 2ⁿ rows."""
 
 MOST_HYPOTHESES = {
     "a graph": 1_000,
+    "gatekeeping": 1_000,
     "Simes' test in a graph": 16,
     "a graph with a parametric test": 12,
     "one parametric test": 8,

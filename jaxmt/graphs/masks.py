@@ -26,15 +26,26 @@ def as_flags(masks: jax.Array, n: int) -> jax.Array:
 
 
 def cascade(levels: jax.Array, p: Columns, rejected: jax.Array | int = 0, barred: jax.Array | int = 0) -> jax.Array:
-    """A Bonferroni graph: the set gains all that pass its row of `levels`, until none does."""
+    """A Bonferroni graph: the set gains all that pass its row of `levels`, until none does.
+
+    With looks, `levels` has them along a last axis and each of `p` along its first, and any look may pass.
+    """
+    has_looks = levels.ndim == 3
+
+    def passes(before: jax.Array, j: int) -> jax.Array:
+        if not has_looks:
+            return p[j] <= take(levels, (before, j))
+        return reduce(operator.or_, (own <= take(levels, (before, j, look)) for look, own in enumerate(p[j])))
 
     def gain(state: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         before = state[0]
-        passing = ((own <= take(levels, (before, j))).astype(jnp.int32) << j for j, own in enumerate(p))
+        passing = (passes(before, j).astype(jnp.int32) << j for j in range(len(p)))
         after = before | (reduce(operator.or_, passing) & ~barred)
         return after, (after != before).any()
 
-    start = varying_like((jnp.zeros(p[0].shape, jnp.int32) | rejected, jnp.bool_(True)), (levels, p, rejected))
+    start = varying_like(
+        (jnp.zeros(p[0].shape[has_looks:], jnp.int32) | rejected, jnp.bool_(True)), (levels, p, rejected)
+    )
     return lax.while_loop(lambda state: state[1], gain, start)[0]
 
 

@@ -1,4 +1,4 @@
-"""From a name, a `Graph`, a `Procedure` or a `Rule` to a method, for every caller. The first two need no JAX."""
+"""From a `MethodLike` to a method, for every caller. Only a `Procedure` and a `Rule` need JAX."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 
@@ -8,6 +8,7 @@ from jaxmt._jax.types import on_first_use
 from jaxmt.core.rates import FDP, FWER, Rate
 from jaxmt.core.validity import valid_constants
 from jaxmt.graphs.graph import Graph
+from jaxmt.methods.gatekeeping import Gatekeeping
 from jaxmt.methods.graphical import as_method
 from jaxmt.methods.kinds import NO_CLAIM, Method, Stepwise, Tabulated
 from jaxmt.methods.registry import MethodName, find_method, procedure
@@ -21,8 +22,8 @@ else:
 ProcedureLike: TypeAlias = MethodName | Procedure
 """A method's name, or a `Procedure`."""
 
-MethodLike: TypeAlias = MethodName | Procedure | Graph | Rule
-"""A method's name, a `Procedure`, a `Graph` or a `Rule`."""
+MethodLike: TypeAlias = MethodName | Procedure | Graph | Gatekeeping | Rule
+"""A method's name, a `Procedure`, a `Graph`, `Gatekeeping` or a `Rule`."""
 
 DEFAULT_GAMMA, DEFAULT_K = 0.05, 1
 
@@ -83,6 +84,8 @@ def choose_method(given: MethodLike, gamma: float | None = None, k: int | None =
         return Choice(method.name, rate, method.assumes, method)
     if isinstance(given, Graph):
         return Choice(given.title or "graph", FWER(), given.assumes, as_method(given), given, given.n)
+    if isinstance(given, Gatekeeping):
+        return Choice(given.title, FWER(), given.assumes, given._as_method(), given, given.n)
     from jaxmt.core.procedure import Procedure, check_own_reject
     from jaxmt.core.rule import Rule
 

@@ -2,6 +2,7 @@
 
     Method          sees the hypotheses in their own order, so it may know which is which
       Graphical     does; see graphical.py
+      TruncatedGates  too; see gatekeeping.py
       ByRank        sees only the sorted values
         ByCutoff    and can say at once up to which p-value it rejects
         Stepwise    has thresholds α · c

@@ -10,6 +10,8 @@ from jaxmt._host.options import option
 from jaxmt._host.text import listing
 from jaxmt.correction import Result, correct
 from jaxmt.graphs.graph import Graph
+from jaxmt.graphs.named import NamedHypotheses
+from jaxmt.methods.gatekeeping import Gatekeeping
 from jaxmt.tables.grid import Grid
 
 
@@ -27,7 +29,7 @@ def _rows_by(cells: list[str], is_present: np.ndarray, names: tuple[str, ...]) -
     return tuple(rows[name] for name in names)
 
 
-def rows_of(graph: Graph, grid: Grid, is_present: np.ndarray) -> np.ndarray:
+def rows_of(graph: NamedHypotheses, grid: Grid, is_present: np.ndarray) -> np.ndarray:
     """In the graph's order. A bare list of p-values is taken to be in that order."""
     if len(grid.columns) == 1:
         return np.arange(is_present.size)
@@ -47,7 +49,7 @@ def rows_of(graph: Graph, grid: Grid, is_present: np.ndarray) -> np.ndarray:
     raise ValueError(f"no column holds the graph's names, {listing(graph.names, 12)}; add one that names each row")
 
 
-def correct_rows(rows: np.ndarray, values: np.ndarray, graph: Graph, **options: Any) -> Result:
+def correct_rows(rows: np.ndarray, values: np.ndarray, graph: Graph | Gatekeeping, **options: Any) -> Result:
     """With an entry for each row of the table."""
     result = correct(values[rows], graph, **options)
     reject, adjusted = np.zeros(values.size, bool), np.full(values.size, np.nan)

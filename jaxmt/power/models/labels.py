@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmt.graphs.arguments import Names, has_default_names, labels_along, matched
-from jaxmt.graphs.graph import Graph
 from jaxmt.graphs.limits import MOST_HYPOTHESES
+from jaxmt.graphs.named import NamedHypotheses
 
-_MOST_LABELS = MOST_HYPOTHESES["a study of a graph"]
+_MOST_LABELS = MOST_HYPOTHESES["gatekeeping"]
 
 
 class ModelLabels(NamedTuple):
@@ -32,14 +32,18 @@ def order_for(names: Names, labels: Names | None, what: str) -> np.ndarray | Non
     return np.argsort(matched(labels, names[len(names) - len(labels) :], what))
 
 
-def leading_graph(procedures: Iterable[Any]) -> Graph | None:
+def leading_graph(procedures: Iterable[Any]) -> NamedHypotheses | None:
     """The one whose order a study takes: the first that has names of its own, or else the first."""
-    graphs = [each for each in procedures if isinstance(each, Graph)]
+    graphs = [each for each in procedures if isinstance(each, NamedHypotheses)]
     return min(graphs, key=lambda graph: has_default_names(graph.names), default=None)
 
 
-def in_order_of(leader: Graph, procedure: Any) -> Any:
+def in_order_of(leader: NamedHypotheses, procedure: Any) -> Any:
     """Another graph of a study whose model has labels."""
-    if not isinstance(procedure, Graph) or procedure.names == leader.names or has_default_names(procedure.names):
+    if (
+        not isinstance(procedure, NamedHypotheses)
+        or procedure.names == leader.names
+        or has_default_names(procedure.names)
+    ):
         return procedure
     return procedure._with_only(matched(leader.names, procedure.names, "the model"))
