@@ -4,17 +4,22 @@ from __future__ import annotations
 
 from jaxmt._host import checks, containers
 from jaxmt._jax.types import Axis, Data, Scalar, ScaleName
+from jaxmt.core.scales import find_scale
 from jaxmt.correction.concrete import correct_concrete
+from jaxmt.correction.interim import Interim, refuse_assumptions
 from jaxmt.correction.request import request_for, with_checked_guarantee
 from jaxmt.correction.result import Result
 from jaxmt.graphs.graph import Graph
+from jaxmt.graphs.named import NamedHypotheses
 from jaxmt.methods import DEFAULT_METHOD
 from jaxmt.methods.choice import ProcedureLike, choose_method
+from jaxmt.methods.gatekeeping import Gatekeeping
+from jaxmt.sequential.looks import Looks
 
 
 def correct(
     p: Data,
-    method: ProcedureLike | Graph = DEFAULT_METHOD,
+    method: ProcedureLike | Graph | Gatekeeping = DEFAULT_METHOD,
     *,
     alpha: Scalar = 0.05,
     gamma: float = 0.05,
@@ -24,6 +29,7 @@ def correct(
     scale: ScaleName = "p",
     weights: Data | None = None,
     groups: Data | None = None,
+    looks: Looks | None = None,
 ) -> Result:
     """Correct p-values for multiple testing.
 
@@ -40,8 +46,9 @@ def correct(
         p: a list, a NumPy, masked, JAX, dask or xarray array, a Series or a DataFrame. Missing values (NaN, None,
             masked, NA) stay in place, are never rejected, and are left out of n.
         method: a name, such as "holm" (no false rejection), "fdp-bh-sd-mod" (few) or "bh" (few on average); `jaxmt
-            methods` lists all. Or a `Procedure`, which brings its own n, γ and k, and is checked first. Or a `Graph`,
-            whose names are matched to the labels of `p`; there a missing p-value keeps its share, and counts in n.
+            methods` lists all. Or a `Procedure`, which brings its own n, γ and k, and is checked first. Or a `Graph`
+            or `Gatekeeping`, whose names are matched to the labels of `p`; there a missing p-value keeps its share,
+            and counts in n.
         alpha: the level, strictly between 0 and 1.
         gamma: the tolerated share of false rejections, for a named `fdp-*` method.
         k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
@@ -53,9 +60,11 @@ def correct(
         weights: how promising each hypothesis is, in the shape of `p`. They must not depend on the p-values. Each
             family's are scaled to a mean of 1, and the method runs on p / weight.
         groups: a label for each p-value. Each group is a family of its own. It cannot be combined with traced input.
+        looks: a plan of interim analyses. `p` is then (n, k), with the p-values of all data so far at each of the first
+            k looks, and the method runs on their sequential p-values. It must hold under any dependence.
 
     Returns:
-        A `Result`, with `reject` and `adjusted` in the shape of `p`.
+        A `Result`, with `reject` and `adjusted` in the shape of `p`; with looks, without its last axis.
 
     Raises:
         ValueError: if a p-value, an option or a weight is invalid, or if the labels of two arguments differ.
@@ -75,16 +84,28 @@ def correct(
 
         Genovese, Roeder and Wasserman (2006), False discovery control with p-value weighting, Biometrika 93:509.
     """
-    if isinstance(method, Graph):
+    p, interim = containers.computed(p), None
+    if looks is not None:
+        interim = Interim.of(p, looks, find_scale(scale), method.names if isinstance(method, NamedHypotheses) else None)
+        p, axis = interim.at(-1), -1 if axis is ... and groups is None else axis
+    if isinstance(method, NamedHypotheses):
         if weights is not None or groups is not None:
-            raise ValueError("a graph has its own weights and is one family, so it takes neither weights nor groups")
+            raise ValueError(
+                f"a {method._noun} has its own weights and is one family, so it takes neither weights nor groups"
+            )
         method = method._checked()._matched_to(p, axis)
     choice = choose_method(method, gamma, k)
     request = with_checked_guarantee(request_for(choice, n, scale, weights is not None))
     choice.warn_of_idle_rate(gamma, k)
-    p = containers.computed(p)
-    if checks.is_traced([p, alpha, weights, request.method.is_valid()]):
-        from jaxmt.correction.traced import correct_traced
 
-        return correct_traced(p, request, alpha, axis, weights, groups)
-    return correct_concrete(p, request, checks.level(alpha), axis, weights, groups)
+    def corrected(p: Data) -> Result:
+        if checks.is_traced([p, alpha, weights, request.method.is_valid()]):
+            from jaxmt.correction.traced import correct_traced
+
+            return correct_traced(p, request, alpha, axis, weights, groups)
+        return correct_concrete(p, request, checks.level(alpha), axis, weights, groups)
+
+    if interim is None:
+        return corrected(p)
+    refuse_assumptions(request)
+    return interim.corrected(corrected)

@@ -14,9 +14,13 @@ from jaxmt._jax.types import Array, Count, Number, Values
 from jaxmt.core.rates import FDP, FDR, Rate
 from jaxmt.core.scales import SCALES
 from jaxmt.methods.kinds import NO_CLAIM
+from jaxmt.sequential.looks import LOOKS_ASSUME
 
 if TYPE_CHECKING:
     import pandas
+
+
+_MOST_NAMED = 12
 
 
 def percent(share: float) -> str:
@@ -28,6 +32,8 @@ def confidence(alpha: float) -> str:
 
 
 def assumption(assumes: str | None) -> str:
+    if assumes == LOOKS_ASSUME:
+        return f"under any dependence between the hypotheses and at whichever look one stops, assuming {assumes}"
     return "under any dependence" if assumes is None else f"assuming {assumes}"
 
 
@@ -79,6 +85,8 @@ def _entries(values: object) -> np.ndarray:
     "weights",
     "valid",
     "statistic",
+    "look",
+    "evidence_look",
 )
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
@@ -106,6 +114,10 @@ class Result:
         direction: what a one-sided permutation test looked for; otherwise None.
         valid: in a traced call, whether each family's p-values, α and weights were valid.
         statistic: after `resample`, the statistics that ranked the features; otherwise None.
+        look: with looks, the first one, from 1, at which each hypothesis was rejected, or 0; otherwise None. `p` then
+            holds the latest sequential p-values.
+        evidence_look: the look whose p-value it was rejected on, or 0. That is an earlier one if α reached the
+            hypothesis only later; a report must then say so.
     """
 
     reject: Values
@@ -125,6 +137,10 @@ class Result:
     direction: str | None = None
     valid: bool | Array = True
     statistic: Values | None = None
+    look: Values | None = None
+    evidence_look: Values | None = None
+    _looks: tuple[int, int] | None = None  # so far, and in all
+    _names: tuple[str, ...] | None = None  # of the hypotheses, where `p` has no labels
 
     def total(self, field: str) -> int:
         """Add up a summary over all families.
@@ -151,24 +167,50 @@ class Result:
         elif np.ndim(self.count) > 0:
             scope = f" in {families:,} families; in each family, "
         method = self.method if self.weights is None else f"{self.method} with weights"
-        return (
-            f"{method} rejects {self.total('count'):,} of "
-            f"{self.total('n'):,} hypotheses{scope}{guarantee(self.rate, plain_level(self.alpha), self.assumes)}."
-        )
+        when = "" if self._looks is None else " by look {} of {}".format(*self._looks)
+        claim = guarantee(self.rate, plain_level(self.alpha), self.assumes)
+        sentence = f"{method} rejects {self.total('count'):,} of {self.total('n'):,} hypotheses{when}{scope}{claim}."
+        return " ".join([sentence, *self._about_looks()])
+
+    def _name_of(self, place: int | np.integer) -> str:
+        if self._names is not None:
+            return self._names[place]
+        name = containers.entry_name(self.p, place)
+        return name if containers.axes_of(self.p) else f"row {name}"
+
+    def _about_looks(self) -> list[str]:
+        """When the hypotheses of one family fell, and which of them on an earlier look's p-value."""
+        if self.look is None or np.ndim(self.look) != 1 or not (fell := np.flatnonzero(self.look)).size:
+            return []
+        look, evidence = np.asarray(self.look), np.asarray(self.evidence_look)
+        by_look = []
+        for number in np.unique(look[fell]):
+            places = np.flatnonzero(look == number)
+            names = ", ".join(map(self._name_of, places)) if fell.size <= _MOST_NAMED else f"{places.size:,}"
+            by_look.append(f"look {number}: {names}")
+        sentences = [f"Rejected at {'; '.join(by_look)}."]
+        if (looked_back := np.flatnonzero(evidence < look)).size:
+            cases = [f"{self._name_of(at)} (look {evidence[at]})" for at in looked_back[:_MOST_NAMED]]
+            more = f", and {looked_back.size - _MOST_NAMED:,} more" if looked_back.size > _MOST_NAMED else ""
+            sentences.append(f"These rest on the p-value of an earlier look: {', '.join(cases)}{more}.")
+        return sentences
 
     def to_frame(self) -> pandas.DataFrame:
         """Convert to pandas, with a row for each hypothesis in the input's order.
 
         Returns:
             A DataFrame under the input's labels, with a level for each axis. Its columns are the p-values, named by
-            their scale, `adjusted`, `reject` and any `weight`.
+            their scale, `adjusted`, `reject`, any `weight`, and with looks `look` and `evidence_look`.
 
         Raises:
             ImportError: if pandas is not installed.
             ValueError: if the result is still traced.
         """
         columns = {self.scale: self.p, "adjusted": self.adjusted, "reject": self.reject}
-        return containers.as_frame(self.p, columns if self.weights is None else columns | {"weight": self.weights})
+        optional = {"weight": self.weights, "look": self.look, "evidence_look": self.evidence_look}
+        return containers.as_frame(
+            self.p, columns | {name: each for name, each in optional.items() if each is not None}
+        )
 
     def _repr_html_(self) -> str:
         if not are_values(self.count, self.n, self.alpha, self.valid) or not np.all(self.valid):

@@ -3,7 +3,8 @@
 from jaxmt.plot.effects import forest
 from jaxmt.plot.graphs import graph
 from jaxmt.plot.procedures import bounds, ratio, thresholds
+from jaxmt.plot.sequential import looks
 from jaxmt.plot.sets import curve, volcano
 from jaxmt.plot.studies import plan, power
 
-__all__ = ["bounds", "curve", "forest", "graph", "plan", "power", "ratio", "thresholds", "volcano"]
+__all__ = ["bounds", "curve", "forest", "graph", "looks", "plan", "power", "ratio", "thresholds", "volcano"]

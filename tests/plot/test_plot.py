@@ -124,3 +124,12 @@ def test_a_forest_keeps_its_title_in_sight_beside_long_names():
     assert ax.title.get_window_extent().x1 < ax.figure.bbox.x1
     assert ax.bbox.width > 4 * ax.figure.dpi
     plt.close(ax.figure)
+
+
+def test_looks_draws_the_bounds_and_each_path():
+    looks = jaxmt.Looks(3, sides=2, names=["a", "b"])
+    ax = jaxmt.plot.looks(looks, 0.05, [[0.5, 0.001], [0.3, np.nan]])
+    lines = {line.get_label(): line.get_ydata() for line in ax.lines}
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), looks.bounds(0.05)[0])
+    np.testing.assert_allclose(lines["a"], [0.6745, 3.2905], atol=1e-4)
+    assert len(lines["b"]) == 1 and [len(marks.get_offsets()) for marks in ax.collections] == [1, 0]

@@ -1,0 +1,89 @@
+"""`correct` with looks: the method runs on the sequential p-values of each look so far."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from jaxmt._host import checks, containers
+from jaxmt._jax.arrays import namespace
+from jaxmt._jax.context import context_for
+from jaxmt._jax.types import Array, Data
+from jaxmt.core.scales import Scale
+from jaxmt.correction.request import Request
+from jaxmt.correction.result import Result
+from jaxmt.graphs.arguments import as_numbers, labels_along
+from jaxmt.methods.kinds import NO_CLAIM
+from jaxmt.sequential.looks import LOOKS_ASSUME, Looks, check_looks
+
+
+def refuse_assumptions(request: Request) -> None:
+    """Under a free stop BH errs in 0.060 at a level of 0.05, even with independent tests."""
+    if request.assumes not in (None, NO_CLAIM):
+        raise ValueError(
+            f"{request.name} assumes {request.assumes}, and sequential p-values need not be so when one may stop at "
+            "any look. With looks, use a method that holds under any dependence: 'by' for the FDR, or 'holm' for the "
+            "FWER"
+        )
+
+
+def _look_of(labelled: Data, values: Array, look: int) -> Data:
+    """The values of one look, under the labels that the other axes have."""
+    if checks.is_traced(values) or containers.axes_of(labelled) is None:
+        return values[..., look]
+    return containers.per_family(labelled, np.asarray(values[..., look]), values.shape, values.ndim - 1)
+
+
+class Interim(NamedTuple):
+    """The evidence so far, as (..., hypothesis, look)."""
+
+    labelled: Data  # the p-values as they were given
+    sequential: Array  # as plain p-values
+    scale: Scale
+    looks: Looks
+    names: tuple[str, ...] | None  # of the hypotheses, if the p-values have no labels
+
+    @staticmethod
+    def of(p: Data, looks: Looks, scale: Scale, names: tuple[str, ...] | None) -> "Interim":
+        """`names` are the method's, in whose order a plain array is."""
+        check_looks(looks)
+        values = as_numbers(p, "p-values")
+        if values.ndim < 2:
+            raise ValueError(
+                f"with looks, p must have a row for each hypothesis and a column for each look so far, as (n, k); got "
+                f"shape {values.shape}. For the first look pass p[:, None], and for one hypothesis [p]"
+            )
+        has_labels = labels_along(p, values.ndim - 2) is not None
+        looks = (looks if has_labels else looks._in_order_of(names, "the method"))._matched_to(p, values.shape)
+        values = values if checks.is_traced(values) else scale.check(np.asarray(values))
+        with context_for(checks.is_traced(values)):
+            sequential = looks.sequential(scale.to_p(scale.flip(cast(np.ndarray, values))))
+        return Interim(p, sequential, scale, looks, None if has_labels else looks.names or names)
+
+    def at(self, look: int) -> Data:
+        """The sequential p-values there, on the user's scale and with any labels."""
+        on_scale = self.scale.flip(self.scale.of(self.sequential))
+        if checks.is_traced(on_scale):  # NaN stands for what a concrete call refuses, and must not count as missing
+            on_scale = namespace(on_scale).where(on_scale == on_scale, on_scale, self.scale.flip(np.inf))
+        return _look_of(self.labelled, on_scale, look)
+
+    def corrected(self, correct: Callable[[Data], Result]) -> Result:
+        """The latest look's result, with the look at which each hypothesis fell."""
+        results = [correct(self.at(look)) for look in range(self.sequential.shape[-1])]
+        latest, is_traced = results[-1], checks.is_traced(results[-1].reject)
+        with context_for(is_traced):
+            xp = namespace(latest.reject) if is_traced else np
+            rejected, sequential = xp.stack([xp.asarray(each.reject) for each in results], -1), self.sequential
+            first = rejected.argmax(axis=-1)
+            evidence = xp.take_along_axis(xp.asarray(sequential), first[..., None], -1)
+            looks = (xp.where(rejected[..., -1], 1 + each, 0) for each in (first, (sequential <= evidence).argmax(-1)))
+            look, evidence_look = (each if is_traced else containers.like(latest.p, each) for each in looks)
+        return replace(
+            latest,
+            look=look,
+            evidence_look=evidence_look,
+            assumes=latest.assumes or LOOKS_ASSUME,
+            _looks=(len(results), self.looks.count),
+            _names=self.names,
+        )
