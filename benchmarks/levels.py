@@ -187,6 +187,40 @@ def intervals(runs=300):
     show(f"Intervals at alpha = {ALPHA}, {runs} runs of 10 against 10", ("design", "missed"), rows)
 
 
-PARTS = {part.__name__: part for part in (plain, real, unequal, intervals)}
+def looks(alpha=0.05):
+    """In float32. The error is that of the worst stop: an FWER or FDP at any look, or the largest FDP of all looks."""
+
+    def weekly(key, n, effects):
+        shared, own = (
+            jax.random.normal(each, shape) for each, shape in zip(jax.random.split(key), [(1, 8), (n, 8)], strict=True)
+        )
+        null = jnp.arange(n) >= effects
+        z = (0.5 * shared + 0.75**0.5 * own + 1.4 * ~null[:, None]).cumsum(axis=1) / jnp.sqrt(jnp.arange(1, 9))
+        return 2 * jax.scipy.stats.norm.sf(abs(z)), null
+
+    def worst_share(key, method, n, effects, plan):
+        p, null = weekly(key, n, effects)
+        if plan is None:
+            reject = jaxmt.correct(p, method, alpha=alpha, axis=0).reject
+        else:
+            look = jaxmt.correct(p, method, alpha=alpha, looks=plan).look[:, None]
+            reject = (look > 0) & (look <= jnp.arange(1, 9))
+        return ((reject & null[:, None]).sum(axis=0) / jnp.maximum(reject.sum(axis=0), 1)).max()
+
+    gates, rows = jaxmt.Gatekeeping([range(2), range(2, 20)]), []
+    for method, n, effects, reps in [
+        *((method, 20, 2, 40_000) for method in ("holm", gates, "by")),
+        *((method, 5000, 500, 2000) for method in ("holm", "fdp-bh-sd-mod", "by")),
+    ]:
+        rates = []
+        for plan in (None, jaxmt.Looks(8, sides=2), jaxmt.Looks(8, "pocock", sides=2)):
+            study = partial(worst_share, method=method, n=n, effects=effects, plan=plan)
+            shares = jax.lax.map(study, jax.random.split(jax.random.key(0), reps), batch_size=100)
+            rates.append(float((shares if method == "by" else shares > 0.05 * ("fdp" in str(method))).mean()))
+        rows.append((gates.title if method is gates else method, n, reps, *rates))
+    show(f"Eight looks at alpha = {alpha}", ("method", "n", "runs", "unplanned", "O'Brien-Fleming", "Pocock"), rows)
+
+
+PARTS = {part.__name__: part for part in (plain, real, unequal, intervals, looks)}
 for name in sys.argv[1:] or PARTS:
     PARTS[name]()

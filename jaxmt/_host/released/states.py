@@ -81,6 +81,7 @@ def plan_as_today(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def simulation_as_today(state: dict[str, Any]) -> dict[str, Any]:
-    """There were no metrics, and only the power had paired errors."""
+    """There were no metrics, and only the power had paired errors. There were no looks."""
+    by_look: dict[str, Any] = {"metrics_by_look": {}, "metrics_by_look_se": {}}
     paired = {"power": state.get("difference_se")}
-    return {"metrics": {}, "metrics_se": {}, "counted": {}, "_difference_errors": paired} | state
+    return {"metrics": {}, "metrics_se": {}, "counted": {}, "_difference_errors": paired} | by_look | state

@@ -19,7 +19,7 @@ from jaxmt._jax.seeds import key_words
 from jaxmt._jax.sharding import in_callers_program
 from jaxmt._jax.types import Array, Scalar
 from jaxmt._jax.user_functions import TracedFunction, UserFunctionError, checked_result, trace
-from jaxmt.power.models.effects import RandomEffect, effect_uniforms, is_no_effect
+from jaxmt.power.models.effects import RandomEffect, count_below_zero, effect_uniforms, is_no_effect
 from jaxmt.power.models.labels import ModelLabels
 from jaxmt.power.models.random import Key, Stratum
 
@@ -269,3 +269,9 @@ def check_counted_model(model: Model, caller: str) -> None:
     check_model(model)
     if model.nulls is None:
         raise ValueError(f"{caller} needs a model with a number of nulls, which this one lacks; use jaxmt.simulate")
+
+
+def nulls_below_zero(model: Model) -> int:
+    """How many of its effects make hypotheses null by being negative. None is counted if they are traced."""
+    effect, sides, *_ = model._traits
+    return 0 if model.nulls is not None or effect is None else count_below_zero(effect, sides or 2)

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from jaxmt._host import alignment, checks
 from jaxmt._host.runtime import warn
+from jaxmt._host.text import counted
 from jaxmt._jax.pytree import pytree, replace_unchecked
 from jaxmt._jax.types import Values
 from jaxmt.power.models import random
@@ -121,6 +122,21 @@ def checked_effect(effect: Effect, n: int, nulls: int | None, name: str = "effec
 def is_no_effect(effect: Any, sides: int) -> Any:
     """A one-sided test has a harmful effect in its null hypothesis too."""
     return effect <= 0 if sides == 1 else effect == 0
+
+
+def count_below_zero(effect: Effect, sides: int) -> int:
+    """Of the concrete effects of one-sided tests."""
+    if sides == 2 or checks.is_traced(jax.tree.leaves(effect)):
+        return 0
+    values = effect.values[effect.weights > 0] if isinstance(effect, RandomEffect) else effect
+    return int(np.count_nonzero(np.asarray(values) < 0))
+
+
+def about_effects_below_zero(count: int) -> str:
+    return (
+        f"{counted(count, 'effect is', 'effects are')} below 0, and so null in one-sided tests: a rejection there is "
+        "an error. Where lower is better, as for a log hazard ratio, give the effect with its sign changed."
+    )
 
 
 def warn_of_no_effects(effect: Effect, sides: int) -> None:

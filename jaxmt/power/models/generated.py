@@ -78,11 +78,12 @@ def _checked_entries(answer: Any) -> dict[str, jax.Array]:
         raise UserFunctionError(
             f"'null' must be an array with a boolean for each hypothesis, got {null.dtype} in shape {null.shape}"
         )
-    if p is not None and p.shape != null.shape:
+    if p is not None and null.shape not in (p.shape, p.shape[:-1]):
         raise UserFunctionError(f"'p' and 'null' must have one shape, but they have {p.shape} and {null.shape}")
     if p is not None and (p.dtype.itemsize < 4 or not jnp.issubdtype(p.dtype, jnp.floating)):
         entries["p"] = p.astype(float)
-    return entries | {name: entries[name].ravel() for name in ("p", "null") if name in entries}
+    in_rows = (name for name in ("p", "null") if name in entries)
+    return entries | {name: entries[name].reshape(null.size, *entries[name].shape[null.ndim :]) for name in in_rows}
 
 
 class Generated(Model):
@@ -92,7 +93,7 @@ class Generated(Model):
         function: `function(key, **parameters)` gives a dict of arrays. "null" has a boolean for each hypothesis, True
             where there is no effect, and may be random. "p", if it is there, feeds the named methods, for which NaN
             counts as 1. If these two have several axes, they are one family, row after row.
-            Other entries are for a `Rule`.
+            For a study with looks, "p" has them along one more axis, as (n, K). Other entries are for a `Rule`.
         **parameters: floats and arrays are traced, so that all their values share one compilation. Integers, booleans,
             text and tuples are static.
 

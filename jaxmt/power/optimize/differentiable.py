@@ -14,15 +14,18 @@ from jaxmt._jax.devices import Devices
 from jaxmt._jax.pytree import detached
 from jaxmt._jax.seeds import words_of_any_seed
 from jaxmt._jax.sharding import in_callers_program
-from jaxmt._jax.types import Scalar, Seed
+from jaxmt._jax.types import Array, Scalar, Seed
 from jaxmt.core.procedure import check_alpha
 from jaxmt.graphs.graph import Graph
 from jaxmt.graphs.limits import check_limit
 from jaxmt.power.models import Model, Shifted
 from jaxmt.power.models.base import check_model
+from jaxmt.power.models.sequential import check_model_for, information_shares
 from jaxmt.power.optimize.graph_objective import GraphObjective
+from jaxmt.power.simulation.metrics import Metric, traced_metric
 from jaxmt.power.simulation.precision import check_reps
-from jaxmt.power.simulation.preparation import Metric, traced_metric
+from jaxmt.sequential.looks import Looks
+from jaxmt.sequential.tables import bounds_at_the_levels
 
 _LEAST_EIGENVALUE = 1e-6
 _BLOCK_ON_A_CPU, _BLOCK = 2**12, 2**17
@@ -50,9 +53,18 @@ def _check_differentiable(graph: Graph, model: Model, caller: str) -> None:
         raise ValueError(f"the graph is for n = {graph.n}, but the model has n = {model.n}")
 
 
-def objective_for(graph: Graph, model: Any, success: Metric | None, seed: Seed, caller: str) -> GraphObjective:
+def objective_for(
+    graph: Graph, model: Any, success: Metric | None, seed: Seed, looks: Looks | None, caller: str
+) -> GraphObjective:
     _check_differentiable(graph, model, caller)
-    model = model._in_order_of(graph.names)
+    information: Array = np.ones((1, 1), np.float32)
+    names, known_bounds = graph.names, None
+    if looks is not None:
+        check_model_for(looks, model)
+        looks = looks._in_order_of(names, "the graph")
+        names, information = looks.names or names, information_shares(looks)
+        known_bounds = bounds_at_the_levels(looks._designs())
+    model = model._in_order_of(names)
     correlation = model._correlation()
     if not checks.is_traced(correlation) and np.linalg.eigvalsh(np.asarray(correlation))[0] < _LEAST_EIGENVALUE:
         raise ValueError(
@@ -64,14 +76,21 @@ def objective_for(graph: Graph, model: Any, success: Metric | None, seed: Seed, 
     traced = traced_metric("success", success or average_power, graph.n)
     if traced.result.shape:
         raise ValueError(f"success must return one number or boolean, got shape {traced.result.shape}")
-    return GraphObjective(model, correlation, traced, words_of_any_seed(seed))
+    return GraphObjective(model, correlation, traced, words_of_any_seed(seed), information, known_bounds)
 
 
 _mean = jax.jit(GraphObjective.mean, static_argnames="blocks")
 
 
 def graph_power(
-    graph: Graph, model: Model, *, alpha: Scalar, success: Metric | None = None, reps: int = 10_000, seed: Seed = 0
+    graph: Graph,
+    model: Model,
+    *,
+    alpha: Scalar,
+    success: Metric | None = None,
+    reps: int = 10_000,
+    seed: Seed = 0,
+    looks: Looks | None = None,
 ) -> jax.Array:
     """Estimate a graph's power, as a JAX function whose gradient is unbiased and needs no temperature.
 
@@ -87,6 +106,7 @@ def graph_power(
             is the share of the effects that are found. A NaN is left out of the mean.
         reps: the number of replicates.
         seed: a whole number or a JAX key, which may be traced. It gives the replicates of `simulate`.
+        looks: a plan of interim analyses. The success is that at the last look, and has a gradient in the looks too.
 
     Returns:
         The mean of `success`, as a JAX scalar; NaN for a traced graph or level that is invalid.
@@ -106,11 +126,12 @@ def graph_power(
     alpha, reps = check_alpha(alpha), check_reps(reps)
     with in_callers_program():
         graph = graph._checked()
-        given = detached((objective_for(graph, model, success, seed, "graph_power"), graph._shares(), alpha))
+        given = detached((objective_for(graph, model, success, seed, looks, "graph_power"), graph._shares(), alpha))
         blocks = ceil_div(reps, _BLOCK_ON_A_CPU if jax.default_backend() == "cpu" else _BLOCK)
         numbers: Any = np.arange(ceil_div(reps, blocks), dtype=np.uint32)
         if not checks.is_traced([*jax.tree.leaves(given), jnp.zeros(())]) and jax.sharding.get_abstract_mesh().empty:
             devices = Devices.all()
             given, numbers = devices.place(given), devices.shared_out_numbers(numbers.size)
         power = _mean(*given, numbers, blocks=blocks, stop=np.uint32(reps))
-        return power * jnp.where(graph._is_valid() & (alpha > 0) & (alpha < 1), 1, jnp.nan).astype(power.dtype)
+        is_valid = graph._is_valid() & (alpha > 0) & (alpha < 1) & (looks is None or looks._is_valid())
+        return power * jnp.where(is_valid, 1, jnp.nan).astype(power.dtype)

@@ -20,7 +20,8 @@ from jaxmt.power.models.one_factor import why_not_one_factor
 from jaxmt.power.optimize.graphs import optimize_graph
 from jaxmt.power.optimize.procedures import MAX_N, optimize_procedure
 from jaxmt.power.optimize.search import Optimum, Search
-from jaxmt.power.simulation.preparation import Metric
+from jaxmt.power.simulation.metrics import Metric
+from jaxmt.sequential.looks import Looks
 
 _STEPS, _STEPS_FOR_A_GRAPH = 120, 400
 
@@ -75,6 +76,7 @@ def optimize(
     k: int = 1,
     progress: bool | None = None,
     success: Metric | None = None,
+    looks: Looks | None = None,
 ) -> Optimum:
     """Maximise the power at level α over valid constants, or over the weights and transitions of a graph.
 
@@ -102,6 +104,7 @@ def optimize(
         progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
         success: for a graph, the goal in place of the average power: a JAX function `success(reject, null)` of one
             study, which gives a number or a boolean.
+        looks: for a graph, a plan of interim analyses. The power is that at the last look.
 
     Returns:
         An `Optimum`, with the `procedure`, its `power`, and the `gain` with its error.
@@ -123,13 +126,15 @@ def optimize(
     checks.one_of(method, "method", ("auto", "exact", "relaxed"))
     for model in models if success is None else ():
         _check_has_effects(model)
-    search = Search(models, weights, alpha, keep_discoveries, optimizer, steps, seed, progress)
+    search = Search(models, weights, alpha, keep_discoveries, optimizer, steps, seed, progress, looks)
     if isinstance(procedure, Graph):
         if method != "auto":
             raise ValueError(
                 f"a graph's gradient is unbiased, and neither exact nor relaxed; leave out method={method!r}"
             )
         return optimize_graph(procedure, search, success)
+    if looks is not None:
+        raise ValueError("with looks, optimize tunes a jaxmt.Graph; compare other methods with jaxmt.simulate")
     if success is not None:
         raise ValueError("success needs a jaxmt.Graph; a procedure's constants are tuned for the average power")
     _check_models_of_a_procedure(models, method)

@@ -3,6 +3,9 @@
 A replicate's success is a step function of the weights, so the gradient comes from smoothing one statistic at a time.
 Given all others, hypothesis j is rejected exactly if its score is within one cutoff, and the chance of that is a normal
 tail. The gradient is the sum over j of what rejecting j is worth, times the gradient of that chance.
+
+With looks, the smoothing moves the last statistic of j, and its earlier ones along with it. A study without looks has
+one look, at which all information has come.
 """
 
 from typing import Any, NamedTuple
@@ -15,12 +18,15 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxmt._jax.arrays import matmul
 from jaxmt._jax.cpu.lanes import take
+from jaxmt._jax.types import Array
 from jaxmt._jax.user_functions import TracedFunction
 from jaxmt.graphs.masks import Columns, as_flags, cascade
 from jaxmt.graphs.shares import weight_table
 from jaxmt.power.models import Shifted
 from jaxmt.power.models.draws import StatisticsDraw
+from jaxmt.power.models.sequential import cumulative_statistics, fresh_noise, increments_of
 from jaxmt.power.simulation.study import Stream
+from jaxmt.sequential.tables import interpolated_bounds
 
 _LOWEST_CUTOFF = -1e4  # of a level of 0; an infinite one would put NaN into the gradient
 
@@ -34,18 +40,23 @@ def _gradient_only(x: jax.Array) -> jax.Array:
 _gradient_only.defjvps(lambda tangent, zero, x: tangent)
 
 
-def cutoff_table(shares: jax.Array, alpha: Any, sides: int) -> jax.Array:
-    """The `weight_table` on the scale of the scores."""
+def cutoff_table(shares: jax.Array, alpha: Any, sides: int, known_bounds: Array | None) -> jax.Array:
+    """The `weight_table` on the scale of the scores, as (set, hypothesis, look)."""
     tails = (alpha * weight_table(shares) / sides).astype(jnp.float32)
     is_used = tails > jnp.finfo(tails.dtype).tiny ** 0.5
-    return jnp.where(is_used, ndtri(jnp.where(is_used, tails, 0.5)), _LOWEST_CUTOFF)
+    tails = jnp.where(is_used, tails, 0.5)
+    if known_bounds is None:
+        cutoffs = ndtri(tails)[..., None]
+    else:
+        cutoffs = -jnp.asarray(interpolated_bounds(jnp.asarray(known_bounds, tails.dtype), tails))
+    return jnp.where(is_used[..., None] & (cutoffs > _LOWEST_CUTOFF), cutoffs, _LOWEST_CUTOFF)
 
 
 def _without_and_with_each(cutoffs: jax.Array, scores: Columns, rejected: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The rejections if j is barred, and if it is granted, as (j, replicate). One of the two is what happened."""
     bit = 1 << jnp.arange(len(scores), dtype=jnp.int32)[:, None]
     was_rejected = rejected & bit != 0
-    each = [jnp.broadcast_to(own, was_rejected.shape) for own in scores]
+    each = [jnp.broadcast_to(own[:, None], (len(own), *was_rejected.shape)) for own in scores]
     otherwise = cascade(cutoffs, each, jnp.where(was_rejected, 0, rejected | bit), jnp.where(was_rejected, bit, 0))
     return jnp.where(was_rejected, otherwise, rejected), jnp.where(was_rejected, rejected, otherwise)
 
@@ -55,6 +66,8 @@ class GraphObjective(NamedTuple):
     correlation: Any
     success: TracedFunction
     seed: Any
+    information: Array  # the shares of it, as (look, 1 or hypothesis)
+    known_bounds: Array | None  # with looks, `bounds_at_the_levels`
 
     def _worth(self, rejected: jax.Array, null: jax.Array) -> jax.Array:
         """For each replicate, as (2, replicate): its success, and whether that counts, which a NaN does not."""
@@ -62,48 +75,53 @@ class GraphObjective(NamedTuple):
         return jnp.stack([jnp.where(jnp.isnan(success), 0, success), ~jnp.isnan(success)])
 
     def _draw(self, numbers: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The replicates of `simulate`: their noise and their means as (j, replicate), and their truth."""
+        """The replicates of `simulate`: their noise as (look, j, replicate), their means, and their truth."""
         model, stream = self.model, Stream.of(self.seed)
         n, nulls = np.array(model.n, np.int32), np.array(model.nulls or 0, np.int32)
         draw = StatisticsDraw(model, n, nulls, model._traits.effect, model.n)
 
         def of_replicate(number: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-            noise = draw.noise(*stream.for_the_model(number))
+            noise = fresh_noise(draw, *stream.for_the_model(number), len(self.information))
             effects = draw.effects(noise)
             return noise.own, model._shift(draw.nulls, effects), model.truth(noise.own, draw.nulls, effects)
 
-        own, means, null = jax.vmap(of_replicate)(numbers)
-        return lax.stop_gradient(own).T.astype(jnp.float32), means.T.astype(jnp.float32), null
+        own, means, null = jax.vmap(of_replicate, out_axes=(-1, -1, 0))(numbers)
+        return lax.stop_gradient(own).astype(jnp.float32), means.astype(jnp.float32), null
 
-    def _chance_within(self, cutoffs: jax.Array, own: jax.Array, means: jax.Array) -> jax.Array:
-        """That each score is within its cutoff, given the other statistics."""
+    def _chance_within(self, cutoffs: jax.Array, own: jax.Array, statistics: jax.Array, roots: jax.Array) -> jax.Array:
+        """That any of a hypothesis's scores is within its cutoff, given all but its last statistic."""
         precision = jnp.linalg.inv(lax.stop_gradient(self.correlation)).astype(own.dtype)
         diagonal = jnp.diagonal(precision)[:, None]
-        centre = means + own - matmul(precision, own) / diagonal
-        above, below = (ndtr((cutoffs + sign * centre) * jnp.sqrt(diagonal)) for sign in (1, -1))
-        return above if self.model.sides == 1 else above + below
+        steps = increments_of(self.information)[..., None]
+        surprise = sum(step * matmul(precision, fresh) for step, fresh in zip(steps, own, strict=True)) / diagonal
+        centres, roots = statistics - roots * surprise[None], jnp.where(roots > 0, roots, 1)
+        above, below = (ndtr(((cutoffs + sign * centres) / roots).max(axis=0) * jnp.sqrt(diagonal)) for sign in (1, -1))
+        return above if self.model.sides == 1 else jnp.where(above + below <= 1, above + below, 1)
 
     def _log_density(self, own: jax.Array) -> jax.Array:
         """Times the success, its gradient is the one in the correlations."""
         precision = jnp.linalg.inv(self.correlation).astype(own.dtype)
-        return (jnp.linalg.slogdet(precision)[1] - (own * matmul(precision, own)).sum(axis=0)) / 2
+        squares = sum((fresh * matmul(precision, fresh)).sum(axis=0) for fresh in own)
+        return (len(own) * jnp.linalg.slogdet(precision)[1] - squares) / 2
 
     def of_replicates(self, cutoffs: jax.Array, numbers: jax.Array) -> jax.Array:
         """`_worth`, with the gradient of its mean."""
         (own, means, null), fixed = self._draw(numbers), lax.stop_gradient(cutoffs)
-        statistics = lax.stop_gradient(own + means)
-        scores = jnp.unstack(-statistics if self.model.sides == 1 else -jnp.abs(statistics))
+        statistics, roots = cumulative_statistics(own, means, self.information[..., None])
+        scores = jnp.unstack(lax.stop_gradient(-statistics if self.model.sides == 1 else -jnp.abs(statistics)), axis=1)
         rejected = cascade(fixed, scores)
         barred, granted = _without_and_with_each(fixed, scores, rejected)
         worth, worth_of_each = self._worth(rejected, null), jax.vmap(self._worth, (0, None), 1)
         at_stake = lax.stop_gradient(worth_of_each(granted, null) - worth_of_each(barred, null))
-        chance = self._chance_within(take(cutoffs, (barred, jnp.arange(self.model.n)[:, None])), own, means)
+        places = barred, jnp.arange(self.model.n)[:, None]
+        to_meet = jnp.stack([take(at_a_look, places) for at_a_look in jnp.unstack(cutoffs, axis=2)])
+        chance = self._chance_within(to_meet, own, statistics, roots)
         smooth = (at_stake * chance).sum(axis=1) + lax.stop_gradient(worth) * self._log_density(own)
         return worth + _gradient_only(smooth)
 
     def mean(self, shares: jax.Array, alpha: Any, numbers: jax.Array, blocks: int = 1, stop: Any = None) -> jax.Array:
         """Over so many blocks of replicates, of which `numbers` is the first. Those from `stop` on are padding."""
-        cutoffs = cutoff_table(shares, alpha, self.model.sides)
+        cutoffs = cutoff_table(shares, alpha, self.model.sides, self.known_bounds)
 
         def sums(block: Any) -> jax.Array:
             own = numbers + block * np.uint32(numbers.size)

@@ -18,7 +18,7 @@ from jaxmt.power.optimize import ascent
 from jaxmt.power.optimize.differentiable import average_power, objective_for
 from jaxmt.power.optimize.search import Optimum, Search, Verdict
 from jaxmt.power.simulation.front_door import simulate
-from jaxmt.power.simulation.preparation import Metric
+from jaxmt.power.simulation.metrics import Metric
 
 _REPS_IN_A_STEP, _JUDGING_REPS = 1_000, 2**19
 _LEARNING_RATE = 0.2
@@ -50,7 +50,7 @@ def _power_at(logits: jax.Array, setting: PyTree, step: int, done: float) -> jax
 def _judged(graphs: list[Graph], search: Search, success: Metric, keys: list[jax.Array]) -> Verdict:
     options: dict[str, Any] = {"alpha": search.alpha, "reps": _JUDGING_REPS, "metrics": {"success": success}}
     studies = [
-        simulate(graphs, model, seed=key, progress=False, **options)
+        simulate(graphs, model, seed=key, progress=False, looks=search.looks, **options)
         for model, key in zip(search.models, keys, strict=True)
     ]
     return Verdict.weighted([Verdict.of(study, "success") for study in studies], search.weights)
@@ -66,7 +66,7 @@ def optimize_graph(start: Graph, search: Search, success: Metric | None) -> Opti
         key = jax.random.wrap_key_data(jnp.array(seed_words(search.seed)), impl="threefry2x32")
         climbing, judging = jax.random.split(key, (2, len(search.models)))
         objectives = [
-            objective_for(start, model, success, own, "optimize")
+            objective_for(start, model, success, own, search.looks, "optimize")
             for model, own in zip(search.models, climbing, strict=True)
         ]
         placed = devices.place((region, objectives, search.weights, search.alpha))

@@ -62,7 +62,7 @@ def _certified(a: Staircase, slack: Slack, constants: np.ndarray) -> np.ndarray:
 
 
 def optimize_procedure(procedure: Procedure, search: Search, method: str) -> Optimum:
-    models, weights, alpha, keep_discoveries, optimizer, steps, seed, progress = search
+    models, weights, alpha, keep_discoveries, optimizer, steps, seed, progress, _ = search
     rate, step = procedure.rate, procedure.step
     start = Procedure(valid_constants(procedure.constants, rate, step), rate, step)
     a = staircase(start.n, start.rate, start.step)

@@ -11,6 +11,7 @@ from jaxmt.core.procedure import Procedure
 from jaxmt.graphs.graph import Graph
 from jaxmt.power.models import Model
 from jaxmt.power.simulation.results import Simulation, with_error
+from jaxmt.sequential.looks import Looks
 
 if TYPE_CHECKING:
     # It is of the start's kind. A union would make every use an error.
@@ -30,6 +31,7 @@ class Search(NamedTuple):
     steps: int
     seed: Seed
     progress: bool | None
+    looks: Looks | None = None
 
 
 class Verdict(NamedTuple):

@@ -15,16 +15,19 @@ from jaxmt.methods.choice import Choice, choose_method
 from jaxmt.power.exact.average_power import TOLERANCE, OutOfBudget, concrete_power
 from jaxmt.power.models import Model, Shifted, one_factor
 from jaxmt.power.models.effects import real_effects
+from jaxmt.power.planning import stopping
 from jaxmt.power.planning.permutations import PRECISE_ENOUGH, Permuting
 from jaxmt.power.planning.real_studies import as_in_a_real_study
 from jaxmt.power.simulation import engine
 from jaxmt.power.simulation.compared import ComparedMethod, compared_method
 from jaxmt.power.simulation.front_door import simulate
+from jaxmt.power.simulation.metrics import Metric
 from jaxmt.power.simulation.precision import FEWEST_REPS, STRATA, inflation
-from jaxmt.power.simulation.preparation import Metric, Preparation
+from jaxmt.power.simulation.preparation import Preparation
 from jaxmt.power.simulation.rare_events import FEW_EVENTS, least_errors
 from jaxmt.power.simulation.run import Run, estimates_of
 from jaxmt.power.simulation.scenario import Scenario
+from jaxmt.sequential.looks import Looks
 
 _LARGEST_EXACT = 100  # beyond this n, a simulation is over before the exact power has compiled for each design
 _ROUNDING = 1e-12
@@ -42,6 +45,7 @@ class Goal(NamedTuple):
     reps: int  # the most for one design
     seed: np.ndarray
     success: Metric | None = None  # whose chance is then the power
+    looks: Looks | None = None
 
     @property
     def is_an_event(self) -> bool:
@@ -80,7 +84,10 @@ class Goal(NamedTuple):
 
     @property
     def has_guarantee(self) -> bool:
-        return self.permutes or choose_method(self.method, self.gamma, self.k).has_guarantee
+        if self.permutes:
+            return True
+        choice = choose_method(self.method, self.gamma, self.k)
+        return choice.has_guarantee and (self.looks is None or choice.assumes is None)
 
     def compared(self, n: int) -> ComparedMethod:
         return compared_method(choose_method(self.method, self.gamma, self.k), n, self.alpha)
@@ -101,6 +108,9 @@ def _without_simulation(goal: Goal, method: ComparedMethod, model: Any) -> tuple
         return None
     if goal.at_least and (model.nulls is None or model.n - model.nulls > 1):
         return None
+    if goal.looks is not None:
+        by_look = stopping.power_by_look(thresholds[0], model, goal.looks) if thresholds[0] == thresholds[-1] else None
+        return by_look and (float(by_look[0][-1]), by_look[1])
     if thresholds[0] == thresholds[-1]:
         return single_step_power(thresholds[0], model), _ROUNDING
     if model.n > _LARGEST_EXACT or one_factor.why_not_one_factor(model) or model.rho > 0.99:
@@ -134,12 +144,32 @@ class PowerEstimate:
             self.power, self.se = known
             return
         self.model = model = as_in_a_real_study(model, goal.is_an_event)
-        metrics = {"success": _as_an_event(goal.success)} if goal.success else {}
-        scenario = Scenario(model, goal.alpha, goal.gamma, goal.k)
-        (run,) = Preparation([goal.method], metrics).concrete_runs([scenario], "planning")
+        run = self._fresh_run()
         strata = STRATA if goal.reps >= FEWEST_REPS and not is_costly else 1
         self.run = engine.set_up(run, engine.cheaper_sampler([run]), strata, goal.at_least)
         self._extend(_FIRST_COSTLY_LOOK if is_costly else FEWEST_REPS)
+
+    def _fresh_run(self) -> Run:
+        goal = self.goal
+        metrics = {"success": _as_an_event(goal.success)} if goal.success else {}
+        scenario = Scenario(self.model, goal.alpha, goal.gamma, goal.k, looks=goal.looks)
+        return Preparation([goal.method], metrics).concrete_runs([scenario], "planning")[0]
+
+    def at_the_stop(self, looks: Looks) -> stopping.Stop:
+        """If the trial ends at its first success."""
+        goal, model = self.goal, self.model
+        if self.run is None and isinstance(model, Shifted) and mean_effects(model) == 1 and model.nulls is not None:
+            by_look = stopping.power_by_look(goal.compared(model.n).thresholds[0], model, looks)
+            assert by_look is not None  # it gave the power
+            return stopping.stop_of_one_effect(*by_look, looks)
+        run = self._fresh_run()
+        metric = stopping.AtTheStop(stopping.sample_shares(looks), run.metrics.get("success"), goal.at_least)
+        run.metrics, run.of_all_looks = {}, {"stop": metric}
+        for _ in engine.extend([run], goal.reps, goal.seed):
+            pass
+        estimate = estimates_of([run])[1]["stop"]
+        (share, power), variance = estimate.mean.ravel().tolist(), float(estimate.variance.ravel()[1])
+        return stopping.Stop(share, power, max(math.sqrt(variance), FEW_EVENTS / run.reps))
 
     def _extend(self, reps: float) -> None:
         """To whole batches where it can, so that none is drawn twice."""
@@ -170,7 +200,7 @@ class PowerEstimate:
     def error_rate(self, reps: int | None = None) -> tuple[float, float]:
         """The method's own, with its standard error."""
         reps = reps or min(self.goal.reps, 2 * FEWEST_REPS if self.run is None else self.run.reps)
-        options: dict[str, Any] = {name: getattr(self.goal, name) for name in ("alpha", "gamma", "k", "seed")}
+        options: dict[str, Any] = {name: getattr(self.goal, name) for name in ("alpha", "gamma", "k", "seed", "looks")}
         found = simulate(self.goal.method, self.model, reps=reps, progress=False, **options)
         return float(found.error[0]), float(found.error_se[0])
 

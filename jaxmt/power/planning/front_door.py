@@ -13,30 +13,44 @@ from jaxmt._host import checks
 from jaxmt._host.runtime import progress_bar, warn
 from jaxmt._jax.seeds import seed_words
 from jaxmt._jax.types import Seed
-from jaxmt.graphs.graph import Graph
+from jaxmt.graphs.named import NamedHypotheses
 from jaxmt.methods.choice import MethodLike, choose_method
 from jaxmt.power.models import Generated, Model, RandomEffect, Shifted
 from jaxmt.power.models.base import check_model
 from jaxmt.power.models.effects import (
     Effect,
     checked_effect,
+    count_below_zero,
     effect_law,
     is_no_effect,
     real_effects,
     warn_of_no_effects,
 )
 from jaxmt.power.models.labels import labels_of, order_for
+from jaxmt.power.models.sequential import check_model_for
 from jaxmt.power.planning.estimates import Goal, PowerEstimate, mean_effects, single_step_power
 from jaxmt.power.planning.permutations import PermutationName, Permuting, StandIn, permutation_name
 from jaxmt.power.planning.result import Plan
 from jaxmt.power.planning.sampling import Sampling, SizeParameter
 from jaxmt.power.planning.search import LARGEST_EFFECT, OutOfReach, least_effect, least_sample
 from jaxmt.power.simulation.compared import ComparedMethod
+from jaxmt.power.simulation.metrics import Metric
 from jaxmt.power.simulation.precision import MAX_REPS, check_reps
-from jaxmt.power.simulation.preparation import Metric
+from jaxmt.sequential.looks import Looks
 
 _SETTLED = 3  # standard errors between the goal and each of the two powers that decide
 _FEWEST_MISSES = 20  # that the replicates must be able to show, at a power near 1
+
+
+def _check_looks(looks: Looks, goal: Goal, model: Model) -> None:
+    if name := permutation_name(goal.method):
+        raise ValueError(f"{name!r} permutes all data at once, so it takes no looks; plan with 'holm'")
+    check_model_for(looks, model)
+    if looks._is_traced or looks.information.ndim != 1:
+        raise ValueError(
+            "a plan needs concrete information as (K,), in proportion to the sample and the same for all hypotheses; "
+            "for others, find the power with jaxmt.simulate or jaxmt.sweep"
+        )
 
 
 def _checked_goal(goal: Goal, model: Model, resamples: int | None) -> Goal:
@@ -53,6 +67,8 @@ def _checked_goal(goal: Goal, model: Model, resamples: int | None) -> Goal:
             f"no sample gives at_least = {at_least:,} true discoveries: only {most_effects:,} hypotheses are false"
         )
     goal = goal._replace(alpha=checks.level(goal.alpha), power=power, at_least=at_least, reps=reps)
+    if goal.looks is not None:
+        _check_looks(goal.looks, goal, model)
     if name := permutation_name(goal.method):
         if isinstance(model, Generated):
             raise ValueError(f"with a Generated model, call jaxmt.resample in a Rule, in place of {name!r}")
@@ -66,21 +82,29 @@ def _checked_goal(goal: Goal, model: Model, resamples: int | None) -> Goal:
     return goal
 
 
+def _names_of(goal: Goal) -> tuple[str, ...] | None:
+    """Those in whose order the hypotheses are."""
+    if isinstance(goal.method, NamedHypotheses):
+        return goal.method.names
+    return None if goal.looks is None else goal.looks.names
+
+
 def _in_the_graphs_order(goal: Goal, model: Shifted) -> Shifted:
-    return model._in_order_of(goal.method.names) if isinstance(goal.method, Graph) else model
+    return model if (names := _names_of(goal)) is None else model._in_order_of(names)
 
 
 def _checked_effect_size(effect_size: Effect | None, model: Shifted, goal: Goal) -> Effect:
     if effect_size is None:
         raise TypeError("plan() needs effect_size, the effects in standard deviations")
     labels, effect_size = labels_of(effect_size), checked_effect(effect_size, model.n, model.nulls, "effect_size")
-    if isinstance(goal.method, Graph) and (order := order_for(goal.method.names, labels, "effect_size")) is not None:
+    if (names := _names_of(goal)) and (order := order_for(names, labels, "effect_size")) is not None:
         effect_size = np.asarray(effect_size)[order]
     if model.nulls is not None:
         warn_of_no_effects(effect_size, model.sides)
     if is_no_effect(effect_law(effect_size)[0], model.sides).all():
         wanted = "a positive number, since the tests are one-sided" if model.sides == 1 else "a number other than 0"
-        raise ValueError(f"effect_size must be {wanted}, got {effect_size}")
+        hint = "; where lower is better, change its sign" if count_below_zero(effect_size, model.sides) else ""
+        raise ValueError(f"effect_size must be {wanted}, got {effect_size}{hint}")
     return effect_size
 
 
@@ -162,6 +186,7 @@ def _planned(
             f"above alpha = {goal.alpha:g}. It needs valid p-values"
             + (f", and {choice.assumes}" if choice.assumes else "")
         )
+    at_stop = None if goal.looks is None else achieved.at_the_stop(goal.looks)
     return Plan(
         sample_size=size,
         achieved=achieved.power,
@@ -181,6 +206,9 @@ def _planned(
         _sampling=sampling,
         error=error,
         error_se=error_se,
+        expected_size=float(size) if at_stop is None else at_stop.share * size,
+        power_at_stop=None if at_stop is None else at_stop.power,
+        power_at_stop_se=None if at_stop is None else at_stop.power_se,
     )
 
 
@@ -202,6 +230,7 @@ def plan(
     progress: bool | None = None,
     size: str | None = None,
     resamples: int | None = None,
+    looks: Looks | None = None,
 ) -> Plan:
     """Find how many observations a study needs, with the power there and at one fewer.
 
@@ -228,6 +257,7 @@ def plan(
         progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
         size: with a `Generated` model, the name of the parameter that is its sample size. The search starts there.
         resamples: the permutations of each simulated study, for "maxt" and "fdp-permutation"; 500 by default.
+        looks: a plan of interim analyses, whose information is in proportion to the sample. A size is then the largest.
 
     Returns:
         A `Plan`, which prints its design and what it assumes.
@@ -243,7 +273,7 @@ def plan(
         (12, 0.82, 0.73)
     """
     goal = _checked_goal(
-        Goal(procedure, alpha, gamma, k, power, at_least, reps, seed_words(seed), success), model, resamples
+        Goal(procedure, alpha, gamma, k, power, at_least, reps, seed_words(seed), success, looks), model, resamples
     )
     if isinstance(model, Generated):
         if effect_size is not None or groups != 2 or ratio != 1:
@@ -281,6 +311,7 @@ def sample_size(
     progress: bool | None = None,
     size: str | None = None,
     resamples: int | None = None,
+    looks: Looks | None = None,
 ) -> int:
     """Find the sample size of `plan` alone. Unlike there, the default is one group.
 
@@ -304,6 +335,7 @@ def sample_size(
         progress: whether to show a bar; by default, for long runs on a terminal or in a notebook.
         size: with a `Generated` model, the name of the parameter that is its sample size. The search starts there.
         resamples: the permutations of each simulated study, for "maxt" and "fdp-permutation"; 500 by default.
+        looks: a plan of interim analyses, whose information is in proportion to the sample. A size is then the largest.
 
     Returns:
         The observations in the first group.
@@ -318,7 +350,7 @@ def sample_size(
         64
     """
     design: dict[str, Any] = {"effect_size": effect_size, "groups": groups, "ratio": ratio, "at_least": at_least}
-    design |= {"success": success, "size": size, "resamples": resamples}
+    design |= {"success": success, "size": size, "resamples": resamples, "looks": looks}
     return plan(
         procedure, model, alpha=alpha, power=power, reps=reps, seed=seed, gamma=gamma, k=k, progress=progress, **design
     ).sample_size
@@ -350,6 +382,7 @@ def detectable_effect(
     gamma: float = 0.05,
     k: int = 1,
     resamples: int | None = None,
+    looks: Looks | None = None,
 ) -> float:
     """Find the smallest effect at which a method reaches a power, for normal data with the model's dependence.
 
@@ -369,6 +402,7 @@ def detectable_effect(
         gamma: the tolerated share of false rejections, for a named `fdp-*` method.
         k: the number of false rejections that makes an error, for a named `fdp-*` or `kfwer-*` method.
         resamples: the permutations of each simulated study, for "maxt" and "fdp-permutation"; 500 by default.
+        looks: a plan of interim analyses, whose information is in proportion to the sample. A size is then the largest.
 
     Returns:
         With `sample_size`, the effect in standard deviations, as `plan` takes it. Otherwise the mean of a statistic, as
@@ -386,7 +420,7 @@ def detectable_effect(
     if isinstance(model, Generated):
         raise ValueError("a Generated model has its own effects; see how power follows them with jaxmt.sweep")
     goal = _checked_goal(
-        Goal(procedure, alpha, gamma, k, power, at_least, reps, seed_words(seed), success), model, resamples
+        Goal(procedure, alpha, gamma, k, power, at_least, reps, seed_words(seed), success, looks), model, resamples
     )
     model = _in_the_graphs_order(goal, model)
     sampling, scale = Sampling.of(model, groups, ratio), 1.0

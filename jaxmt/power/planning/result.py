@@ -10,15 +10,17 @@ from numpy.typing import ArrayLike
 
 from jaxmt._host.plain_data import packed, unpacked
 from jaxmt._host.released.states import plan_as_today
+from jaxmt._host.text import counted
 from jaxmt.core.procedure import Procedure
 from jaxmt.core.rates import Rate
 from jaxmt.correction.result import guarantee
 from jaxmt.graphs.graph import Graph
-from jaxmt.power.models.effects import Effect
+from jaxmt.power.models.effects import Effect, about_effects_below_zero, count_below_zero
 from jaxmt.power.planning.estimates import Goal
 from jaxmt.power.planning.permutations import Permuting
 from jaxmt.power.planning.sampling import Sampling, SizeParameter
 from jaxmt.power.simulation.results import with_error
+from jaxmt.sequential.looks import LOOKS_ASSUME
 
 _PARTS = Goal, Permuting, Sampling, SizeParameter, Procedure
 
@@ -45,6 +47,10 @@ class Plan:
         assumes: what its guarantee assumes, in words; None for any dependence.
         error: the measured error rate at this size, if the method has no guarantee or the model breaks it.
         error_se: its standard error.
+        expected_size: the first group's observations on average, if a trial with looks stops at the first one with
+            `success` or `at_least`, or else with all effects found. `sample_size` is then the largest.
+        power_at_stop: with looks, the mean share of the effects that are found by that stop; otherwise None.
+        power_at_stop_se: its standard error.
     """
 
     sample_size: int
@@ -65,6 +71,9 @@ class Plan:
     _sampling: Sampling | SizeParameter = field(repr=False)
     error: float | None = None
     error_se: float | None = None
+    expected_size: float = np.nan
+    power_at_stop: float | None = None
+    power_at_stop_se: float | None = None
 
     @property
     def _has_guarantee(self) -> bool:
@@ -72,13 +81,16 @@ class Plan:
 
     def _claim(self) -> str:
         if self._has_guarantee:
-            return f"Then {guarantee(self.rate, self.alpha, self.assumes)}."
+            assumes = self.assumes if self._goal.looks is None else LOOKS_ASSUME
+            return f"Then {guarantee(self.rate, self.alpha, assumes)}."
         if self.error is None or self.error_se is None:
             return f"{self.method} has no guarantee; measure its error rate with jaxmt.simulate."
         where = " here" if self._goal.has_guarantee else ""
+        where = " with looks" if self._goal.looks is not None and self.assumes is not None else where
+        at_the_end = "" if self._goal.looks is None else " at the last look"
         above = ", which is above" if self.error - 2 * self.error_se > self.alpha else ", at"
         return (
-            f"{self.method} has no guarantee{where}. Under this model its measured {self.rate} is "
+            f"{self.method} has no guarantee{where}. Under this model its measured {self.rate}{at_the_end} is "
             f"{with_error(self.error, self.error_se)}{above} alpha = {self.alpha:g}."
         )
 
@@ -120,10 +132,29 @@ class Plan:
         doubt = "" if self.settled else "; the goal lies within their errors, so another seed may give another size"
         if self._goal.permutes:
             doubt += f". It comes from permuting each simulated study {self._goal.method.resamples:,} times"
-        return f"{design} {evidence}{doubt}. {self._claim()}"
+        return " ".join([design, f"{evidence}{doubt}.", *self._about_looks(), *self._about_signs(), self._claim()])
+
+    def _about_looks(self) -> list[str]:
+        goal = self._goal
+        if goal.looks is None or self.power_at_stop is None or self.power_at_stop_se is None:
+            return []
+        reason = "with success" if goal.is_an_event else "with all effects found"
+        expected = f"{self.expected_size:,.{0 if self.sample_size > 50 else 1}f}"
+        return [
+            f"That is the largest size, at the last of {counted(goal.looks.count, 'look')}. If the study stops at the "
+            f"first look {reason}, the expected size is {expected}, and the average power at that stop is "
+            f"{with_error(self.power_at_stop, self.power_at_stop_se)}."
+        ]
+
+    def _about_signs(self) -> list[str]:
+        model = self._sampling.model
+        if self.effect_size is None or model.nulls is not None:
+            return []
+        count = count_below_zero(self.effect_size, model._traits.sides or 2)
+        return [about_effects_below_zero(count)] if count else []
 
     def __getstate__(self) -> dict[str, Any]:
         return packed(vars(self), _PARTS)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(unpacked(plan_as_today(state), _PARTS))
+        vars(self).update({"expected_size": float(state["sample_size"])} | unpacked(plan_as_today(state), _PARTS))

@@ -143,8 +143,8 @@ class Checkpoint:
         run = self._rebuilt(record)
         if run is not None:
             self._verify(record, run, self._header(run))
-        for name in ("the seed", "the list of methods", "the list of metrics", "a metric's shape"):
-            if record["facts"][name] != own["facts"][name]:
+        for name in ("the seed", "the list of methods", "the list of metrics", "a metric's shape", "the plan of looks"):
+            if record["facts"].get(name) != own["facts"][name]:
                 raise self._refuse(name)
 
     def _claim(self, own: Record) -> None:

@@ -190,6 +190,8 @@ def why_not(run: Run) -> str | None:
         return lacking
     if name := next((each.name for each in run.methods if each.thresholds is None), None):
         return f'fixed thresholds, but {name} looks at the p-values; use sampler="draws"'
+    if run.has_looks:
+        return 'a study without looks; use sampler="draws"'
     if run.metrics:
         return 'a study without metrics, since it knows only how many are rejected; use sampler="draws"'
     if not count_laws.can_tabulate(model, _threshold_range(run.methods)):

@@ -137,4 +137,37 @@ class ByRule:
         return jnp.pad(reject, (0, len(replicate.null) - self.n))
 
 
-Decision = ByThresholds | ByGraph | ByMethod | ByRule
+@pytree("decision")
+@dataclass(frozen=True, eq=False)
+class AtEachLook:
+    """Any of those, which decides anew on each look's sequential p-values. The result is (look, hypothesis)."""
+
+    decision: ByThresholds | ByMethod | ByRule
+
+    def decide(self, replicate: Replicate) -> jax.Array:
+        def at_a_look(p: jax.Array) -> jax.Array:
+            return self.decision.decide(Replicate(replicate.null, p, p, replicate.inputs | {"p": p}))
+
+        return jax.vmap(at_a_look)(replicate.inputs["p"])
+
+
+@pytree("cutoffs")
+@dataclass(frozen=True, eq=False)
+class ByGraphWithLooks:
+    """Maurer and Bretz's form of a small graph, which needs no p-values: any look so far may meet its own bound."""
+
+    cutoffs: Array  # for the scores, as (2ⁿ, n, look)
+
+    def masks_by_look(self, scores: jax.Array) -> list[jax.Array]:
+        """For scores as (look, hypothesis, ...)."""
+        cutoffs, found = jnp.asarray(self.cutoffs, scores.dtype), list[jax.Array]()
+        for so_far in range(1, len(scores) + 1):
+            found.append(masks.cascade(cutoffs, jnp.unstack(scores[:so_far], axis=1), found[-1] if found else 0))
+        return found
+
+    def decide(self, replicate: Replicate) -> jax.Array:
+        assert replicate.score is not None
+        return masks.as_flags(jnp.stack(self.masks_by_look(replicate.score)), self.cutoffs.shape[1])
+
+
+Decision = ByThresholds | ByGraph | ByMethod | ByRule | AtEachLook | ByGraphWithLooks

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmt._host import checks
-from jaxmt._host.runtime import progress_bar
+from jaxmt._host.runtime import progress_bar, warn
 from jaxmt._jax.context import own_jax_context
 from jaxmt._jax.seeds import seed_words
 from jaxmt._jax.types import Seed
+from jaxmt.power.models.effects import about_effects_below_zero
 from jaxmt.power.simulation import engine, precision
 from jaxmt.power.simulation.checkpoint import Checkpoint, refuse_shared_names
 from jaxmt.power.simulation.duplicates import Duplicates
@@ -183,6 +184,8 @@ def run_scenarios(
         refuse_shared_names(scenarios)
     with progress_bar(None, "simulate", "rep", options.progress) as advance:
         summaries, kept = _Driver(preparation, base, options, len(scenarios), advance).run(scenarios, to_the_hardest)
+    if all(summary.nulls == summary.n and summary.nulls_below_zero for summary in summaries):
+        warn(f"all hypotheses are null. {about_effects_below_zero(summaries[0].nulls_below_zero)}")
     if not options.keep:
         return summaries, None
     reps = max(summary.reps for summary in summaries)

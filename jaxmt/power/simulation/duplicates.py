@@ -12,6 +12,7 @@ from jaxmt._host.text import value_as_text
 from jaxmt._jax.types import PyTree
 from jaxmt._jax.user_functions import contents_of
 from jaxmt.power.models.draws import Draw, GeneratedDraw
+from jaxmt.power.models.sequential import SequentialDraw
 from jaxmt.power.simulation.records import key_of
 from jaxmt.power.simulation.run import Run
 
@@ -24,7 +25,8 @@ def _fingerprint(tree: PyTree) -> Hashable:
     return structure, *(contents_of(leaf) if hasattr(leaf, "__array__") else repr(leaf) for leaf in leaves)
 
 
-def _without_unread_parameters(draw: Draw) -> Draw:
+def _without_unread_parameters(draw: Draw | SequentialDraw) -> Draw:
+    draw = draw.draw_once if isinstance(draw, SequentialDraw) else draw  # all scenarios share their looks
     if not isinstance(draw, GeneratedDraw):
         return draw
     are_read = zip(sorted(draw.parameters), draw.function.reads[1:], strict=True)

@@ -42,7 +42,7 @@ def set_up(run: Run, sampler: str, strata: int, at_least: int | None = None) -> 
     """For a run from its first replicate."""
     if sampler == "counts" and (lacking := counts.why_not(run)):
         raise ValueError(f'sampler="counts" needs {lacking}')
-    if strata > 1:
+    if strata > 1 and not run.has_looks:
         run.controls, run.known = control_variates(run.methods, run.model)
     run.sampler, run.strata, run.at_least = sampler, strata, at_least
     return run
@@ -104,7 +104,7 @@ def jobs_for(
 def sampler_for(job: Job) -> Sampler:
     if job.runs[0].sampler == "counts":
         return counts.CountSampler(job)
-    return StagedSampler(job) if job.devices.cpu else PlainSampler(job)
+    return StagedSampler(job) if job.devices.cpu and not job.runs[0].has_looks else PlainSampler(job)
 
 
 def _add(piece: Piece) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxmt._jax.arrays import matmul, namespace
 from jaxmt._jax.types import Array
+from jaxmt.power.simulation.measures import POWER_BY_LOOK
 from jaxmt.power.simulation.sums import Moments, Totals
 
 _RIDGE = 5.0  # in squared counts, so a control that has varied only a few times gets little weight
@@ -97,6 +98,8 @@ def estimates_from(
             for name, moments in totals.moments.items()
             if name != "power" or totals.with_controls is None
         }
+    if POWER_BY_LOOK in estimates:
+        estimates[POWER_BY_LOOK] = estimates[POWER_BY_LOOK].in_units_of(power_unit[..., None])
     if "power" in estimates:
         return estimates | {"power": estimates["power"].in_units_of(power_unit)}
     assert known is not None

@@ -17,17 +17,20 @@ from jaxmt.power.models import Model, Shifted
 from jaxmt.power.models.base import check_model
 from jaxmt.power.models.effects import Effect, RandomEffect, mean_effect
 from jaxmt.power.simulation.driver import Options, run_scenarios
-from jaxmt.power.simulation.preparation import Metric, Preparation
+from jaxmt.power.simulation.metrics import Metric
+from jaxmt.power.simulation.preparation import Preparation
 from jaxmt.power.simulation.results import Simulation, Sweep, fields_of, scenario_fields
 from jaxmt.power.simulation.scenario import Over, Scenario, check_count, scenarios_of
 from jaxmt.power.simulation.traced import is_traced_call, simulate_traced
+from jaxmt.sequential.looks import Looks
 
+Methods = MethodLike | Iterable[MethodLike]
 Metrics = Mapping[str, Metric]
 Folder = str | os.PathLike[str]
 
 
 def simulate(
-    procedures: MethodLike | Iterable[MethodLike],
+    procedures: Methods,
     model: Model,
     *,
     alpha: ArrayLike,
@@ -42,6 +45,7 @@ def simulate(
     progress: bool | None = None,
     metrics: Metrics | None = None,
     checkpoint: Folder | None = None,
+    looks: Looks | None = None,
 ) -> Simulation:
     """Estimate the power and the error rates of procedures, on the same replicates and on all devices.
 
@@ -69,6 +73,8 @@ def simulate(
         metrics: more to measure, by name: JAX functions `f(reject, null)` of one replicate, which give a number, a
             boolean or an array. `jaxmt.metrics` has ready ones. A NaN is left out of the mean.
         checkpoint: a folder in which the run keeps its progress, and from which it goes on. It belongs to one study.
+        looks: a plan of interim analyses, at each of which the methods get the sequential p-values. The model's effect
+            is then the mean of a statistic at its last look.
 
     Returns:
         A `Simulation`, with a standard error beside each estimate.
@@ -88,7 +94,7 @@ def simulate(
     """
     check_model(model)
     options = Options(se, reps, seed, sampler, keep, chunk, progress, checkpoint).checked()
-    preparation, scenario = Preparation(procedures, metrics), Scenario(model, alpha, gamma, k).at({})
+    preparation, scenario = Preparation(procedures, metrics), Scenario(model, alpha, gamma, k, looks=looks).at({})
     if is_traced_call(preparation, scenario, seed):
         return simulate_traced(preparation, scenario, options)
     (summary,), kept = run_scenarios(preparation, scenario, [scenario], options, to_the_hardest=True)
@@ -121,7 +127,7 @@ def _axes(model: Any, nulls: ArrayLike | None, effects: Effect | None, rhos: Arr
 
 
 def sweep(
-    procedures: MethodLike | Iterable[MethodLike],
+    procedures: Methods,
     model: Model | Callable[..., Model],
     *,
     alpha: ArrayLike | None = None,
@@ -140,6 +146,7 @@ def sweep(
     progress: bool | None = None,
     metrics: Metrics | None = None,
     checkpoint: Folder | None = None,
+    looks: Looks | None = None,
 ) -> Sweep:
     """Simulate many scenarios.
 
@@ -169,6 +176,8 @@ def sweep(
         metrics: more to measure, by name: JAX functions `f(reject, null)` of one replicate, which give a number, a
             boolean or an array. `jaxmt.metrics` has ready ones. A NaN is left out of the mean.
         checkpoint: a folder in which the run keeps its progress, and from which it goes on. It belongs to one study.
+        looks: a plan of interim analyses, at each of which the methods get the sequential p-values. The model's effect
+            is then the mean of a statistic at its last look.
 
     Returns:
         A `Sweep`, with estimates as [*the axes of `over`, procedure], or else as [nulls, effect, procedure].
@@ -183,7 +192,7 @@ def sweep(
         (3, 2, 2)
     """
     options = Options(se, reps, seed, sampler, keep, chunk, progress, checkpoint).checked()
-    preparation, base = Preparation(procedures, metrics), Scenario(model, alpha, gamma, k)
+    preparation, base = Preparation(procedures, metrics), Scenario(model, alpha, gamma, k, looks=looks)
     if over is not None:
         if any(axis is not None for axis in (nulls, effects, rhos)):
             raise ValueError("over excludes nulls, effects and rhos; put them into it, as 'nulls', 'effect' and 'rho'")

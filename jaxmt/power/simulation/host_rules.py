@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxmt._jax.context import own_jax_context
 from jaxmt._jax.devices import own_jit
-from jaxmt._jax.user_functions import TracedFunction
 from jaxmt.power.simulation.compared import ComparedMethod
 from jaxmt.power.simulation.measures import Outcomes
+from jaxmt.power.simulation.metrics import Metric
 from jaxmt.power.simulation.run import Run
 from jaxmt.power.simulation.study import apply_metrics
 
@@ -32,19 +32,22 @@ def _at_once(run: Run) -> int:
     return _MOST_AT_ONCE if run.largest_array <= _SMALL else _MOST_AT_ONCE // 4
 
 
-def _metrics(metrics: dict[str, TracedFunction], reject: jax.Array, null: jax.Array) -> dict[str, jax.Array]:
+def _metrics(metrics: dict[str, Metric], reject: jax.Array, null: jax.Array) -> dict[str, jax.Array]:
     return jax.vmap(partial(apply_metrics, metrics), out_axes=-1)(reject, null)
 
 
 def _filled_in(run: Run, outcomes: Outcomes, places: list[int], reject: np.ndarray, null: np.ndarray) -> Outcomes:
-    """`reject` is (replicate, rule, hypothesis), for the rules at these places among the methods."""
+    """`reject` is (replicate, rule, any look, hypothesis), for the rules at these places among the methods."""
     outcomes = jax.tree.map(np.array, outcomes)
-    outcomes.false_rejections[places] = (reject & null[:, None]).sum(axis=-1).T
-    outcomes.rejections[places] = reject.sum(axis=-1).T
-    if run.metrics:
+    at_the_end = reject[:, :, -1] if run.has_looks else reject
+    outcomes.false_rejections[places] = (at_the_end & null[:, None]).sum(axis=-1).T
+    outcomes.rejections[places] = at_the_end.sum(axis=-1).T
+    if outcomes.found_by_look is not None:
+        outcomes.found_by_look[:, places] = (reject & ~null[:, None, None]).sum(axis=-1).T
+    if outcomes.metrics:
         padded = (np.resize(flags, (_at_once(run), *flags.shape[1:])) for flags in (reject, null))
         with own_jax_context():
-            metrics = own_jit(_metrics)(run.metrics, *padded)
+            metrics = own_jit(_metrics)(run.applied_metrics, *padded)
         for name, values in metrics.items():
             outcomes.metrics[name][..., places, :] = np.asarray(values)[..., : len(reject)]
     return outcomes
@@ -53,16 +56,20 @@ def _filled_in(run: Run, outcomes: Outcomes, places: list[int], reject: np.ndarr
 def in_pieces(run: Run, outcomes: Outcomes, inputs: dict[str, np.ndarray]) -> Iterator[Outcomes]:
     """One scenario's outcomes with those of its rules on the host, some whole units at a time."""
     n, size, start = run.model.n, len(inputs["null"]), 0
-    entries = {name: values[:, :n] if name in ("p", "null") else values for name, values in inputs.items()}
+    entries = {name: values[..., :n] if name in ("p", "null") else values for name, values in inputs.items()}
     given = run.model._named_parameters
     parameters = {
         name: given[name] if isinstance(given[name], float) else value for name, value in run.parameters.items()
     }
     rules = {place: method for place, method in enumerate(run.methods) if method.runs_on_the_host}
 
-    def decide(method: ComparedMethod, row: int) -> np.ndarray:
+    def decide(method: ComparedMethod, row: int, look: int | None = None) -> np.ndarray:
         assert method.rule is not None
+        if look is None and run.scenario.looks is not None:
+            return np.array([decide(method, row, each) for each in range(run.scenario.looks.count)])
         own = {name: _as_numpy(entries[name][row] if name in entries else parameters[name]) for name in method.inputs}
+        if look is not None and "p" in own:
+            own["p"] = own["p"][look]
         if "key" in own:
             own["key"] = jax.random.wrap_key_data(own["key"], impl="threefry2x32")
         return method.rule.decide(own, method.alpha, n)

@@ -14,6 +14,8 @@ from jaxmt._jax.types import Array
 from jaxmt.core.rates import FDP, FDR, FWER, Rate
 
 MEASURES = "power", "error", "fdr", "fwer", "exceedance", "rejections"
+BY_LOOK = "[by look] "  # before the name of a measure or metric, for its value at every look
+POWER_BY_LOOK = BY_LOOK + "power"
 _LARGEST_SMALL_COUNT = 2**18  # the products of larger counts would not add up exactly
 
 
@@ -25,6 +27,7 @@ class Outcomes(NamedTuple):
     effects: Array | None  # how many the replicate has, unless the model fixes that
     metrics: Mapping[str, Array]  # (*the metric's shape, method)
     failed: Array | None = None  # whether any p-value is NaN; None for a model that has no such
+    found_by_look: Array | None = None  # the true rejections as (look, method), in a study with looks
 
     @property
     def true_rejections(self) -> Array:
@@ -105,15 +108,14 @@ def _ratio(count: Array, of: Array) -> Array:
     return ratio
 
 
-def _power(outcomes: Outcomes, criteria: Criteria) -> Array:
+def _power(found: Array, effects: Array | None, criteria: Criteria) -> Array:
     """If the model fixes the number of effects, the mean is divided by it later, so that counts add up exactly."""
-    xp, found = namespace(outcomes.rejections), outcomes.true_rejections
     if criteria.at_least is not None:
         is_method = np.arange(found.shape[-2])[:, None] < criteria.methods
-        return xp.where(is_method, found >= criteria.at_least, found)
-    if outcomes.effects is None:
+        return namespace(found).where(is_method, found >= criteria.at_least, found)
+    if effects is None:
         return found
-    return _ratio(found, outcomes.effects[..., None, :])  # 0 / 0 where there is no effect
+    return _ratio(found, effects[..., None, :])  # 0 / 0 where there is no effect
 
 
 def measures_of(outcomes: Outcomes, criteria: Criteria) -> dict[str, Array]:
@@ -126,7 +128,10 @@ def measures_of(outcomes: Outcomes, criteria: Criteria) -> dict[str, Array]:
     if not all(criteria.is_fdr):
         error = criteria.error.happens(false_rejections, rejections)
         error = xp.where(np.array(criteria.is_fdr)[:, None], proportion, error) if any(criteria.is_fdr) else error
-    counts = {"power": _power(outcomes, criteria), "rejections": rejections}
+    counts = {"power": _power(outcomes.true_rejections, outcomes.effects, criteria), "rejections": rejections}
+    if outcomes.found_by_look is not None:
+        by_look = xp.moveaxis(outcomes.found_by_look, -3, 0)
+        counts[POWER_BY_LOOK] = xp.stack([_power(found, outcomes.effects, criteria) for found in by_look], axis=-3)
     if not criteria.has_small_counts:
         counts = {name: values.astype(float) for name, values in counts.items()}
     return counts | {

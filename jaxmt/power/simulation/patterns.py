@@ -1,7 +1,7 @@
 """A CPU's substitute for long studies of a few tests with a fixed truth: a histogram of the patterns of rejections.
 
 A replicate comes down to one whole number, with a bit for each method and hypothesis. Each pattern is measured once,
-and counts as often as it occurred.
+and counts as often as it occurred. With looks, each has a histogram of its own.
 """
 
 import operator
@@ -18,15 +18,16 @@ from jaxmt._jax.types import Array
 from jaxmt.graphs import masks
 from jaxmt.power.models import RandomEffect
 from jaxmt.power.models.draws import Draw, Noise, Replicate, StatisticsDraw
+from jaxmt.power.models.sequential import SequentialDraw
 from jaxmt.power.simulation import stepping
-from jaxmt.power.simulation.decisions import ByGraph, ByThresholds
-from jaxmt.power.simulation.measures import Outcomes
+from jaxmt.power.simulation.decisions import ByGraph, ByGraphWithLooks, ByThresholds, Decision
+from jaxmt.power.simulation.measures import BY_LOOK, Outcomes
 from jaxmt.power.simulation.pieces import FIRST_REPLICATES, Call, Piece, spans
 from jaxmt.power.simulation.run import Run, stacked
 from jaxmt.power.simulation.sampling import Job
 from jaxmt.power.simulation.stages import noise_from
 from jaxmt.power.simulation.study import Study, measure
-from jaxmt.power.simulation.sums import LARGEST_BATCH, fold
+from jaxmt.power.simulation.sums import LARGEST_BATCH, Sums, fold
 
 _MOST_BITS = 10
 _MOST_FOR_A_CLOSURE = 4  # hypotheses; with more, the sets are too many
@@ -44,9 +45,9 @@ def are_few(run: Run) -> bool:
 
 def serve(job: Job) -> bool:
     is_long = job.batch == LARGEST_BATCH and job.width <= stepping.NARROW
-    if not (job.devices.cpu and is_long) or job.singly:
+    if not (job.devices.cpu and is_long) or job.singly or job.runs[0].of_all_looks:
         return False
-    return all(isinstance(each, ByThresholds | ByGraph) for each in job.studies[0].methods)
+    return all(isinstance(each, ByThresholds | ByGraph | ByGraphWithLooks) for each in job.studies[0].methods)
 
 
 def _as_mask(flags: Sequence[jax.Array]) -> jax.Array:
@@ -79,21 +80,62 @@ def _by_graph(decision: ByGraph, scores: Sequence[jax.Array]) -> jax.Array:
     return everything ^ kept
 
 
-def _patterns(shared: tuple[Draw, tuple[ByGraph | ByThresholds, ...]], noise: Noise, *, n: int) -> jax.Array:
+def _by_look(decision: Decision, scores: jax.Array) -> Sequence[jax.Array]:
+    """The mask at each look, of which a study without looks has one."""
+    if isinstance(decision, ByGraphWithLooks):
+        return decision.masks_by_look(scores)
+    if isinstance(decision, ByGraph):
+        return [_by_graph(decision, jnp.unstack(scores))]
+    assert isinstance(decision, ByThresholds)
+    return [_by_thresholds(decision, jnp.unstack(scores))]
+
+
+def _patterns(shared: tuple[Draw, tuple[Decision, ...]], noise: Noise, *, n: int) -> tuple[jax.Array, ...]:
+    """For each look."""
     model, decisions = shared
-    scores = jnp.unstack(jax.vmap(lambda each: jnp.asarray(model.replicate(each).score), out_axes=-1)(noise))[:n]
-    found = (
-        _by_graph(each, scores) if isinstance(each, ByGraph) else _by_thresholds(each, scores) for each in decisions
+    scores = jax.vmap(lambda each: jnp.asarray(model.replicate(each).score), out_axes=-1)(noise)[..., :n, :]
+    by_look = zip(*(_by_look(each, scores) for each in decisions), strict=True)
+    return tuple(
+        reduce(operator.or_, (mask << n * place for place, mask in enumerate(found))).astype(jnp.uint16)
+        for found in by_look
     )
-    return reduce(operator.or_, (mask << n * place for place, mask in enumerate(found))).astype(jnp.uint16)
 
 
 def _outcome_of_each_pattern(study: Study, n: int) -> Outcomes:
-    model, methods = study.model, len(study.methods)
+    """With looks, as if the pattern were that of the only one."""
+    model, methods, one_look = study.model, len(study.methods), ()
+    if isinstance(model, SequentialDraw):
+        model, one_look = model.draw_once, (1,)  # type: ignore[assignment]
     assert isinstance(model, StatisticsDraw)
     null = model.law.truth(None, model.nulls, model.effect)[:n]
-    reject = masks.as_flags(jnp.arange(2 ** (n * methods), dtype=jnp.int32), n * methods).reshape(-1, methods, n)
-    return jax.vmap(partial(measure, study, Replicate(null, None, None, {})), out_axes=-1)(reject)
+    reject = masks.as_flags(jnp.arange(2 ** (n * methods), dtype=jnp.int32), n * methods)
+    of_a_pattern = partial(measure, study, Replicate(null, None, None, {}))
+    return jax.vmap(of_a_pattern, out_axes=-1)(reject.reshape(-1, methods, *one_look, n))
+
+
+def _sums_of_all_looks(by_look: Sequence[Sums]) -> Sums:
+    """Those of the last, with every look's where a measure is by look. Each array is (batch, scenario, look, ...)."""
+    last = by_look[-1]
+    joined = {
+        name: jax.tree.map(partial(_along, 2), *(each.totals.moments[name] for each in by_look))
+        for name in last.totals.moments
+        if name.startswith(BY_LOOK)
+    }
+    return last._replace(totals=last.totals._replace(moments=last.totals.moments | joined))
+
+
+def _outcomes_of_all_looks(by_look: Sequence[Outcomes]) -> Outcomes:
+    """Likewise, for arrays as (scenario, look, ...)."""
+    last, joined = (
+        by_look[-1],
+        jax.tree.map(partial(_along, 1), *((each.metrics, each.found_by_look) for each in by_look)),
+    )
+    metrics = {name: joined[0][name] if name.startswith(BY_LOOK) else own for name, own in last.metrics.items()}
+    return last._replace(metrics=metrics, found_by_look=joined[1])
+
+
+def _along(axis: int, *arrays: np.ndarray) -> np.ndarray:
+    return np.concatenate(arrays, axis)
 
 
 def calls(job: Job) -> Iterator[Call]:
@@ -107,26 +149,30 @@ def calls(job: Job) -> Iterator[Call]:
         table = stacked([own_jit(_outcome_of_each_pattern, "n")(study, n) for study in job.studies])
     criteria, cells = stacked([run.criteria for run in job.runs]), table.rejections.shape[-1]
 
-    def of_block(first: int) -> list[Array]:
+    def of_block(first: int) -> list[tuple[Array, ...]]:
         drawn, _ = noise(source, devices.firsts(first, rows))
         return [patterns(point, drawn) for point in points]
 
-    def call(start: int, stop: int) -> Piece:
-        with devices.context():
-            blocks = [of_block(first) for first in range(start, stop, rows * devices.mesh.size)]
-            found = [np.concatenate(list(map(np.asarray, own)))[: stop - start] for own in zip(*blocks, strict=True)]
-        batches = range(0, stop - start, job.batch)
+    def of_a_look(found: Sequence[np.ndarray]) -> tuple[Sums, Outcomes]:
+        """From each scenario's patterns: the sums of their batches, and the outcomes of the first few."""
+        batches = range(0, found[0].size, job.batch)
         weights = np.array(
             [[np.bincount(own[at : at + job.batch], minlength=cells) for own in found] for at in batches]
         )
         outcomes = jax.tree.map(lambda array: np.broadcast_to(array, (len(batches), *array.shape)), table)
         with np.errstate(invalid="ignore", over="ignore"):  # a metric may be infinite
             sums = fold(outcomes, criteria, weights=weights)
-        head = jax.tree.map(
+        return sums, jax.tree.map(
             lambda array: np.array([own[..., at[:FIRST_REPLICATES]] for own, at in zip(array, found, strict=True)]),
             table,
         )
-        return Piece(job.runs, stop - start, job.batch, sums, head)
+
+    def call(start: int, stop: int) -> Piece:
+        with devices.context():
+            blocks = [of_block(first) for first in range(start, stop, rows * devices.mesh.size)]
+            found = jax.tree.map(lambda *parts: np.concatenate(list(map(np.asarray, parts)))[: stop - start], *blocks)
+        sums, heads = zip(*map(of_a_look, zip(*found, strict=True)), strict=True)
+        return Piece(job.runs, stop - start, job.batch, _sums_of_all_looks(sums), _outcomes_of_all_looks(heads))
 
     for start, stop in spans(job, rows, _BLOCKS_IN_A_CALL, job.stop):
         yield lambda start=start, stop=stop: partial(iter, [call(start, stop)])  # type: ignore[misc]

@@ -5,63 +5,25 @@ from functools import partial
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmt._host import checks
 from jaxmt._jax.context import own_jax_context
-from jaxmt._jax.examination import examine
 from jaxmt._jax.types import Scalar
-from jaxmt._jax.user_functions import TracedFunction, UserFunctionError, trace
+from jaxmt._jax.user_functions import TracedFunction
 from jaxmt.core.procedure import check_alpha
 from jaxmt.methods.choice import Choice, MethodLike, choose_method
 from jaxmt.power.models import Generated, Model, labels
-from jaxmt.power.models.draws import Draw, GeneratedDraw, StatisticsDraw, law_key, law_of
+from jaxmt.power.models.draws import GeneratedDraw, StatisticsDraw, law_key, law_of
 from jaxmt.power.models.generated import as_parameter, is_array, key_shape, signature_of
+from jaxmt.power.models.sequential import SequentialDraw, check_model_for
 from jaxmt.power.simulation.compared import ComparedMethod, check_inputs, check_sides, compared_method
-from jaxmt.power.simulation.measures import MEASURES
+from jaxmt.power.simulation.metrics import Metric, checked_metrics, traced_metric
 from jaxmt.power.simulation.run import Run
 from jaxmt.power.simulation.scenario import Scenario
+from jaxmt.sequential.looks import Looks
 
 T = TypeVar("T")
-Metric = Callable[[jax.Array, jax.Array], Any]
-MAX_METRIC_SIZE = 2**20
-
-
-def checked_metrics(metrics: Mapping[str, Metric] | None) -> dict[str, Metric]:
-    if metrics is None:
-        return {}
-    if not isinstance(metrics, Mapping) or not all(
-        isinstance(name, str) and callable(f) for name, f in metrics.items()
-    ):
-        raise ValueError(f"metrics must be a dict from names to functions of (reject, null), got {metrics!r}")
-    taken = {"method", "n", "nulls", "effect", "alpha", "reps", *MEASURES}
-    for name in metrics:
-        if name in taken or (name.endswith("_se") and name.removesuffix("_se") in {*MEASURES, *metrics}):
-            raise ValueError(f"a metric cannot be called {name!r}, which is a column of every result")
-    return dict(metrics)
-
-
-def traced_metric(name: str, metric: Metric, n: int) -> TracedFunction:
-    def checked(reject: jax.Array, null: jax.Array) -> jax.Array:
-        answer = metric(reject, null)
-        try:
-            value = jnp.asarray(answer)
-        except (TypeError, ValueError):
-            value = None
-        if value is None or jnp.iscomplexobj(value) or not 0 < value.size <= MAX_METRIC_SIZE:
-            got = f"a {type(answer).__name__}" if value is None else f"{value.dtype} in shape {value.shape}"
-            raise UserFunctionError(
-                f"the metric {name!r} must return a number, a boolean or one array of up to {MAX_METRIC_SIZE:,}, got "
-                f"{got}"
-            )
-        return value.astype(float) if value.dtype.itemsize < 4 and jnp.issubdtype(value.dtype, jnp.floating) else value
-
-    flags = jax.ShapeDtypeStruct((n,), bool)
-    remedy = "write it with jax.numpy, and with a shape that does not depend on the rejections"
-    again = partial(trace, checked, flags, flags, what=f"the metric {name!r}", remedy=remedy)
-    examine(traced := again(), metric, f"the metric {name!r}", again=again, flags=n)
-    return traced
 
 
 def levels_of(alpha: Any, count: int) -> list[Scalar]:
@@ -110,7 +72,8 @@ class Preparation:
         return function
 
     def choices(self, scenario: Scenario) -> list[Choice]:
-        leader = self.leading_graph if any(scenario.model._labels) else None
+        has_named_looks = scenario.looks is not None and scenario.looks.names is not None
+        leader = self.leading_graph if any(scenario.model._labels) or has_named_looks else None
 
         def choose() -> list[Choice]:
             procedures = [each if leader is None else labels.in_order_of(leader, each) for each in self.procedures]
@@ -141,16 +104,25 @@ class Preparation:
         """The thresholds and matrices of many scenarios would fill the memory."""
         self._made = {key: made for key, made in self._made.items() if not isinstance(made[0], ComparedMethod | Model)}
 
+    def _in_one_order(self, scenario: Scenario) -> Scenario:
+        """With the labelled parts of the model and the looks in that of the leading graph, or else of the looks."""
+        model, looks = scenario.model, scenario.looks
+        names = None if self.leading_graph is None else self.leading_graph.names
+        if looks is not None:
+            check_model_for(looks, model)
+            looks = self._once(("in order", id(looks)), partial(looks._in_order_of, names, "the method"), looks)
+            names = looks.names or names
+        return scenario._replace(model=model if names is None else model._in_order_of(names), looks=looks)
+
     def run_for(self, scenario: Scenario) -> Run:
-        model, choices = scenario.model, self.choices(scenario)
-        if self.leading_graph is not None:
-            scenario = scenario._replace(model=(model := model._in_order_of(self.leading_graph.names)))
+        choices, scenario = self.choices(scenario), self._in_one_order(scenario)
+        model, looks = scenario.model, scenario.looks
         has_rules, is_generated = any(choice.method is None for choice in choices), isinstance(model, Generated)
         given = model._named_parameters if has_rules or is_generated else {}
         parameters = {name: as_parameter(value) for name, value in given.items()}
         if is_generated:
             function = self._function_of(model, parameters)
-            entries = function.result
+            entries = _entries_at_one_look(function.result, looks)
         else:
             entries = self._once(("entries", model.n), partial(_usual_entries, model.n))
         offered = parameters | entries | {"key": key_shape()}
@@ -159,18 +131,23 @@ class Preparation:
             for place, (choice, level) in enumerate(zip(choices, levels_of(scenario.alpha, len(choices)), strict=True))
         ]
         taken = {name for method in methods for name in method.inputs}
-        draw: Draw
+        taken |= set() if looks is None else {"p"}
+        draw: StatisticsDraw | GeneratedDraw
         if is_generated:
             arrays = {name: value for name, value in parameters.items() if is_array(value)}
             draw = GeneratedDraw(function, arrays, tuple(name for name in entries if name in {*taken, "null"}))
         else:
             draw = StatisticsDraw.of(model, self._once(law_key(model), partial(law_of, model), model))
         for_rules = {name: value for name, value in parameters.items() if name in taken and name not in entries}
-        return Run(scenario, draw, methods, self.metrics_for(model.n), for_rules)
+        if looks is None:
+            return Run(scenario, draw, methods, self.metrics_for(model.n), for_rules)
+        table = self._once(("looks", id(looks)), looks._table, looks)
+        return Run(scenario, SequentialDraw.of(draw, looks, table), methods, self.metrics_for(model.n), for_rules)
 
     def has_traced_arguments(self, scenario: Scenario) -> bool:
         model = scenario.model
-        return checks.is_traced(jax.tree.leaves((self.procedures, model, model._named_parameters, scenario.alpha)))
+        given = self.procedures, model, model._named_parameters, scenario.alpha, scenario.looks
+        return checks.is_traced(jax.tree.leaves(given))
 
     def concrete_runs(self, scenarios: Iterable[Scenario], caller: str) -> list[Run]:
         """For a caller that works on the host."""
@@ -183,6 +160,26 @@ class Preparation:
                     )
                 runs.append(run)
         return runs
+
+
+def _entries_at_one_look(
+    entries: dict[str, jax.ShapeDtypeStruct], looks: Looks | None
+) -> dict[str, jax.ShapeDtypeStruct]:
+    """Those of a `Generated` model, as a rule gets them."""
+    n, p = entries["null"].size, entries.get("p")
+    if looks is None:
+        if p is not None and p.shape != (n,):
+            raise ValueError(
+                f"'p' and 'null' must have one shape, but they have {p.shape} and {(n,)}; if the last axis of 'p' "
+                "holds the looks of a trial, give looks"
+            )
+        return entries
+    if p is None or p.size != n * looks.count:
+        raise ValueError(
+            f"with looks, the model's 'p' must hold the p-values of all data so far at each, as (n, K) = "
+            f"{(n, looks.count)}; got {'none' if p is None else p.shape}"
+        )
+    return entries | {"p": _usual_entries(n)["p"]}
 
 
 def _usual_entries(n: int) -> dict[str, jax.ShapeDtypeStruct]:

@@ -14,6 +14,7 @@ from jaxmt.power.models.conditional import beyond
 from jaxmt.power.models.effects import effect_law
 from jaxmt.power.simulation.compared import ComparedMethod
 from jaxmt.power.simulation.estimates import Estimate
+from jaxmt.power.simulation.measures import POWER_BY_LOOK
 from jaxmt.power.simulation.run import Run
 from jaxmt.power.simulation.sums import Sums
 
@@ -33,11 +34,14 @@ def least_errors_for_any_model(
     estimates: dict[str, Estimate], is_fdr: tuple[bool, ...], has_nulls: Array, most_effects: Array
 ) -> dict[str, Array]:
     """For each measure and metric, from the replicates alone. It serves NumPy and JAX."""
-    xp, power, rejections = namespace(estimates["power"].mean), estimates["power"], estimates["rejections"]
+    xp, rejections = namespace(estimates["power"].mean), estimates["rejections"]
     least = {name: _least_for_events(each) * each.is_event for name, each in estimates.items()}
     for name, is_proportion in (("error", np.array(is_fdr)), ("fdr", True), ("fwer", False), ("exceedance", False)):
         least[name] = xp.where(is_proportion & (estimates[name].variance > 0), 0, least[name]) * has_nulls
-    least["power"] = _least_for_events(power) / xp.where(power.variance > 0, xp.maximum(most_effects, 1), 1)
+    for name in {"power", POWER_BY_LOOK} & set(estimates):
+        power, effects = estimates[name], xp.maximum(most_effects, 1)
+        effects = effects if name == "power" else effects[..., None]
+        least[name] = _least_for_events(power) / xp.where(power.variance > 0, effects, 1)
     return least | {"rejections": UNSEEN / rejections.counted}
 
 
@@ -98,7 +102,8 @@ def _beyond_the_replicates(runs: Sequence[Run], sums: Sums) -> np.ndarray:
 
 def _has_margins(run: Run) -> bool:
     """Whether the law of each p-value is known."""
-    return isinstance(run.model, Shifted) and run.model.built_in and run.model.nulls is not None
+    model = run.model
+    return isinstance(model, Shifted) and model.built_in and model.nulls is not None and not run.has_looks
 
 
 def _within_the_first_threshold(run: Run) -> np.ndarray:

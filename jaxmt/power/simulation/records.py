@@ -24,6 +24,7 @@ from jaxmt.core.rates import Rate
 from jaxmt.core.storage import decode_rate, encode_rate
 from jaxmt.power.models import RandomEffect
 from jaxmt.power.models.draws import GeneratedDraw
+from jaxmt.power.models.sequential import SequentialDraw
 from jaxmt.power.simulation.compared import ComparedMethod
 from jaxmt.power.simulation.run import Run
 from jaxmt.power.simulation.summary import Summary
@@ -136,12 +137,13 @@ def _of_method(method: ComparedMethod) -> str:
 def _of_model(run: Run) -> str:
     if run.model.built_in:
         return _digest(type(run.model).__name__, run.model._named_parameters)
-    parameters = run.draw.parameters if isinstance(run.draw, GeneratedDraw) else vars(run.draw.law)["parameters"]
+    draw = run.draw.draw_once if isinstance(run.draw, SequentialDraw) else run.draw
+    parameters = draw.parameters if isinstance(draw, GeneratedDraw) else vars(draw.law)["parameters"]
     functions = list(map(digest_of, traced_functions(run.draw)))
     return _digest([run.model.nulls, run.model._traits.effect], parameters, functions)
 
 
-def facts_of(run: Run, seed: np.ndarray) -> dict[str, str]:
+def facts_of(run: Run, seed: np.ndarray) -> dict[str, str | None]:
     """What must not change in any release, by how a message names it."""
     methods, scenario = run.methods, run.scenario
     return {
@@ -149,6 +151,7 @@ def facts_of(run: Run, seed: np.ndarray) -> dict[str, str]:
         "the list of methods": _digest([method.name for method in methods]),
         "the list of metrics": _digest(sorted(run.metrics)),
         "a metric's shape": _digest([run.metrics[name].result.shape for name in sorted(run.metrics)]),
+        "the plan of looks": None if scenario.looks is None else _digest(scenario.looks._plain_fields()),
         "alpha": _digest([method.alpha for method in methods]),
         "an error rate, gamma or k": _digest(
             [method.rate for method in methods],
@@ -203,9 +206,9 @@ def summaries_in(folder: str | os.PathLike[str]) -> list[Summary]:
     if not records:
         raise ValueError(f"{os.fspath(folder)} holds no results of a checkpoint yet")
     if any(
-        record["facts"][name] != records[0]["facts"][name]
+        record["facts"].get(name) != records[0]["facts"].get(name)
         for record in records
-        for name in ("the seed", "the list of methods", "the list of metrics")
+        for name in ("the seed", "the list of methods", "the list of metrics", "the plan of looks")
     ):
         raise ValueError(f"{os.fspath(folder)} holds files of several studies, which cannot be mixed")
     return [Summary(**record["summary"]) for record in sorted(records, key=lambda record: record["order"])]

@@ -22,8 +22,8 @@ from jaxmt._host.text import aligned, listing, span, spreadsheet_safe, value_as_
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Count, Number
 from jaxmt.core.rates import Rate
-from jaxmt.power.models.effects import RandomEffect, mean_effect
-from jaxmt.power.simulation.measures import MEASURES
+from jaxmt.power.models.effects import RandomEffect, about_effects_below_zero, mean_effect
+from jaxmt.power.simulation.measures import BY_LOOK, MEASURES, POWER_BY_LOOK
 from jaxmt.power.simulation.records import summaries_in
 from jaxmt.power.simulation.summary import Figures, Summary
 
@@ -67,7 +67,7 @@ class Difference:
 @pytree(
     *("alpha", "nulls", "effect", *MEASURES, *(f"{name}_se" for name in MEASURES), "difference_se"),
     *("false_rejections", "true_rejections", "metrics", "metrics_se", "counted", "_difference_errors"),
-    "failed",
+    *("failed", "power_by_look", "power_by_look_se", "metrics_by_look", "metrics_by_look_se"),
 )
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
@@ -106,6 +106,11 @@ class Simulation:
         counted: for "power" and each metric, how many replicates are in its mean: those without a NaN.
         failed: how many replicates had a NaN among their p-values, which counts as 1; in a sweep, for each scenario.
         over: for a sweep that had `over`, each name's value in every scenario; otherwise None.
+        power_by_look: with looks, the power so far at each, as [..., procedure, look]; otherwise None. All other
+            fields describe the last look.
+        power_by_look_se: its standard error.
+        metrics_by_look: with looks, each of your own at every look, as [..., procedure, look, *its shape].
+        metrics_by_look_se: their standard errors.
     """
 
     names: tuple[str, ...]
@@ -139,9 +144,18 @@ class Simulation:
     _difference_errors: dict[str, np.ndarray] = field(default_factory=dict)
     _scenario_rates: np.ndarray | None = None  # in the shape of the estimates, if `over` changes them
     failed: Count = 0  # type: ignore[assignment]
+    power_by_look: np.ndarray | None = None
+    power_by_look_se: np.ndarray | None = None
+    metrics_by_look: dict[str, np.ndarray] = field(default_factory=dict)
+    metrics_by_look_se: dict[str, np.ndarray] = field(default_factory=dict)
+    _nulls_below_zero: int = 0  # the most in any scenario
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(simulation_as_today(state))
+
+    @property
+    def _measures(self) -> tuple[str, ...]:
+        return MEASURES if self.power_by_look is None else (*MEASURES, "power_by_look")
 
     def position(self, procedure: str | int) -> int:
         """Find a procedure on the last axis.
@@ -168,7 +182,7 @@ class Simulation:
         """Look up a measure by its name.
 
         Args:
-            measure: "power", "error", "fdr", "fwer", "exceedance", "rejections", or a metric's name.
+            measure: "power", "error", "fdr", "fwer", "exceedance", "rejections", "power_by_look", or a metric's name.
 
         Returns:
             Its means and their standard errors.
@@ -176,10 +190,10 @@ class Simulation:
         Raises:
             ValueError: if there is no such measure.
         """
-        if measure in MEASURES:
+        if measure in self._measures:
             return getattr(self, measure), getattr(self, f"{measure}_se")
         if measure not in self.metrics:
-            raise ValueError(f"measure must be one of {listing([*MEASURES, *self.metrics])}, got {measure!r}")
+            raise ValueError(f"measure must be one of {listing([*self._measures, *self.metrics])}, got {measure!r}")
         return self.metrics[measure], self.metrics_se[measure]
 
     def difference(self, a: str | int, b: str | int, measure: str = "power") -> Difference:
@@ -197,7 +211,8 @@ class Simulation:
             ValueError: if no procedure, or several, have that name, or there is no such measure.
         """
         i, j, means = self.position(a), self.position(b), self.estimate(measure)[0]
-        errors = self.difference_se if measure == "power" else self._difference_errors.get(measure)
+        stored_as = POWER_BY_LOOK if measure == "power_by_look" and measure in self._measures else measure
+        errors = self.difference_se if measure == "power" else self._difference_errors.get(stored_as)
         if errors is None:
             raise ValueError(f"this result was stored without the paired errors of {measure!r}; run it again")
         scenarios: Any = (slice(None),) * (self.power.ndim - 1)
@@ -237,7 +252,7 @@ class Simulation:
         design = {name: values[..., None] for name, values in self._designs().items()}
         design |= {"alpha": self.alpha, "reps": np.array(self.reps)[..., None]}
         columns = {name: np.broadcast_to(values, shape) for name, values in design.items()}
-        for name in (*MEASURES, *self.metrics):
+        for name in (*self._measures, *self.metrics):
             columns[name], columns[f"{name}_se"] = map(np.asarray, self.estimate(name))
         for place in np.ndindex(shape):
             cells = {name: values[place] for name, values in columns.items()}
@@ -282,7 +297,7 @@ class Simulation:
         """The table for people, from its header on."""
         design = [name for name in self._designs() if name != "n"] if self.over is None else list(self.over)
         design = [name for name in design if name not in ("alpha", *(["effect"] if self._has_no_effect() else []))]
-        measures = ["power", "error", *self.metrics]
+        measures = ["power", "error", *self._measures[len(MEASURES) :], *self.metrics]
         yield "method", *design, "alpha", "rate", *(f"{name} (se)" for name in measures), "rejections"
         rates = cycle(self.rates or [""]) if self._scenario_rates is None else self._scenario_rates.flat
         for row, rate in zip(self._rows(), rates, strict=False):
@@ -304,13 +319,14 @@ class Simulation:
         lines = list(islice(self._lines(), 1 + _MOST_LINES))
         more = self.power.size - _MOST_LINES
         notes = [f"and {more:,} more; to_frame() has them all"] if more > 0 else []
-        return "\n".join([aligned(lines), *notes, *self._about_failures()])
+        return "\n".join([aligned(lines), *notes, *self._remarks()])
 
-    def _about_failures(self) -> list[str]:
+    def _remarks(self) -> list[str]:
+        remarks = [about_effects_below_zero(self._nulls_below_zero)] if self._nulls_below_zero else []
         if not np.any(self.failed):
-            return []
+            return remarks
         failed, reps = (span(np.asarray(values)) for values in (self.failed, self.reps))
-        return [f"In {failed} of {reps} replicates a p-value was NaN, which counts as 1."]
+        return [*remarks, f"In {failed} of {reps} replicates a p-value was NaN, which counts as 1."]
 
     def _repr_html_(self) -> str | None:
         if not self._has_values:
@@ -318,7 +334,7 @@ class Simulation:
         header, *lines = islice(self._lines(), 1 + 2 * display.ROWS_SHOWN)
         reps, n = (span(np.asarray(values)) for values in (self.reps, self.n))
         statement = f"Means over {reps} replicates of {n} tests, with standard errors in brackets."
-        return display.page(" ".join([statement, *self._about_failures()]), header, lines, self.power.size)
+        return display.page(" ".join([statement, *self._remarks()]), header, lines, self.power.size)
 
 
 class Sweep(Simulation):
@@ -364,7 +380,7 @@ def flat_rows(result: Simulation) -> list[dict[str, Any]]:
     """For a file: each entry of a metric has a column, and any other value is a number or text."""
 
     def cells(name: str, value: Any) -> dict[str, Any]:
-        if isinstance(value, np.ndarray) and name.removesuffix("_se") in result.metrics:
+        if isinstance(value, np.ndarray) and name.removesuffix("_se") in ("power_by_look", *result.metrics):
             return {f"{name}{list(place)}": float(entry) for place, entry in np.ndenumerate(value)}
         return {name: value if isinstance(value, str | numbers.Real | None) else value_as_text(value)}
 
@@ -380,6 +396,7 @@ def _gathered(values: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
 
 def estimate_fields(figures: Figures, metrics: Sequence[str]) -> dict[str, Any]:
     """Those of a result that hold its figures."""
+    by_look = [name for name in metrics if BY_LOOK + name in figures.means]
     return (
         {name: figures.means[name] for name in MEASURES}
         | {f"{name}_se": figures.errors[name] for name in MEASURES}
@@ -389,6 +406,10 @@ def estimate_fields(figures: Figures, metrics: Sequence[str]) -> dict[str, Any]:
             "counted": {name: figures.counted[name] for name in ("power", *metrics)},
             "difference_se": figures.difference_errors["power"],
             "_difference_errors": figures.difference_errors,
+            "power_by_look": figures.means.get(POWER_BY_LOOK),
+            "power_by_look_se": figures.errors.get(POWER_BY_LOOK),
+            "metrics_by_look": {name: figures.means[BY_LOOK + name] for name in by_look},
+            "metrics_by_look_se": {name: figures.errors[BY_LOOK + name] for name in by_look},
         }
     )
 
@@ -403,7 +424,10 @@ def fields_of(summaries: Sequence[Summary], shape: tuple[int, ...], kept: np.nda
         }
 
     figures = Figures(*(stacked([getattr(summary, part) for summary in summaries]) for part in Figures._fields))
-    fields = estimate_fields(figures, [name for name in first.means if name not in MEASURES])
+    fields = estimate_fields(
+        figures, [name for name in first.means if name not in MEASURES and not name.startswith(BY_LOOK)]
+    )
+    fields["_nulls_below_zero"] = max(summary.nulls_below_zero for summary in summaries)
     fields["failed"] = np.reshape([summary.failed for summary in summaries], shape) if shape else first.failed
     if kept is not None:
         fields["false_rejections"], fields["true_rejections"] = kept.reshape(2, *shape, *kept.shape[2:])

@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from jaxmt._host import checks
-from jaxmt._jax.pytree import pytree
 from jaxmt._jax.user_functions import TracedFunction, largest_array
 from jaxmt.core.rates import exact_gamma
 from jaxmt.methods import Method
@@ -16,16 +15,28 @@ from jaxmt.methods.graphical import GraphAtLevel
 from jaxmt.power.models import Model
 from jaxmt.power.models.draws import Draw
 from jaxmt.power.models.generated import is_array
+from jaxmt.power.models.sequential import SequentialDraw
 from jaxmt.power.simulation.compared import ComparedMethod
-from jaxmt.power.simulation.decisions import ByGraph, ByMethod, ByRule, ByThresholds, Decision
+from jaxmt.power.simulation.decisions import (
+    AtEachLook,
+    ByGraph,
+    ByGraphWithLooks,
+    ByMethod,
+    ByRule,
+    ByThresholds,
+    Decision,
+)
 from jaxmt.power.simulation.estimates import Estimate, estimates_from
 from jaxmt.power.simulation.measures import Criteria, Outcomes, criteria_for
+from jaxmt.power.simulation.metrics import Metric, as_applied
 from jaxmt.power.simulation.scenario import Scenario
 from jaxmt.power.simulation.study import Stream, Study
 from jaxmt.power.simulation.sums import Sums
+from jaxmt.sequential.looks import Looks
+from jaxmt.sequential.tables import bounds_of_sets
 
 T = TypeVar("T")
-_SMALL_GRAPH = 8
+_SMALL_GRAPH, _FEW_LOOKS = 8, 6
 
 
 def stacked(trees: Sequence[T]) -> T:
@@ -38,16 +49,6 @@ def unstacked(tree: T) -> list[T]:
     return [jax.tree.unflatten(structure, own) for own in zip(*leaves, strict=True)]
 
 
-@pytree("metric")
-@dataclass(frozen=True, eq=False)
-class _WithoutPadding:
-    metric: TracedFunction
-    n: int
-
-    def __call__(self, reject: jax.Array, null: jax.Array) -> jax.Array:
-        return self.metric(reject[: self.n], null[: self.n])
-
-
 def _levels_of_a_small_graph(method: Method, model: Model) -> Any:
     """None for any other method, and where the table is too large to bring to the scale of the scores."""
     is_small_graph = isinstance(method, GraphAtLevel) and method.pooled is None and model.n <= _SMALL_GRAPH
@@ -57,7 +58,7 @@ def _levels_of_a_small_graph(method: Method, model: Model) -> Any:
 @dataclass(eq=False)
 class Run:
     scenario: Scenario
-    draw: Draw
+    draw: Draw | SequentialDraw
     methods: list[ComparedMethod]
     metrics: dict[str, TracedFunction]
     parameters: dict[str, Any]  # those of the model that a rule takes
@@ -67,6 +68,7 @@ class Run:
     controls: list[ComparedMethod] = field(default_factory=list)
     known: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the controls' means
     at_least: int | None = None  # for a plan whose power is the chance of so many true rejections
+    of_all_looks: dict[str, Metric] = field(default_factory=dict)  # a plan's metrics, which see every look at once
 
     reps: int = 0
     sums: Sums | None = None
@@ -81,6 +83,14 @@ class Run:
     @property
     def with_controls(self) -> list[ComparedMethod]:
         return [*self.methods, *self.controls]
+
+    @property
+    def has_looks(self) -> bool:
+        return self.scenario.looks is not None
+
+    @property
+    def applied_metrics(self) -> dict[str, Metric]:
+        return as_applied(self.metrics, self.model.n, self.has_looks) | self.of_all_looks
 
     @property
     def has_host_rules(self) -> bool:
@@ -109,19 +119,38 @@ class Run:
     def largest_array(self) -> int:
         """The most values that one replicate holds at once."""
         users_code = self.draw, self.metrics, [method.traced_rule for method in self.methods]
-        return max(self.model.n, largest_array(users_code))
+        looks = 1 if self.scenario.looks is None else self.scenario.looks.count
+        for_each_look = max(self.model.n, largest_array(users_code[1:]))
+        return max(looks * for_each_look, largest_array(users_code[0]))
 
-    def _decision(self, method: ComparedMethod, width: int | None, known: dict[Hashable, Decision]) -> Decision:
-        model, alpha = self.model, method.alpha if checks.is_traced(method.alpha) else np.array(method.alpha)
+    def _on_p_values(self, method: ComparedMethod) -> ByThresholds | ByMethod | ByRule:
+        alpha = method.alpha if checks.is_traced(method.alpha) else np.array(method.alpha)
         if method.rule is not None:
             taken = {name: value for name, value in self.parameters.items() if name in method.inputs}
             arrays = {name: value for name, value in taken.items() if is_array(value)}
-            return ByRule(method.traced_rule, arrays, alpha, method.inputs, model.n)
+            return ByRule(method.traced_rule, arrays, alpha, method.inputs, self.model.n)
+        if method.adaptive is not None:
+            return ByMethod(method.adaptive, np.array(self.model.n, np.int32), alpha, method.rate)
+        may_fall = not method.is_named and checks.is_traced(method.thresholds)
+        return ByThresholds(method.thresholds, method.step_up, on_scores=False, may_fall=may_fall)
+
+    def _decision_with_looks(self, method: ComparedMethod, looks: Looks) -> Decision:
+        levels = None if method.adaptive is None else _levels_of_a_small_graph(method.adaptive, self.model)
+        if levels is None or checks.is_traced(levels) or looks._is_traced or looks.count > _FEW_LOOKS:
+            return AtEachLook(self._on_p_values(method))
+        return ByGraphWithLooks(-bounds_of_sets(looks._designs(), levels / looks.sides))
+
+    def _decision(self, method: ComparedMethod, width: int | None, known: dict[Hashable, Decision]) -> Decision:
+        model = self.model
+        if self.scenario.looks is not None:
+            return self._decision_with_looks(method, self.scenario.looks)
+        if method.rule is not None:
+            return self._on_p_values(method)
         _, sides, _, df = model._traits
         levels = method.thresholds if method.adaptive is None else _levels_of_a_small_graph(method.adaptive, model)
         is_traced = checks.is_traced([levels, df])
         if method.adaptive is not None and (levels is None or is_traced):
-            return ByMethod(method.adaptive, np.array(model.n, np.int32), alpha, method.rate)
+            return self._on_p_values(method)
         if is_traced:
             return ByThresholds.traced(levels, method.step_up, model, is_users=not method.is_named)
         # The scenarios of a sweep mostly share their cutoffs, which can be slow to work out.
@@ -140,12 +169,12 @@ class Run:
 
     def study(self, stream: Stream, width: int | None = None, known: dict[Hashable, Decision] | None = None) -> Study:
         """Its program, which may be padded to a `width`. Runs can share their decisions through `known`."""
-        n, known = self.model.n, {} if known is None else known
+        known = {} if known is None else known
         methods, controls = (
             tuple(self._decision(method, width, known) for method in each) for each in (self.methods, self.controls)
         )
-        metrics: dict[str, Any] = {name: _WithoutPadding(metric, n) for name, metric in self.metrics.items()}
-        return Study(self.draw if width is None else self.draw.widened(width), methods, controls, metrics, stream)
+        draw = self.draw if width is None else self.draw.widened(width)
+        return Study(draw, methods, controls, self.applied_metrics, stream)
 
 
 def estimates_of(runs: Sequence[Run]) -> tuple[Sums, dict[str, Estimate]]:

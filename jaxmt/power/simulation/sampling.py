@@ -1,4 +1,4 @@
-"""What all samplers share, and the one that runs the definition as it stands, which is the one for accelerators."""
+"""What all samplers share, and the one that runs the definition as it stands, for accelerators and for looks."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -12,7 +12,7 @@ from jaxmt._jax.arrays import ceil_div, padded_size, power_of_two_below
 from jaxmt._jax.devices import Devices
 from jaxmt._jax.types import Array, PyTree
 from jaxmt.power.simulation import study as definition
-from jaxmt.power.simulation.decisions import ByRule
+from jaxmt.power.simulation.decisions import AtEachLook, ByRule
 from jaxmt.power.simulation.measures import Outcomes
 from jaxmt.power.simulation.run import Run
 from jaxmt.power.simulation.study import Stream, Study
@@ -20,6 +20,7 @@ from jaxmt.power.simulation.study import Stream, Study
 MOST_VALUES = 2**24  # in a block on an accelerator
 _LEAST_ROW = 16  # a narrow replicate still has its keys, counts and measures
 _FEW_VALUES = 64
+_VALUES_ON_A_CORE = 2**17
 
 
 class Block(NamedTuple):
@@ -79,7 +80,8 @@ def numbers_from(firsts: jax.Array, rows: int) -> jax.Array:
 
 
 def host_rules_inputs(study: Study) -> tuple[str, ...]:
-    on_host = [each.inputs for each in study.methods if isinstance(each, ByRule) and each.rule is None]
+    decisions = (each.decision if isinstance(each, AtEachLook) else each for each in study.methods)
+    on_host = [each.inputs for each in decisions if isinstance(each, ByRule) and each.rule is None]
     return tuple(dict.fromkeys(name for inputs in on_host for name in ("null", *inputs)))
 
 
@@ -133,7 +135,8 @@ class PlainSampler:
     def __init__(self, job: Job) -> None:
         scenarios = len(job.runs)
         in_memory = max(rows_in_memory(job.runs[0], job.width) // scenarios, 1)
-        self.rows = job.rows_on_a_device(in_cache=1, in_memory=in_memory)
+        in_cache = power_of_two_below(_VALUES_ON_A_CORE // (scenarios * job.runs[0].largest_array))
+        self.rows = job.rows_on_a_device(in_cache=in_cache if job.devices.cpu else 1, in_memory=in_memory)
         at_once = min(2 * in_memory, power_of_two_below(max(job.chunk, 64)) * 2 if job.chunk else self.rows)
         leaves, axes = _with_a_scenario_axis(job.studies)
         self.leaves = job.devices.place(leaves)

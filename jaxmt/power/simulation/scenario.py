@@ -13,6 +13,7 @@ from jaxmt._host.text import listing
 from jaxmt.power.models import Model
 from jaxmt.power.models.base import check_model
 from jaxmt.power.simulation.measures import MEASURES
+from jaxmt.sequential.looks import Looks, check_looks
 
 MAX_SCENARIOS = 100_000
 _OF_THE_METHODS = "alpha", "gamma", "k"
@@ -87,6 +88,7 @@ class Scenario(NamedTuple):
     gamma: float | None = None
     k: int | None = None
     values: Mapping[str, Any] = {}  # those that a sweep varies
+    looks: Looks | None = None
 
     def _model_at(self, values: dict[str, Any]) -> Model:
         if callable(self.model):
@@ -102,7 +104,10 @@ class Scenario(NamedTuple):
 
     def at(self, values: dict[str, Any]) -> "Scenario":
         """What these values do not name stays as it is."""
+        if self.looks is not None and not isinstance(self.looks, Looks):
+            check_looks(self.looks)
         alpha = values.get("alpha", self.alpha)
         if alpha is None:
             raise ValueError("give alpha, or let over vary it in every scenario")
-        return Scenario(self._model_at(values), alpha, values.get("gamma", self.gamma), values.get("k", self.k), values)
+        gamma, k = values.get("gamma", self.gamma), values.get("k", self.k)
+        return Scenario(self._model_at(values), alpha, gamma, k, values, self.looks)

@@ -169,11 +169,11 @@ class _Stages:
         """`function(shared, seen)`. What it sees is worked out only once for a block."""
         noise, numbers = self.sampler.noise.out
         part: dict[str, Any] = {"wants": wants, "inputs": tuple(name for name in inputs if name == "p")}
-        if isinstance(self.model, GeneratedDraw):  # its noise is its replicate already
+        if isinstance(model := self.model, GeneratedDraw):  # its noise is its replicate already
             part["inputs"] = inputs
 
             def replicates_of(noise: Noise) -> Replicate:
-                return _only(self.model.replicate(noise), **part)
+                return _only(model.replicate(noise), **part)
 
             like = replicates_of(noise)
         else:

@@ -4,7 +4,7 @@ These are pure functions of a pytree. A replicate depends on the seed and its nu
 block, on any device, and under any of JAX's transformations.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -14,13 +14,14 @@ from jax import lax
 
 from jaxmt._jax.arrays import ceil_div
 from jaxmt._jax.types import Array
-from jaxmt._jax.user_functions import TracedFunction
 from jaxmt._jax.versions import varying_like
 from jaxmt.power.models.base import as_jax_key
 from jaxmt.power.models.draws import Draw, Replicate
 from jaxmt.power.models.random import Key, Stratum, threefry
+from jaxmt.power.models.sequential import SequentialDraw
 from jaxmt.power.simulation.decisions import Decision
 from jaxmt.power.simulation.measures import Criteria, Outcomes
+from jaxmt.power.simulation.metrics import Metric
 from jaxmt.power.simulation.sums import RunningSums, Sums, fold, origins_of
 
 _MODELS_STREAM, _RULES_STREAM = 0, 1
@@ -48,10 +49,10 @@ class Stream(NamedTuple):
 
 
 class Study(NamedTuple):
-    model: Draw
+    model: Draw | SequentialDraw
     methods: tuple[Decision, ...]
     controls: tuple[Decision, ...]  # hidden procedures, as control variates for the power
-    metrics: dict[str, TracedFunction]
+    metrics: dict[str, Metric]  # they are pytrees
     stream: Stream
 
 
@@ -61,7 +62,10 @@ def draw(study: Study, number: jax.Array) -> Replicate:
 
 
 def decide(study: Study, replicate: Replicate) -> jax.Array:
-    """A boolean for each method and hypothesis. The controls follow the methods."""
+    """A boolean for each method and hypothesis. The controls follow the methods.
+
+    With looks it is (method, look, hypothesis).
+    """
     return jnp.stack([method.decide(replicate) for method in (*study.methods, *study.controls)])
 
 
@@ -75,18 +79,21 @@ def has_failed(replicate: Replicate) -> jax.Array:
     return jnp.isnan(replicate.p).any()
 
 
-def apply_metrics(metrics: dict[str, TracedFunction], reject: jax.Array, null: jax.Array) -> dict[str, jax.Array]:
+def apply_metrics(metrics: Mapping[str, Metric], reject: jax.Array, null: jax.Array) -> dict[str, jax.Array]:
     """Each as (*its shape, method)."""
     return {name: jax.vmap(metric, (0, None), -1)(reject, null) for name, metric in metrics.items()}
 
 
 def measure(study: Study, replicate: Replicate, reject: jax.Array) -> Outcomes:
+    has_looks, null = reject.ndim == 3, replicate.null
+    at_the_end = reject[:, -1] if has_looks else reject
     return Outcomes(
-        false_rejections=(reject & replicate.null[None]).sum(axis=-1, dtype=jnp.int32),
-        rejections=reject.sum(axis=-1, dtype=jnp.int32),
+        false_rejections=(at_the_end & null[None]).sum(axis=-1, dtype=jnp.int32),
+        rejections=at_the_end.sum(axis=-1, dtype=jnp.int32),
         effects=count_effects(replicate, study.model.has_users_p) if study.model.has_random_truth else None,
-        metrics=apply_metrics(study.metrics, reject[: len(study.methods)], replicate.null),
+        metrics=apply_metrics(study.metrics, reject[: len(study.methods)], null),
         failed=has_failed(replicate) if study.model.may_fail else None,
+        found_by_look=(reject & ~null[None, None]).sum(axis=-1, dtype=jnp.int32).T if has_looks else None,
     )
 
 

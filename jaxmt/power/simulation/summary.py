@@ -9,9 +9,10 @@ import numpy as np
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.types import Array
 from jaxmt.core.rates import Rate
+from jaxmt.power.models.base import nulls_below_zero
 from jaxmt.power.models.effects import mean_effect
 from jaxmt.power.simulation.estimates import Estimate
-from jaxmt.power.simulation.measures import MEASURES
+from jaxmt.power.simulation.measures import MEASURES, POWER_BY_LOOK
 from jaxmt.power.simulation.precision import cautious_errors
 from jaxmt.power.simulation.rare_events import least_errors
 from jaxmt.power.simulation.run import Run, estimates_of
@@ -43,6 +44,7 @@ class Summary(NamedTuple):
     difference_errors: dict[str, np.ndarray]
     counted: dict[str, np.ndarray]
     failed: int = 0
+    nulls_below_zero: int = 0
 
 
 def figures_of(
@@ -54,7 +56,9 @@ def figures_of(
         estimate = estimates[name]
         xp, methods = namespace(estimate.mean), estimate.mean.shape[-1]
         own, paired = map(cautiously or xp.sqrt, (estimate.variance, estimate.difference_variance))
-        is_allowed_for = cautiously and name in MEASURES and name != "rejections"  # these lie between 0 and 1
+        is_allowed_for = (
+            cautiously and name in (*MEASURES, POWER_BY_LOOK) and name != "rejections"
+        )  # these lie between 0 and 1
         figures.means[name] = xp.moveaxis(estimate.mean, -1, 1)
         figures.errors[name] = xp.moveaxis(own if is_allowed_for else xp.maximum(own, least[name]), -1, 1)
         figures.difference_errors[name] = xp.moveaxis(paired * (1 - np.eye(methods)), (-2, -1), (1, 2))
@@ -75,7 +79,7 @@ def _summaries_of_one_shape(runs: Sequence[Run], to_precision: bool) -> list[Sum
     cautiously = (lambda variance: cautious_errors(variance, reps, strata)) if to_precision else None
     with np.errstate(invalid="ignore"):  # a metric may be infinite
         figures = figures_of(estimates, least_errors(runs, sums, estimates), cautiously)
-    names = [*MEASURES, *runs[0].metrics]
+    names = [*MEASURES, *runs[0].applied_metrics, *[POWER_BY_LOOK] * runs[0].has_looks]
     return [
         Summary(
             run.scenario.values,
@@ -92,6 +96,7 @@ def _summaries_of_one_shape(runs: Sequence[Run], to_precision: bool) -> list[Sum
                 for field, part in figures._asdict().items()
             },
             failed=0 if sums.totals.failed is None else int(sums.totals.failed[place]),
+            nulls_below_zero=nulls_below_zero(run.model),
         )
         for place, run in enumerate(runs)
     ]

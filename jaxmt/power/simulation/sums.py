@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxmt._jax.arrays import matmul, namespace
 from jaxmt._jax.types import Array
-from jaxmt.power.simulation.measures import Criteria, Outcomes, measures_of
+from jaxmt.power.simulation.measures import POWER_BY_LOOK, Criteria, Outcomes, measures_of
 
 LARGEST_BATCH, LARGEST_STRATIFIED_BATCH = 2**12, 2**10
 _DIGIT = 2.0**18  # the products of two such digits, over such a batch, stay below 2⁵³
@@ -165,7 +165,7 @@ def fold(
             own_weights,
             strata,
             are_whole=values.dtype == bool or not (is_metric or is_float),
-            may_be_nan=is_float and (is_metric or (name == "power" and outcomes.effects is not None)),
+            may_be_nan=is_float and (is_metric or (name in ("power", POWER_BY_LOOK) and outcomes.effects is not None)),
         )
         if is_metric and values.dtype != bool:
             is_other = (values < 0) | ((values > 0) & (values != 1))

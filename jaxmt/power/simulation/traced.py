@@ -20,11 +20,12 @@ from jaxmt._jax.user_functions import TracedFunction, as_program, traced_at_each
 from jaxmt.core.rule import Rule
 from jaxmt.methods.choice import Choice, MethodLike
 from jaxmt.methods.kinds import Tabulated
+from jaxmt.power.models.base import nulls_below_zero
 from jaxmt.power.simulation import study as definition
 from jaxmt.power.simulation.decisions import MOST_SCALARS
 from jaxmt.power.simulation.driver import Options
 from jaxmt.power.simulation.estimates import estimates_from
-from jaxmt.power.simulation.measures import Criteria
+from jaxmt.power.simulation.measures import POWER_BY_LOOK, Criteria
 from jaxmt.power.simulation.preparation import Preparation, levels_of
 from jaxmt.power.simulation.rare_events import least_errors_for_any_model
 from jaxmt.power.simulation.results import Simulation, estimate_fields
@@ -65,6 +66,7 @@ def _refuse_what_needs_the_host(options: Options, procedures: Iterable[MethodLik
 def _validity(run: Run, choices: list[Choice]) -> tuple[jax.Array, jax.Array]:
     """Whether the parameters are in range, and whether a concrete call would accept them. Constants must also rise."""
     in_range = [run.model._is_in_range(), *((each.alpha > 0) & (each.alpha < 1) for each in run.methods)]
+    in_range += [] if run.scenario.looks is None else [run.scenario.looks._is_valid()]
     in_order = []
     for method in (choice.method for choice in choices if choice.method is not None):
         in_range.append(method.is_valid())
@@ -132,7 +134,10 @@ def _figures(program: TracedFunction, static: _Static) -> tuple[Figures, jax.Arr
         sums, origins = jax.tree.map(lambda each: each[None], found)  # as one scenario
         estimates = estimates_from(sums.totals, reps, 1, np.array([[1.0]]))
         estimates = {name: each._replace(mean=each.mean + origins[name]) for name, each in estimates.items()}
-        estimates["power"] = estimates["power"].in_units_of(np.array([[static.power_unit or np.nan]]))
+        for name in {"power", POWER_BY_LOOK} & set(estimates):
+            estimates[name] = estimates[name].in_units_of(
+                np.full([1] * estimates[name].mean.ndim, static.power_unit or np.nan)
+            )
         if static.nulls is None:
             total, fewest, most = (each.effects for each in sums)
         else:
@@ -206,5 +211,6 @@ def simulate_traced(preparation: Preparation, scenario: Scenario, options: Optio
             effect=np.nan if model._traits.effect is None else model._traits.effect,  # type: ignore[arg-type]
             reps=static.reps,  # type: ignore[arg-type]
             failed=figures.counted[_FAILED].astype(int),
+            _nulls_below_zero=nulls_below_zero(model),
             **estimate_fields(figures, list(preparation.metrics)),
         )

@@ -14,7 +14,7 @@ from jax.scipy.stats import norm
 import jaxmt
 from jaxmt import Graph, Rule
 from jaxmt.models import Correlated, Custom, Equicorrelated, Factor, Generated
-from jaxmt.power.simulation.preparation import traced_metric
+from jaxmt.power.simulation.metrics import traced_metric
 
 FOUR = Equicorrelated(4, 2, 3.0)
 SEQUENCE = Graph.fixed_sequence(2, ["death", "pain"])
