@@ -25,11 +25,13 @@ from jaxmt._jax.types import (
     on_first_use,
 )
 from jaxmt.linear.analysis import Contrasts, NanPolicy
+from jaxmt.linear.direction import Better
 from jaxmt.linear.statistics import StatisticName
 from jaxmt.linear.transforms import TransformName
 from jaxmt.methods.choice import MethodLike, ProcedureLike
 from jaxmt.methods.registry import MethodName
 from jaxmt.resampling.errors import ErrorsName
+from jaxmt.sequential.spending import SpendingName
 
 if TYPE_CHECKING:
     from jaxmt.power.models.effects import Effect
@@ -40,6 +42,7 @@ __all__ = [
     "Array",
     "ArrayT",
     "Axis",
+    "Better",
     "Contrasts",
     "Count",
     "Data",
@@ -58,6 +61,7 @@ __all__ = [
     "Seed",
     "Sides",
     "Size",
+    "SpendingName",
     "StatisticName",
     "Step",
     "Subset",

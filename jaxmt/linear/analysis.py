@@ -13,6 +13,7 @@ from jaxmt._jax.types import Data
 from jaxmt.linear.contrasts import Contrast, read_contrasts
 from jaxmt.linear.design import Design, design_of, sample_labels
 from jaxmt.linear.diagnostics import rows
+from jaxmt.linear.direction import Better, Direction
 from jaxmt.linear.least_squares import over
 from jaxmt.linear.matrix import as_array, check_values
 from jaxmt.linear.strata import Strata
@@ -38,12 +39,14 @@ class Arguments(NamedTuple):
     blocks: Data | None = None
     flips_residuals: bool = False  # then the blocks are a covariate, and the spread may be unequal
     takes_any_errors: bool = False
+    better: Better = "higher"
+    margin: float | Data = 0.0
 
     def any_is_traced(self, *others: object) -> bool:
         given = [
             list(each.values()) if isinstance(each, Mapping) else each for each in (self.predictor, self.covariates)
         ]
-        return checks.is_traced([self.groups, *given, *others])
+        return checks.is_traced([self.groups, self.margin, *given, *others])
 
     @property
     def is_regression(self) -> bool:
@@ -70,6 +73,7 @@ class Analysis(NamedTuple):
     assumes: str | None  # of the transform
     counts: Any  # with the samples' size factors, if they were normalised
     size_factors: Any
+    direction: Direction
 
     @property
     def is_traced(self) -> bool:
@@ -144,6 +148,8 @@ def prepared(x: Data, arguments: Arguments, *, traced: bool) -> Analysis:
         check_values(x, given, values, omits=arguments.nan_policy == "omit", are_differences=design.is_one_sample)
     subjects = None if subjects is None else sample_labels(x, shape, subjects, "subjects").codes
     contrasts = None if arguments.contrasts is None else read_contrasts(arguments.contrasts, design)
+    direction = Direction.of(arguments.better, arguments.margin, x, shape)
+    direction.check(arguments.sides, design, contrasts is not None)
     parts: list[Any] = [(slice(None), design)] if contrasts is None else [each.within(design) for each in contrasts]
     comparisons = [
         _comparison(values[samples], own, None if subjects is None else subjects[samples], arguments)
@@ -152,4 +158,6 @@ def prepared(x: Data, arguments: Arguments, *, traced: bool) -> Analysis:
     if not traced:
         rows.warn_of_copies(given if subjects is None else comparisons[0].values)
     counts = None if factors is None else given
-    return Analysis(None if traced else x, shape, arguments, design, contrasts, comparisons, assumes, counts, factors)
+    return Analysis(
+        None if traced else x, shape, arguments, design, contrasts, comparisons, assumes, counts, factors, direction
+    )

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
 from jaxmt._jax.arrays import namespace
 from jaxmt.linear.analysis import Analysis, Comparison
@@ -68,9 +69,14 @@ def _fitted(comparison: Comparison, analysis: Analysis, permutes: bool) -> Fitte
             f"with gaps, the limit is {MAX_COLUMNS} columns of groups and covariates, got {columns:,}. One categorical "
             "covariate is not counted, if in a permutation test it is also given as the blocks"
         )
-    squares = least_squares(comparison.values, model, omits=comparison.omits)
+    if not (analysis.direction.is_plain or statistic.is_directional(design)):
+        raise ValueError(
+            f"F has no direction, so it takes neither a {option('margin')} nor {option('better')}; compare two groups "
+            f"by t, or give {option('contrasts')}"
+        )
+    squares = analysis.direction.turned(least_squares(comparison.values, model, omits=comparison.omits))
     with np.errstate(divide="ignore", invalid="ignore"):
-        test = statistic.test(squares, design, comparison.means)
+        test = analysis.direction.finished(statistic.test(squares, design, comparison.means))
     return Fitted(
         comparison, statistic, model, squares, test, arguments.sides == 1 and statistic.is_directional(design)
     )

@@ -7,6 +7,7 @@ from jaxmt._jax.types import Data, Sides
 from jaxmt.linear.analysis import Analysis, Arguments, Contrasts, NanPolicy, prepared
 from jaxmt.linear.design import warn_of_declared_order
 from jaxmt.linear.diagnostics.assumptions import check_fit
+from jaxmt.linear.direction import Better
 from jaxmt.linear.fitted import Fitted, fit_each
 from jaxmt.linear.result import Fit, fit_of
 from jaxmt.linear.statistics import StatisticName
@@ -15,7 +16,7 @@ from jaxmt.linear.transforms import TransformName
 
 def checked_fit(analysis: Analysis, *, permutes: bool) -> list[Fitted]:
     fitted = fit_each(analysis, permutes=permutes)
-    if fitted[0].is_one_sided and analysis.contrasts is None:
+    if fitted[0].is_one_sided and analysis.contrasts is None and analysis.direction.is_plain:
         warn_of_declared_order(analysis.arguments.groups, analysis.design)
     if not analysis.is_traced:
         check_fit(analysis, fitted, permutes=permutes)
@@ -35,6 +36,8 @@ def fit(
     nan_policy: NanPolicy = "propagate",
     transform: TransformName | None = None,
     sides: Sides = 2,
+    margin: float | Data = 0.0,
+    better: Better = "higher",
 ) -> Fit:
     """Give each feature's effect, its standard error, and the classical t or F test.
 
@@ -61,6 +64,10 @@ def fit(
         transform: "log2" for intensities, where 0 is missing; or "counts", which divides each sample by its size
             factor and takes log₂(count + 1).
         sides: 2, or 1 if only a large t is significant.
+        margin: with `sides=1`, test for non-inferiority: that the treated arm is less than this much worse. One number,
+            or one for each feature. The control is the False or 0 of the groups, or the label in `contrasts`.
+        better: with `sides=1`, "higher" or "lower"; one for all, or one for each feature. A large t then stands for
+            better, while `effect` keeps its sign.
 
     Returns:
         A `Fit`.
@@ -84,7 +91,18 @@ def fit(
     if callable(statistic):
         raise ValueError("your own statistic has no classical p-value; give it to jaxmt.resample")
     arguments = Arguments(
-        groups, predictor, covariates, subjects, contrasts, statistic, trend, nan_policy, transform, sides
+        groups,
+        predictor,
+        covariates,
+        subjects,
+        contrasts,
+        statistic,
+        trend,
+        nan_policy,
+        transform,
+        sides,
+        better=better,
+        margin=margin,
     )
     with context_for(traced := arguments.any_is_traced(x)):
         analysis = prepared(x, arguments, traced=traced)

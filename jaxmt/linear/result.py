@@ -119,7 +119,7 @@ def what_is_tested(analysis: Analysis, readings: tuple[str, ...], direction: str
 def direction_of(analysis: Analysis, fitted: list[Fitted]) -> str | None:
     if not fitted[0].is_one_sided:
         return None
-    return "each contrast's first group above its second" if analysis.contrasts else analysis.design.direction
+    return analysis.direction.in_words(analysis.design, analysis.contrasts)
 
 
 def readings_of(analysis: Analysis, fitted: list[Fitted]) -> tuple[str, ...]:

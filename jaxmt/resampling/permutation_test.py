@@ -12,6 +12,7 @@ from jaxmt._jax.seeds import seed_words
 from jaxmt._jax.types import Data, Seed, Sides
 from jaxmt.linear.analysis import Analysis, Arguments, Contrasts, NanPolicy, prepared
 from jaxmt.linear.contrasts import shared_groups
+from jaxmt.linear.direction import Better
 from jaxmt.linear.fitted import Fitted
 from jaxmt.linear.front_door import checked_fit
 from jaxmt.linear.result import direction_of, fit_of, readings_of, what_is_tested
@@ -79,12 +80,15 @@ def _by_name(analysis: Analysis, fitted: list[Fitted], errors: Errors, runner: A
         facts |= {
             "_least_count": named_statistic.always_tied(fitted, errors, runner),
             "_sources": _sources(fitted, errors, observed),
+            "_signs": analysis.direction.signs,
         }
     return observed, facts
 
 
 def _by_function(analysis: Analysis, errors: Errors, runner: Any, seed: Any) -> tuple[Observed | None, dict[str, Any]]:
     function, sides, (comparison,) = analysis.arguments.statistic, analysis.arguments.sides, analysis.comparisons
+    if not analysis.direction.is_plain:
+        raise ValueError("with your own statistic, large values are significant; change its sign where lower is better")
     observed: Observed | None
     if analysis.is_traced:
         observed = users_statistic.observe_in_a_trace(function, comparison, sides, runner)
@@ -129,6 +133,7 @@ def resample(
     nan_policy: NanPolicy = "propagate",
     transform: TransformName | None = None,
     errors: ErrorsName = "exchangeable",
+    better: Better = "higher",
 ) -> Resampled:
     """Test every feature by permutation, which learns the dependence between them from the raw data.
 
@@ -163,6 +168,7 @@ def resample(
         errors: "exchangeable" permutes. "symmetric" flips the signs of the residuals, so the samples may differ in
             spread; blocks are then covariates, and the statistic is t or F. "independent" is a studentised bootstrap,
             which also allows for skew, for one sample or two groups. Both are approximate.
+        better: as in `fit`.
 
     Returns:
         A `Resampled`, with each feature's `statistic` and `p`.
@@ -191,7 +197,18 @@ def resample(
     resamples = checks.whole_number(resamples, "resamples", 1)
     chunk = None if chunk is None else checks.whole_number(chunk, "chunk", 1)
     arguments = Arguments(
-        groups, predictor, covariates, subjects, contrasts, statistic, trend, nan_policy, transform, sides, blocks
+        groups,
+        predictor,
+        covariates,
+        subjects,
+        contrasts,
+        statistic,
+        trend,
+        nan_policy,
+        transform,
+        sides,
+        blocks,
+        better=better,
     )
     if callable(statistic):
         _check_own_statistic(arguments)

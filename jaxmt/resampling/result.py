@@ -99,6 +99,7 @@ class Resampled:
     _tested: str | None = None  # in words
     _fdp_caveat: str = ""  # what the FDP threshold's statement adds
     _fdp_doubt: str | None = None  # and a warning
+    _signs: np.ndarray | None = None  # −1 for each feature in which lower is better
 
     @property
     def _ranking(self) -> np.ndarray:
@@ -249,7 +250,7 @@ class Resampled:
         """Give intervals that cover all effects at once, with a probability of about 1 − α.
 
         They come from rearranging the residuals of the full model, so they are approximate, and near the edge may
-        disagree with `correct`. With `sides=1` there is no upper end.
+        disagree with `correct`. With `sides=1` there is no upper end, or where lower is better no lower one.
 
         Args:
             alpha: the level, strictly between 0 and 1.
@@ -275,9 +276,11 @@ class Resampled:
         signed, margin = self.direction is not None, se
         if self._observed is not None:
             margin = critical_values(self._sources, self._runner, df.ravel(), alpha, signed).reshape(se.shape) * se
-        return containers.like(self.p, effect - margin), containers.like(
-            self.p, effect + (np.inf if signed else margin)
-        )
+        lower, upper = effect - margin, effect + margin
+        if signed:
+            is_turned = np.resize(1 if self._signs is None else self._signs, effect.shape) < 0
+            lower, upper = np.where(is_turned, effect - np.inf, lower), np.where(is_turned, upper, effect + np.inf)
+        return containers.like(self.p, lower), containers.like(self.p, upper)
 
     def _in_words(self) -> str:
         """A stored result may lack `_tested`."""
