@@ -50,10 +50,15 @@ def _add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print only a summary, as JSON")
 
 
+def _add_looks(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--looks", metavar="SAVED", help="a plan of interim analyses, from Looks.save")
+
+
 def _add_design(parser: argparse.ArgumentParser, n_required: bool = True, **several: Any) -> None:
     parser.add_argument("--n", type=integer, required=n_required, help="the number of hypotheses", **several)
     parser.add_argument("--nulls", type=integer, required=True, help="how many of them have no effect", **several)
-    _add_sides_and_seed(parser)
+    _add_sides_and_seed(parser, sides=None)
+    _add_looks(parser)
 
 
 def _add_share(parser: argparse.ArgumentParser) -> None:
@@ -61,8 +66,10 @@ def _add_share(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--gamma", type=fraction, metavar="G", default=0.05, help=share)
 
 
-def _add_sides_and_seed(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--sides", type=int, choices=(1, 2), default=2, help="(%(default)s)")
+def _add_sides_and_seed(parser: argparse.ArgumentParser, sides: int | None = 2) -> None:
+    parser.add_argument(
+        "--sides", type=int, choices=(1, 2), default=sides, help="(2)" if sides else "(2, or the looks')"
+    )
     parser.add_argument("--seed", type=int, default=0, help="(%(default)s)")
 
 
@@ -120,6 +127,8 @@ def _add_raw_data(parser: argparse.ArgumentParser, *, permutes: bool) -> None:
     design.add_argument("--transform", choices=tuple(TRANSFORMS), help="for intensities, or for raw counts")
     gaps = "omit tests each feature on the samples that it has (%(default)s)"
     design.add_argument("--nan-policy", choices=("propagate", "omit"), default="propagate", help=gaps)
+    lower = "with --sides 1, which way is better: one word, or one for each feature (higher)"
+    design.add_argument("--better", choices=("higher", "lower"), nargs="+", default=["higher"], help=lower)
     parser.set_defaults(blocks=None)
     reading = _add_format(parser)
     reading.add_argument("--sample", metavar="COLUMN", help="the column of the samples' names, where there is doubt")
@@ -164,6 +173,10 @@ def build_parser() -> argparse.ArgumentParser:
     correct.add_argument("--g", type=fraction, dest="gamma", help=argparse.SUPPRESS)  # --graph would make it ambiguous
     family = _add_files(correct, each_a_family)
     family.add_argument("--weights", metavar="COLUMN", help="how promising each test was, before its p-value was seen")
+    interim = correct.add_argument_group("interim analyses, with a row for each hypothesis and look")
+    _add_looks(interim)
+    interim.add_argument("--look", metavar="COLUMN", help="the number of each row's look, from 1")
+    interim.add_argument("--id", metavar="COLUMN", action="append", help="the hypotheses' names, where there is doubt")
     _add_output(correct, "TSV on standard output")
     _add_json(correct)
 
@@ -181,6 +194,8 @@ def build_parser() -> argparse.ArgumentParser:
     fit = command("fit", "give each feature's effect and classical p-value, from raw data")
     _add_raw_data(fit, permutes=False)
     fit.add_argument("--sides", type=int, choices=(1, 2), default=2, help="(%(default)s)")
+    margin = "with --sides 1, test for non-inferiority: one number, or one for each feature"
+    fit.add_argument("--margin", type=fraction, nargs="+", default=[0.0], metavar="M", help=margin)
     _add_output(fit, "TSV on standard output")
     _add_json(fit)
 
@@ -192,6 +207,7 @@ def build_parser() -> argparse.ArgumentParser:
         "--errors", choices=("exchangeable", "symmetric", "independent"), default="exchangeable", help=errors
     )
     resample.add_argument("--e", dest="encoding", help=argparse.SUPPRESS)  # --errors would make it ambiguous
+    resample.add_argument("--b", dest="blocks", help=argparse.SUPPRESS)  # and --better this
     _add_sides_and_seed(resample)
     _add_level(resample)
     _add_share(resample)
@@ -229,7 +245,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_output(simulate, "none; any other suffix gives CSV")
     simulate.add_argument("--plot", metavar="PICTURE", help="draw the power curves, as .png, .svg or .pdf")
 
-    plan = command("plan", "find the sample size at which t tests reach a power")
+    plan = command("plan", "find the sample size at which t tests, or with --looks z tests, reach a power")
     _add_design(plan, n_required=False)
     sizes = "in standard deviations; several are equally likely"
     plan.add_argument("--effect-size", type=float, nargs="+", required=True, metavar="D", help=sizes)

@@ -2,11 +2,13 @@
 
 import sys
 from argparse import Namespace
+from functools import partial
 from typing import Any
 
 import jaxmt
 from jaxmt._host import checks
 from jaxmt._host.text import aligned
+from jaxmt.cli.interim import correct_by_look, saved_looks
 from jaxmt.cli.options import checked_output, paper_level, rate_options, warn_of_idle_rates
 from jaxmt.cli.reading import Digits, describe, held_warnings, read, to_json
 from jaxmt.core.scales import SCALES
@@ -45,6 +47,8 @@ def _summary(table: "jaxmt.Table", result: "jaxmt.Result") -> dict[str, Any]:
     fields: dict[str, Any] = {"method": result.method, **{name: result.total(name) for name in _COUNTS}}
     fields |= {"missing": table.missing, "alpha": result.alpha, "assumes": result.assumes, "rate": str(result.rate)}
     fields |= {"column": table.column, "scale": table.scale, "left_out": table.left_out, "statement": str(result)}
+    if result._looks is not None:
+        fields |= dict(zip(("look", "looks"), result._looks, strict=True))
     if table.groups is None:
         return fields | {"threshold": _threshold(result)}
     groups = {
@@ -58,11 +62,18 @@ def correct(arguments: Namespace) -> None:
     output = checked_output(arguments)
     checks.level(arguments.alpha)
     with held_warnings() as said:
-        method = _method(arguments)
+        method, looks = _method(arguments), saved_looks(arguments)
         table = read(arguments, by=arguments.by, weights=arguments.weights)
-        result = table.correct(method, alpha=arguments.alpha, n=arguments.n, **rate_options(arguments))
+        if looks is None:
+            result = table.correct(method, alpha=arguments.alpha, n=arguments.n, **rate_options(arguments))
+            write = partial(table.write, result)
+        else:
+            from jaxmt.tables.writer import write_columns
+
+            result, new = correct_by_look(arguments, table, method, looks)
+            write = partial(write_columns, table.grid, new)
         if output or not arguments.json:
-            table.write(result, output)
+            write(output)
     if arguments.json:
         print(to_json(_summary(table, result) | {"remarks": table.remarks, "warnings": said}))
     describe(table)

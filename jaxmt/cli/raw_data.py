@@ -3,7 +3,7 @@
 import os
 import sys
 from argparse import Namespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from jaxmt.linear.result import FIELDS
 if TYPE_CHECKING:
     from jaxmt.tables.matrix import Matrix
 
+T = TypeVar("T")
 _AS_IN_PYTHON = "statistic", "sides", "trend", "nan_policy", "transform"
 
 
@@ -63,11 +64,16 @@ def _describe(matrix: "Matrix") -> None:
     )
 
 
+def _one_or_each(values: list[T]) -> T | list[T]:
+    return values[0] if len(values) == 1 else values
+
+
 def _options(arguments: Namespace, matrix: "Matrix") -> dict[str, Any]:
     """Those that `fit` and `resample` share."""
     from jaxmt.tables.notation import read_number
 
     options = matrix.design | {name: getattr(arguments, name) for name in _AS_IN_PYTHON}
+    options["better"] = _one_or_each(arguments.better)
     if (control := arguments.control) is not None:
         labels = options.get("groups") or [""]
         number = read_number(control) if not isinstance(labels[0], str) else None
@@ -90,7 +96,7 @@ def fit(arguments: Namespace) -> None:
     output = checked_output(arguments)
     with held_warnings() as said:
         matrix = _read(arguments)
-        found = jaxmt.fit(matrix.x, **_options(arguments, matrix))
+        found = jaxmt.fit(matrix.x, margin=_one_or_each(arguments.margin), **_options(arguments, matrix))
         if output or not arguments.json:
             _write(matrix, {name: getattr(found, name) for name in FIELDS}, found.contrasts, output)
     if arguments.json:

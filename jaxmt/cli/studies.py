@@ -37,6 +37,13 @@ _PLAN_FIELDS = (
 )
 
 
+def _looks_and_sides(arguments: Namespace) -> "jaxmt.Looks | None":
+    """It fills in the sides, which by default are those of any looks."""
+    looks = None if arguments.looks is None else jaxmt.Looks.load(arguments.looks)
+    arguments.sides = arguments.sides or (2 if looks is None else looks.sides)
+    return looks
+
+
 def _model(arguments: Namespace, n: int) -> "jaxmt.models.Shifted":
     models, extra = jaxmt.models, []
     for model, option, value in (
@@ -109,6 +116,7 @@ def _draw(sweep: "jaxmt.Sweep", path: str) -> None:
 def simulate(arguments: Namespace) -> None:
     output = checked_output(arguments, unknown=".csv") if arguments.output else None
     _check_picture(arguments.plot)
+    looks = _looks_and_sides(arguments)
     names = arguments.method or PAPER_METHODS
     gamma_is_a_level = arguments.alpha is None and any(find_method(name).controls == "FDR" for name in names)
     warn_of_idle_rates(arguments, names, ("gamma", "k") if arguments.output else ("gamma",) if gamma_is_a_level else ())
@@ -121,12 +129,14 @@ def simulate(arguments: Namespace) -> None:
         seed=arguments.seed,
         sampler=arguments.sampler,
         checkpoint=arguments.checkpoint,
+        looks=looks,
         **rate_options(arguments),
     )
     if arguments.output:
+        from jaxmt.power.simulation.results import flat_rows
         from jaxmt.tables.writer import write_rows
 
-        write_rows(sweep.rows(), output)
+        write_rows(flat_rows(sweep), output)
     print(sweep, file=sys.stderr if arguments.output == "-" else sys.stdout)
     if arguments.plot:
         _draw(sweep, arguments.plot)
@@ -138,6 +148,8 @@ def _planning_model(arguments: Namespace) -> "jaxmt.models.Shifted":
             raise ValueError("give --n, or a --pilot (see `jaxmt plan --help`)")
         warn_if_given(arguments, ("samples", "pilot_group"), "without --pilot")
         rho = 0.5 if arguments.rho is None else arguments.rho
+        if arguments.looks is not None:
+            return jaxmt.models.Equicorrelated(arguments.n, arguments.nulls, 0, rho, arguments.sides)
         return jaxmt.models.StudentT(arguments.n, arguments.nulls, 0, 1, rho, arguments.sides)
     from jaxmt.tables.design_columns import SheetColumns
     from jaxmt.tables.matrix import Reading, read_matrix
@@ -149,9 +161,10 @@ def _planning_model(arguments: Namespace) -> "jaxmt.models.Shifted":
         )
     if arguments.n not in (None, features := len(x.names[1])):
         raise ValueError(f"the pilot has {features:,} features, but --n is {arguments.n:,}; leave --n out")
-    return jaxmt.models.Factor.from_pilot(
+    model = jaxmt.models.Factor.from_pilot(
         x, design.get("groups"), nulls=arguments.nulls, effect=0, sides=arguments.sides
     )
+    return model if arguments.looks is None else model.at(df=None)
 
 
 def plan(arguments: Namespace) -> None:
@@ -163,17 +176,26 @@ def plan(arguments: Namespace) -> None:
         warn_of_idle_rates(arguments, [method])
     elif method == NAMES[0]:
         warn_if_given(arguments, ["gamma"], "on maxt; for a share of false rejections, use fdp-permutation")
+    looks = _looks_and_sides(arguments)
     model, sizes = _planning_model(arguments), arguments.effect_size
     goal = {
         name: getattr(arguments, name) for name in ("alpha", "power", "groups", "ratio", "at_least", "reps", "seed")
     }
     effect_size = sizes[0] if len(sizes) == 1 else jaxmt.models.RandomEffect(sizes)
     found = jaxmt.plan(
-        method, model, effect_size=effect_size, resamples=arguments.resamples, **goal, **rate_options(arguments)
+        method,
+        model,
+        effect_size=effect_size,
+        resamples=arguments.resamples,
+        looks=looks,
+        **goal,
+        **rate_options(arguments),
     )
     fields = {name: getattr(found, name) for name in _PLAN_FIELDS} | {"rate": str(found.rate), "statement": str(found)}
     fields |= {"n": model.n, "nulls": model.nulls, "rho": model._traits.rho}
     fields |= {"effect_size": sizes[0] if len(sizes) == 1 else sizes}
+    if looks is not None:
+        fields |= {"expected_size": found.expected_size, "power_at_stop": found.power_at_stop}
     print(json.dumps(fields | goal) if arguments.json else found)
     if arguments.plot:
         figure = _figure(1, 1)

@@ -21,8 +21,10 @@ from jaxmt.core.scales import SCALES, find_scale
 from jaxmt.correction import Result, correct
 from jaxmt.envelopes import Bound, posthoc
 from jaxmt.graphs.graph import Graph
+from jaxmt.graphs.named import NamedHypotheses
 from jaxmt.methods import DEFAULT_METHOD
 from jaxmt.methods.choice import ProcedureLike
+from jaxmt.methods.gatekeeping import Gatekeeping
 from jaxmt.tables import TableWarning, columns, conditions, graph_rows, numbers, terms, tools
 from jaxmt.tables.family_checks import FamilyWarnings, family_warnings
 from jaxmt.tables.files import Format, read_grid
@@ -69,6 +71,7 @@ class Table:
     weights: np.ndarray | None = field(default=None, repr=False)
     doubts: FamilyWarnings = field(default=FamilyWarnings(), repr=False)
     notation: Notation = field(default=Notation(), repr=False)
+    _is_counted: np.ndarray | None = field(default=None, repr=False)  # for each row, if any is outside the family
 
     @property
     def names(self) -> list[str]:
@@ -79,6 +82,9 @@ class Table:
     def missing(self) -> int:
         """The number of rows of the family that have no p-value."""
         return int(np.isnan(self.values).sum()) - self.left_out
+
+    def _rows_of_the_family(self) -> np.ndarray:
+        return np.arange(self.values.size) if self._is_counted is None else np.flatnonzero(self._is_counted)
 
     def text(self, name: str | int) -> list[str]:
         """Get a column exactly as it is written.
@@ -128,11 +134,11 @@ class Table:
         """
         return conditions.labels_of(self.grid, [columns.find(self.names, name, "by") for name in names])
 
-    def correct(self, method: ProcedureLike | Graph = DEFAULT_METHOD, **options: Any) -> Result:
+    def correct(self, method: ProcedureLike | Graph | Gatekeeping = DEFAULT_METHOD, **options: Any) -> Result:
         """Run `jaxmt.correct` on the values, at their scale, and with the table's groups and weights.
 
         Args:
-            method: a name, a `Procedure`, or a `Graph`, whose names one of the columns must hold.
+            method: a name, a `Procedure`, or a `Graph` or `Gatekeeping`, whose names one of the columns must hold.
             **options: those of `jaxmt.correct`, such as `alpha`, `gamma` and `n`.
 
         Returns:
@@ -147,12 +153,12 @@ class Table:
         own_groups = options.get("groups") is None
         options |= {name: getattr(self, name) for name in ("groups", "weights") if options.get(name) is None}
         run: Any = correct
-        if isinstance(method, Graph):
+        if isinstance(method, NamedHypotheses):
             run = partial(graph_rows.correct_rows, graph_rows.rows_of(method, self.grid, ~np.isnan(self.values)))
         result = run(self.values, method, scale=self.scale, **options)
         if self.neglog10 is not None:
             result = replace(result, on_log_scale=run(self.neglog10, method, scale="neglog10", **options))
-        if isinstance(method, Graph):  # it says itself what the family is
+        if isinstance(method, NamedHypotheses):  # it says itself what the family is
             return result
         if options.get("n") is None:
             self._warn_of_part(result.total("n"))
@@ -342,4 +348,5 @@ def read_table(
         weights=weight_values,
         doubts=doubts,
         notation=notation,
+        _is_counted=None if counted.all() else counted,
     )
