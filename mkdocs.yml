@@ -20,6 +20,7 @@ nav:
       - simulation.md
       - planning.md
       - trials.md
+      - interim.md
       - gradients.md
   - Notebooks:
       - examples/choosing_by_simulation.md
