@@ -10,6 +10,7 @@ from jaxmt._host import alignment, checks, containers
 from jaxmt._host.options import option
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.types import Data
+from jaxmt.linear.baseline import by_subject_with_baseline, read_baseline
 from jaxmt.linear.contrasts import Contrast, read_contrasts
 from jaxmt.linear.design import Design, design_of, sample_labels
 from jaxmt.linear.diagnostics import rows
@@ -41,6 +42,8 @@ class Arguments(NamedTuple):
     takes_any_errors: bool = False
     better: Better = "higher"
     margin: float | Data = 0.0
+    baseline: Data | None = None
+    change: bool = False
 
     def any_is_traced(self, *others: object) -> bool:
         given = [
@@ -49,8 +52,31 @@ class Arguments(NamedTuple):
         return checks.is_traced([self.groups, self.margin, *given, *others])
 
     @property
+    def is_ancova(self) -> bool:
+        return self.baseline is not None and not self.change
+
+    @property
     def is_regression(self) -> bool:
-        return self.predictor is not None or self.covariates is not None or self.flips_residuals
+        return self.predictor is not None or self.covariates is not None or self.flips_residuals or self.is_ancova
+
+    def check_baseline(self, errors: str = "exchangeable") -> None:
+        checks.one_of(self.change, "change", (False, True))
+        if self.change and self.baseline is None:
+            raise ValueError(f"{option('change', True)} needs {option('baseline')}, which marks the rows before")
+        if self.baseline is not None and self.subjects is None:
+            raise ValueError(f"{option('baseline')} needs {option('subjects')}, which says whose each row is")
+        refused = {
+            "one sample or a predictor": self.groups is None or self.predictor is not None,
+            "covariates": self.covariates is not None,
+            "another statistic than t": self.statistic is not None and str(self.statistic).lower() != "t",
+            option("nan_policy", "omit"): self.nan_policy == "omit",
+            option("errors", errors): errors != "exchangeable",
+        }
+        if self.is_ancova and (what := next((name for name, is_given in refused.items() if is_given), None)):
+            raise ValueError(
+                f"ANCOVA on {option('baseline')} compares two groups, with any blocks, and does not combine with "
+                f"{what}; for that, test each subject's change with {option('change', True)}"
+            )
 
 
 class Comparison(NamedTuple):
@@ -89,6 +115,12 @@ class Analysis(NamedTuple):
         found = [each.by_subject.found for each in self.comparisons if each.by_subject]
         return " and ".join(found if len(set(found)) > 1 else found[:1]) or None
 
+    @property
+    def assumes_of_subjects(self) -> list[str]:
+        """What a baseline adds. The longest holds all that the others do."""
+        found = [each.by_subject.assumes for each in self.comparisons if each.by_subject and each.by_subject.assumes]
+        return [max(found, key=len)] if found else []
+
     def labelled(self, values: Any) -> Any:
         """From an entry for each feature of each comparison, in one vector."""
         parts = [
@@ -97,7 +129,9 @@ class Analysis(NamedTuple):
         return parts[0] if self.contrast_names is None else containers.stacked(parts, self.contrast_names, "contrast")
 
 
-def _comparison(values: Any, design: Design, subjects: np.ndarray | None, arguments: Arguments) -> Comparison:
+def _comparison(
+    values: Any, design: Design, subjects: np.ndarray | None, baseline: np.ndarray | None, arguments: Arguments
+) -> Comparison:
     xp = namespace(values)
 
     def has_gaps(values: Any) -> bool:
@@ -106,14 +140,21 @@ def _comparison(values: Any, design: Design, subjects: np.ndarray | None, argume
             return arguments.nan_policy == "omit"
         return bool(((counts := np.isfinite(values).sum(axis=0)) < len(values))[counts > 0].any())
 
-    means = None
-    if arguments.trend:
+    def means_of(values: Any) -> Any:
+        if not arguments.trend:
+            return None
         present = xp.isfinite(values)
-        means = over(xp.where(present, values, 0).sum(axis=0), present.sum(axis=0).astype(values.dtype))
+        return over(xp.where(present, values, 0).sum(axis=0), present.sum(axis=0).astype(values.dtype))
+
     if subjects is None:
         design.check_blocks()
-        return Comparison(values, design, has_gaps(values), means)
-    reduced = by_subject(values, design, Strata.of(subjects), has_gaps(values))
+        return Comparison(values, design, has_gaps(values), means_of(values))
+    if baseline is None:
+        reduced = by_subject(values, design, Strata.of(subjects), has_gaps(values))
+    else:
+        options = {"change": arguments.change, "omits": has_gaps(values)}
+        reduced = by_subject_with_baseline(values, design, subjects, baseline, **options)
+    means = means_of(values if baseline is None else reduced.values)
     reduced.design.check_blocks()
     return Comparison(reduced.values, reduced.design, has_gaps(reduced.values), means, reduced)
 
@@ -129,30 +170,41 @@ def _check_options(arguments: Arguments, design: Design) -> None:
             "a trend follows each feature's mean, which for bare differences is the effect itself; give the "
             f"measurements with their groups and {option('subjects')}, or leave the trend out"
         )
-    if design.is_one_sample and arguments.transform == "counts":
+    if design.is_one_sample and arguments.transform == "counts" and arguments.baseline is None:
         raise ValueError("normalised counts have no mean of 0 to test; give their groups, or a predictor")
+
+
+def _of_some(values: np.ndarray | None, samples: slice | np.ndarray) -> np.ndarray | None:
+    return None if values is None else values[samples]
 
 
 def prepared(x: Data, arguments: Arguments, *, traced: bool) -> Analysis:
     x = containers.dense(x)
     array = as_array(x, traced=traced)
     shape, given = array.shape, array.reshape(len(array), math.prod(array.shape[1:]))
-    names = "groups", "predictor", "covariates", "blocks", "subjects"
+    names = "groups", "predictor", "covariates", "blocks", "subjects", "baseline"
     aligned = alignment.aligned_with_each_other(x, "x", {name: getattr(arguments, name) for name in names})
-    groups, predictor, covariates, blocks, subjects = aligned
+    groups, predictor, covariates, blocks, subjects, baseline = aligned
     design = design_of(x, shape, groups, blocks, predictor, covariates)
     design = design.with_blocks_as_a_covariate() if arguments.flips_residuals else design
     _check_options(arguments, design)
     values, factors, assumes = transformed(given, arguments.transform)
     if not traced:
-        check_values(x, given, values, omits=arguments.nan_policy == "omit", are_differences=design.is_one_sample)
+        check_values(
+            x,
+            given,
+            values,
+            omits=arguments.nan_policy == "omit",
+            are_differences=design.is_one_sample and baseline is None,
+        )
     subjects = None if subjects is None else sample_labels(x, shape, subjects, "subjects").codes
+    baseline = None if baseline is None else read_baseline(baseline, x, shape[0])
     contrasts = None if arguments.contrasts is None else read_contrasts(arguments.contrasts, design)
     direction = Direction.of(arguments.better, arguments.margin, x, shape)
     direction.check(arguments.sides, design, contrasts is not None)
     parts: list[Any] = [(slice(None), design)] if contrasts is None else [each.within(design) for each in contrasts]
     comparisons = [
-        _comparison(values[samples], own, None if subjects is None else subjects[samples], arguments)
+        _comparison(values[samples], own, _of_some(subjects, samples), _of_some(baseline, samples), arguments)
         for samples, own in parts
     ]
     if not traced:

@@ -94,7 +94,8 @@ class Direction(NamedTuple):
         if self.signs is None:
             return fitted
         signs = self.signs[:, None]
-        return fitted._replace(residuals=fitted.residuals * signs, products=fitted.products * signs)
+        errors = None if fitted.errors is None else fitted.errors * signs
+        return fitted._replace(residuals=fitted.residuals * signs, products=fitted.products * signs, errors=errors)
 
     def finished(self, test: Test) -> Test:
         """From the test of a `turned` fit: t with its margin, and the effect with its own sign again."""

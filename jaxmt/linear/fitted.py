@@ -8,6 +8,7 @@ from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
 from jaxmt._jax.arrays import namespace
 from jaxmt.linear.analysis import Analysis, Comparison
+from jaxmt.linear.baseline import ancova
 from jaxmt.linear.gap_scores import MAX_COLUMNS
 from jaxmt.linear.least_squares import LeastSquares, LinearModel, least_squares, over
 from jaxmt.linear.model import linear_model
@@ -40,6 +41,8 @@ class Fitted(NamedTuple):
     def p(self) -> Any:
         """The classical p-values."""
         xp, test = namespace(self.test.statistic), self.test
+        if not self.statistic.has_p:
+            return xp.full_like(test.statistic, xp.nan)
         is_t = self.statistic.is_directional(self.comparison.design)
         root = xp.where(test.testable, test.statistic, 1)
         root = root if is_t else xp.sqrt(root)
@@ -52,7 +55,7 @@ class Fitted(NamedTuple):
         squares, prior, shrinkage = self.squares, self.test.prior, None
         if prior is not None:
             shrinkage = Shrinkage(over(squares.length**2, squares.length**2 + prior.df * prior.variance), prior.df)
-        return Residuals(squares.residuals, squares.present, shrinkage)
+        return Residuals(squares.residuals, squares.present, shrinkage, squares.baselines)
 
     @property
     def is_scored(self) -> Any:
@@ -63,7 +66,10 @@ class Fitted(NamedTuple):
 def _fitted(comparison: Comparison, analysis: Analysis, permutes: bool) -> Fitted:
     design, arguments = comparison.design, analysis.arguments
     statistic = named_statistic(arguments.statistic, design, arguments.is_regression and not design.is_one_sample)
-    model = linear_model(design, permutes=permutes, dtype=comparison.values.dtype)
+    baseline = comparison.by_subject and comparison.by_subject.baseline
+    # Blocks must enter the model of ANCOVA, or its p-values and intervals would hold their differences.
+    modelled = design if baseline is None else design.with_blocks_as_a_covariate()._replace(blocks=design.blocks)
+    model = linear_model(modelled, permutes=permutes, dtype=comparison.values.dtype)
     if comparison.omits and (columns := len(model.tested) + len(model.covariates)) > MAX_COLUMNS:
         raise ValueError(
             f"with gaps, the limit is {MAX_COLUMNS} columns of groups and covariates, got {columns:,}. One categorical "
@@ -74,7 +80,14 @@ def _fitted(comparison: Comparison, analysis: Analysis, permutes: bool) -> Fitte
             f"F has no direction, so it takes neither a {option('margin')} nor {option('better')}; compare two groups "
             f"by t, or give {option('contrasts')}"
         )
-    squares = analysis.direction.turned(least_squares(comparison.values, model, omits=comparison.omits))
+    if baseline is None:
+        squares = least_squares(comparison.values, model, omits=comparison.omits)
+    elif design.group_count > 2 or model.df < 2:
+        few = "too few subjects" if design.group_count == 2 else f"{design.group_count}; give {option('contrasts')}"
+        raise ValueError(f"ANCOVA compares two groups with degrees of freedom to spare, but there are {few}")
+    else:
+        squares = ancova(comparison.values, baseline, model)
+    squares = analysis.direction.turned(squares)
     with np.errstate(divide="ignore", invalid="ignore"):
         test = analysis.direction.finished(statistic.test(squares, design, comparison.means))
     return Fitted(

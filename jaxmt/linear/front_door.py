@@ -38,6 +38,8 @@ def fit(
     sides: Sides = 2,
     margin: float | Data = 0.0,
     better: Better = "higher",
+    baseline: Data | None = None,
+    change: bool = False,
 ) -> Fit:
     """Give each feature's effect, its standard error, and the classical t or F test.
 
@@ -68,6 +70,9 @@ def fit(
             or one for each feature. The control is the False or 0 of the groups, or the label in `contrasts`.
         better: with `sides=1`, "higher" or "lower"; one for all, or one for each feature. A large t then stands for
             better, while `effect` keeps its sign.
+        baseline: with `subjects`, a boolean for each row, True before the treatment. The later rows of two randomised
+            groups are then compared by ANCOVA on each feature's own baseline.
+        change: test the later rows minus the baseline instead. That combines with all other options.
 
     Returns:
         A `Fit`.
@@ -103,7 +108,10 @@ def fit(
         sides,
         better=better,
         margin=margin,
+        baseline=baseline,
+        change=change,
     )
+    arguments.check_baseline()
     with context_for(traced := arguments.any_is_traced(x)):
         analysis = prepared(x, arguments, traced=traced)
         return fit_of(analysis, checked_fit(analysis, permutes=False))

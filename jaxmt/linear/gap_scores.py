@@ -5,8 +5,8 @@ common scale. An arrangement that leaves a feature untestable gives it 0.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from jaxmt._jax.arrays import matmul, namespace, padded_size
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import ArrayT
 from jaxmt.linear.least_squares import epsilon, over
-from jaxmt.linear.scores import log1p, on_common_scale
+from jaxmt.linear.scores import log1p, on_common_scale, tie_on_common_scale
 from jaxmt.linear.strata import Strata
 
 MAX_COLUMNS = 32  # a refit takes their cube
@@ -53,6 +53,7 @@ class GapScores:
     buckets: tuple[Any, ...] | None  # None if a mean is tested
     signed: bool
     covariates: int = 0
+    is_on_common_scale: bool = True  # or else a score is t·|t|, or F
 
     multiplications = 0
 
@@ -62,11 +63,18 @@ class GapScores:
 
     @property
     def tie(self) -> float:
-        return 1e-6 if self.dtype == np.float64 else 5e-5
+        return tie_on_common_scale(self.dtype)
 
     def floats(self, features: int) -> int:
         (samples, columns), strata = self.columns.shape, sum(map(len, self.buckets or ()))
         return max(columns**2 * max(samples, features), columns * features * strata)
+
+    def for_statistics(self, signed: bool) -> Self:
+        return replace(self, signed=signed, is_on_common_scale=False)
+
+    def _of_t(self, ratio: ArrayT, df: ArrayT) -> ArrayT:
+        """From t·|t| / df."""
+        return on_common_scale(ratio, df) if self.is_on_common_scale else ratio * df
 
     def _explained_by_strata(self, present: ArrayT, design: ArrayT, columns: int) -> Iterator[ArrayT]:
         """Parts of the columns' Gram matrix, as (feature, column, column, arrangement)."""
@@ -83,9 +91,11 @@ class GapScores:
         xp = namespace(share)
         ratio = share / xp.maximum(1 - share, _negligible(share))
         if self.columns.shape[1] - self.covariates == 1:
-            return on_common_scale(xp.copysign(ratio, sign) if self.signed else ratio, df)
-        # Bartlett's χ², and then Wilson and Hilferty's normal score, since a feature may lack whole groups.
+            return self._of_t(xp.copysign(ratio, sign) if self.signed else ratio, df)
         count = xp.maximum(numerator_df, 1)
+        if not self.is_on_common_scale:
+            return ratio * df / count
+        # Bartlett's χ², and then Wilson and Hilferty's normal score, since a feature may lack whole groups.
         z = (xp.cbrt((df + count / 2 - 1) * log1p(ratio) / count) - 1 + 2 / (9 * count)) * xp.sqrt(4.5 * count)
         return xp.maximum(z, 0) ** 2
 
@@ -129,7 +139,7 @@ class TwoGroupGapScores(GapScores):
             size, total, samples = matmul(part.present, marks), matmul(part.residuals, marks), part.df + 1
             whole, explained = size * (samples - size), total * total * (samples * part.weight)
             ratio = explained / xp.maximum(whole - explained, _negligible(total) * xp.maximum(whole, 1))
-            common = on_common_scale(xp.copysign(ratio, total) if self.signed else ratio, part.df - 1 + part.prior_df)
+            common = self._of_t(xp.copysign(ratio, total) if self.signed else ratio, part.df - 1 + part.prior_df)
             return xp.where((part.df > 1) & (whole > 0), common, 0)
 
         return scores
@@ -155,6 +165,6 @@ class WelchGapScores(GapScores):
             both_df = (size - 1) * (other - 1)
             square = difference * (xp.abs(difference) if self.signed else difference) * both_df
             ratio = square / (xp.maximum(variance, _negligible(total) * other**2 * both_df) * xp.maximum(df, 1))
-            return xp.where(df > 0, on_common_scale(ratio, df), 0)
+            return xp.where(df > 0, self._of_t(ratio, df), 0)
 
         return scores

@@ -58,6 +58,7 @@ class LeastSquares(NamedTuple):
     numerator_df: Any  # the tested columns that add something
     samples: Any  # 0 for a feature with a gap that is not omitted
     errors: Any = None  # what the full model leaves, if that was asked for
+    baselines: Any = None  # for ANCOVA, each feature's own covariate: centred, and with a length of 1 or 0
 
     @property
     def has_an_effect_to_test(self) -> Any:

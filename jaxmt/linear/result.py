@@ -57,7 +57,7 @@ class Fit:
     def __repr__(self) -> str:
         if not are_values(self.p):
             return f"Fit({self.name!r}, p={self.p!r})"
-        missing = int(np.isnan(np.asarray(self.p)).sum())
+        missing = int(np.isnan(np.asarray(self.statistic)).sum())
         return (
             f"{self.name} for {tested_features(np.size(self.p) - missing, missing, self.contrasts)}{self.tested}, "
             f"assuming {self.assumes}."
@@ -140,7 +140,9 @@ def fit_of(analysis: Analysis, fitted: list[Fitted]) -> Fit:
     arrays = (analysis.labelled(xp.concatenate(parts)) for parts in zip(*map(fields, fitted), strict=True))
     rows = "subjects" if analysis.subjects else "rows (one for each subject)"
     gaps = "gaps that do not depend on the values" if analysis.arguments.nan_policy == "omit" else None
-    *first, last = filter(None, [f"independent {rows}", fitted[0].statistic.assumes, gaps, analysis.assumes])
+    statistic = fitted[0].statistic
+    of_rows = f"independent {rows}" if statistic.has_p else "equally spaced rows"
+    *first, last = filter(None, [of_rows, statistic.assumes, gaps, *analysis.assumes_of_subjects, analysis.assumes])
     return Fit(
         **dict(zip(FIELDS, arrays, strict=True)),
         name=fitted[0].statistic.name,

@@ -7,9 +7,9 @@ fitted with its rows rearranged. No score subtracts nearly equal numbers, as a v
 import math
 import operator
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -54,6 +54,9 @@ class LinearScores:
 
     def floats(self, features: int) -> int:
         return self.columns.shape[1] * max(len(self.columns), features)
+
+    def for_statistics(self, signed: bool) -> Self:
+        return replace(self, signed=signed)
 
     def _squares(self, products: ArrayT) -> ArrayT:
         return products * (namespace(products).abs(products) if self.signed else products)
@@ -126,6 +129,29 @@ class ModeratedScores(LinearScores):
         return absolute, relative + 2.0**-23
 
 
+@pytree("by_feature", "columns")
+@dataclass(frozen=True)
+class BaselineScores(LinearScores):
+    """ANCOVA's share. `by_feature` is (feature, 2, sample): the residuals on the baseline, and the baseline.
+
+    The arms are permuted, and each baseline stays with its follow-up, which under randomisation is exact.
+    """
+
+    multiplications = 0  # there is no bound on float32's error
+
+    def floats(self, features: int) -> int:
+        return max(len(self.columns), 2 * features)
+
+    def under(self, arranged: ArrayT, product: Product = matmul) -> Callable[[ArrayT], ArrayT]:
+        xp, arm = namespace(arranged), arranged[:, 0]
+
+        def scores(rows: ArrayT) -> ArrayT:
+            left = 1 - product(rows[:, 1], arm) ** 2
+            return self._squares(product(rows[:, 0], arm)) / xp.maximum(left, _LEAST_LEFT[left.dtype.itemsize])
+
+        return scores
+
+
 def log1p(x: ArrayT) -> ArrayT:
     """For finite x ≥ 0."""
     xp = namespace(x)
@@ -144,6 +170,11 @@ def on_common_scale(ratio: ArrayT, df: Any) -> ArrayT:
     return xp.copysign((df - 0.5) * log1p(xp.abs(ratio)), ratio)
 
 
+def tie_on_common_scale(dtype: np.dtype) -> float:
+    """How far the root of such a score may fall short of another by rounding alone."""
+    return 1e-6 if dtype == np.float64 else 5e-5
+
+
 class Reference(NamedTuple):
     """A score u stands for t², or F, of κ·v / (1 − v), where v is u times the `weight`."""
 
@@ -151,7 +182,13 @@ class Reference(NamedTuple):
     df: Any  # for the common scale
     weight: Any = 1.0
 
-    def common(self, scores: ArrayT) -> ArrayT:
+    def _odds(self, scores: ArrayT) -> ArrayT:
         xp, shares = namespace(scores), scores * self.weight
-        left = xp.maximum(1 - xp.abs(shares), _LEAST_LEFT[scores.dtype.itemsize] ** 0.75)
-        return on_common_scale(shares / left * (self.kappa / self.df), self.df)
+        return shares / xp.maximum(1 - xp.abs(shares), _LEAST_LEFT[scores.dtype.itemsize] ** 0.75)
+
+    def squares(self, scores: ArrayT) -> ArrayT:
+        """t·|t|, or F."""
+        return self._odds(scores) * self.kappa
+
+    def common(self, scores: ArrayT) -> ArrayT:
+        return on_common_scale(self._odds(scores) * (self.kappa / self.df), self.df)

@@ -12,7 +12,7 @@ from jaxmt.linear.design import Design
 from jaxmt.linear.gap_scores import GapScores, TwoGroupGapScores, WelchGapScores, WithGaps, in_buckets
 from jaxmt.linear.least_squares import LeastSquares, LinearModel, epsilon, inner_products, over, root_of
 from jaxmt.linear.moderation import Prior, prior_of
-from jaxmt.linear.scores import LinearScores, ModeratedScores, Reference, WelchScores
+from jaxmt.linear.scores import BaselineScores, LinearScores, ModeratedScores, Reference, WelchScores
 
 
 class Test(NamedTuple):
@@ -39,6 +39,7 @@ class Residuals(NamedTuple):
     rows: Any
     present: Any = None
     shrinkage: Shrinkage | None = None
+    baselines: Any = None  # for ANCOVA, each feature's own, in rows like these
 
     def of(self, features: Any) -> "Residuals":
         present, shrinkage = self.present, self.shrinkage
@@ -46,6 +47,7 @@ class Residuals(NamedTuple):
             self.rows[features],
             None if present is None else present[features],
             shrinkage and shrinkage._replace(weights=shrinkage.weights[features]),
+            None if self.baselines is None else self.baselines[features],
         )
 
 
@@ -67,6 +69,7 @@ class Statistic(ABC):
     name: ClassVar[str]
     assumes: ClassVar[str] = "normal errors of one variance in each feature"  # for its classical p-values
     pools_features: ClassVar[bool] = False
+    has_p: ClassVar[bool] = True  # a classical one, which takes the rows as independent
 
     def is_directional(self, design: Design) -> bool:
         """Whether it has a sign, so that one side can be tested."""
@@ -110,6 +113,11 @@ class Statistic(ABC):
     def scoring(self, residuals: Residuals, design: Design, model: LinearModel, signed: bool) -> Scoring:
         rows, xp, covariates = residuals.rows, namespace(residuals.rows), len(model.covariates)
         tested, others = (xp.asarray(columns, rows.dtype).T for columns in (model.tested, model.covariates))
+        if residuals.baselines is not None:
+            arm, df = xp.asarray(design.groups[:, None] / model.length, rows.dtype), model.df - 1
+            return Scoring(
+                BaselineScores(xp.stack([rows, residuals.baselines], axis=1), arm, signed), Reference(df, df)
+            )
         if (
             residuals.present is not None
             and design.group_count == 2
@@ -237,6 +245,8 @@ STATISTICS = {statistic.name: statistic for statistic in (WelchT(), StudentT(), 
 
 def named_statistic(name: object, design: Design, is_regression: bool) -> Statistic:
     """By default F for several groups, Welch's t for two groups alone, and else Student's t."""
+    if isinstance(name, Statistic):
+        return name
     if name is None:
         groups = design.group_count
         name = "f" if groups > 2 else "welch" if groups == 2 and not is_regression else "t"

@@ -26,6 +26,9 @@ class Reduced(NamedTuple):
     design: Design
     found: str  # in words
     is_within: bool  # whether each row is a subject's own effect
+    baseline: Any = None  # for ANCOVA, as (subject, feature)
+    assumes: str | None = None
+    rows: str = "means"  # what each row is of its subject
 
 
 def _varies_within(variable: Variable, subjects: Strata) -> bool:
@@ -58,21 +61,27 @@ def _warn_of_unequal_rows(design: Design, subjects: Strata) -> None:
         )
 
 
-def _means(x: ArrayT, present: Any, design: Design, subjects: Strata) -> Reduced:
+def design_of_subjects(design: Design, subjects: Strata, *, has_gaps: bool) -> Design:
+    """With a row for each. Covariates that vary within them are averaged."""
     if not is_constant_within(design.blocks, subjects.codes):
         raise ValueError(
             "whole subjects are permuted, so each must lie in one block; give such a column as a covariate"
         )
     varying = [variable.name for variable in design.covariates if _varies_within(variable, subjects)]
-    if varying and present is not None:
+    if varying and has_gaps:
         raise ValueError(
             f"with gaps, the covariates {listing(varying, 5)}, which vary within subjects, cannot be averaged: the "
             "mean over all of a subject's rows would adjust nothing. Leave out those covariates, or the rows with gaps"
         )
-    xp, covariates = namespace(x), (each for each in _covariates_by_subject(design, subjects) if not _is_flat(each))
-    means = xp.where(subjects.counts(x, present) > 0, subjects.means(x, present), xp.nan)
-    by_subject = design._replace(covariates=()).of(first_members(subjects.codes))._replace(covariates=tuple(covariates))
+    covariates = tuple(each for each in _covariates_by_subject(design, subjects) if not _is_flat(each))
+    by_subject = design._replace(covariates=()).of(first_members(subjects.codes))._replace(covariates=covariates)
     _warn_of_unequal_rows(by_subject, subjects)
+    return by_subject
+
+
+def _means(x: ArrayT, present: Any, design: Design, subjects: Strata) -> Reduced:
+    xp, by_subject = namespace(x), design_of_subjects(design, subjects, has_gaps=present is not None)
+    means = xp.where(subjects.counts(x, present) > 0, subjects.means(x, present), xp.nan)
     return Reduced(means, by_subject, f"the means of {counted(subjects.sizes.size, 'subject')}", False)
 
 
@@ -131,8 +140,8 @@ def _own_effects(x: ArrayT, present: Any, design: Design, subjects: Strata) -> R
     if 4 * (count - own.size) >= count:
         warn(
             f"{count - own.size:,} of {count:,} subjects are left out, since what is tested does not vary within them. "
-            "If they are a control arm, any change over time then counts as an effect; give each subject's change, "
-            "with the arms as groups"
+            "If they are a control arm, any change over time then counts as an effect; give the arms as groups, and "
+            f"mark the first visit with {option('baseline')}"
         )
     _warn_of_lopsided_rows(concrete, subjects)
     if isinstance(x, np.ndarray) and design.labels is not None and present is None:
@@ -143,7 +152,7 @@ def _own_effects(x: ArrayT, present: Any, design: Design, subjects: Strata) -> R
     left_out = f" ({count - own.size:,} more have none, and are left out)" if own.size < count else ""
     alike = np.zeros(own.size, np.int8)
     found = f"the own effects of {counted(own.size, 'subject')}{left_out}"
-    return Reduced(effects[own], Design(None, alike, alike), found, True)
+    return Reduced(effects[own], Design(None, alike, alike), found, True, rows="own effects")
 
 
 def by_subject(x: ArrayT, design: Design, subjects: Strata, omits: bool) -> Reduced:

@@ -23,7 +23,7 @@ _WORTH_A_CALL = 2**26  # multiplications
 _CPU_FLOATS, _ACCELERATOR_FLOATS = 2**22, 2**24  # in a block's largest array
 _SCORES_IN_CACHE, _FEWEST_LANES = 2**20, 64
 _MOST_LANES, _SLAB = 2**14, 2**11
-_TALL = 1024  # with more samples, a padded feature costs more than a compilation
+_TALL = 512  # with more samples, a padded feature costs more than a compilation
 
 Launch = Callable[[Any], PyTree]  # from a block to a kernel's result
 

@@ -11,13 +11,17 @@ from jaxmt._jax.arrays import namespace
 from jaxmt.linear.analysis import Analysis, Arguments
 from jaxmt.linear.design import Design
 from jaxmt.linear.diagnostics.remedies import LEAST_EFFECTIVE_SAMPLES, effective_samples, level_of_two
+from jaxmt.linear.diagnostics.sampling import SampledResiduals
+from jaxmt.linear.diagnostics.serial import warn_of_short_blocks
 from jaxmt.linear.fitted import Fitted
 from jaxmt.linear.least_squares import LinearModel, lengths, over
+from jaxmt.linear.serial import FEWEST_BLOCKS, SerialT
 from jaxmt.linear.statistics import Residuals, Scoring, Statistic
+from jaxmt.resampling.block_bootstrap import BlockScores, BlockStarts
 from jaxmt.resampling.bootstrap_scores import BootstrapScores
 from jaxmt.resampling.schemes import Bootstrap, Scheme, SignFlips, scheme_for
 
-ErrorsName: TypeAlias = Literal["exchangeable", "symmetric", "independent"]
+ErrorsName: TypeAlias = Literal["exchangeable", "symmetric", "independent", "serial"]
 
 
 class Errors:
@@ -25,6 +29,7 @@ class Errors:
 
     name: ClassVar[str] = "exchangeable"
     of_gaps: ClassVar[str] = "that this holds for each feature's values and gaps together"
+    block_length: int | None = None
 
     def adapted(self, arguments: Arguments) -> Arguments:
         """It refuses those that it cannot take."""
@@ -126,9 +131,55 @@ class Independent(Errors):
         return Scoring(BootstrapScores.of(residuals, design, signed), None)
 
 
-ERRORS = {errors.name: errors for errors in (Errors(), Symmetric(), Independent())}
+class Serial(Errors):
+    """Rows in time: a prewhitened, studentised block bootstrap. With maxT it is Romano and Wolf's (2005) StepM."""
+
+    name = "serial"
+
+    def __init__(self, block_length: int | None = None) -> None:
+        self.block_length = block_length
+        self.statistic = SerialT(block_length)
+
+    def adapted(self, arguments: Arguments) -> Arguments:
+        design = "groups", "predictor", "covariates", "blocks", "subjects", "contrasts", "baseline"
+        if given := [option(name) for name in design if getattr(arguments, name) is not None]:
+            raise self._refuse(
+                f"tests each series' mean against 0, and takes no design such as {given[0]}; to compare two series, "
+                "pass their difference"
+            )
+        if arguments.statistic is not None and str(arguments.statistic).lower() != "t":
+            raise self._refuse("has its own studentised t, and takes no other statistic; see jaxmt.from_draws")
+        if arguments.nan_policy == "omit":
+            raise self._refuse(f"needs equally spaced rows, so it takes no {option('nan_policy', 'omit')}")
+        return arguments._replace(statistic=self.statistic, takes_any_errors=True)
+
+    def check(self, analysis: Analysis, fitted: list[Fitted]) -> None:
+        rows = analysis.design.samples
+        if rows < FEWEST_BLOCKS * (length := self.statistic.block_length(rows)):
+            shorter = f", or a {option('block_length')} of at most {rows // FEWEST_BLOCKS}" * (rows >= FEWEST_BLOCKS)
+            raise self._refuse(
+                f"needs at least {FEWEST_BLOCKS} blocks, but {rows:,} rows hold fewer of length {length:,}; give more "
+                f"rows{shorter}"
+            )
+        if not analysis.is_traced and (residuals := SampledResiduals.of(fitted[0])) is not None:
+            warn_of_short_blocks(residuals.of_full_model, length)
+
+    def scheme(self, design: Design) -> Scheme:
+        return BlockStarts(np.zeros(design.samples, np.int8), self.statistic.block_length(design.samples))
+
+    def scoring(
+        self, statistic: Statistic, residuals: Residuals, design: Design, model: LinearModel, signed: bool
+    ) -> Scoring:
+        return Scoring(BlockScores.of(residuals.rows, self.statistic.block_length(design.samples), signed), None)
 
 
-def errors_named(name: str) -> Errors:
+ERRORS = {errors.name: errors for errors in (Errors(), Symmetric(), Independent(), Serial())}
+
+
+def errors_named(name: str, block_length: int | None = None) -> Errors:
     checks.one_of(name, "errors", tuple(ERRORS))
-    return ERRORS[name]
+    if block_length is None:
+        return ERRORS[name]
+    if name != Serial.name:
+        raise ValueError(f"{option('block_length')} is for rows in time, so it needs {option('errors', Serial.name)}")
+    return Serial(checks.whole_number(block_length, "block_length", 1))

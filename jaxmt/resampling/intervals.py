@@ -9,12 +9,13 @@ from jax.tree_util import Partial
 from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
 from jaxmt._jax.types import ArrayT
+from jaxmt.linear.baseline import given_baselines
 from jaxmt.linear.design import Design
 from jaxmt.linear.fitted import Fitted
 from jaxmt.linear.least_squares import LinearModel, least_squares, over
 from jaxmt.linear.statistics import STATISTICS, Residuals, Scoring, Shrinkage
 from jaxmt.linear.strata import Strata
-from jaxmt.resampling.errors import ERRORS, Errors
+from jaxmt.resampling.errors import Errors, Serial, errors_named
 from jaxmt.resampling.named_statistic import joined
 from jaxmt.resampling.runner import Runner
 from jaxmt.resampling.schemes import scheme_for
@@ -32,11 +33,15 @@ class Source(NamedTuple):
     residuals: Residuals
     features: np.ndarray  # those of the rows
     errors: str = Errors.name
+    block_length: int | None = None
 
     @staticmethod
     def of(fitted: Fitted, errors: Errors, features: np.ndarray, rows: Any = None) -> "Source":
         residuals = fitted.residuals.of(features) if rows is None else Residuals(rows)
-        return Source(fitted.statistic.name, fitted.comparison.design, fitted.model, residuals, features, errors.name)
+        design = fitted.comparison.design
+        return Source(
+            fitted.statistic.name, design, fitted.model, residuals, features, errors.name, errors.block_length
+        )
 
     @property
     def is_too_small(self) -> bool:
@@ -46,17 +51,19 @@ class Source(NamedTuple):
 
     def of_the_full_model(self, signed: bool, features: int) -> tuple[Scoring, np.ndarray]:
         """The scoring of its residuals, and each of all features' degrees of freedom on the common scale."""
-        (rows, present, shrinkage), statistic = self.residuals, STATISTICS[self.statistic]
+        (rows, present, shrinkage, baselines), statistic = self.residuals, STATISTICS[self.statistic]
         values = rows if present is None else np.where(present, rows, np.nan)
         refit = least_squares(values.T, self.model, omits=present is not None, with_errors=True)
+        refit = refit if baselines is None else given_baselines(refit, baselines, self.model)
         df = np.full(features, np.nan)
         df[self.features] = statistic.df_on_common_scale(refit, self.design) + (shrinkage.prior_df if shrinkage else 0)
         if shrinkage is not None:
             own = shrinkage.weights * refit.left**2 * (refit.df + 1) / np.maximum(refit.df, 1)
             shrinkage = Shrinkage(over(own, own + 1 - shrinkage.weights), shrinkage.prior_df)
-        errors = ERRORS[self.errors]
+        errors = errors_named(self.errors, self.block_length)
         rows = errors.for_intervals(over(refit.errors, refit.left[:, None]), self.design, self.model)
-        return errors.scoring(statistic, Residuals(rows, present, shrinkage), self.design, self.model, signed), df
+        residuals = Residuals(rows, present, shrinkage, baselines)
+        return errors.scoring(statistic, residuals, self.design, self.model, signed), df
 
     @property
     def ignores_uneven_blocks(self) -> bool:
@@ -94,6 +101,10 @@ def critical_values(sources: list[Source], runner: Runner, df: np.ndarray, alpha
     )
     own_df = np.concatenate(common_df)
     if not tolerated or any(source.is_too_small for source in sources):
+        if sources[0].errors == Serial.name:
+            raise ValueError(
+                "serial rows have no classical intervals to fall back on; give more rows, or more resamples"
+            )
         # For Welch's t those are the smaller group's. Satterthwaite's are far too many in the tail.
         return _by_bonferroni(np.minimum(df, own_df), alpha, 1 if signed else 2)
     scorer, reference = joined(list(scorings))

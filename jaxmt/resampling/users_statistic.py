@@ -11,10 +11,11 @@ from jaxmt._jax.arrays import namespace
 from jaxmt._jax.versions import x64_enabled
 from jaxmt.linear.analysis import Comparison
 from jaxmt.linear.design import Design
-from jaxmt.linear.diagnostics import spread
+from jaxmt.linear.diagnostics import serial, spread
 from jaxmt.linear.diagnostics.remedies import NO_REMEDY
 from jaxmt.linear.diagnostics.sampling import evenly
 from jaxmt.linear.model import unit_rows
+from jaxmt.linear.strata import Strata
 from jaxmt.resampling.observed import Observed, ranking
 from jaxmt.resampling.runner import Runner
 from jaxmt.resampling.traced_runner import TracedRunner
@@ -116,6 +117,14 @@ def _observed(scorer: UsersScores, values: Any, is_scored: Any, tail: Any) -> Ob
     return Observed(order, values[0, order], scores, limits, replace(scorer, by_feature=order.astype(np.int32)), tail)
 
 
+def _check_assumptions(some: np.ndarray, design: Design) -> None:
+    """On some complete features."""
+    if design.labels is not None and (unequal := spread.of_groups(unit_rows(some, centred=True), design)):
+        warn(f"{unequal.cause}, which a permutation test counts as an effect; with your own statistic, {NO_REMEDY}")
+    if serial.look_serial(unit_rows(Strata.of(design.groups).centred(some), centred=False)):
+        warn(f"{serial.FINDING}; with your own statistic, {NO_REMEDY}")
+
+
 def observe(function: Function, comparison: Comparison, sides: int, runner: Runner, seed: Any) -> Observed | None:
     usable, design = np.flatnonzero(_is_usable(comparison)), comparison.design
     if not usable.size:
@@ -126,10 +135,8 @@ def observe(function: Function, comparison: Comparison, sides: int, runner: Runn
         _scorer(function, _in_users_precision(x), design, sides),
         runner.scheme.drawn(_PROBES, np.random.default_rng(0)),
     )
-    if design.labels is not None and (complete := x[:, ~np.isnan(x).any(axis=0)]).size:
-        some = complete[:, evenly(np.arange(complete.shape[1]), len(x))]
-        if unequal := spread.of_groups(unit_rows(some, centred=True), design):
-            warn(f"{unequal.cause}, which a permutation test counts as an effect; with your own statistic, {NO_REMEDY}")
+    if (complete := x[:, ~np.isnan(x).any(axis=0)]).size:
+        _check_assumptions(complete[:, evenly(np.arange(complete.shape[1]), len(x))], design)
     plain = scorer.tried(runner, probes)
     _warn_if_constant(plain, scorer.dtype)
     if sides == 2:

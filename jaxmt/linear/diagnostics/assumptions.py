@@ -7,7 +7,7 @@ from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import counted
 from jaxmt.linear.analysis import Analysis
-from jaxmt.linear.diagnostics import counts, far_tails, skew, spread
+from jaxmt.linear.diagnostics import counts, far_tails, serial, skew, spread
 from jaxmt.linear.diagnostics.remedies import Remedies
 from jaxmt.linear.diagnostics.sampling import USUAL_ALPHA, SampledResiduals
 from jaxmt.linear.fitted import Fitted
@@ -23,11 +23,18 @@ def _is_exact_under_skew(fitted: Fitted, analysis: Analysis, permutes: bool) -> 
 
 
 def _doubt_about_errors(fitted: Fitted, analysis: Analysis, family: int, permutes: bool) -> str | None:
-    """The gravest one: skew, then unequal spread, then the far tail of Welch's t."""
+    """The gravest one: rows in time, then skew, then unequal spread, then the far tail of Welch's t."""
     design, model, residuals = fitted.comparison.design, fitted.model, SampledResiduals.of(fitted)
     if residuals is None:
         return None
-    remedies = Remedies(design, model.tested, permutes, fitted.statistic.name, analysis.arguments.statistic is not None)
+    arguments, has_subjects = analysis.arguments, fitted.comparison.by_subject is not None
+    in_time = serial.doubt_about_independence(
+        residuals.of_full_model, design, permutes=permutes, has_subjects=has_subjects
+    )
+    if in_time or arguments.takes_any_errors:
+        return in_time
+    is_chosen = arguments.statistic is not None
+    remedies = Remedies(design, model.tested, permutes, fitted.statistic.name, is_chosen, arguments.is_ancova)
     unequal = spread.of_groups(residuals.of_covariates, design) or spread.of_samples(residuals, design, model, family)
     variances = np.ones(design.samples) if unequal is None else unequal.variances
     cause = "" if unequal is None else f", and {unequal.cause}"
@@ -63,10 +70,11 @@ def check_fit(analysis: Analysis, fitted: list[Fitted], *, permutes: bool) -> No
     counts.check_counts_and_gaps(analysis, fitted, permutes=permutes)
     family = max(sum(int(each.test.testable.sum()) for each in fitted), 1)
     doubts = [] if permutes else list(map(_doubt_about_the_prior, fitted))
-    if not analysis.arguments.takes_any_errors:
+    if fitted[0].statistic.has_p:
         doubts += [_doubt_about_errors(each, analysis, family, permutes) for each in fitted]
     for doubt in dict.fromkeys(filter(None, doubts)):
         warn(doubt)
     for each in fitted if permutes else ():
-        if each.comparison.design.blocks.any() and (residuals := SampledResiduals.of(each)) is not None:
+        has_idle_blocks = each.comparison.design.blocks.any() and not analysis.arguments.is_ancova
+        if has_idle_blocks and (residuals := SampledResiduals.of(each)) is not None:
             spread.warn_of_dominant_blocks(residuals.of_full_model, each.comparison.design)

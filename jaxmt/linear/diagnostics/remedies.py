@@ -29,9 +29,11 @@ class Remedies(NamedTuple):
     permutes: bool  # whether the call is one of `resample`
     statistic: str  # the one that the call uses
     is_chosen: bool  # whether the user named it
+    is_ancova: bool = False  # which takes no other errors, as the change from baseline does
 
     def _with(self, errors: str, statistic: str | None) -> str:
         options = option("errors", errors) + ("" if statistic is None else f" and {option('statistic', statistic)}")
+        options = f"{option('change', True)}, {options}" if self.is_ancova else options
         return f"give {options}" if self.permutes else f"use resample with {options}"
 
     def bootstrap(self) -> str | None:

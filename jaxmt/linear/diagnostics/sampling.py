@@ -41,7 +41,9 @@ class SampledResiduals(NamedTuple):
             return None
         chosen = evenly(noisy, comparison.design.samples)
         rows = squares.residuals[chosen]
-        if squares.present is None:
+        if squares.errors is not None:
+            errors, present = squares.errors[chosen], 1 + 0 * rows[0]
+        elif squares.present is None:
             errors, present = (
                 rows - np.einsum("fc,cs->fs", squares.products[chosen], fitted.model.tested),
                 1 + 0 * rows[0],

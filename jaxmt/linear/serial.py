@@ -1,0 +1,63 @@
+"""The mean of rows that follow each other in time, with a prewhitened block estimate of its standard error.
+
+The prewhitening is that of Andrews and Monahan (1992). docs/mathematics.md has the formulas.
+"""
+
+from jaxmt._jax.arrays import namespace
+from jaxmt._jax.types import ArrayT
+from jaxmt.linear.design import Design
+from jaxmt.linear.least_squares import LeastSquares, epsilon, over, root_of
+from jaxmt.linear.statistics import StudentT, Test
+
+FEWEST_BLOCKS = 5
+_LARGEST_SLOPE = 0.97
+
+
+def usual_block_length(rows: int) -> int:
+    return round(rows ** (1 / 3))
+
+
+def whitened(series: ArrayT) -> tuple[ArrayT, ArrayT]:
+    """From (feature, time): the residuals of each series on its last value, round the circle, and that slope."""
+    xp, times = namespace(series), series.shape[1]
+    centred = series - series.mean(axis=1, keepdims=True)
+    later, earlier = centred[:, 1:], centred[:, :-1]
+    slope = over((later * earlier).sum(axis=1), (earlier * earlier).sum(axis=1))
+    slope = xp.clip(
+        slope + (1 + 3 * slope) / times, -_LARGEST_SLOPE, _LARGEST_SLOPE
+    )  # Kendall's correction of its bias
+    return centred - slope[:, None] * xp.roll(centred, 1, axis=1), slope
+
+
+def block_sums(series: ArrayT, length: int) -> ArrayT:
+    """From each time on, round the circle."""
+    xp = namespace(series)
+    running = xp.cumsum(xp.concatenate([series, series[:, :length]], axis=1), axis=1)
+    return xp.roll(running[:, length:] - running[:, :-length], 1, axis=1)
+
+
+def studentised(series: ArrayT, length: int) -> tuple[ArrayT, ArrayT]:
+    """The block sums of the whitened series, and the standard error of each mean."""
+    innovations, slope = whitened(series)
+    sums = block_sums(innovations, length)
+    return sums, root_of((sums * sums).mean(axis=1) / (series.shape[1] * length)) / (1 - slope)
+
+
+class SerialT(StudentT):
+    """It has no classical p-value: a normal one for this t would err far too often."""
+
+    assumes = "that the dependence between the rows dies out within a block"
+    has_p = False
+
+    def __init__(self, block_length: int | None) -> None:
+        self._block_length = block_length
+
+    def block_length(self, rows: int) -> int:
+        return self._block_length or usual_block_length(rows)
+
+    def test(self, fitted: LeastSquares, design: Design, means: None) -> Test:
+        xp, plain = namespace(fitted.left), super().test(fitted, design, means)
+        se = studentised(fitted.residuals, min(self.block_length(design.samples), design.samples))[1]
+        testable = plain.testable & (fitted.left > 0) & (se > epsilon(se) / design.samples)
+        mean = fitted.products[:, 0] * fitted.unscaled
+        return Test(plain.effect, se * fitted.length, mean / xp.where(testable, se, 1), xp.nan * se, testable)
