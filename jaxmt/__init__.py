@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from jaxmt.power.simulation.front_door import simulate, sweep
     from jaxmt.power.simulation.results import Difference, Simulation, Sweep
     from jaxmt.resampling import Resampled, from_draws, resample
+    from jaxmt.resampling.clusters.result import Clusters
     from jaxmt.sequential.looks import Looks
     from jaxmt.tables import TableWarning
     from jaxmt.tables.reader import Table, read_table
@@ -50,6 +51,7 @@ __all__ = [
     "FDR",
     "FWER",
     "Bound",
+    "Clusters",
     "ConvergenceWarning",
     "Difference",
     "Exact",
@@ -120,6 +122,7 @@ _NAMES = {
     "power.planning": ("Plan", "detectable_effect", "plan", "sample_size"),
     "power.simulation": ("Difference", "Simulation", "Sweep", "simulate", "sweep"),
     "resampling": ("Resampled", "from_draws", "resample"),
+    "resampling.clusters.result": ("Clusters",),
     "sequential.looks": ("Looks",),
     "tables": ("TableWarning",),
     "tables.reader": ("Table", "read_table"),

@@ -271,3 +271,8 @@ def stacked(parts: Sequence[Any], names: Sequence[str], axis_name: str) -> Any:
     if is_from(parts[0], "xarray", "DataArray"):
         return sys.modules["xarray"].concat(parts, axis_name).assign_coords({axis_name: list(names)})
     return parts[0].__array_namespace__().stack(parts)
+
+
+def first_along(values: Any) -> Any:
+    """The first of the results that `stacked` has joined."""
+    return getattr(values, "iloc", values)[0]

@@ -34,7 +34,7 @@ def stop_gradient(x: T) -> T:
     return x if namespace(x) is np else sys.modules["jax"].lax.stop_gradient(x)
 
 
-def for_each_family(function: Callable[[T], Any], ndim: int) -> Callable[[T], Any]:
+def for_each_family(function: Callable[..., T], ndim: int) -> Callable[..., T]:
     """In JAX, a function of one family mapped over all but the last of `ndim` axes."""
     for _ in range(ndim - 1):
         function = sys.modules["jax"].vmap(function)

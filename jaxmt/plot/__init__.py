@@ -1,5 +1,6 @@
 """Figures with matplotlib. Each function draws on `ax`, or on new axes, and returns them."""
 
+from jaxmt.plot.clusters import clusters
 from jaxmt.plot.effects import forest
 from jaxmt.plot.graphs import graph
 from jaxmt.plot.procedures import bounds, ratio, thresholds
@@ -7,4 +8,4 @@ from jaxmt.plot.sequential import looks
 from jaxmt.plot.sets import curve, volcano
 from jaxmt.plot.studies import plan, power
 
-__all__ = ["bounds", "curve", "forest", "graph", "looks", "plan", "power", "ratio", "thresholds", "volcano"]
+__all__ = ["bounds", "clusters", "curve", "forest", "graph", "looks", "plan", "power", "ratio", "thresholds", "volcano"]

@@ -1,8 +1,8 @@
 """The studentised bootstrap's t, for one sample or Welch's for two groups (Efron and Tibshirani 1993, chapter 16)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Array, ArrayT
 from jaxmt.linear.design import Design
 from jaxmt.linear.least_squares import epsilon, over
-from jaxmt.linear.scores import on_common_scale
+from jaxmt.linear.scores import on_common_scale, tie_on_common_scale
 from jaxmt.linear.statistics import Residuals
 
 
@@ -30,6 +30,7 @@ class BootstrapScores:
     by_feature: Centred
     columns: Array  # (sample, group): 1 for its members
     signed: bool
+    is_on_common_scale: bool = True  # or else a score is t·|t|
 
     multiplications = 0
 
@@ -51,10 +52,13 @@ class BootstrapScores:
 
     @property
     def tie(self) -> float:
-        return 1e-6 if self.dtype == np.float64 else 5e-5
+        return tie_on_common_scale(self.dtype)
 
     def floats(self, features: int) -> int:
         return self.columns.shape[1] * max(len(self.columns), features)
+
+    def for_statistics(self, signed: bool) -> Self:
+        return replace(self, signed=signed, is_on_common_scale=False)
 
     def under(self, arranged: ArrayT) -> Callable[[Centred], ArrayT]:
         xp = namespace(arranged)
@@ -72,6 +76,8 @@ class BootstrapScores:
             effect = means[-1] - (means[0] if len(means) == 2 else 0) + xp.where(is_observed[None], part.effect, 0)
             least = epsilon(effect) / len(counts) ** 2  # a draw may have no variance at all
             ratio = effect * (xp.abs(effect) if self.signed else effect) / (xp.maximum(variance, least) * part.df)
-            return xp.where(is_testable, on_common_scale(ratio, part.df), 0)
+            return xp.where(
+                is_testable, on_common_scale(ratio, part.df) if self.is_on_common_scale else ratio * part.df, 0
+            )
 
         return scores

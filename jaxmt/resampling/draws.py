@@ -12,6 +12,7 @@ from jaxmt._host.text import counted
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.context import context_for
 from jaxmt._jax.types import Data, Sides
+from jaxmt.resampling.clusters.maps import StatisticKind
 from jaxmt.resampling.held_scores import HeldRunner, HeldScores
 from jaxmt.resampling.observed import Observed, pooled_tail, ranking
 from jaxmt.resampling.result import Resampled
@@ -134,7 +135,7 @@ def from_draws(statistic: Data, draws: Data, *, sides: Sides = 2) -> Resampled:
             )
         values = xp.where(is_lacking, xp.nan, values)
         scores = xp.concatenate([values[None], rows]).T
-        scores = xp.abs(scores) if sides == 2 else scores
+        is_negative, scores = (scores < 0, xp.abs(scores)) if sides == 2 else (None, scores)
         order, own = ranking(scores[:, 0], ~xp.isnan(values))
         if not traced:
             _warn_if_off_centre(values[order], rows[:, order])
@@ -142,11 +143,17 @@ def from_draws(statistic: Data, draws: Data, *, sides: Sides = 2) -> Resampled:
         scores = xp.where(xp.isnan(values)[order, None], -xp.inf, scores[order])
         limits = own * (1 - xp.sign(own) * 64 * xp.finfo(own.dtype).eps)
         observed = Observed(
-            order, values[order], own, limits, HeldScores(scores), None if traced else pooled_tail(scores)
+            order,
+            values[order],
+            own,
+            limits,
+            HeldScores(scores, None if is_negative is None else is_negative[order]),
+            None if traced else pooled_tail(scores),
         )
 
         def labelled(flat: Any) -> Any:
             return containers.like(statistic, flat.reshape(given.shape))
 
-        facts = {"name": "the statistic", "labels": None, "complete": False, "assumes": _ASSUMES}
+        facts: dict[str, Any] = {"name": "the statistic", "labels": None, "complete": False, "assumes": _ASSUMES}
+        facts["_kind"] = StatisticKind(sides, "that each draw is a whole map")
         return resampled(observed, HeldRunner(1 + len(rows)), values.size, labelled, **facts)

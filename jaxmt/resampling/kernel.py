@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxmt._jax.arrays import namespace, running_max
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import ArrayT, Scalar
 
 
 def exceedances(scores: ArrayT, limits: ArrayT, counted: ArrayT) -> ArrayT:
@@ -27,6 +27,11 @@ def max_t(counts: ArrayT, arrangements: int) -> tuple[ArrayT, ArrayT]:
     """From all `exceedances`, each feature's own p-value and Westfall and Young's step-down adjusted one."""
     own, together = counts.astype(float) / arrangements  # JAX would divide 32-bit integers in float32
     return own, running_max(together, from_end=True)
+
+
+def is_within(counts: ArrayT, arrangements: int, alpha: Scalar) -> ArrayT:
+    """Whether so many arrangements are at most a share α, in the counts' precision. Exactly αB must pass."""
+    return counts <= alpha * arrangements * (1 + 4 * np.finfo(counts.dtype).eps)
 
 
 def largest(scores: ArrayT, count: int) -> ArrayT:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jaxmt._jax.arrays import namespace
+from jaxmt.linear.scores import Reference
 from jaxmt.resampling.runner import Runner
 from jaxmt.resampling.scores import Scorer
 
@@ -37,6 +38,7 @@ class Observed(NamedTuple):
     scorer: Any
     tail: Any  # a `Tail`; None in a traced call
     assumes: str = ""  # what the statistic adds to the scheme's assumptions
+    reference: Reference | None = None  # from the scores to the statistic, if they are shares
 
 
 def pooled_tail(scores: np.ndarray) -> KnownTail:

@@ -21,6 +21,7 @@ from jaxmt.linear.statistics import StatisticName
 from jaxmt.linear.transforms import TransformName
 from jaxmt.resampling import named_statistic, users_statistic
 from jaxmt.resampling.arrangements import table_for
+from jaxmt.resampling.clusters.maps import StatisticKind
 from jaxmt.resampling.errors import Errors, ErrorsName, errors_named
 from jaxmt.resampling.intervals import Source
 from jaxmt.resampling.observed import Observed
@@ -37,10 +38,10 @@ _POOLING = "that pooling the features' variances does no harm (a moderated test 
 def _assumes(analysis: Analysis, errors: Errors, scheme: Scheme, pools_features: bool) -> str:
     first = analysis.comparisons[0]
     assumes = scheme.assumes(first.design)
-    if analysis.subjects is not None:
-        assumes = scheme.assumes_of_subjects(first.design, "own effects" if first.design.is_one_sample else "means")
+    if first.by_subject is not None:
+        assumes = scheme.assumes_of_subjects(first.design, first.by_subject.rows)
     more = [errors.of_gaps if analysis.arguments.nan_policy == "omit" else None, _POOLING if pools_features else None]
-    return ", and ".join(filter(None, [assumes, *more, analysis.assumes]))
+    return ", and ".join(filter(None, [assumes, *more, *analysis.assumes_of_subjects, analysis.assumes]))
 
 
 def _about_shared_groups(analysis: Analysis) -> dict[str, str]:
@@ -56,6 +57,20 @@ def _about_shared_groups(analysis: Analysis) -> dict[str, str]:
     return fields
 
 
+def _degrees_of_freedom(fitted: Fitted) -> tuple[int, int]:
+    """Of the numerator and the residuals. A traced model's are no static numbers, so its columns are counted."""
+    design, tested = fitted.comparison.design, len(fitted.model.tested)
+    if not checks.is_traced(fitted.model.df):
+        return tested, int(fitted.model.df) - (fitted.squares.baselines is not None)
+    covariates = sum(1 if each.categories is None else len(each.categories) - 1 for each in design.covariates)
+    return tested, max(design.samples - 1 - tested - covariates, 1)
+
+
+def _kind_of(analysis: Analysis, name: str | None, fitted: list[Fitted]) -> StatisticKind:
+    assumes = "" if analysis.comparisons[0].design.is_one_sample else "that the maps of all samples are equally smooth"
+    return StatisticKind(analysis.arguments.sides, assumes, name, tuple(map(_degrees_of_freedom, fitted)))
+
+
 def _sources(fitted: list[Fitted], errors: Errors, observed: Observed) -> list[Source]:
     if type(observed.scorer) in (LinearScores, WelchScores):  # they hold just the residuals
         return [Source.of(fitted[0], errors, observed.features, observed.scorer.by_feature)]
@@ -66,7 +81,9 @@ def _by_name(analysis: Analysis, fitted: list[Fitted], errors: Errors, runner: A
     """With the fields of the result that depend on the kind of statistic."""
     scoring, first = named_statistic.scoring_of(fitted, errors), fitted[0]
     tail = None if analysis.is_traced else named_statistic.tail_of(scoring, first)
-    observed = named_statistic.observe(fitted, runner.scheme, scoring.scorer, tail)
+    observed = named_statistic.observe(fitted, runner.scheme, scoring.scorer, tail)._replace(
+        reference=scoring.reference
+    )
     direction, readings = direction_of(analysis, fitted), readings_of(analysis, fitted)
     facts: dict[str, Any] = {
         "name": first.statistic.name,
@@ -75,6 +92,7 @@ def _by_name(analysis: Analysis, fitted: list[Fitted], errors: Errors, runner: A
         "covariates": readings,
         "fit": fit_of(analysis, fitted),
         "_tested": what_is_tested(analysis, readings, direction),
+        "_kind": _kind_of(analysis, "t" if first.statistic.is_directional(first.comparison.design) else "F", fitted),
     }
     if not analysis.is_traced:
         facts |= {
@@ -99,6 +117,7 @@ def _by_function(analysis: Analysis, errors: Errors, runner: Any, seed: Any) -> 
         "assumes": _assumes(analysis, errors, runner.scheme, False) + (observed.assumes if observed else ""),
         "_function": None if analysis.is_traced else function,
         "_tested": what_is_tested(analysis, (), None),
+        "_kind": _kind_of(analysis, None, []),
     }
 
 
@@ -134,6 +153,9 @@ def resample(
     transform: TransformName | None = None,
     errors: ErrorsName = "exchangeable",
     better: Better = "higher",
+    block_length: int | None = None,
+    baseline: Data | None = None,
+    change: bool = False,
 ) -> Resampled:
     """Test every feature by permutation, which learns the dependence between them from the raw data.
 
@@ -167,8 +189,12 @@ def resample(
         transform: as in `fit`.
         errors: "exchangeable" permutes. "symmetric" flips the signs of the residuals, so the samples may differ in
             spread; blocks are then covariates, and the statistic is t or F. "independent" is a studentised bootstrap,
-            which also allows for skew, for one sample or two groups. Both are approximate.
+            which also allows for skew, for one sample or two groups. "serial" is a block bootstrap for rows in time,
+            which tests each mean against 0. All three are approximate.
         better: as in `fit`.
+        block_length: with "serial", the rows in a block; by default the cube root of their number.
+        baseline: as in `fit`. ANCOVA takes `blocks`, and is exact if the arms were randomised.
+        change: as in `fit`.
 
     Returns:
         A `Resampled`, with each feature's `statistic` and `p`.
@@ -209,10 +235,13 @@ def resample(
         sides,
         blocks,
         better=better,
+        baseline=baseline,
+        change=change,
     )
+    arguments.check_baseline(errors)
     if callable(statistic):
         _check_own_statistic(arguments)
-    kind = errors_named(errors)
+    kind = errors_named(errors, block_length)
     arguments = kind.adapted(arguments)
     with context_for(traced := arguments.any_is_traced(x, seed)):
         analysis = prepared(x, arguments, traced=traced)

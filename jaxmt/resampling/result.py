@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -17,9 +18,10 @@ from jaxmt._host.plain_data import packed, unpacked
 from jaxmt._host.released.states import resampled_as_today
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import counted
+from jaxmt._jax.context import context_for
 from jaxmt._jax.pytree import replace_unchecked
 from jaxmt._jax.sharding import in_callers_program
-from jaxmt._jax.types import Values
+from jaxmt._jax.types import Data, Values
 from jaxmt.core.rates import FDP, FWER, exact_gamma
 from jaxmt.correction import Result
 from jaxmt.envelopes.bound import Bound, Envelope, bound_from
@@ -27,14 +29,20 @@ from jaxmt.linear.design import Design
 from jaxmt.linear.gap_scores import GapScores, TwoGroupGapScores, WelchGapScores, WithGaps
 from jaxmt.linear.least_squares import LinearModel
 from jaxmt.linear.result import Fit, by_contrast, tested_features
-from jaxmt.linear.scores import LinearScores, ModeratedScores, Reference, WelchScores
+from jaxmt.linear.scores import BaselineScores, LinearScores, ModeratedScores, Reference, WelchScores
 from jaxmt.linear.statistics import Residuals, Scoring, Shrinkage
 from jaxmt.linear.strata import Strata
 from jaxmt.linear.variables import Variable
 from jaxmt.resampling import kernel
 from jaxmt.resampling.arrangements import Stream
+from jaxmt.resampling.block_bootstrap import BlockScores, BlockStarts, BlockSums
 from jaxmt.resampling.bootstrap_scores import BootstrapScores, Centred
 from jaxmt.resampling.calibration import calibrate
+from jaxmt.resampling.clusters.adjacency import layout_of
+from jaxmt.resampling.clusters.definition import ClusterScore
+from jaxmt.resampling.clusters.inference import Evidence, cluster_score, decisions_of, evidence_of
+from jaxmt.resampling.clusters.maps import StatisticKind
+from jaxmt.resampling.clusters.result import Clusters
 from jaxmt.resampling.held_scores import HeldRunner, HeldScores
 from jaxmt.resampling.intervals import Source, critical_values
 from jaxmt.resampling.joined_scores import JoinedScores
@@ -49,11 +57,22 @@ if TYPE_CHECKING:
 
 FDP_ASSUMES = "that the features with no effect are independent of those with one"
 _WITNESSES = 4
-_RUNNING = Runner, HeldRunner, Stream, Permutations, SignFlips, Bootstrap, SideBySide
-_OBSERVING = Observed, ClassicalTail, EmpiricalTail, KnownTail, Source, Residuals, Shrinkage
+_RUNNING = Runner, HeldRunner, Stream, Permutations, SignFlips, Bootstrap, BlockStarts, SideBySide
+_OBSERVING = Observed, ClassicalTail, EmpiricalTail, KnownTail, Source, Residuals, Shrinkage, StatisticKind
 _SCORING = LinearScores, WelchScores, ModeratedScores, JoinedScores, UsersScores, HeldScores, Scoring, Reference
 _SCORING_WITH_GAPS = GapScores, TwoGroupGapScores, WelchGapScores, WithGaps, BootstrapScores, Centred
-_STORED_PARTS = *_RUNNING, *_OBSERVING, *_SCORING, *_SCORING_WITH_GAPS, Design, Variable, LinearModel, Strata
+_SCORING_IN_TIME = BaselineScores, BlockScores, BlockSums
+_STORED_PARTS = (
+    *_RUNNING,
+    *_OBSERVING,
+    *_SCORING,
+    *_SCORING_WITH_GAPS,
+    *_SCORING_IN_TIME,
+    Design,
+    Variable,
+    LinearModel,
+    Strata,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -100,6 +119,7 @@ class Resampled:
     _fdp_caveat: str = ""  # what the FDP threshold's statement adds
     _fdp_doubt: str | None = None  # and a warning
     _signs: np.ndarray | None = None  # −1 for each feature in which lower is better
+    _kind: StatisticKind | None = None  # a stored result may lack it
 
     @property
     def _ranking(self) -> np.ndarray:
@@ -153,9 +173,7 @@ class Resampled:
                 jnp.asarray(adjusted),
             )
             valid, of_a_study = (alpha > 0) & (alpha < 1), tuple(range(self._adjusted.ndim - 1, adjusted.ndim))
-            # A share is rounded, and a count of exactly αB must still pass.
-            tolerated = alpha * self.resamples * (1 + 4 * jnp.finfo(adjusted.dtype).eps)
-            reject = (jnp.round(adjusted * self.resamples) <= tolerated) & valid
+            reject = kernel.is_within(jnp.round(adjusted * self.resamples), self.resamples, alpha) & valid
             adjusted = jnp.where(reject, jnp.minimum(adjusted, alpha), adjusted).astype(adjusted.dtype)
             count, largest = reject.sum(axis=of_a_study), jnp.where(reject, p, 0).max(axis=of_a_study, initial=0)
             facts |= {"reject": reject, "adjusted": jnp.where(valid, adjusted, jnp.nan), "count": count, "p": p}
@@ -281,6 +299,70 @@ class Resampled:
             is_turned = np.resize(1 if self._signs is None else self._signs, effect.shape) < 0
             lower, upper = np.where(is_turned, effect - np.inf, lower), np.where(is_turned, upper, effect + np.inf)
         return containers.like(self.p, lower), containers.like(self.p, upper)
+
+    def _evidence(self, score: ClusterScore, is_included: np.ndarray) -> Evidence:
+        assert self._kind is not None
+        if self._observed is None:
+            return Evidence(0.0 * is_included, np.full(is_included.size, self.resamples), np.full(is_included.size, -1))
+        return evidence_of(self._observed, self._runner, self._kind, score, is_included)
+
+    def clusters(
+        self,
+        alpha: float = 0.05,
+        *,
+        threshold: float | None = None,
+        tfce: float | None = None,
+        adjacency: Data | None = None,
+        mask: Data | None = None,
+    ) -> Clusters:
+        """Test clusters of neighbouring features, by their mass or by threshold-free cluster enhancement (TFCE).
+
+        That finds weak effects that are spread over time or space. With probability at least 1 − α each rejected
+        cluster holds an effect, but nothing follows about its extent. Fix the options before you look at the data. It
+        runs under `jit` and `vmap`, and `alpha` may be traced.
+
+        Args:
+            alpha: the level, strictly between 0 and 1.
+            threshold: clusters lie beyond it, on the statistic's scale. By default it is the t or F with p = 0.05.
+            tfce: in its place, the step between the heights of TFCE, such as 0.2.
+            adjacency: a square matrix, sparse or dense, whose entries link features: for all of them in C order, or for
+                their last axis, as in MNE. By default each axis is a chain.
+            mask: booleans in the features' shape; or a grid whose True points are the features, as in `x[:, mask]`.
+
+        Returns:
+            The `Clusters`.
+
+        Raises:
+            ValueError: if `adjacency` or `mask` does not fit the features, or `threshold` comes with `tfce`.
+
+        References:
+            Maris and Oostenveld (2007), Nonparametric statistical testing of EEG- and MEG-data, Journal of
+            Neuroscience Methods 164:177.
+
+            Smith and Nichols (2009), Threshold-free cluster enhancement, NeuroImage 44:83.
+        """
+        if (kind := self._kind) is None:
+            raise ValueError("this result was stored without what clusters need; run resample or from_draws again")
+        if not checks.is_traced(alpha):
+            self._tolerated_count(alpha := checks.level(alpha))
+        contrasts, studies = None if self.fit is None else self.fit.contrasts, self._adjusted.ndim - 1
+        comparisons, like = (1, self.p) if contrasts is None else (len(contrasts), containers.first_along(self.p))
+        layout = layout_of(
+            np.shape(like)[studies:] if contrasts is None else np.shape(self.p)[studies + 1 :], adjacency, mask, like
+        )
+        score = cluster_score(layout, comparisons, kind, threshold, tfce)
+        is_traced = checks.is_traced(alpha) or not isinstance(self._adjusted, np.ndarray)
+        with context_for(is_traced):
+            evidence = self._evidence(score, np.tile(layout.is_included, comparisons))
+            fields = decisions_of(evidence, score, self.resamples, alpha, is_traced)
+            count = fields.pop("count")
+        as_is = (lambda values: values) if is_traced else partial(containers.like, self.p)
+        facts: dict[str, Any] = {name: as_is(values.reshape(np.shape(self.p))) for name, values in fields.items()}
+        fixed = "that the threshold and any mask were fixed beforehand"
+        facts |= {"assumes": ", and ".join(filter(None, [self.assumes, kind.assumes, fixed]))}
+        facts |= {"count": count if is_traced else int(count), "alpha": alpha, "_contrasts": contrasts}
+        facts |= {"statistic": jnp.asarray(self.statistic) if is_traced else self.statistic}
+        return Clusters(**facts, method=score.title, threshold=score.lowest_height, _tests=None if is_traced else self)
 
     def _in_words(self) -> str:
         """A stored result may lack `_tested`."""

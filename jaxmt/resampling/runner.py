@@ -17,8 +17,9 @@ from jaxmt.resampling import kernel, substitutes
 from jaxmt.resampling.arrangements import Table, reader_of
 from jaxmt.resampling.blocks import Block, Blocks, Launch, Resampling
 from jaxmt.resampling.schemes import Scheme
-from jaxmt.resampling.scores import Scorer
+from jaxmt.resampling.scores import Reduction, Scorer
 
+_REDUCED_AT_ONCE = 2**25  # floats
 Pivot = Callable[[Any], Any]  # from each arrangement's largest scores; a pytree, unless it serves only a CPU
 
 
@@ -32,6 +33,15 @@ def _top_scores(shared: tuple[Resampling, np.int32], block: Block, *, count: int
     given, kept = shared
     scores = given.scores_under(block)(given.scorer.by_feature)
     return kernel.largest(jnp.where(jnp.arange(len(scores))[:, None] < kept, scores, -jnp.inf), count)
+
+
+def _scores(shared: tuple[Resampling, tuple[()]], block: Block) -> jax.Array:
+    """With a first axis of one entry for each device."""
+    return shared[0].scores_under(block)(shared[0].scorer.by_feature)[None]
+
+
+def _reduced(shared: tuple[Resampling, Reduction], block: Block) -> jax.Array:
+    return shared[1](_scores((shared[0], ()), block)[0])
 
 
 def _pivots(pivot: Pivot, top_scores: jax.Array) -> jax.Array:
@@ -148,6 +158,23 @@ class Runner(NamedTuple):
         if (close := np.flatnonzero(reached < 0)).size:
             reached[close] = self.pivots(scorer, reach, least_erring.size, numbers=close)
         return reached
+
+    def reduced(self, scorer: Scorer, reduction: Reduction) -> np.ndarray:
+        """One number for each arrangement."""
+        devices = devices_for(scorer)
+        if not devices.cpu:
+            fitting = self._replace(
+                chunk=min(self.chunk or self.resamples, max(_REDUCED_AT_ONCE // reduction.floats, 1))
+            )
+            blocks = fitting.blocks(devices, scorer, range(self.resamples))
+            return np.concatenate(list(self._results(blocks, blocks.compile(_reduced, reduction), "clusters")))
+        blocks = self.blocks(devices, scorer, range(self.resamples))
+        scores = blocks.compile(_scores)
+
+        def launch(block: Block) -> np.ndarray:
+            return np.concatenate(list(map(reduction.on_the_host, np.asarray(scores(block)))))
+
+        return np.concatenate(list(self._results(blocks, launch, "clusters")))
 
     def each(self, function: Callable[..., jax.Array], scorer: Scorer, rows: np.ndarray) -> np.ndarray:
         """The whole result of a kernel for a few arrangements, with a row for each."""

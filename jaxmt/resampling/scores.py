@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Protocol
 
+import jax
 import numpy as np
 
 
@@ -28,5 +29,22 @@ class Scorer(Protocol):
     def floats(self, features: int) -> int:
         """The size of its largest array, for one arrangement and so many features at once."""
 
+    def for_statistics(self, signed: bool) -> "Scorer":
+        """One whose scores stand for t·|t| or F, directly or through their `Reference`; or for a user's own values."""
+
     def under(self, arranged: Any) -> Callable[[Any], Any]:
         """Given (sample, column, arrangement), the function from a slice of `by_feature` to (feature, arrangement)."""
+
+
+class Reduction(Protocol):
+    """A pytree that makes one number of each arrangement's scores, which come as (feature, arrangement)."""
+
+    @property
+    def floats(self) -> int:
+        """The size of its largest array, for one arrangement."""
+
+    def __call__(self, scores: jax.Array) -> jax.Array:
+        """The definition."""
+
+    def on_the_host(self, scores: np.ndarray) -> np.ndarray:
+        """Its substitute for a CPU."""

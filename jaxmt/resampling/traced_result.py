@@ -16,6 +16,8 @@ from jaxmt._jax.arrays import for_each_family
 from jaxmt._jax.pytree import pytree
 from jaxmt.correction.result import are_values
 from jaxmt.resampling import kernel
+from jaxmt.resampling.clusters.definition import ClusterScore
+from jaxmt.resampling.clusters.inference import Evidence, evidence_of
 from jaxmt.resampling.observed import Observed
 from jaxmt.resampling.result import Resampled
 
@@ -49,7 +51,14 @@ class TracedResampled(Resampled):
             )
             return _in_the_results_order(observed, kernel.share_reaching(reached, observed.limits))
 
-        return for_each_family(of_study, self._adjusted.ndim)((self._observed, self._runner))  # type: ignore[arg-type]
+        return for_each_family(of_study, self._adjusted.ndim)((self._observed, self._runner))
+
+    def _evidence(self, score: ClusterScore, is_included: np.ndarray) -> Evidence:
+        def of_study(study: tuple[Observed, Any]) -> Evidence:
+            assert self._kind is not None
+            return evidence_of(*study, self._kind, score, is_included)
+
+        return for_each_family(of_study, self._adjusted.ndim)((self._observed, self._runner))
 
     def _refuse(self, what: str) -> NoReturn:
         raise ValueError(f"{what} needs a concrete call of resample or from_draws: make it outside jit, vmap and grad")

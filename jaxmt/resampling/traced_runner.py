@@ -19,7 +19,7 @@ from jaxmt._jax.versions import varying_like
 from jaxmt.resampling import kernel
 from jaxmt.resampling.arrangements import check_resamples
 from jaxmt.resampling.schemes import Scheme
-from jaxmt.resampling.scores import Scorer
+from jaxmt.resampling.scores import Reduction, Scorer
 
 _FLOATS, _LANES_ON_A_CPU, _MOST_LANES = 2**21, 128, 1024  # in a block
 
@@ -124,3 +124,12 @@ class TracedRunner:
 
     def fdp_reach(self, scorer: Scorer, least_erring: jax.Array, limits: jax.Array) -> jax.Array:
         return _as_one_program(TracedRunner._fdp_reach, self, scorer, least_erring, limits)
+
+    def _reduced(self, scorer: Scorer, reduction: Reduction) -> jax.Array:
+        def step(_: None, scores_of: Callable[..., jax.Array], counted: jax.Array) -> tuple[None, jax.Array]:
+            return None, reduction(scores_of(scorer.by_feature))
+
+        return self._scan(scorer, step, None, reduction.floats)[1].reshape(-1)[: self.resamples]
+
+    def reduced(self, scorer: Scorer, reduction: Reduction) -> jax.Array:
+        return _as_one_program(TracedRunner._reduced, self, scorer, reduction)

@@ -53,6 +53,7 @@ class UsersScores:
     function: TracedFunction | None  # None if it was lost in pickling
     x: Any
     signed: bool = field(metadata={"static": True})
+    keeps_nan: bool = field(default=False, metadata={"static": True})
 
     multiplications = 0
 
@@ -74,9 +75,14 @@ class UsersScores:
         codes = arranged[:, 0].T
         return lax.map(lambda own: function(self.x, own), codes, batch_size=min(at_once, len(codes))).T
 
+    def for_statistics(self, signed: bool) -> "UsersScores":
+        return replace(self, signed=signed, keeps_nan=True)
+
     def as_scores(self, statistics: ArrayT) -> ArrayT:
         xp = namespace(statistics)
-        return xp.where(xp.isnan(statistics), -xp.inf, statistics if self.signed else xp.abs(statistics))
+        return xp.where(
+            xp.isnan(statistics) & (not self.keeps_nan), -xp.inf, statistics if self.signed else xp.abs(statistics)
+        )
 
     def under(self, arranged: jax.Array) -> Callable[[jax.Array], jax.Array]:
         scores = self.as_scores(self.statistics(arranged))

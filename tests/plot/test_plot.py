@@ -133,3 +133,12 @@ def test_looks_draws_the_bounds_and_each_path():
     np.testing.assert_allclose(ax.lines[0].get_ydata(), looks.bounds(0.05)[0])
     np.testing.assert_allclose(lines["a"], [0.6745, 3.2905], atol=1e-4)
     assert len(lines["b"]) == 1 and [len(marks.get_offsets()) for marks in ax.collections] == [1, 0]
+
+
+def test_clusters_are_marked_on_one_axis_or_two():
+    draws, t = np.random.default_rng(0).normal(size=(99, 2, 4)), np.array([[0, 5, 6, 0], [0, 0, 4, 0]])
+    (band,) = jaxmt.plot.clusters(jaxmt.from_draws(t[0], draws[:, 0]).clusters(threshold=2)).patches
+    assert (band.get_x(), band.get_width()) == (0.5, 2)
+    assert len(jaxmt.plot.clusters(jaxmt.from_draws(t, draws).clusters(threshold=2)).collections[1].get_segments()) == 8
+    with pytest.raises(ValueError, match="one or two axes"):
+        jaxmt.plot.clusters(jaxmt.from_draws(t[None], draws[:, None]).clusters(threshold=2))
