@@ -121,6 +121,9 @@ def _add_raw_data(parser: argparse.ArgumentParser, *, permutes: bool) -> None:
     if permutes:
         design.add_argument("--blocks", metavar="COLUMN", help="permute only within the labels of this column")
     design.add_argument("--subjects", metavar="COLUMN", help="samples with one label here are not independent")
+    before = "with --subjects, the rows before the treatment; the others are compared by ANCOVA"
+    design.add_argument("--baseline", metavar="COLUMN=VALUE", help=before)
+    design.add_argument("--change", action="store_true", help="test the change from the baseline instead")
     design.add_argument("--control", metavar="LABEL", help="compare every other group with this one")
     design.add_argument("--statistic", choices=tuple(STATISTICS), help="(welch for two groups, f for more)")
     design.add_argument("--trend", action="store_true", help="the moderated prior follows each feature's mean")
@@ -202,12 +205,23 @@ def build_parser() -> argparse.ArgumentParser:
     resample = command("resample", "test raw data by permutation, which learns the dependence between features")
     _add_raw_data(resample, permutes=True)
     resample.add_argument("--resamples", type=integer, metavar="B", default=10_000, help="(%(default)s)")
-    errors = "symmetric allows for unequal spread, and independent for skew too (%(default)s)"
+    errors = (
+        "symmetric allows for unequal spread, independent for skew too, and serial for samples in time (%(default)s)"
+    )
     resample.add_argument(
-        "--errors", choices=("exchangeable", "symmetric", "independent"), default="exchangeable", help=errors
+        "--errors", choices=("exchangeable", "symmetric", "independent", "serial"), default="exchangeable", help=errors
     )
     resample.add_argument("--e", dest="encoding", help=argparse.SUPPRESS)  # --errors would make it ambiguous
-    resample.add_argument("--b", dest="blocks", help=argparse.SUPPRESS)  # and --better this
+    resample.add_argument("--block-length", type=integer, metavar="L", help="for --errors serial (the cube root)")
+    resample.add_argument(
+        "--b", "--bl", "--blo", "--bloc", "--block", dest="blocks", help=argparse.SUPPRESS
+    )  # and these
+    clusters = resample.add_argument_group("clusters of neighbouring features, in the file's order")
+    either = clusters.add_mutually_exclusive_group()
+    by_mass = "test clusters by their mass beyond this statistic (that with p = 0.05)"
+    either.add_argument("--clusters", type=float, nargs="?", const=True, metavar="THRESHOLD", help=by_mass)
+    by_tfce = "test them by threshold-free cluster enhancement, with this step (0.2)"
+    either.add_argument("--tfce", type=float, nargs="?", const=0.2, metavar="STEP", help=by_tfce)
     _add_sides_and_seed(resample)
     _add_level(resample)
     _add_share(resample)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from jaxmt.tables.matrix import Matrix
 
 T = TypeVar("T")
-_AS_IN_PYTHON = "statistic", "sides", "trend", "nan_policy", "transform"
+_AS_IN_PYTHON = "statistic", "sides", "trend", "nan_policy", "transform", "change"
 
 
 def _read(arguments: Namespace) -> "Matrix":
@@ -28,7 +28,8 @@ def _read(arguments: Namespace) -> "Matrix":
     from jaxmt.tables.number_columns import Notation
 
     has_no_sheet = arguments.samples is None and not arguments.flip_signs
-    is_one_table = has_no_sheet and bool(arguments.group or arguments.predictor)
+    has_rows_in_time = has_no_sheet and arguments.command == "resample" and arguments.errors == "serial"
+    is_one_table = has_rows_in_time or (has_no_sheet and bool(arguments.group or arguments.predictor))
     if has_no_sheet and arguments.sample is not None and (not is_one_table or os.path.exists(arguments.sample)):
         arguments.samples, arguments.sample = arguments.sample, None  # it has always been short for --samples
     elif has_no_sheet and not is_one_table:
@@ -49,6 +50,7 @@ def _read(arguments: Namespace) -> "Matrix":
         arguments.columns,
         arguments.where or (),
         arguments.samples_separator,
+        has_rows_in_time,
     )
     return read_matrix(arguments.matrix, arguments.samples, reading)
 
@@ -113,20 +115,32 @@ def fit(arguments: Namespace) -> None:
     print(found, file=sys.stderr)
 
 
+def _clusters(arguments: Namespace, tests: "jaxmt.Resampled") -> "jaxmt.Clusters | None":
+    if arguments.clusters is None and arguments.tfce is None:
+        return None
+    threshold = None if arguments.clusters is True else arguments.clusters
+    return tests.clusters(arguments.alpha, threshold=threshold, tfce=arguments.tfce)
+
+
 def resample(arguments: Namespace) -> None:
     output = checked_options(arguments)
     with held_warnings() as said:
         matrix = _read(arguments)
         options = _options(arguments, matrix)
         options |= {"resamples": arguments.resamples, "seed": arguments.seed, "errors": arguments.errors}
-        tests = jaxmt.resample(matrix.x, **options)
+        tests = jaxmt.resample(matrix.x, block_length=arguments.block_length, **options)
         assert tests.fit is not None
         result, bound = tests.correct(arguments.alpha), tests.posthoc(arguments.alpha)
         by_fdp, largest = tests.correct(arguments.alpha, arguments.gamma), bound.largest(arguments.gamma)
+        clusters = _clusters(arguments, tests)
+        about_clusters = [] if clusters is None else [str(clusters)]
         if output or not arguments.json:
             new = {"statistic": tests.statistic, "p": tests.p, "p_adjusted": result.adjusted, "rejected": result.reject}
             new |= {"in_largest_set": largest, "p_adjusted_fdp": by_fdp.adjusted, "rejected_fdp": by_fdp.reject}
             new |= {name: getattr(tests.fit, name) for name in ("effect", "se", "samples")}
+            if clusters is not None:
+                new |= {"cluster": clusters.labels, "cluster_score": clusters.score}
+                new |= {"p_adjusted_cluster": clusters.adjusted, "rejected_cluster": clusters.reject}
             _write(matrix, new, tests.fit.contrasts, output)
     if arguments.json:
         samples = matrix.x.names[0]
@@ -136,8 +150,11 @@ def resample(arguments: Namespace) -> None:
         fields |= {"count": result.count, "largest": int(largest.sum()), "discoveries": bound.discoveries()}
         fields |= {"statistic": tests.name, "alpha": result.alpha, "gamma": arguments.gamma, "samples": len(samples)}
         fields |= {"count_fdp": by_fdp.count, "statement_fdp": str(by_fdp), "statement": str(result)}
+        if clusters is not None:
+            fields |= {"count_clusters": clusters.count, "statement_clusters": about_clusters[0]}
         print(
             to_json(fields | {"columns": samples, "groups": tests.labels, "remarks": matrix.remarks, "warnings": said})
         )
     _describe(matrix)
-    print(tests, result, by_fdp, bound, about_largest_set(largest.sum(), arguments.gamma), sep="\n", file=sys.stderr)
+    about_sets = about_largest_set(largest.sum(), arguments.gamma)
+    print(tests, result, by_fdp, bound, about_sets, *about_clusters, sep="\n", file=sys.stderr)

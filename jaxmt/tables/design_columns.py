@@ -12,7 +12,7 @@ import pyarrow as pa
 from jaxmt._host.labels import Labels
 from jaxmt._host.options import option
 from jaxmt._host.text import counted, listing
-from jaxmt.tables import columns, tools
+from jaxmt.tables import columns, conditions, tools
 from jaxmt.tables.grid import Grid
 from jaxmt.tables.notation import MISSING, read_number, tidy
 from jaxmt.tables.number_columns import Notation, read_column
@@ -34,6 +34,7 @@ class SheetColumns(NamedTuple):
     categorical: Sequence[str] | None = None
     numeric: Sequence[str] | None = None
     subjects: str | None = None
+    baseline: str | None = None  # as COLUMN=VALUE
 
 
 class Roles(NamedTuple):
@@ -46,10 +47,12 @@ class Roles(NamedTuple):
     categorical: list[int]
     numeric: list[int]
     subjects: int | None = None
+    baseline: conditions.Condition | None = None
 
     @property
     def used(self) -> list[int]:
-        return [self.tested, *self.covariates, *(at for at in (self.blocks, self.subjects) if at is not None)]
+        optional = self.blocks, self.subjects, None if self.baseline is None else self.baseline.column
+        return [self.tested, *self.covariates, *(at for at in optional if at is not None)]
 
 
 def _group_column(sheet: Grid, taken: Sequence[int | None]) -> int:
@@ -80,9 +83,18 @@ def find_roles(sheet: Grid, named: SheetColumns, sample: int | None, notes: list
         return [columns.find(sheet.names, name, argument) for name in getattr(named, argument) or ()]
 
     blocks, covariates, tested = one("blocks"), several("covariates"), one("predictor" if named.predictor else "group")
-    tested = _group_column(sheet, [sample, blocks, one("subjects"), *covariates]) if tested is None else tested
+    baseline = conditions.parse(named.baseline, sheet.names, "baseline")
+    others = [sample, blocks, one("subjects"), *covariates, *(each.column for each in baseline)]
+    tested = _group_column(sheet, others) if tested is None else tested
     roles = Roles(
-        tested, bool(named.predictor), blocks, covariates, several("categorical"), several("numeric"), one("subjects")
+        tested,
+        bool(named.predictor),
+        blocks,
+        covariates,
+        several("categorical"),
+        several("numeric"),
+        one("subjects"),
+        *baseline,
     )
     if both := [sheet.names[at] for at in roles.categorical if at in roles.numeric]:
         raise ValueError(f"{listing(both)} cannot be both {option('categorical')} and {option('numeric')}")
@@ -209,6 +221,11 @@ def design_in(
             design[argument] = labels = labels_in(sheet, at, notation)
             if lacking := [sample for sample, label in zip(samples, labels, strict=True) if label is None]:
                 raise ValueError(f"the sample sheet gives no {argument[:-1]} for {listing(lacking, 5)}")
+    if roles.baseline is not None:
+        visits = labels_in(sheet, roles.baseline.column, notation)
+        if lacking := [sample for sample, label in zip(samples, visits, strict=True) if label is None]:
+            raise ValueError(f"{sheet.label(roles.baseline.column)} gives no visit for {listing(lacking, 5)}")
+        design["baseline"] = conditions.rows_where(sheet, [roles.baseline], "baseline", notation, notes)
     if roles.subjects is None:
         _note_subjects(sheet, others, roles, notation, notes)
     return design

@@ -36,6 +36,7 @@ class Reading(NamedTuple):
     columns: Sequence[str] | None = None  # those of the matrix that hold the measurements
     where: Sequence[str] = ()
     sheet_separator: str | None = None
+    has_rows_in_time: bool = False  # then there is no design, and a column for each series
 
 
 class Matrix(NamedTuple):
@@ -137,6 +138,13 @@ def _from_one_table(grid: Grid, reading: Reading, notes: list[str]) -> Matrix:
         _note_mixed_parameters(grid, roles, features[0], np.asarray(x.values)[:, 0], notes)
     tested = describe(grid, roles, design)
     return Matrix(x, design, annotation, [_about_rows(x), f"{tested[0].upper()}{tested[1:]}."])
+
+
+def _from_rows_in_time(grid: Grid, reading: Reading, notes: list[str]) -> Matrix:
+    rows = np.flatnonzero(_kept(grid, reading.where, reading.notation, notes))
+    taken = [] if reading.named.sample is None else [columns.find(grid.names, reading.named.sample, "sample")]
+    x, annotation, _ = _samples_in_rows(grid.with_rows(rows), [f"row {row + 1}" for row in rows], taken, reading, notes)
+    return Matrix(x, {}, annotation, [_about_rows(x)])
 
 
 def _note_mixed_parameters(grid: Grid, roles: Roles, feature: int, values: np.ndarray, notes: list[str]) -> None:
@@ -266,7 +274,9 @@ def read_matrix(file: File, sheet: File | None, reading: Reading) -> Matrix:
     """Without a sheet, a named group or predictor says that each row is a sample."""
     notes: list[str] = []
     is_one_table = sheet is None and bool(reading.named.group or reading.named.predictor)
-    header_hint = HeaderHint(p_values=False, may_lack_header=sheet is None and not is_one_table)
+    header_hint = HeaderHint(
+        p_values=False, may_lack_header=sheet is None and not (is_one_table or reading.has_rows_in_time)
+    )
     grid = _read(file, reading.format._replace(header_hint=header_hint), "the matrix", notes)
     if not grid.rows:
         raise ValueError("the matrix has no rows below its header")
@@ -275,6 +285,8 @@ def read_matrix(file: File, sheet: File | None, reading: Reading) -> Matrix:
         with options_renamed(separator="samples_separator"):
             sheet_grid = _read(sheet, own, "the sample sheet", notes)
         matrix = _from_matrix_and_sheet(grid, sheet_grid, reading, notes)
+    elif reading.has_rows_in_time and not is_one_table:
+        matrix = _from_rows_in_time(grid, reading, notes)
     else:
         matrix = (_from_one_table if is_one_table else _from_a_matrix_alone)(grid, reading, notes)
     for note in dict.fromkeys(notes):
