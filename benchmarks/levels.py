@@ -221,6 +221,78 @@ def looks(alpha=0.05):
     show(f"Eight looks at alpha = {alpha}", ("method", "n", "runs", "unplanned", "O'Brien-Fleming", "Pocock"), rows)
 
 
-PARTS = {part.__name__: part for part in (plain, real, unequal, intervals, looks)}
+def rates_of(decide, reps):
+    """The means of what a traced function gives for each key, in float32."""
+    return [float(each.mean()) for each in jax.lax.map(jax.jit(decide), jax.random.split(jax.random.key(0), reps))]
+
+
+def clusters(reps=1000, alpha=0.05):
+    """A false cluster is a rejected one that holds no effect."""
+
+    def study(key, length, share, tfce, has_groups):
+        noise = jax.vmap(partial(jnp.convolve, v=jnp.ones(5) / 5**0.5, mode="valid"))(
+            jax.random.normal(key, (16, length + 4))
+        )
+        is_real, groups = jnp.arange(length) % 100 < 100 * share, np.arange(16) >= 8 if has_groups else None
+        x = noise + (1.6 * groups[:, None] if has_groups else 0.8) * is_real[None]
+        found = jaxmt.resample(x, groups, resamples=200, seed=key).clusters(alpha, tfce=tfce)
+        effects_in = jnp.zeros(length + 1).at[found.labels].add(is_real)
+        return (found.reject & (effects_in[found.labels] == 0)).any(), (found.reject & ~is_real).any(), found.count > 0
+
+    rows = []
+    for tfce, length, share, has_groups in [
+        *((tfce, 100, share, False) for tfce in (None, 0.2) for share in (0, 0.2)),
+        (None, 100, 0.2, True),
+        (None, 3000, 0.02, False),
+    ]:
+        rates = rates_of(partial(study, length=length, share=share, tfce=tfce, has_groups=has_groups), reps)
+        rows.append(("TFCE" if tfce else "mass", length, share, "two" if has_groups else "one", *rates))
+    show(
+        f"Clusters, {reps:,} runs",
+        ("score", "points", "effects", "groups", "false cluster", "false point", "any"),
+        rows,
+    )
+
+
+def serial(reps=2000, alpha=0.05):
+    """20 series and one side. A fifth of them have an effect."""
+
+    def study(key, rows, slope, is_skewed, errors):
+        noise = jax.random.normal(key, (rows + 50, 20))
+        noise = (jnp.exp(0.5 * noise) - np.exp(0.125)) / 0.6 if is_skewed else noise
+        series = jax.lax.scan(lambda last, new: (slope * last + new,) * 2, jnp.zeros(20), noise)[1][50:]
+        x = series + (jnp.arange(20) < 4)[None] * 3 / (1 - slope) / rows**0.5
+        reject = jaxmt.resample(x, errors=errors, sides=1, resamples=400, seed=key).correct(alpha).reject
+        return reject[4:].any(), reject[:4].mean()
+
+    table = []
+    for rows in (120, 500):
+        for slope, is_skewed in ((0, False), (0.2, False), (0.5, False), (0.8, False), (0.2, True)):
+            own = partial(study, rows=rows, slope=slope, is_skewed=is_skewed)
+            plainly, by_blocks = (rates_of(partial(own, errors=each), reps) for each in ("exchangeable", "serial"))
+            table.append((rows, slope, is_skewed, plainly[0], *by_blocks))
+    show(f"Rows in time, {reps:,} runs", ("rows", "slope", "skewed", "by default", "serial", "its power"), table)
+
+
+def baseline(reps=2000, alpha=0.05):
+    """15 subjects in each arm, whose visits are correlated by 0.5. A fifth of the features have an effect."""
+    arm, subjects, is_before = np.tile(np.arange(30) >= 15, 2), np.tile(np.arange(30), 2), np.arange(60) < 30
+
+    def study(key, features, is_skewed, options):
+        own, noise = jnp.split(jax.random.normal(key, (90, features)), [30])
+        x, is_real = (own[subjects] + noise) / 2**0.5, np.arange(features) < features // 5
+        x = (jnp.exp(x) / 2 if is_skewed else x) + 1.2 * np.outer(arm & ~is_before, is_real)
+        reject = jaxmt.resample(x, arm, subjects=subjects, resamples=200, seed=key, **options).correct(alpha).reject
+        return (reject & ~is_real).any(), reject[is_real].mean()
+
+    rows, ways = [], ({"baseline": is_before}, {"baseline": is_before, "change": True}, {})
+    for features, is_skewed in ((50, False), (50, True), (2000, False)):
+        own = partial(study, features=features, is_skewed=is_skewed)
+        cells = (rates_of(partial(own, options=each), reps) for each in ways)
+        rows.append((features, is_skewed, *(f"{error:.3f} ({power:.2f})" for error, power in cells)))
+    show(f"Error (power), {reps:,} runs", ("features", "skewed", "ANCOVA", "change", "visits averaged"), rows)
+
+
+PARTS = {part.__name__: part for part in (plain, real, unequal, intervals, looks, clusters, serial, baseline)}
 for name in sys.argv[1:] or PARTS:
     PARTS[name]()
