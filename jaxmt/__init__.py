@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from jaxmt.correction.qvalue import QValues, qvalue
     from jaxmt.correction.soft import soft_reject
     from jaxmt.envelopes import Bound, posthoc
+    from jaxmt.evidence.evalue import evalue
+    from jaxmt.evidence.exact_tests import ExactTests, binomial, fisher
     from jaxmt.graphs.graph import Graph
     from jaxmt.linear.front_door import fit
     from jaxmt.linear.result import Fit
@@ -55,6 +57,7 @@ __all__ = [
     "ConvergenceWarning",
     "Difference",
     "Exact",
+    "ExactTests",
     "Fit",
     "Gatekeeping",
     "Graph",
@@ -71,13 +74,16 @@ __all__ = [
     "Sweep",
     "Table",
     "TableWarning",
+    "binomial",
     "bounds",
     "compat",
     "correct",
     "datasets",
     "detectable_effect",
+    "evalue",
     "exact",
     "exact_power",
+    "fisher",
     "fit",
     "from_draws",
     "graph_power",
@@ -110,6 +116,8 @@ _NAMES = {
     "correction": ("Result", "correct"),
     "correction.qvalue": ("QValues", "qvalue"),
     "envelopes": ("Bound", "posthoc"),
+    "evidence.evalue": ("evalue",),
+    "evidence.exact_tests": ("ExactTests", "binomial", "fisher"),
     "graphs.graph": ("Graph",),
     "linear.front_door": ("fit",),
     "linear.result": ("Fit",),

@@ -11,6 +11,7 @@ from jaxmt._jax.types import (
     Count,
     Data,
     EnvelopeName,
+    EScaleName,
     File,
     Number,
     PyTree,
@@ -24,6 +25,7 @@ from jaxmt._jax.types import (
     Values,
     on_first_use,
 )
+from jaxmt.evidence.discrete_laws import Alternative
 from jaxmt.linear.analysis import Contrasts, NanPolicy
 from jaxmt.linear.direction import Better
 from jaxmt.linear.statistics import StatisticName
@@ -39,6 +41,7 @@ else:
     Effect = ArrayLike | on_first_use("models.RandomEffect")
 
 __all__ = [
+    "Alternative",
     "Array",
     "ArrayT",
     "Axis",
@@ -46,6 +49,7 @@ __all__ = [
     "Contrasts",
     "Count",
     "Data",
+    "EScaleName",
     "Effect",
     "EnvelopeName",
     "ErrorsName",

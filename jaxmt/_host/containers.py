@@ -276,3 +276,12 @@ def stacked(parts: Sequence[Any], names: Sequence[str], axis_name: str) -> Any:
 def first_along(values: Any) -> Any:
     """The first of the results that `stacked` has joined."""
     return getattr(values, "iloc", values)[0]
+
+
+def with_one_more_axis(p: Any, values: np.ndarray, name: str) -> Any:
+    """A row of results for each entry of the vector `p`, under its labels."""
+    if is_from(p, "pandas", "Series"):
+        return sys.modules["pandas"].DataFrame(values, p.index, copy=False).rename_axis(columns=name)
+    if is_from(p, "xarray", "DataArray"):
+        return sys.modules["xarray"].DataArray(values, p.coords, (*p.dims, name))
+    return values

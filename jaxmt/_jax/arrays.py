@@ -150,6 +150,15 @@ def running_min_from_right(x: ArrayT) -> ArrayT:
     return -running_max(-x, from_end=True)
 
 
+def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each kind, and the kind of each row. It sorts one number a row, which is far quicker."""
+    digests = (np.nan_to_num(rows, nan=-1) * np.sqrt(np.arange(rows.shape[1]) + np.pi)).sum(axis=1)
+    _, firsts, kinds = np.unique(digests, return_index=True, return_inverse=True)
+    if not np.array_equal(rows[firsts][kinds], rows, equal_nan=True):
+        _, firsts, kinds = np.unique(np.nan_to_num(rows, nan=-1), axis=0, return_index=True, return_inverse=True)
+    return firsts, kinds.ravel()
+
+
 def ceil_div(dividend: int, divisor: int) -> int:
     return -(-dividend // divisor)
 

@@ -80,6 +80,9 @@ Sides: TypeAlias = Literal[1, 2]
 ScaleName: TypeAlias = Literal["p", "log", "log10", "neglog10", "phred"]
 """Plain p-values, or ln p, log10 p, −log10 p or −10 log10 p."""
 
+EScaleName: TypeAlias = Literal["e", "loge"]
+"""E-values, or their natural logarithms."""
+
 EnvelopeName: TypeAlias = Literal[
     "robust", "simes", "fdp-bh-sd", "fdp-bh-sd-mod", "fdp-rs-sd", "fdp-rs-sd-mod", "fdp-free-sd", "fdp-blend-sd"
 ]

@@ -6,7 +6,7 @@ from fractions import Fraction
 from typing import Any, NoReturn
 
 from jaxmt import __version__
-from jaxmt.core.scales import SCALES
+from jaxmt.core.scales import ALL_SCALES
 from jaxmt.linear.statistics import STATISTICS
 from jaxmt.linear.transforms import TRANSFORMS
 from jaxmt.methods import DEFAULT_METHOD
@@ -93,7 +93,7 @@ def _add_files(parser: argparse.ArgumentParser, by: str) -> Any:
     family.add_argument("--by", metavar="COLUMN", action="append", help=by)
     reading = _add_format(parser)
     reading.add_argument("--column", metavar="NAME", help="the column of p-values: its name, or its number from 1")
-    reading.add_argument("--scale", choices=tuple(SCALES), help="the scale of that column")
+    reading.add_argument("--scale", choices=tuple(ALL_SCALES), help="the scale of that column; e for e-values")
     reading.add_argument("--floor", type=fraction, metavar="P", help="raise zeros, and all p-values below P, to P")
     return family
 
@@ -176,6 +176,19 @@ def build_parser() -> argparse.ArgumentParser:
     correct.add_argument("--g", type=fraction, dest="gamma", help=argparse.SUPPRESS)  # --graph would make it ambiguous
     family = _add_files(correct, each_a_family)
     family.add_argument("--weights", metavar="COLUMN", help="how promising each test was, before its p-value was seen")
+    counts = correct.add_argument_group("exact tests on columns of counts, in place of p-values")
+    test = counts.add_mutually_exclusive_group()
+    tables = "A B C D for the tables [[A, B], [C, D]]; or A B, for each row against the sum of the others"
+    test.add_argument("--fisher", metavar="COLUMN", nargs="+", help=tables)
+    test.add_argument("--binomial", metavar=("SUCCESSES", "TRIALS"), nargs=2, help="the exact binomial test")
+    counts.add_argument("--chance", type=fraction, help="of a success, under the null hypothesis (0.5)")
+    counts.add_argument("--alternative", choices=("two-sided", "greater", "less"), help="(two-sided)")
+    # Abbreviations that scripts may use, and that the flags above would make ambiguous.
+    still: dict[str, Any] = {"default": argparse.SUPPRESS, "help": argparse.SUPPRESS}
+    correct.add_argument("--a", "--al", dest="alpha", type=fraction, **still)
+    correct.add_argument("--b", dest="by", action="append", **still)
+    correct.add_argument("--c", dest="column", **still)
+    correct.add_argument("--f", dest="floor", type=fraction, **still)
     interim = correct.add_argument_group("interim analyses, with a row for each hypothesis and look")
     _add_looks(interim)
     interim.add_argument("--look", metavar="COLUMN", help="the number of each row's look, from 1")

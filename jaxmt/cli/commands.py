@@ -10,7 +10,8 @@ from jaxmt.cli.corrections import compare, correct
 from jaxmt.cli.options import check_destination, rate_options, warn_if_given, warn_of_idle_rates
 from jaxmt.cli.raw_data import fit, resample
 from jaxmt.cli.studies import plan, simulate
-from jaxmt.methods import DEFAULT_METHOD, METHODS, find_method
+from jaxmt.methods import DEFAULT_METHOD, find_method
+from jaxmt.methods.registry import ALL_METHODS
 
 __all__ = ["compare", "constants", "correct", "fit", "methods", "plan", "posthoc", "resample", "simulate"]
 
@@ -33,6 +34,6 @@ def constants(arguments: Namespace) -> None:
 
 
 def methods(arguments: Namespace) -> None:
-    rows = [(m.name, m.controls, m.summary, m.assumes or "nothing: any dependence") for m in METHODS.values()]
+    rows = [(m.name, m.controls, m.summary, m.assumes or "nothing: any dependence") for m in ALL_METHODS.values()]
     print(aligned([("method", "controls", "what it is", "assumes"), *rows]))
     print(f"\nThe default is {DEFAULT_METHOD}. su is step-up and sd is step-down.")

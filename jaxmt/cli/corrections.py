@@ -8,8 +8,9 @@ from typing import Any
 import jaxmt
 from jaxmt._host import checks
 from jaxmt._host.text import aligned
+from jaxmt.cli.counts import correct_counts
 from jaxmt.cli.interim import correct_by_look, saved_looks
-from jaxmt.cli.options import checked_output, paper_level, rate_options, warn_of_idle_rates
+from jaxmt.cli.options import checked_output, paper_level, rate_options, warn_if_given, warn_of_idle_rates
 from jaxmt.cli.reading import Digits, describe, held_warnings, read, to_json
 from jaxmt.core.scales import SCALES
 from jaxmt.methods import COMPARED_METHODS, find_method
@@ -32,12 +33,14 @@ def _method(arguments: Namespace) -> Any:
     return jaxmt.Graph.load(arguments.graph)
 
 
-def _threshold(result: "jaxmt.Result", label: str | None = None) -> Digits | None:
-    """As a plain p-value."""
+def _threshold(result: "jaxmt.Result", label: str | None = None) -> Digits | float | None:
+    """As a plain p-value; an e-value stays on its scale."""
 
     def of(values: Any) -> Any:
         return values if label is None else values[label]
 
+    if result.scale not in SCALES:
+        return float(of(result.threshold))
     fine = result.on_log_scale if result.on_log_scale and of(result.threshold) < sys.float_info.min else result
     scale = SCALES[fine.scale]
     return Digits(scale.text(scale.flip(of(fine.threshold)))) if of(result.count) else None
@@ -61,6 +64,9 @@ def _summary(table: "jaxmt.Table", result: "jaxmt.Result") -> dict[str, Any]:
 def correct(arguments: Namespace) -> None:
     output = checked_output(arguments)
     checks.level(arguments.alpha)
+    if arguments.fisher or arguments.binomial:
+        return correct_counts(arguments, _method(arguments), output)
+    warn_if_given(arguments, ("alternative", "chance"), "without --fisher or --binomial")
     with held_warnings() as said:
         method, looks = _method(arguments), saved_looks(arguments)
         table = read(arguments, by=arguments.by, weights=arguments.weights)

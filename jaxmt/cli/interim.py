@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxmt
 from jaxmt.cli.options import rate_options
-from jaxmt.core.scales import SCALES
+from jaxmt.core.scales import find_scale
 from jaxmt.graphs.graph import Graph
 from jaxmt.methods.choice import ProcedureLike
 
@@ -35,7 +35,7 @@ def correct_by_look(
     if not rows.size:
         raise ValueError("the table has no rows")
     layout = LookRows.of(table.grid, rows, looks, names, GivenColumns(table.column, arguments.look, arguments.id or []))
-    scale, present = SCALES[table.scale], ~np.isnan(table.values[rows])
+    scale, present = find_scale(table.scale), ~np.isnan(table.values[rows])
     p, options = layout.matrix(scale.to_p(scale.flip(table.values))), rate_options(arguments)
     tested = layout._replace(rows=rows[present], hypothesis=layout.hypothesis[present], look=layout.look[present])
     if table.weights is not None:

@@ -18,6 +18,8 @@ _SCALE_WORDS = {
     "log10": "log10 p (scale log10)",
     "neglog10": "-log10 p (scale neglog10)",
     "phred": "-10 log10 p (scale phred)",
+    "e": "e-values",
+    "loge": "natural logarithms of e-values",
 }
 _READING = "column", "scale", "separator", "encoding", "sheet", "where", "na", "floor", "decimal"
 

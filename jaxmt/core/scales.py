@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmt._host import checks
 from jaxmt._jax.arrays import namespace
-from jaxmt._jax.types import ArrayT, Scalar
+from jaxmt._jax.types import Array, ArrayT, Scalar, Size
 
 _ROUNDING = 1e-6  # a sum in float32 may pass 1 by this much
 
@@ -49,6 +49,10 @@ class Scale:
         values = np.where(self.outside(values), values, values.clip(low, high))
         checks.within(values, low, high, "p-values" if self.log is None else f"p-values on the {self.name} scale")
         return values
+
+    def clipped(self, inner: ArrayT) -> ArrayT:
+        """For a traced call, which has no `check` to bring back what rounding took past p = 1."""
+        return namespace(inner).where(inner > self.one, self.one, inner)
 
     def flip(self, values: Value) -> Value:
         return values if self.sign == 1 else cast(Value, 0 - values)
@@ -100,6 +104,57 @@ class Scale:
         return f"{float(mantissa):.{digits}g}e{whole + int(carry)}"
 
 
+class EScale(Scale):
+    """E-values or their natural logarithms. The package negates them, so that smaller is more significant."""
+
+    @property
+    def one(self) -> float:
+        return -self.of_e(1.0)
+
+    @property
+    def range(self) -> list[float]:
+        return [self.of_e(0.0), np.inf]
+
+    def outside(self, values: ArrayT) -> ArrayT:
+        return values < self.of_e(0.0)
+
+    def check(self, values: np.ndarray) -> np.ndarray:
+        checks.within(values, self.of_e(0.0), np.inf, "e-values")
+        return values
+
+    def clipped(self, inner: ArrayT) -> ArrayT:
+        return inner
+
+    def of(self, p: Value) -> Value:
+        """The inner value of the e-value 1 / p."""
+        return self.flip(self.of_e(cast(Value, 1 / p)))
+
+    def of_e(self, e: Value) -> Value:
+        return super().of(e)
+
+    def to_e(self, values: Value) -> Value:
+        return values if self.log is None else namespace(values).exp(values)
+
+    def to_log_e(self, values: Array) -> Array:
+        return namespace(values).log(values) if self.log is None else values
+
+    def add(self, first: Array, second: Array) -> Array:
+        return first + second if self.log is None else namespace(first).logaddexp(first, second)
+
+    def cumulative_sum(self, values: Array) -> Array:
+        if self.log is None:
+            return values.cumsum()
+        if isinstance(values, np.ndarray):
+            return np.logaddexp.accumulate(values)
+        from jax import lax
+
+        return lax.cumlogsumexp(values)
+
+    def share(self, values: Array, parts: Size, whole: Size) -> Array:
+        """e · parts / whole, in the order that keeps a tie of whole numbers exact."""
+        return values * parts / whole if self.log is None else values + namespace(values).log(parts / whole)
+
+
 SCALES = {
     scale.name: scale
     for scale in (
@@ -112,6 +167,12 @@ SCALES = {
 }
 
 
-def find_scale(name: str) -> Scale:
-    checks.one_of(name, "scale", tuple(SCALES))
-    return SCALES[name]
+E_SCALES = {scale.name: scale for scale in (EScale("e", None, -1), EScale("loge", "log", -1))}
+ALL_SCALES: dict[str, Scale] = {**SCALES, **E_SCALES}
+
+
+def find_scale(name: str, *, or_e_values: bool = False) -> Scale:
+    if not or_e_values and isinstance(name, str) and name in E_SCALES:
+        raise ValueError(f"this needs p-values, and takes no e-values (the scale {name!r})")
+    checks.one_of(name, "scale", tuple(ALL_SCALES if or_e_values else SCALES))
+    return ALL_SCALES[name]

@@ -74,7 +74,8 @@ def _correct_rows(
 def correct_concrete(
     p: Data, request: Request, alpha: float, axis: Axis, weights: Data | None, groups: Data | None
 ) -> Result:
-    values, scale = containers.to_floats(p), request.setting.scale
+    values = containers.to_floats(p, "e-values" if request.method.takes_e_values else "p-values")
+    scale = request.setting.scale
     weights, groups = alignment.aligned_with_each_other(p, "p", {"weights": weights, "groups": groups})
     parts = AlongAxes(p, values.shape, axis) if groups is None else ByLabel(p, values, groups, axis)
     values = scale.check(values)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import cast
+
 from jaxmt._host import checks, containers
-from jaxmt._jax.types import Axis, Data, Scalar, ScaleName
+from jaxmt._jax.types import Axis, Count, Data, EScaleName, Scalar, ScaleName
 from jaxmt.core.scales import find_scale
 from jaxmt.correction.concrete import correct_concrete
 from jaxmt.correction.interim import Interim, refuse_assumptions
 from jaxmt.correction.request import request_for, with_checked_guarantee
 from jaxmt.correction.result import Result
+from jaxmt.correction.supports import with_supports
 from jaxmt.graphs.graph import Graph
 from jaxmt.graphs.named import NamedHypotheses
 from jaxmt.methods import DEFAULT_METHOD
@@ -26,10 +30,11 @@ def correct(
     k: int = 1,
     n: int | None = None,
     axis: Axis = ...,
-    scale: ScaleName = "p",
+    scale: ScaleName | EScaleName = "p",
     weights: Data | None = None,
     groups: Data | None = None,
     looks: Looks | None = None,
+    support: Data | None = None,
 ) -> Result:
     """Correct p-values for multiple testing.
 
@@ -56,12 +61,14 @@ def correct(
         axis: where the families lie, by number or name. It is required with two or more dimensions, so that a column is
             never taken for many families of one. None pools all values.
         scale: "p", "log", "log10", "neglog10" or "phred" (−10 log10 p), for `p`, `adjusted` and `threshold`; never for
-            `alpha`.
+            `alpha`. With "e" or "loge", `p` holds e-values, for "e-bh", "e-bh-closed" or "e-holm".
         weights: how promising each hypothesis is, in the shape of `p`. They must not depend on the p-values. Each
             family's are scaled to a mean of 1, and the method runs on p / weight.
         groups: a label for each p-value. Each group is a family of its own. It cannot be combined with traced input.
         looks: a plan of interim analyses. `p` is then (n, k), with the p-values of all data so far at each of the first
             k looks, and the method runs on their sequential p-values. It must hold under any dependence.
+        support: for discrete tests, the p-values that each can attain: as `fisher` and `binomial` give them, or n
+            lists. "bonferroni", "holm", "by" and "lehmann-romano" then find more, and "discrete-bh" needs it.
 
     Returns:
         A `Result`, with `reject` and `adjusted` in the shape of `p`; with looks, without its last axis.
@@ -84,6 +91,18 @@ def correct(
 
         Genovese, Roeder and Wasserman (2006), False discovery control with p-value weighting, Biometrika 93:509.
     """
+    if support is not None:
+        others = {
+            "weights": weights,
+            "groups": groups,
+            "n": n,
+            "looks": looks,
+            "scale": None if scale == "p" else scale,
+        }
+        if given := next((name for name, value in others.items() if value is not None), None):
+            raise ValueError(
+                f"a support is for one whole family of plain p-values, so it does not combine with {given}"
+            )
     p, interim = containers.computed(p), None
     if looks is not None:
         interim = Interim.of(p, looks, find_scale(scale), method.names if isinstance(method, NamedHypotheses) else None)
@@ -98,6 +117,12 @@ def correct(
     request = with_checked_guarantee(request_for(choice, n, scale, weights is not None))
     choice.warn_of_idle_rate(gamma, k)
 
+    tests_made = None
+    if support is not None:
+        p, request, tests_made = with_supports(p, support, request)
+    elif request.method.needs_support:
+        raise ValueError(f"{request.name} needs support, the p-values that each test can attain; see jaxmt.fisher")
+
     def corrected(p: Data) -> Result:
         if checks.is_traced([p, alpha, weights, request.method.is_valid()]):
             from jaxmt.correction.traced import correct_traced
@@ -105,7 +130,7 @@ def correct(
             return correct_traced(p, request, alpha, axis, weights, groups)
         return correct_concrete(p, request, checks.level(alpha), axis, weights, groups)
 
-    if interim is None:
-        return corrected(p)
-    refuse_assumptions(request)
-    return interim.corrected(corrected)
+    if interim is not None:
+        refuse_assumptions(request)
+        return interim.corrected(corrected)
+    return corrected(p) if tests_made is None else replace(corrected(p), n=cast(Count, tests_made))

@@ -26,8 +26,7 @@ def prepare(values: ArrayT, setting: Setting, *, missing_count_as_one: bool = Fa
     """To the inner scale, on which smaller is always more significant."""
     xp, scale = namespace(values), setting.scale
     inner = scale.flip(values)
-    if xp is not np:  # the checks of a concrete call bring back what rounding took past 1
-        inner = xp.where(inner > scale.one, scale.one, inner)
+    inner = inner if xp is np else scale.clipped(inner)
     return Families(xp.where(xp.isnan(inner), scale.one, inner) if missing_count_as_one else inner)
 
 
@@ -83,11 +82,12 @@ def decide(
 ) -> Decisions:
     """Outside the mask `decided`, if there is one, nothing is rejected and the adjusted value is NaN."""
     xp, scale = namespace(families.values), setting.scale
+    method = method.for_level(level := scale.of(alpha))
     if xp is np:
         adjusted = method.adjust(families, setting)
-        reject = adjusted <= scale.of(alpha)
+        reject = adjusted <= level
     else:
-        reject, adjusted = _decide_in_jax(families, method, setting, scale.of(alpha), axis)
+        reject, adjusted = _decide_in_jax(families, method, setting, level, axis)
     if decided is not None:
         reject, adjusted = reject & decided, xp.where(decided, adjusted, xp.nan)
     count = reject.sum(axis, dtype=None if xp is np else xp.int32)

@@ -4,7 +4,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from jaxmt._host import checks
-from jaxmt.core.scales import find_scale
+from jaxmt._host.options import option
+from jaxmt.core.scales import EScale, Scale, find_scale
 from jaxmt.core.validity import valid_constants
 from jaxmt.methods import METHODS, Method
 from jaxmt.methods.choice import Choice
@@ -27,6 +28,15 @@ def _check_takes_weights(choice: Choice, method: Method) -> None:
         raise ValueError(f"{method.name} takes no weights; those that do are {others}, fdp-* and kfwer-*")
 
 
+def _check_kind_of_evidence(name: str, method: Method, scale: Scale) -> None:
+    if method.takes_e_values and not isinstance(scale, EScale):
+        raise ValueError(
+            f"{name} is for e-values, and not for p-values; if yours are e-values, give {option('scale', 'e')}"
+        )
+    if isinstance(scale, EScale) and not method.takes_e_values:
+        raise ValueError(f"{name} is for p-values; for e-values use 'e-bh' or 'e-bh-closed' (FDR), or 'e-holm' (FWER)")
+
+
 def request_for(choice: Choice, n: int | None, scale: str, weighted: bool) -> Request:
     if checks.is_traced(n):
         raise ValueError("n cannot be traced; mark it as static, or leave it out and let NaN mark the missing values")
@@ -35,12 +45,13 @@ def request_for(choice: Choice, n: int | None, scale: str, weighted: bool) -> Re
         raise ValueError("method must be a method's name or a jaxmt.Procedure; a Rule gives no adjusted p-values")
     if choice.n is not None and n not in (None, choice.n):
         raise ValueError(f"n = {n} does not match the procedure, which is for n = {choice.n}")
-    assumes = choice.assumes
+    on_scale, assumes = find_scale(scale, or_e_values=True), choice.assumes
+    _check_kind_of_evidence(choice.name, method, on_scale)
     if weighted:
         _check_takes_weights(choice, method)
         assumes = method.assumes_with_weights or assumes
     name = (choice.own.name or "the procedure") if isinstance(method, Tabulated) else choice.name
-    return Request(name, method, assumes, Setting(choice.rate, find_scale(scale), n if choice.n is None else choice.n))
+    return Request(name, method, assumes, Setting(choice.rate, on_scale, n if choice.n is None else choice.n))
 
 
 def with_checked_guarantee(request: Request) -> Request:

@@ -12,8 +12,8 @@ from jaxmt._host.text import counted
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Array, Count, Number, Values
 from jaxmt.core.rates import FDP, FDR, Rate
-from jaxmt.core.scales import SCALES
-from jaxmt.methods.kinds import NO_CLAIM
+from jaxmt.core.scales import ALL_SCALES
+from jaxmt.methods.kinds import BESIDE_ANY_DEPENDENCE, NO_CLAIM
 from jaxmt.sequential.looks import LOOKS_ASSUME
 
 if TYPE_CHECKING:
@@ -34,6 +34,8 @@ def confidence(alpha: float) -> str:
 def assumption(assumes: str | None) -> str:
     if assumes == LOOKS_ASSUME:
         return f"under any dependence between the hypotheses and at whichever look one stops, assuming {assumes}"
+    if assumes is not None and assumes.startswith(BESIDE_ANY_DEPENDENCE):
+        return f"under any dependence, assuming {assumes.removeprefix(BESIDE_ANY_DEPENDENCE)}"
     return "under any dependence" if assumes is None else f"assuming {assumes}"
 
 
@@ -97,7 +99,8 @@ class Result:
     Attributes:
         reject: whether each hypothesis is rejected, in the input's shape and with its labels. It equals `adjusted <=
             alpha`.
-        adjusted: the least α at which each is rejected, on the input's scale; NaN where the p-value is missing.
+        adjusted: the least α at which each is rejected, on the input's scale; NaN where the p-value is missing. For
+            e-values it is an e-value of at least 1, and `reject` equals `adjusted >= 1 / alpha`.
         count: the number of rejections.
         threshold: the least significant p-value rejected, or with weights p / weight; NaN if there is none. After
             `resample` it is no cutoff, since features are ranked by their statistics.
@@ -223,6 +226,6 @@ class Result:
         else:
             header, labelled = ("hypothesis", self.scale, "adjusted", "rejected"), self.p
             columns = [_entries(values) for values in (self.p, self.adjusted, self.reject)]
-            shown = display.top_rows(*map(SCALES[self.scale].flip, columns[1::-1]))
+            shown = display.top_rows(*map(ALL_SCALES[self.scale].flip, columns[1::-1]))
         rows = [(containers.entry_name(labelled, at), *(column[at] for column in columns)) for at in shown]
         return display.page(repr(self), header, rows, columns[0].size)

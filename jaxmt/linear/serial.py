@@ -23,9 +23,8 @@ def whitened(series: ArrayT) -> tuple[ArrayT, ArrayT]:
     centred = series - series.mean(axis=1, keepdims=True)
     later, earlier = centred[:, 1:], centred[:, :-1]
     slope = over((later * earlier).sum(axis=1), (earlier * earlier).sum(axis=1))
-    slope = xp.clip(
-        slope + (1 + 3 * slope) / times, -_LARGEST_SLOPE, _LARGEST_SLOPE
-    )  # Kendall's correction of its bias
+    unbiased = slope + (1 + 3 * slope) / times  # Kendall's correction
+    slope = xp.clip(unbiased, -_LARGEST_SLOPE, _LARGEST_SLOPE)
     return centred - slope[:, None] * xp.roll(centred, 1, axis=1), slope
 
 

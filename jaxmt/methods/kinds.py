@@ -3,8 +3,10 @@
     Method          sees the hypotheses in their own order, so it may know which is which
       Graphical     does; see graphical.py
       TruncatedGates  too; see gatekeeping.py
+      Discrete      knows each test's support; see discrete.py
       ByRank        sees only the sorted values
         ByCutoff    and can say at once up to which p-value it rejects
+        OnEValues   which are e-values; see e_values.py
         Stepwise    has thresholds α · c
           ByFormula whose constants are a formula of the rank and n
           Tabulated whose constants are given
@@ -27,6 +29,7 @@ from jaxmt.methods.family import Families, Family, LargestWeightMeans, Ranked, S
 from jaxmt.methods.sorting import by_rank, from_ratios
 
 NO_CLAIM = "that there is only one test"  # as `assumes`, for a method that corrects nothing
+BESIDE_ANY_DEPENDENCE = "nothing of the dependence, but "  # how `assumes` starts, if it is of something else
 INDEPENDENCE = "independent p-values"
 SIMES = "independent or positively dependent p-values (Simes' inequality)"
 PRDS = "independent or positively regression dependent p-values (PRDS)"
@@ -49,6 +52,8 @@ class Method(ABC):
 
     has_constants: ClassVar[bool] = False
     needs_static_n: ClassVar[bool] = False  # a traced call cannot leave its missing values out of n
+    needs_support: ClassVar[bool] = False
+    takes_e_values: ClassVar[bool] = False  # and then no p-values
 
     @abstractmethod
     def adjust(self, families: Families, setting: Setting) -> Any:
@@ -60,6 +65,10 @@ class Method(ABC):
 
     def at_level(self, alpha: float) -> "Method":
         """One that rejects the same at this α, for a study, where some work can be done once for all replicates."""
+        return self
+
+    def for_level(self, level: Any) -> "Method":
+        """For one whose adjusted values depend on α, which is on the inner scale here."""
         return self
 
     def is_valid(self) -> Any:

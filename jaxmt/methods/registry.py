@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmt import lp
 from jaxmt._host import checks
-from jaxmt.methods import criterion, false_discovery_proportion, false_discovery_rate, familywise
+from jaxmt.methods import criterion, discrete, e_values, false_discovery_proportion, false_discovery_rate, familywise
 from jaxmt.methods.criterion import check_size, memoised
 from jaxmt.methods.family import Budget, Family
 from jaxmt.methods.kinds import Method, Stepwise
@@ -19,12 +19,19 @@ if TYPE_CHECKING:
     from jaxmt.core.procedure import Procedure
 
 MethodName: TypeAlias = Literal[
-    criterion.Name, false_discovery_proportion.Name, familywise.Name, false_discovery_rate.Name
+    criterion.Name,
+    false_discovery_proportion.Name,
+    familywise.Name,
+    false_discovery_rate.Name,
+    discrete.Name,
+    e_values.Name,
 ]
 """The methods that `jaxmt methods` lists, and their usual names in R and statsmodels."""
 
 _FILES = criterion, false_discovery_proportion, familywise, false_discovery_rate
 METHODS: dict[str, Method] = {method.name: method for file in _FILES for method in file.METHODS}
+# These need more than p-values, so `METHODS` has only the others.
+ALL_METHODS: dict[str, Method] = METHODS | {each.name: each for each in (*discrete.METHODS, *e_values.METHODS)}
 DEFAULT_METHOD: MethodName = "fdp-bh-sd-mod"
 PAPER_METHODS: tuple[MethodName, ...] = (
     *("fdp-bh-su", "fdp-bh-su-mod", "fdp-rs-su", "fdp-rs-su-mod", "fdr-by-su"),
@@ -45,7 +52,7 @@ def _spelled(name: object) -> str:
     return str(name).lower().replace("_", "-")
 
 
-_BY_ANY_NAME = METHODS | {_spelled(alias): method for method in METHODS.values() for alias in method.aliases}
+_BY_ANY_NAME = ALL_METHODS | {_spelled(alias): method for method in METHODS.values() for alias in method.aliases}
 
 
 def find_method(name: object, other_names: tuple[str, ...] = ()) -> Method:
@@ -57,9 +64,18 @@ def find_method(name: object, other_names: tuple[str, ...] = ()) -> Method:
         raise ValueError(f"statsmodels' {name!r} is offered by jaxmt.compat.multipletests only")
     if pointer := next((text for names, text in _ELSEWHERE.items() if spelled.replace(" ", "-").startswith(names)), ""):
         raise ValueError(f"{name!r} needs more than p-values: use {pointer}")
-    nearest = difflib.get_close_matches(spelled, [*METHODS, *other_names], n=1, cutoff=0.4)
+    nearest = difflib.get_close_matches(spelled, [*ALL_METHODS, *other_names], n=1, cutoff=0.4)
     hint = f"did you mean {nearest[0]!r}? " if nearest else ""
     raise ValueError(f"unknown method {name!r}; {hint}`jaxmt methods` lists them all")
+
+
+def check_takes_p_alone(method: Method) -> None:
+    if method.takes_e_values or method.needs_support:
+        needs, how = ("e-values", "scale='e'") if method.takes_e_values else ("each test's support", "support=")
+        raise ValueError(
+            f"{method.name} needs {needs}, and not p-values alone. Give them to jaxmt.correct, with {how}; in a study, "
+            "do that in a Rule"
+        )
 
 
 @memoised

@@ -17,7 +17,7 @@ def sort_families(families: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.nd
     """Each row's order, as positions in the flattened array, and its sorted values, with NaN last."""
     rows, length = families.shape
     flat = families.reshape(-1)
-    if rows > 1 or length < 2**14 or scale.log is not None:
+    if rows > 1 or length < 2**14 or scale.name != "p":
         order = np.argsort(families, axis=-1) + length * np.arange(rows)[:, None]
         return order, flat[order]
     # NumPy sorts values several times faster than it argsorts. So the index rides in the lowest bits, and a

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmt._host import containers
+from jaxmt._jax.arrays import distinct_rows
 from jaxmt._jax.types import Data
 from jaxmt.graphs.arguments import labels_along
 from jaxmt.plot.style import COLOURS, MARKERS, axes_for, legend
-from jaxmt.sequential.designs import distinct_rows
 from jaxmt.sequential.looks import Looks, check_looks
 
 if TYPE_CHECKING:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxmt._host.alignment import aligned_with
 from jaxmt._host.containers import to_floats
 from jaxmt._jax.types import Data, Subset
-from jaxmt.core.scales import SCALES
+from jaxmt.core.scales import E_SCALES, SCALES
 from jaxmt.correction import Result
 from jaxmt.correction.result import confidence, percent, plain_level
 from jaxmt.envelopes import Bound
@@ -72,7 +72,10 @@ def curve(
 
 def _heights(found: Bound | Result) -> tuple[np.ndarray, str]:
     """Permutation p-values stop at one over the number of arrangements, so there the statistic stands in."""
-    if found.statistic is None:
+    if found.scale in E_SCALES:
+        with np.errstate(divide="ignore"):
+            heights, label = np.asarray(E_SCALES[found.scale].to_log_e(to_floats(found.p))) / np.log(10), "log10 e"
+    elif found.statistic is None:
         scale = SCALES[found.scale]
         heights, label = -scale.to_log(scale.flip(to_floats(found.p))) / np.log(10), "−log10 p"
     elif found.direction is None:

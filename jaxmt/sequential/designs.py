@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmt._jax.arrays import namespace, over_rows
+from jaxmt._jax.arrays import distinct_rows, namespace, over_rows
 from jaxmt._jax.types import Array
 from jaxmt.sequential.boundaries import spending_bounds
 from jaxmt.sequential.spending import SPENDING
@@ -22,15 +22,6 @@ def _solver(nodes: int, *, traced: bool) -> Callable[..., Array]:
     import jax
 
     return jax.jit(partial(spending_bounds, nodes=nodes))
-
-
-def distinct_rows(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each kind, and the kind of each row. It sorts one number a row, which is far quicker."""
-    digests = (np.nan_to_num(rows, nan=-1) * np.sqrt(np.arange(rows.shape[1]) + np.pi)).sum(axis=1)
-    _, firsts, kinds = np.unique(digests, return_index=True, return_inverse=True)
-    if not np.array_equal(rows[firsts][kinds], rows, equal_nan=True):
-        _, firsts, kinds = np.unique(np.nan_to_num(rows, nan=-1), axis=0, return_index=True, return_inverse=True)
-    return firsts, kinds.ravel()
 
 
 class Designs(NamedTuple):

@@ -16,8 +16,8 @@ from jaxmt._host import checks
 from jaxmt._host.labels import Labels
 from jaxmt._host.options import option
 from jaxmt._host.plain_data import packed, unpacked
-from jaxmt._jax.types import Count, EnvelopeName, File, ScaleName
-from jaxmt.core.scales import SCALES, find_scale
+from jaxmt._jax.types import Count, EnvelopeName, EScaleName, File, ScaleName
+from jaxmt.core.scales import E_SCALES, SCALES, find_scale
 from jaxmt.correction import Result, correct
 from jaxmt.envelopes import Bound, posthoc
 from jaxmt.graphs.graph import Graph
@@ -26,6 +26,7 @@ from jaxmt.methods import DEFAULT_METHOD
 from jaxmt.methods.choice import ProcedureLike
 from jaxmt.methods.gatekeeping import Gatekeeping
 from jaxmt.tables import TableWarning, columns, conditions, graph_rows, numbers, terms, tools
+from jaxmt.tables.e_column import e_values, find_e_column
 from jaxmt.tables.family_checks import FamilyWarnings, family_warnings
 from jaxmt.tables.files import Format, read_grid
 from jaxmt.tables.grid import Grid, row_number
@@ -60,7 +61,7 @@ class Table:
 
     values: np.ndarray = field(repr=False)
     neglog10: np.ndarray | None = field(repr=False)
-    scale: ScaleName
+    scale: ScaleName | EScaleName
     column: str
     place: str
     notes: tuple[str, ...]
@@ -182,7 +183,7 @@ class Table:
         if self.weights is not None:
             raise ValueError("a post hoc bound takes no weights")
         values, scale = (self.values, self.scale) if self.neglog10 is None else (self.neglog10, "neglog10")
-        bound = posthoc(values, method, scale=scale, **options)
+        bound = posthoc(values, method, scale=cast(ScaleName, scale), **options)
         if options.get("n") is None:
             self._warn_of_part(bound.n)
         return bound
@@ -192,7 +193,7 @@ class Table:
             warnings.warn(self.doubts.part, TableWarning, stacklevel=3)
 
     def write(self, result: Result, path: str | os.PathLike[str] | None = None) -> None:
-        """Write the rows with `p_adjusted` and `rejected` appended.
+        """Write the rows with `p_adjusted` and `rejected` appended; for e-values, `e_adjusted` or `loge_adjusted`.
 
         Args:
             result: from this table's `correct`.
@@ -235,7 +236,7 @@ def read_table(
     file: File | Sequence[File],
     *,
     column: str | int | None = None,
-    scale: ScaleName | None = None,
+    scale: ScaleName | EScaleName | None = None,
     separator: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
@@ -253,7 +254,7 @@ def read_table(
     Args:
         file: a path, a binary stream, "-" for standard input, or a list of these that hold one family.
         column: that of the p-values.
-        scale: "p", "log", "log10", "neglog10" or "phred".
+        scale: "p", "log", "log10", "neglog10" or "phred"; or for a column of e-values "e" or "loge".
         separator: the character between the fields.
         encoding: that of a text file.
         sheet: the name of a workbook's sheet.
@@ -281,7 +282,9 @@ def read_table(
         (['BRCA1', 'TP53'], array([ True, False]))
     """
     if scale is not None:
-        find_scale(scale)
+        find_scale(scale, or_e_values=True)
+    if scale in E_SCALES and floor is not None:
+        raise ValueError(f"{option('floor')} is for p-values, and not for e-values")
     floor = None if floor is None else checks.level(floor, "floor")
     files, codes = conditions.as_list(file), [str(code) for code in conditions.as_list(na)]
     if decimal is not None:
@@ -304,9 +307,13 @@ def read_table(
     def read(index: int) -> Cells:
         return numbers.read_cells(grid.columns[index], codes, None if counted.all() else counted)
 
-    index, found = find_p_column(grid, column, scale, read, notes, remarks)
-    scale = cast(ScaleName, found)
-    values, neglog10 = numbers.p_values(read(index), SCALES[scale], floor, grid.place_in(index), notes, remarks)
+    if scale is not None and scale in E_SCALES:
+        index = find_e_column(grid, column, E_SCALES[scale])
+        values, neglog10 = e_values(read(index), E_SCALES[scale], grid.place_in(index)), None
+    else:
+        index, found = find_p_column(grid, column, scale, read, notes, remarks)
+        scale = cast(ScaleName, found)
+        values, neglog10 = numbers.p_values(read(index), SCALES[scale], floor, grid.place_in(index), notes, remarks)
     present = ~np.isnan(values)
     if not present.any():
         notes.append(f"{grid.label(index)} holds no p-value at all; if they are elsewhere, give {option('column')}")
@@ -331,7 +338,9 @@ def read_table(
         or re.fullmatch(tools.EFFECTS, columns.words(names[at]))
     ]
     groups = _groups(grid, grouping, counted, present) if grouping else None
-    doubts = family_warnings(grid, index, SCALES[scale], read, counted, groups)
+    doubts = (
+        FamilyWarnings() if scale in E_SCALES else family_warnings(grid, index, SCALES[scale], read, counted, groups)
+    )
     for note in (notes := list(dict.fromkeys(notes))):
         warnings.warn(note, TableWarning, stacklevel=2)
     return Table(

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from jaxmt._host.atomic import atomic_write
 from jaxmt._host.text import FORMULA_STARTS
-from jaxmt.core.scales import SCALES
+from jaxmt.core.scales import E_SCALES, SCALES
 from jaxmt.correction import Result
 from jaxmt.tables import columns, workbook
 from jaxmt.tables.columnar import write_columnar
@@ -169,6 +169,8 @@ def write_rows(rows: Sequence[Mapping[str, Any]], path: str | os.PathLike[str] |
 
 
 def write_table(grid: Grid, result: Result, path: str | os.PathLike[str] | None) -> None:
+    if result.scale in E_SCALES:
+        return write_columns(grid, {f"{result.scale}_adjusted": result.adjusted, "rejected": result.reject}, path)
     new = {"p_adjusted": _adjusted_text(result), "rejected": np.asarray(result.reject)}
     if output_format(path)[0] in (".parquet", ".feather"):
         new["p_adjusted"] = pc.cast(new["p_adjusted"], pa.float64()).to_numpy(zero_copy_only=False)

@@ -16,6 +16,7 @@ ORDER = [
         "sequential",
         "correction",
         "envelopes",
+        "evidence",
         "linear",
         "resampling",
     ),

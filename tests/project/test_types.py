@@ -12,7 +12,8 @@ import jaxmt
 from jaxmt import typing
 from jaxmt.core.scales import SCALES
 from jaxmt.envelopes.post_hoc import SIMES_TESTS, STEP_DOWN
-from jaxmt.methods import METHODS, find_method
+from jaxmt.methods import find_method
+from jaxmt.methods.registry import ALL_METHODS
 
 SLIPS = {
     "jaxmt.correct([": "jaxmt.corect([",
@@ -45,7 +46,7 @@ def test_mypy_accepts_a_right_script_and_reports_each_slip(tmp_path):
 
 
 def test_the_literals_list_what_exists():
-    assert {find_method(name).name for name in get_args(typing.MethodName)} == set(METHODS)
+    assert {find_method(name).name for name in get_args(typing.MethodName)} == set(ALL_METHODS)
     assert set(get_args(typing.EnvelopeName)) == {*SIMES_TESTS, *STEP_DOWN}
     assert set(get_args(typing.ScaleName)) == set(SCALES)
 

@@ -15,6 +15,7 @@ from jaxmt.methods import Method, check_size
 from jaxmt.methods.choice import Choice
 from jaxmt.methods.family import Family
 from jaxmt.methods.kinds import Stepwise
+from jaxmt.methods.registry import check_takes_p_alone
 from jaxmt.power.models import Model
 
 
@@ -42,6 +43,8 @@ class ComparedMethod(NamedTuple):
 
 
 def check_inputs(choice: Choice, offered: Mapping[str, Any]) -> None:
+    if choice.method is not None:
+        check_takes_p_alone(choice.method)
     if choice.method is not None and "p" not in offered:
         raise ValueError(
             f"{choice.name} needs p-values, but the model's dict has no entry 'p'; it offers {listing(list(offered))}"
@@ -73,6 +76,7 @@ def compared_method(choice: Choice, n: int, alpha: Any) -> ComparedMethod:
     if method is None:
         return compared._replace(rule=choice.own)
     choice.check_size(n)
+    check_takes_p_alone(method)
     if choice.own is None:
         check_size(method, n)
     thresholds = _thresholds(method, Family(n, choice.rate), alpha)
