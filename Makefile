@@ -44,7 +44,7 @@ paper: $(VENV)/has-plot
 	$(BIN)/python examples/paper.py build/paper
 
 benchmarks: $(VENV)/has-bench
-	for name in kernels lp lp_scale variants weights simulation studies resampling raw_data graphs looks signals substitutes levels discoveries gradients files; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in kernels lp lp_scale variants weights simulation studies resampling raw_data graphs looks signals evidence substitutes levels discoveries gradients files; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 gpu-compile: $(GPU_VENV)/ready
 	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python benchmarks/gpu_compile.py

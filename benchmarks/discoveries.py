@@ -14,7 +14,7 @@ from timing import show
 import jaxmt
 from jaxmt.models import Factor, StudentT
 
-SEEDS, FROM_P_VALUES = range(12), ("holm", "fdp-bh-sd-mod", "fdp-free-sd", "lehmann-romano", "by", "bh")
+SEEDS, FROM_P_VALUES = range(12), ("holm", "fdp-bh-sd-mod", "fdp-free-sd", "lehmann-romano", "by", "fdr-gr-sd", "bh")
 COPD_COVARIATES = ["age_enroll", "ats_packyears", "bmi", "gender", "parentalcopd", "smokcignow"]
 
 

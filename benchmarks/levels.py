@@ -1,4 +1,4 @@
-"""How often the permutation tests err, and how often a call gets a warning. Name parts to run only those."""
+"""How often the tests err, and how often a call gets a warning. Name parts to run only those."""
 
 import sys
 import warnings
@@ -293,6 +293,71 @@ def baseline(reps=2000, alpha=0.05):
     show(f"Error (power), {reps:,} runs", ("features", "skewed", "ANCOVA", "change", "visits averaged"), rows)
 
 
-PARTS = {part.__name__: part for part in (plain, real, unequal, intervals, looks, clusters, serial, baseline)}
+def errors_and_power(reject, is_real, method):
+    false = (reject & ~is_real).sum()
+    share = false / jnp.maximum(reject.sum(), 1)
+    bounds_the_fdr = method in ("by", "discrete-bh", "e-bh", "e-bh-closed")
+    error = share if bounds_the_fdr else share > (0.05 if method == "lehmann-romano" else 0)
+    return jnp.stack([error, (reject & is_real).sum() / jnp.maximum(is_real.sum(), 1)])
+
+
+def cells_of(study, reps):
+    found = jax.lax.map(jax.jit(study), jax.random.split(jax.random.key(0), reps)).mean(axis=0)
+    return [f"{error:.3f} ({power:.2f})" for error, power in found.tolist()]
+
+
+def counts(reps=2000):
+    """Fisher's tests of 15 against 15, with a risk of 0.1 that an effect raises to 0.7."""
+    methods = "bonferroni", "holm", "by", "lehmann-romano", "discrete-bh"
+
+    def study(key, n, share, rho):
+        own, common = (
+            jax.random.normal(each, (15, 2, size)) for each, size in zip(jax.random.split(key), (n, 1), strict=True)
+        )
+        is_real = np.arange(n) < share * n
+        risks = np.stack([0.1 + 0.6 * is_real, np.full(n, 0.1)])[None]
+        events = (jax.scipy.special.ndtr((1 - rho) ** 0.5 * own + rho**0.5 * common) < risks).sum(axis=0)
+        tests = jaxmt.fisher(events[0], 15 - events[0], events[1], 15 - events[1], outcomes=16)
+        results = {method: jaxmt.correct(tests.p, method, support=tests.support) for method in methods}
+        results["plain holm"] = jaxmt.correct(tests.p, "holm")
+        return jnp.stack([errors_and_power(each.reject, is_real, method) for method, each in results.items()])
+
+    designs = (60, 0, 0), (60, 0.2, 0), (60, 0.2, 0.6), (3000, 0.05, 0)
+    rows = [(n, share, rho, *cells_of(partial(study, n=n, share=share, rho=rho), reps)) for n, share, rho in designs]
+    show(f"Counts: error (power), {reps:,} runs", ("tests", "effects", "rho", *methods, "plain holm"), rows)
+
+
+def e_values(reps=2000):
+    """A one-sample z after each of 100 subjects. One stops at the look with the largest error."""
+    methods, sizes = ("e-holm", "e-bh", "e-bh-closed"), np.arange(1, 101)[:, None]
+
+    def study(key, n, share, rho, every):
+        own, common = (
+            jax.random.normal(each, (100, size)) for each, size in zip(jax.random.split(key), (n, 1), strict=True)
+        )
+        is_real = np.arange(n) < share * n
+        z = jnp.cumsum((1 - rho) ** 0.5 * own + rho**0.5 * common + 0.4 * is_real[None], axis=0) / sizes**0.5
+        e, p = jaxmt.evalue(z, sizes, prior=0.5), 2 * jax.scipy.special.ndtr(-jnp.abs(z))
+        looked = slice(every - 1, None, every)
+        results = {method: jaxmt.correct(e[looked], method, scale="e", axis=1) for method in methods}
+        results["holm"] = jaxmt.correct(p[looked], "holm", axis=1)
+        by_look = [
+            jax.vmap(partial(errors_and_power, is_real=is_real, method=method))(each.reject)
+            for method, each in results.items()
+        ]
+        return jnp.array([(each[:, 0].max(), each[-1, 1]) for each in by_look])
+
+    rows = [
+        (n, share, rho, 100 // every, *cells_of(partial(study, n=n, share=share, rho=rho, every=every), reps))
+        for n, share, rho, every in ((20, 0, 0, 1), (20, 0.25, 0, 1), (20, 0.25, 0.6, 1), (2000, 0.1, 0, 20))
+    ]
+    header = "tests", "effects", "rho", "looks", *methods, "holm on p-values"
+    show(f"E-values: error (power at the last look), {reps:,} runs", header, rows)
+
+
+PARTS = {
+    part.__name__: part
+    for part in (plain, real, unequal, intervals, looks, clusters, serial, baseline, counts, e_values)
+}
 for name in sys.argv[1:] or PARTS:
     PARTS[name]()
