@@ -17,6 +17,8 @@ nav:
   - Tasks:
       - p-values.md
       - raw-data.md
+      - signals.md
+      - evidence.md
       - simulation.md
       - planning.md
       - trials.md
@@ -44,6 +46,7 @@ nav:
       - reference/helpers.md
   - Background:
       - mathematics.md
+      - error-rates.md
       - paper.md
       - benchmarks.md
       - CONTRIBUTING.md
