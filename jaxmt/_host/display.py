@@ -2,8 +2,11 @@
 
 import html
 from collections.abc import Iterable, Sequence
+from itertools import groupby
 
 import numpy as np
+
+from jaxmt._host.statements import BULLET
 
 ROWS_SHOWN = 10
 _LONGEST_CELL = 60
@@ -26,6 +29,17 @@ def _cell(value: object, tag: str) -> str:
     return f"<{tag}>{html.escape(text if len(text) <= _LONGEST_CELL else text[: _LONGEST_CELL - 1] + '…')}</{tag}>"
 
 
+def _paragraphs(statement: str) -> str:
+    """Give each line a paragraph, and each run of bullets a list."""
+    parts = []
+    for is_list, lines in groupby(html.escape(statement).split("\n"), lambda line: line.startswith(BULLET)):
+        if is_list:
+            parts.append("<ul>" + "".join(f"<li>{line.removeprefix(BULLET)}</li>" for line in lines) + "</ul>")
+        else:
+            parts += [f"<p>{line}</p>" for line in lines]
+    return "".join(parts)
+
+
 def page(statement: str, header: Sequence[str] = (), rows: Iterable[Iterable[object]] = (), total: int = 0) -> str:
     """`rows` are the first of `total`."""
     lines = ["<tr>" + "".join(_cell(value, "td") for value in row) + "</tr>" for row in rows]
@@ -33,4 +47,4 @@ def page(statement: str, header: Sequence[str] = (), rows: Iterable[Iterable[obj
     table = f"<table><thead><tr>{titles}</tr></thead><tbody>{''.join(lines)}</tbody></table>" if lines else ""
     more = f"<p>and {total - len(lines):,} more</p>" if total > len(lines) else ""
     # The classes keep a notebook from reading a label with dollar signs as a formula.
-    return f'<div class="tex2jax_ignore mathjax_ignore"><p>{html.escape(statement)}</p>{table}{more}</div>'
+    return f'<div class="tex2jax_ignore mathjax_ignore">{_paragraphs(statement)}{table}{more}</div>'

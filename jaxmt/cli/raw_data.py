@@ -157,4 +157,4 @@ def resample(arguments: Namespace) -> None:
         )
     _describe(matrix)
     about_sets = about_largest_set(largest.sum(), arguments.gamma)
-    print(tests, result, by_fdp, bound, about_sets, *about_clusters, sep="\n", file=sys.stderr)
+    print(tests, result, by_fdp, f"{bound}\n{about_sets}", *about_clusters, sep="\n\n", file=sys.stderr)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxmt._host import checks, containers, display
+from jaxmt._host.statements import with_assumptions
 from jaxmt._host.text import counted
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Array, Count, Number, Values
@@ -31,12 +32,15 @@ def confidence(alpha: float) -> str:
     return percent(1 - alpha) if alpha > 1e-12 else f"1 - {alpha:g}"
 
 
-def assumption(assumes: str | None) -> str:
+def with_scope(claim: str, assumes: str | None) -> str:
+    """End the sentence `claim` with the dependence that it allows, and list its assumptions."""
+    if assumes is None:
+        return f"{claim}, under any dependence."
     if assumes == LOOKS_ASSUME:
-        return f"under any dependence between the hypotheses and at whichever look one stops, assuming {assumes}"
-    if assumes is not None and assumes.startswith(BESIDE_ANY_DEPENDENCE):
-        return f"under any dependence, assuming {assumes.removeprefix(BESIDE_ANY_DEPENDENCE)}"
-    return "under any dependence" if assumes is None else f"assuming {assumes}"
+        claim += ", under any dependence between the hypotheses and at whichever look one stops"
+    elif assumes.startswith(BESIDE_ANY_DEPENDENCE):
+        claim, assumes = f"{claim}, under any dependence", assumes.removeprefix(BESIDE_ANY_DEPENDENCE)
+    return with_assumptions(claim, assumes)
 
 
 def are_values(*fields: object) -> bool:
@@ -56,9 +60,9 @@ def without_claim(method: str, valid: bool | Array) -> str | None:
 
 
 def guarantee(rate: Rate, alpha: float, assumes: str | None) -> str:
-    """The guarantee in plain words."""
+    """State the guarantee in plain words, to the end of its sentence and with its assumptions."""
     if assumes == NO_CLAIM:
-        return "nothing is corrected, so there is no guarantee for the family"
+        return "nothing is corrected, so there is no guarantee for the family."
     if isinstance(rate, FDR):
         claim = f"on average, at most {percent(alpha)} of the rejections are false"
     else:
@@ -67,7 +71,7 @@ def guarantee(rate: Rate, alpha: float, assumes: str | None) -> str:
             share = f"at most {percent(float(rate.gamma))} of the rejections are false"
             few = share if rate.k == 1 else f"{share}, or fewer than {rate.k} are"
         claim = f"with probability at least {confidence(alpha)}, {few}"
-    return f"{claim}, {assumption(assumes)}"
+    return with_scope(claim, assumes)
 
 
 def _entries(values: object) -> np.ndarray:
@@ -172,8 +176,8 @@ class Result:
         method = self.method if self.weights is None else f"{self.method} with weights"
         when = "" if self._looks is None else " by look {} of {}".format(*self._looks)
         claim = guarantee(self.rate, plain_level(self.alpha), self.assumes)
-        sentence = f"{method} rejects {self.total('count'):,} of {self.total('n'):,} hypotheses{when}{scope}{claim}."
-        return " ".join([sentence, *self._about_looks()])
+        sentence = f"{method} rejects {self.total('count'):,} of {self.total('n'):,} hypotheses{when}{scope}{claim}"
+        return "\n".join([sentence, *self._about_looks()])
 
     def _name_of(self, place: int | np.integer) -> str:
         if self._names is not None:

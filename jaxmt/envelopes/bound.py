@@ -17,7 +17,7 @@ from jaxmt._jax.arrays import namespace, running_max
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Array, Count, Data, Number, Subset, Values
 from jaxmt.core.rates import exact_gamma, floor_affine
-from jaxmt.correction.result import are_values, assumption, confidence, percent, plain_level, without_claim
+from jaxmt.correction.result import are_values, confidence, percent, plain_level, with_scope, without_claim
 
 if TYPE_CHECKING:
     import pandas
@@ -279,7 +279,7 @@ class Bound:
             subset: a mask, a slice, positions or labels; by default everything. If traced, a mask.
 
         Returns:
-            One sentence, with the confidence and what it assumes.
+            The claim in one sentence, and then a list of what it assumes.
 
         Raises:
             ValueError: if `subset` does not fit the p-values.
@@ -294,11 +294,11 @@ class Bound:
         method += "" if self.direction is None else f", for {self.direction}"
         scope = f"in each of {sizes.size:,} families, " if sizes.ndim else ""
         which = f"the {span(sizes)} {'hypotheses' if subset is None else 'selected hypotheses'}"
-        return (
+        claim = (
             f"{method}: {scope}with probability at least {confidence(plain_level(self.alpha))}, at least "
-            f"{span(discoveries)} of {which} are real effects (at most {percent(math.ceil(worst) / 1000)} are false), "
-            f"{assumption(self.assumes)}."
+            f"{span(discoveries)} of {which} are real effects (at most {percent(math.ceil(worst) / 1000)} are false)"
         )
+        return with_scope(claim, self.assumes)
 
     def __repr__(self) -> str:
         return self.statement()

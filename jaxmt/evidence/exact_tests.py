@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 
 from jaxmt._host import checks, containers
+from jaxmt._host.statements import with_assumptions
 from jaxmt._host.text import counted
 from jaxmt._jax.arrays import distinct_rows, namespace
 from jaxmt._jax.context import context_for
@@ -49,10 +50,9 @@ class ExactTests:
             return f"ExactTests({self.name!r}, p={self.p!r})"
         missing = int(np.isnan(np.asarray(self.p)).sum())
         more = f", {missing:,} more with a missing count" if missing else ""
-        return (
-            f"{self.name} ({self.alternative}) for {counted(np.size(self.p) - missing, 'hypothesis', 'hypotheses')}"
-            f"{more}, assuming that each count is of independent subjects."
-        )
+        tested = counted(np.size(self.p) - missing, "hypothesis", "hypotheses")
+        claim = f"{self.name} ({self.alternative}) for {tested}{more}"
+        return with_assumptions(claim, "that each count is of independent subjects")
 
     def to_frame(self) -> pandas.DataFrame:
         """Convert to pandas, with a row for each test.

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmt._host import containers, display
+from jaxmt._host.statements import with_assumptions
 from jaxmt._host.text import counted, listing
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.pytree import pytree
@@ -58,10 +59,8 @@ class Fit:
         if not are_values(self.p):
             return f"Fit({self.name!r}, p={self.p!r})"
         missing = int(np.isnan(np.asarray(self.statistic)).sum())
-        return (
-            f"{self.name} for {tested_features(np.size(self.p) - missing, missing, self.contrasts)}{self.tested}, "
-            f"assuming {self.assumes}."
-        )
+        features = tested_features(np.size(self.p) - missing, missing, self.contrasts)
+        return with_assumptions(f"{self.name} for {features}{self.tested}", self.assumes)
 
     def to_frame(self) -> pandas.DataFrame:
         """Convert to pandas, with a row for each feature, and for each contrast.

@@ -162,6 +162,6 @@ METHODS = [
         "FDR",
         "down",
         "Benjamini-Hochberg for discrete tests, with their supports",
-        assumes=f"independent tests, and {_SUPPORTS}",
+        assumes=f"that the tests are independent, and {_SUPPORTS}",
     )
 ]

@@ -17,6 +17,7 @@ from jaxmt._host.options import option
 from jaxmt._host.plain_data import packed, unpacked
 from jaxmt._host.released.states import resampled_as_today
 from jaxmt._host.runtime import warn
+from jaxmt._host.statements import with_assumptions
 from jaxmt._host.text import counted
 from jaxmt._jax.context import context_for
 from jaxmt._jax.pytree import replace_unchecked
@@ -376,7 +377,7 @@ class Resampled:
     def __repr__(self) -> str:
         features = tested_features(int(np.sum(self.n)), int(np.sum(self.missing)), getattr(self.fit, "contrasts", None))
         arrangements = f"{'all ' if self.complete else ''}{self.resamples:,} {self._runner.noun}"
-        return f"{self.name} for {features}{self._in_words()}, under {arrangements}, assuming {self.assumes}."
+        return with_assumptions(f"{self.name} for {features}{self._in_words()}, under {arrangements}", self.assumes)
 
     def to_frame(self, alpha: float | None = None) -> pandas.DataFrame:
         """Convert to pandas, with a row for each feature in the input's order.

@@ -82,7 +82,7 @@ class Plan:
     def _claim(self) -> str:
         if self._has_guarantee:
             assumes = self.assumes if self._goal.looks is None else LOOKS_ASSUME
-            return f"Then {guarantee(self.rate, self.alpha, assumes)}."
+            return f"Then {guarantee(self.rate, self.alpha, assumes)}"
         if self.error is None or self.error_se is None:
             return f"{self.method} has no guarantee; measure its error rate with jaxmt.simulate."
         where = " here" if self._goal.has_guarantee else ""
@@ -132,7 +132,7 @@ class Plan:
         doubt = "" if self.settled else "; the goal lies within their errors, so another seed may give another size"
         if self._goal.permutes:
             doubt += f". It comes from permuting each simulated study {self._goal.method.resamples:,} times"
-        return " ".join([design, f"{evidence}{doubt}.", *self._about_looks(), *self._about_signs(), self._claim()])
+        return "\n".join([design, f"{evidence}{doubt}.", *self._about_looks(), *self._about_signs(), self._claim()])
 
     def _about_looks(self) -> list[str]:
         goal = self._goal

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmt._host import containers, display
 from jaxmt._host.runtime import optional_import
+from jaxmt._host.statements import with_assumptions
 from jaxmt._host.text import aligned, counted
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Count, Number, Values
@@ -122,17 +123,16 @@ class Clusters:
         else:
             found = f"cluster mass beyond {self.threshold:.4g} rejects {counted(count, 'cluster')}"
         studies = f" in {np.size(self.count):,} studies; in each," if np.ndim(self.count) else ":"
-        statement = (
-            f"{found}{studies} with probability at least {confidence(alpha)}, each rejected cluster holds at least one "
-            f"effect, assuming {self.assumes}. Nothing follows about its extent, its peak or any one point."
-        )
-        if self._tests is None or not count:
-            return statement
-        together = f"at least {confidence(2 * alpha)}" if alpha < 0.5 else "no stated size"
-        return (
-            f"{statement} The discoveries are a second claim: with probability at least {confidence(alpha)}, each "
-            f"cluster holds at least so many effects. The two hold together with probability {together}."
-        )
+        claim = f"with probability at least {confidence(alpha)}, each rejected cluster holds at least one effect"
+        lines = [with_assumptions(f"{found}{studies} {claim}", self.assumes)]
+        lines.append("Nothing follows about its extent, its peak or any one point.")
+        if self._tests is not None and count:
+            together = f"at least {confidence(2 * alpha)}" if alpha < 0.5 else "no stated size"
+            lines.append(
+                f"The discoveries are a second claim: with probability at least {confidence(alpha)}, each cluster "
+                f"holds at least so many effects. The two hold together with probability {together}."
+            )
+        return "\n".join(lines)
 
     def _rejected_rows(self) -> list[list[object]]:
         """Under their header, from the most significant."""
