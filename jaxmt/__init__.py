@@ -13,6 +13,7 @@ from jaxmt._jax.fork import watch_for_forks
 if TYPE_CHECKING:
     from jaxmt import compat, datasets, metrics, models, plot
     from jaxmt import typing as typing  # not in __all__, where it would hide Python's own
+    from jaxmt._host.runtime import DataWarning
     from jaxmt.core.criterion import bounds, matrix, rescale
     from jaxmt.core.procedure import Procedure
     from jaxmt.core.rates import FDP, FDR, FWER
@@ -55,6 +56,7 @@ __all__ = [
     "Bound",
     "Clusters",
     "ConvergenceWarning",
+    "DataWarning",
     "Difference",
     "Exact",
     "ExactTests",
@@ -108,6 +110,7 @@ __all__ = [
 
 _MODULES = "compat", "datasets", "metrics", "models", "plot", "typing"
 _NAMES = {
+    "_host.runtime": ("DataWarning",),
     "core.criterion": ("bounds", "matrix", "rescale"),
     "core.procedure": ("Procedure",),
     "core.rates": ("FDP", "FDR", "FWER"),

@@ -1,4 +1,4 @@
-"""What the front door needs around a long computation: a progress bar, warnings, optional packages."""
+"""Progress bars, warnings and optional packages."""
 
 import importlib
 import sys
@@ -28,7 +28,15 @@ def progress_bar(total: int | None, label: str, unit: str, show: bool | None) ->
         yield advance
 
 
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
+class DataWarning(UserWarning):
+    """The data or the study put a claim in doubt, or were read in a way that you may not have meant.
+
+    Silence these with `warnings.simplefilter("ignore", jaxmt.DataWarning)`, or make them errors with "error". An option
+    that has no effect gets a plain `UserWarning`.
+    """
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Warn at the first line outside jaxmt, which is the one that the user can change."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "jaxmt":

@@ -4,8 +4,8 @@ import re
 
 BULLET = "- "
 
-# A result keeps its assumptions as one string, in which each is a clause with "that", or a noun phrase.
-_BETWEEN_ASSUMPTIONS = re.compile(r",(?: and)? (?=that |normal errors)")
+# A result keeps its assumptions as one string, in which each is a clause with "that", or one of a few noun phrases.
+_BETWEEN_ASSUMPTIONS = re.compile(r",(?: and)? (?=that |normal errors|gaps that|no pooling)")
 
 
 def with_assumptions(claim: str, assumes: str | None) -> str:

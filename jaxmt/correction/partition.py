@@ -38,7 +38,7 @@ class ByLabel:
             raise ValueError(f"groups needs one-dimensional p-values, got shape {values.shape}; use axis instead")
         if axis is not ...:
             containers.family_axis(p, values.shape, axis)
-            warn("axis has no effect with groups, which say what the families are")
+            warn("axis has no effect with groups, which say what the families are", UserWarning)
         labels = Labels.of(alignment.aligned_with(p, groups, "groups"), values.size, "groups", "p-value")
         (self.labels, codes), self.size = labels.without_missing(~np.isnan(values), "groups"), values.size
         sizes, order = np.bincount(codes + 1, minlength=1), np.argsort(codes, kind="stable")

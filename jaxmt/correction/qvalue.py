@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from jaxmt._host import checks, containers
+from jaxmt._host.runtime import warn
 from jaxmt._jax.types import Data, Values
 from jaxmt.correction import correct
 
@@ -59,7 +59,7 @@ def qvalue(p: Data, *, pi0: Literal["smoother", "bootstrap"] | float = "smoother
         ValueError: if a p-value or `pi0` is invalid, or `p` is not one family.
 
     Warns:
-        UserWarning: if too few p-values are near 1 to estimate the share, which is then 1.
+        DataWarning: if too few p-values are near 1 to estimate the share, which is then 1.
 
     Examples:
         >>> import jaxmt
@@ -78,10 +78,9 @@ def qvalue(p: Data, *, pi0: Literal["smoother", "bootstrap"] | float = "smoother
         share = min(_estimate_share(values[~np.isnan(values)], pi0), 1.0)
         if share <= 0:
             share = 1.0
-            warnings.warn(
+            warn(
                 "too few p-values are near 1 to estimate the share of true hypotheses, so pi0 = 1 was used; "
-                "check that none were filtered out, or give pi0",
-                stacklevel=2,
+                "check that none were filtered out, or give pi0"
             )
     elif not 0 < (share := checks.number(pi0, "pi0")) <= 1:
         raise ValueError(f"pi0 must be above 0 and at most 1, got {pi0}")

@@ -186,7 +186,7 @@ def checked_correlation(correlation: Any, test: Tests, names: Names) -> np.ndarr
     if correlation is None and not groups:
         return None
     if not is_parametric:
-        warn('correlation has no effect, since no test is "parametric"')
+        warn('correlation has no effect, since no test is "parametric"', UserWarning)
         return None
     if correlation is None or checks.is_traced(correlation):
         raise ValueError("a parametric test needs correlation: that of the statistics, as concrete numbers")

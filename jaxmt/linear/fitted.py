@@ -98,5 +98,5 @@ def _fitted(comparison: Comparison, analysis: Analysis, permutes: bool) -> Fitte
 def fit_each(analysis: Analysis, *, permutes: bool) -> list[Fitted]:
     fitted = [_fitted(comparison, analysis, permutes) for comparison in analysis.comparisons]
     if analysis.arguments.sides == 1 and not permutes and not fitted[0].is_one_sided:
-        warn("F has no direction, so sides=1 changes nothing")
+        warn("F has no direction, so sides=1 changes nothing", UserWarning)
     return fitted

@@ -81,7 +81,7 @@ def fit(
         ValueError: if the design does not fit `x`, has a missing value, or leaves nothing to test.
 
     Warns:
-        UserWarning: if the data put an assumption in doubt, as raw counts do.
+        DataWarning: if the data put an assumption in doubt, as raw counts do.
 
     Examples:
         >>> import jaxmt

@@ -72,7 +72,9 @@ class Choice(NamedTuple):
         asked, kind = FDP(gamma, k), type(self.own).__name__
         for name, value, default in (("gamma", float(asked.gamma), DEFAULT_GAMMA), ("k", asked.k, DEFAULT_K)):
             if value not in (default, float(getattr(self.rate, name, default))):
-                warn(f"{name} = {value:g} has no effect on a {kind}, which brings its own rate, {self.rate}")
+                warn(
+                    f"{name} = {value:g} has no effect on a {kind}, which brings its own rate, {self.rate}", UserWarning
+                )
 
 
 def choose_method(given: MethodLike, gamma: float | None = None, k: int | None = None) -> Choice:

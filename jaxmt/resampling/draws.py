@@ -112,7 +112,7 @@ def from_draws(statistic: Data, draws: Data, *, sides: Sides = 2) -> Resampled:
         ValueError: if the shapes do not fit, or a draw is missing.
 
     Warns:
-        UserWarning: if the draws are plainly not centred, or on another scale than the statistics.
+        DataWarning: if the draws are plainly not centred, or on another scale than the statistics.
 
     Examples:
         >>> import numpy as np, jaxmt

@@ -203,7 +203,7 @@ def resample(
         ValueError: if the design does not fit `x`, has a missing value, or leaves nothing to test.
 
     Warns:
-        UserWarning: if the data put an assumption in doubt, as when the groups differ in spread.
+        DataWarning: if the data put an assumption in doubt, as when the groups differ in spread.
 
     Examples:
         >>> import jaxmt

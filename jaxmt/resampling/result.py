@@ -200,7 +200,7 @@ class Resampled:
             ValueError: if `alpha` or `gamma` is out of range.
 
         Warns:
-            UserWarning: if there are too few arrangements to reject anything.
+            DataWarning: if there are too few arrangements to reject anything.
 
         References:
             Westfall and Young (1993), Resampling-based multiple testing, Wiley.
@@ -281,7 +281,7 @@ class Resampled:
             ValueError: if there is no one effect, as for F of several groups or for your own statistic.
 
         Warns:
-            UserWarning: with a group of under 5 or fewer than 8 signs, where they are Bonferroni's classical ones.
+            DataWarning: with a group of under 5 or fewer than 8 signs, where they are Bonferroni's classical ones.
         """
         alpha, fit = checks.level(alpha), self.fit
         if fit is None or self._sources is None:

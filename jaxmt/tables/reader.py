@@ -292,7 +292,7 @@ def read_table(
     notation = Notation(codes, decimal)
     notes: list[str] = []
     remarks = [f"Took {len(files):,} files as one table."] if len(files) > 1 else []
-    header_hint = HeaderHint(column if isinstance(column, str) else None)
+    header_hint = HeaderHint(column if isinstance(column, str) else "e_value" if scale in E_SCALES else None)
     grid = read_grid(files, Format(separator, encoding, sheet, header_hint), notes)
     names = grid.layout.names
 

@@ -74,7 +74,7 @@ def _checked_goal(goal: Goal, model: Model, resamples: int | None) -> Goal:
             raise ValueError(f"with a Generated model, call jaxmt.resample in a Rule, in place of {name!r}")
         return goal._replace(method=Permuting.of(name, goal.gamma, goal.k, resamples, goal.alpha))  # type: ignore[arg-type]
     if resamples is not None:
-        warn("resamples has an effect only on 'maxt' and 'fdp-permutation'")
+        warn("resamples has an effect only on 'maxt' and 'fdp-permutation'", UserWarning)
     choose_method(goal.method, goal.gamma, goal.k).warn_of_idle_rate(goal.gamma, goal.k)
     method = goal.compared(model.n)
     if method.thresholds is not None and not method.thresholds[-1 if method.step_up else 0]:
@@ -433,7 +433,7 @@ def detectable_effect(
         size = checks.whole_number(sample_size, "sample_size", sampling.smallest)
         at, scale = sampling.model_at(size, 0.0), sampling.noncentrality(size)
     elif ratio != 1 or groups != 2:
-        warn("groups and ratio have no effect without sample_size: the answer is the mean of a statistic")
+        warn("groups and ratio have no effect without sample_size: the answer is the mean of a statistic", UserWarning)
 
     def estimate_at(effect: float) -> PowerEstimate:
         if goal.permutes:

@@ -84,7 +84,7 @@ def simulate(
             replicates; or if a traced call has `se`, `keep`, a checkpoint, the counts sampler or a rule on the host.
 
     Warns:
-        UserWarning: if `reps` stops the run before it reaches `se`.
+        DataWarning: if `reps` stops the run before it reaches `se`.
 
     Examples:
         >>> import jaxmt

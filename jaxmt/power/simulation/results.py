@@ -364,7 +364,7 @@ class Sweep(Simulation):
             OSError: if it cannot be read.
 
         Warns:
-            UserWarning: for each damaged file.
+            DataWarning: for each damaged file.
         """
         summaries = summaries_in(folder)
         return Sweep(**scenario_fields(summaries, (len(summaries),)))
