@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from jaxmt.evidence.evalue import evalue
     from jaxmt.evidence.exact_tests import ExactTests, binomial, fisher
     from jaxmt.graphs.graph import Graph
-    from jaxmt.linear.front_door import fit
+    from jaxmt.linear.fit import fit
     from jaxmt.linear.result import Fit
     from jaxmt.lp import ConvergenceWarning
     from jaxmt.lp.improve import Improvement, improve
@@ -34,10 +34,10 @@ if TYPE_CHECKING:
     from jaxmt.power.exact.average_power import exact_power
     from jaxmt.power.exact.joint_law import Exact, exact
     from jaxmt.power.optimize import Optimum, graph_power, optimize
-    from jaxmt.power.planning.front_door import detectable_effect, plan, sample_size
+    from jaxmt.power.planning.plan import detectable_effect, plan, sample_size
     from jaxmt.power.planning.result import Plan
-    from jaxmt.power.simulation.front_door import simulate, sweep
     from jaxmt.power.simulation.results import Difference, Simulation, Sweep
+    from jaxmt.power.simulation.simulate import simulate, sweep
     from jaxmt.resampling import Resampled, from_draws, resample
     from jaxmt.resampling.clusters.result import Clusters
     from jaxmt.sequential.looks import Looks
@@ -122,7 +122,7 @@ _NAMES = {
     "evidence.evalue": ("evalue",),
     "evidence.exact_tests": ("ExactTests", "binomial", "fisher"),
     "graphs.graph": ("Graph",),
-    "linear.front_door": ("fit",),
+    "linear.fit": ("fit",),
     "linear.result": ("Fit",),
     "lp": ("ConvergenceWarning",),
     "lp.improve": ("Improvement", "improve"),

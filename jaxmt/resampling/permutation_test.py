@@ -13,8 +13,8 @@ from jaxmt._jax.types import Data, Seed, Sides
 from jaxmt.linear.analysis import Analysis, Arguments, Contrasts, NanPolicy, prepared
 from jaxmt.linear.contrasts import shared_groups
 from jaxmt.linear.direction import Better
+from jaxmt.linear.fit import checked_fit
 from jaxmt.linear.fitted import Fitted
-from jaxmt.linear.front_door import checked_fit
 from jaxmt.linear.result import direction_of, fit_of, readings_of, what_is_tested
 from jaxmt.linear.scores import LinearScores, WelchScores
 from jaxmt.linear.statistics import StatisticName

@@ -12,6 +12,11 @@ from jaxmt._host.plain_data import KIND
 MOVED = {
     "jaxmt.catalogue": ["jaxmt.methods"],
     "jaxmt.core.relaxation": ["jaxmt.correction.soft"],
+    "jaxmt.correction.front_door": ["jaxmt.correction.correct"],
+    "jaxmt.linear.front_door": ["jaxmt.linear.fit"],
+    "jaxmt.power.optimize.front_door": ["jaxmt.power.optimize.optimize"],
+    "jaxmt.power.planning.front_door": ["jaxmt.power.planning.plan"],
+    "jaxmt.power.simulation.front_door": ["jaxmt.power.simulation.simulate"],
     "jaxmt.power.average_power": ["jaxmt.power.exact.average_power"],
     "jaxmt.power.plan": ["jaxmt.power.planning.result"],
     "jaxmt.power.results": ["jaxmt.power.simulation.results"],

@@ -17,8 +17,8 @@ from jaxmt.graphs.shares import as_shares
 from jaxmt.power.optimize import ascent
 from jaxmt.power.optimize.differentiable import average_power, objective_for
 from jaxmt.power.optimize.search import Optimum, Search, Verdict
-from jaxmt.power.simulation.front_door import simulate
 from jaxmt.power.simulation.metrics import Metric
+from jaxmt.power.simulation.simulate import simulate
 
 _REPS_IN_A_STEP, _JUDGING_REPS = 1_000, 2**19
 _LEARNING_RATE = 0.2

@@ -25,7 +25,7 @@ from jaxmt.power.optimize import ascent
 from jaxmt.power.optimize.constants import Region, constants_at, first_parameters, power_at
 from jaxmt.power.optimize.objectives import ExactPower, RelaxedPower
 from jaxmt.power.optimize.search import Optimum, Search, Verdict
-from jaxmt.power.simulation.front_door import simulate
+from jaxmt.power.simulation.simulate import simulate
 
 MAX_N = 100_000
 _LARGEST_EXACT = 5_000

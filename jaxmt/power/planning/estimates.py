@@ -20,13 +20,13 @@ from jaxmt.power.planning.permutations import PRECISE_ENOUGH, Permuting
 from jaxmt.power.planning.real_studies import as_in_a_real_study
 from jaxmt.power.simulation import engine
 from jaxmt.power.simulation.compared import ComparedMethod, compared_method
-from jaxmt.power.simulation.front_door import simulate
 from jaxmt.power.simulation.metrics import Metric
 from jaxmt.power.simulation.precision import FEWEST_REPS, STRATA, inflation
 from jaxmt.power.simulation.preparation import Preparation
 from jaxmt.power.simulation.rare_events import FEW_EVENTS, least_errors
 from jaxmt.power.simulation.run import Run, estimates_of
 from jaxmt.power.simulation.scenario import Scenario
+from jaxmt.power.simulation.simulate import simulate
 from jaxmt.sequential.looks import Looks
 
 _LARGEST_EXACT = 100  # beyond this n, a simulation is over before the exact power has compiled for each design
