@@ -29,7 +29,7 @@ _R_NAMES = {name: name.lower() for name in ("holm", "hochberg", "hommel", "bonfe
 
 
 def _two_stage(p: np.ndarray, alpha: float, maxiter: int | None, *, inflated: bool) -> np.ndarray:
-    """BH, scaled by the share of hypotheses that an earlier pass did not reject."""
+    """The two-stage FDR: BH, scaled by the share of hypotheses that an earlier pass did not reject."""
     first_pass, n = correct(p, "bh").adjusted * (1 + alpha if inflated else 1), np.count_nonzero(~np.isnan(p))
     share = 1.0
     maxiter = int(maxiter) if isinstance(maxiter, bool | np.bool_) else maxiter

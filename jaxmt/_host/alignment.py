@@ -14,12 +14,12 @@ from jaxmt._host.containers import AxisLabels, axes_of, computed, is_from, row_l
 
 
 def _is_unnamed_range(index: Any) -> bool:
-    """The row numbers that pandas gives to data without labels."""
+    """Whether this is the index of row numbers that pandas gives to data without labels."""
     return is_from(index, "pandas", "RangeIndex") and (index.name, index.start, index.step) == (None, 0, 1)
 
 
 def _are_among(ours: Any, theirs: Any) -> np.ndarray:
-    """For each of our labels. pandas fails on some pairs of indexes of different kinds, but not on plain objects."""
+    """Whether each of our labels is among theirs. They are compared as objects, since pandas fails on mixed indexes."""
     if (ours.dtype, ours.nlevels) != (theirs.dtype, theirs.nlevels):
         ours, theirs = (index.to_flat_index().astype(object) for index in (ours, theirs))
     return np.asarray(ours.isin(theirs))
@@ -65,7 +65,7 @@ def _in_order(other: Any, axis: int, ours: Any, what: str, whose: str, both_pand
 
 
 def aligned_with(p: Any, other: Any, what: str, whose: str = "p") -> Any:
-    """If both have labels, `other` in the order of those of `p`. Matching by position would then be a slip."""
+    """Reorder `other` to match the labels of `p`, if both have labels."""
     other = computed(other)
     ours, theirs = axes_of(p), axes_of(other)
     if ours is None or theirs is None:
@@ -85,7 +85,7 @@ def aligned_with(p: Any, other: Any, what: str, whose: str = "p") -> Any:
 
 
 def aligned_with_rows(x: Any, other: Any, what: str) -> Any:
-    """As `aligned_with`, for something with an entry or a row for each row of the matrix `x`."""
+    """Align something that has an entry or a row for each row of the matrix `x`, as `aligned_with` does."""
     other = computed(other)
     ours, theirs = axes_of(x), axes_of(other)
     if not ours or not theirs:
@@ -100,7 +100,7 @@ def aligned_with_rows(x: Any, other: Any, what: str) -> Any:
 
 
 def aligned_with_last_columns(x: Any, other: Any, what: str) -> Any:
-    """As `aligned_with`, for a vector with an entry for each of the last columns of the matrix `x`."""
+    """Align a vector that has an entry for each of the last columns of the matrix `x`, as `aligned_with` does."""
     ours, theirs = axes_of(x), axes_of(other)
     if not ours or not theirs or ours[-1].index is None or len(theirs) != 1 or not len(other):
         return other
@@ -109,7 +109,10 @@ def aligned_with_last_columns(x: Any, other: Any, what: str) -> Any:
 
 
 def aligned_with_each_other(x: Any, name_of_x: str, given: dict[str, Any]) -> list[Any]:
-    """If the rows of `x` have no labels, they get those of the first argument that has some. The others follow it."""
+    """Align several arguments with the rows of `x`.
+
+    If the rows of `x` have no labels, they get those of the first argument that has some. The others follow it.
+    """
     leader: tuple[str, Any] | None = None
 
     def follow(what: str, other: Any) -> Any:

@@ -18,7 +18,7 @@ _NOT_OFFERED = errno.EINVAL, errno.ENOTSUP, errno.ENOSYS
 
 
 def users_path(path: str | os.PathLike[str]) -> Path:
-    """A leading ~ is the user's home, unless the path exists as it is written."""
+    """Expand a leading ~ to the user's home, unless the path exists as it is written."""
     return Path(path if os.path.lexists(path) else os.path.expanduser(path))
 
 
@@ -79,7 +79,7 @@ def atomic_write(path: str | os.PathLike[str], *, durably: bool = True) -> Itera
 
 
 def create_once(path: Path, content: bytes) -> None:
-    """Of several processes that try, one makes the file, whole. Where links are not offered, the last one does."""
+    """Create a file whole, so that only the first of several processes succeeds; without hard links, the last."""
     with _draft_for(path, path) as draft:
         draft.write_bytes(content)
         try:

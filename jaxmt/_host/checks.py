@@ -65,7 +65,7 @@ def one_of(value: Any, name: str, choices: tuple[object, ...]) -> None:
 
 
 def within(values: np.ndarray, low: float, high: float, what: str) -> None:
-    """NaN passes: it stands for a missing value."""
+    """Refuse values outside [low, high]. NaN passes, since it stands for a missing value."""
     if values.size and (np.fmin.reduce(values, axis=None) < low or np.fmax.reduce(values, axis=None) > high):
         index = np.unravel_index(np.argmax((values < low) | (values > high)), values.shape)
         position = int(index[0]) if len(index) == 1 else tuple(map(int, index))

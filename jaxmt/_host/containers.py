@@ -54,14 +54,14 @@ def _from_objects(items: np.ndarray, what: str, booleans: bool) -> np.ndarray:
 
 
 def computed(p: Any) -> Any:
-    """A lazy collection, such as dask's, as what it stands for. `np.asarray` would drop a mask."""
+    """Evaluate a lazy collection, such as dask's. `np.asarray` would drop a mask."""
     if is_from(p, "xarray", "DataArray"):  # xarray can hold pandas' strings, but not index them
         return p.copy(data=np.asarray(p.data, object)) if is_from(p.dtype, "pandas", "StringDtype") else p
     return p.compute() if hasattr(p, "__dask_graph__") else p
 
 
 def dense(x: Any) -> Any:
-    """Raw data: AnnData as a frame, a sparse matrix as an array, and anything else as `computed`."""
+    """Make raw data dense: AnnData as a frame, a sparse matrix as an array, and anything else as `computed`."""
     is_annotated = is_from(x, "anndata", "AnnData")
     if not (is_annotated or is_from(x, "scipy.sparse", "sparray", "spmatrix")):
         return computed(x)
@@ -79,7 +79,7 @@ def dense(x: Any) -> Any:
 
 
 def to_floats(p: Any, what: str = "p-values", *, booleans: bool = False) -> np.ndarray:
-    """With NaN for each missing value. True and False count as 1 and 0 only with `booleans`."""
+    """Convert to float64, with NaN for each missing value. True and False count as 1 and 0 only with `booleans`."""
     if isinstance(p, Mapping | Set) or p is None:
         raise ValueError(f"{what} must come as a list, an array, a Series or a DataFrame, got {type(p).__name__}")
     p = computed(p.data if is_from(p, "xarray", "DataArray") else p)
@@ -106,7 +106,7 @@ class AxisLabels(NamedTuple):
 
 
 def axes_of(x: Any) -> list[AxisLabels] | None:
-    """None for a container without labels."""
+    """The labels along each axis, or None for a container without labels."""
     if is_from(x, "xarray", "DataArray"):
         return [AxisLabels(dim, x.indexes.get(dim)) for dim in x.dims]
     if is_from(x, "pandas", "Series", "DataFrame"):
@@ -130,7 +130,7 @@ class NamedMatrix:
 
 
 def names_at(x: Any, axis: int, positions: Iterable[int]) -> list[Any]:
-    """For people: the labels at these positions along an axis, or else the positions."""
+    """The labels at these positions along an axis, or else the positions, for use in a message."""
     if isinstance(x, NamedMatrix):
         return [x.names[axis][at] for at in positions]
     axes = axes_of(x)
@@ -222,7 +222,7 @@ def family_axis(p: Any, shape: tuple[int, ...], axis: Any) -> AxisNumbers:
 
 
 def like(p: Any, values: np.ndarray) -> Any:
-    """One result per p-value, with the labels or the mask of `p`."""
+    """Give one result per p-value the labels or the mask of `p`."""
     if is_from(p, "pandas", "Series"):
         return sys.modules["pandas"].Series(values, index=p.index, name=p.name)
     if is_from(p, "pandas", "DataFrame"):
@@ -249,7 +249,7 @@ def as_frame(p: Any, columns: Mapping[str, Any]) -> "pandas.DataFrame":
 
 
 def per_family(p: Any, values: np.ndarray, shape: tuple[int, ...], axis: AxisNumbers) -> Any:
-    """One result per family: a plain number if there is only the one."""
+    """Label one result per family, or give a plain number if there is only one family."""
     if axis is None:
         return values.item()
     kept = np.delete(np.arange(len(shape)), axis)

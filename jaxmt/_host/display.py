@@ -41,7 +41,7 @@ def _paragraphs(statement: str) -> str:
 
 
 def page(statement: str, header: Sequence[str] = (), rows: Iterable[Iterable[object]] = (), total: int = 0) -> str:
-    """`rows` are the first of `total`."""
+    """Render a statement and a table as HTML. `rows` are the first of `total`."""
     lines = ["<tr>" + "".join(_cell(value, "td") for value in row) + "</tr>" for row in rows]
     titles = "".join(_cell(title, "th") for title in header)
     table = f"<table><thead><tr>{titles}</tr></thead><tbody>{''.join(lines)}</tbody></table>" if lines else ""

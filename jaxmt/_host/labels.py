@@ -33,7 +33,7 @@ class Labels(NamedTuple):
 
     @staticmethod
     def of(labels: Any, size: int, what: str, per: str) -> "Labels":
-        """The names come in the order of their first appearance."""
+        """Encode labels, with the names in the order of their first appearance."""
         if isinstance(labels, Labels):
             return labels
         if isinstance(labels, str | bytes | dict | set) or not hasattr(labels, "__iter__"):
@@ -51,7 +51,7 @@ class Labels(NamedTuple):
         return Labels(names, np.fromiter(map(places.__getitem__, items), np.int64, size))
 
     def without_missing(self, needed: bool | np.ndarray, what: str) -> "Labels":
-        """Values that lack a label get the code −1, which is an error where one is `needed`."""
+        """Give the code −1 to values that lack a label, or refuse them where one is `needed`."""
         known = np.array([not is_missing_label(name) for name in self.names], bool)
         codes = np.where(known, np.cumsum(known) - 1, -1)[self.codes]
         if (lacking := (codes < 0) & needed).any():

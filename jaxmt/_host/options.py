@@ -36,6 +36,6 @@ def options_spelled(spelling: Spelling) -> Iterator[None]:
 
 
 def options_renamed(**names: str) -> AbstractContextManager[None]:
-    """Where an option goes by another name, as the separator of a second file does."""
+    """Rename options in messages for a while, as the separator of a second file needs."""
     spelling = _spelling.get()
     return options_spelled(lambda name, value: spelling(names.get(name, name), value))

@@ -7,7 +7,10 @@ KIND = "jaxmt kind"  # the key that marks a part, and holds its class's name
 
 
 def packed(value: Any, parts: Sequence[type]) -> Any:
-    """`parts` are named tuples or dataclasses. They are found within each other, and in dicts, lists and tuples."""
+    """Turn private objects into plain dicts.
+
+    `parts` are named tuples or dataclasses. They are found within each other, and in dicts, lists and tuples.
+    """
     if type(value) in parts:
         fields = value._asdict() if hasattr(value, "_asdict") else vars(value)
         return {KIND: type(value).__name__} | packed(fields, parts)

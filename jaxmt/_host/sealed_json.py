@@ -26,7 +26,7 @@ class SealedFormat(NamedTuple):
     holds: str  # in words
 
     def encoded(self, fields: dict[str, Any]) -> bytes:
-        """With a line for each field."""
+        """The file's content, with a line for each field."""
         fields = {"format": self.name, "version": self.version} | fields
         body = ("{\n" + "".join(f'"{key}": {json.dumps(value)},\n' for key, value in fields.items())).encode()
         return body + _closing(body)

@@ -24,7 +24,7 @@ def _members_by_label(p: Any, subset: Any, chosen: np.ndarray) -> np.ndarray | N
 
 
 def _are_labels(subset: Any) -> bool:
-    """An Index or a coordinate holds labels, where a list of integers may hold positions."""
+    """Whether a subset holds labels, as an Index or a coordinate does. A list of integers may hold positions."""
     return is_from(subset, "pandas", "Index") or (
         is_from(subset, "xarray", "DataArray") and subset.dims == (subset.name,)
     )

@@ -1,6 +1,6 @@
 """The few operations that NumPy and JAX spell differently, so that one formula can serve both.
 
-The front door computes with NumPy: it keeps float64 and subnormals, and compiles nothing.
+A concrete call computes with NumPy: it keeps float64 and subnormals, and compiles nothing.
 """
 
 import importlib
@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 
 def namespace(x: object) -> Any:
-    """NumPy, or jax.numpy. A plain number counts as NumPy's."""
+    """The array module for `x`: NumPy or jax.numpy. A plain number counts as NumPy's."""
     return x.__array_namespace__() if hasattr(x, "__array_namespace__") else np
 
 
@@ -54,7 +54,7 @@ def while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T, 
 
 
 def for_so_many_steps(count: int, step: Callable[[T], T], state: T) -> T:
-    """Unlike `while_loop`, it has a gradient."""
+    """Apply `step` a fixed number of times. Unlike `while_loop`, it has a gradient."""
     if namespace(state) is not np:
         return sys.modules["jax"].lax.fori_loop(0, count, lambda _, state: step(state), state)
     for _ in range(count):
@@ -115,7 +115,7 @@ def scatter_add(values: ArrayT, index: Array, size: int) -> ArrayT:
         return xp.zeros(size, values.dtype).at[index].add(values)
 
     def by_sorting(values: ArrayT, index: ArrayT) -> ArrayT:
-        """A GPU would add in whatever order its threads arrive."""
+        """Add by sorting, which is reproducible. A GPU's scatter would add in whatever order its threads arrive."""
         index, values = lax.sort_key_val(index, values)
         _, sums = lax.associative_scan(lambda a, b: (b[0], b[1] + xp.where(a[0] == b[0], a[1], 0)), (index, values))
         is_last = xp.append(index[1:] != index[:-1], True)
@@ -134,7 +134,7 @@ def matmul(a: Array, b: ArrayT) -> ArrayT:
 
 
 def running_max(x: ArrayT, *, from_end: bool = False) -> ArrayT:
-    """Along the last axis."""
+    """The running maximum along the last axis."""
     if isinstance(x, np.ndarray):
         return (
             np.maximum.accumulate(x[..., ::-1], axis=-1)[..., ::-1] if from_end else np.maximum.accumulate(x, axis=-1)
@@ -164,7 +164,7 @@ def ceil_div(dividend: int, divisor: int) -> int:
 
 
 def power_of_two_below(size: int) -> int:
-    """The largest that is at most `size`, and at least 1."""
+    """The largest power of two that is at most `size`, and at least 1."""
     return 1 << (max(size, 1).bit_length() - 1)
 
 

@@ -33,7 +33,7 @@ def own_jax_context(*, x64: bool | None = None) -> Iterator[None]:
 
 
 def context_for(traced: bool) -> AbstractContextManager[None]:
-    """That of the caller's program for a traced call. A concrete call needs no JAX."""
+    """The JAX context for a call: the caller's own if it is traced, and none if it is concrete."""
     if not traced:
         return nullcontext()
     from jaxmt._jax.sharding import in_callers_program

@@ -124,7 +124,7 @@ class Devices(NamedTuple):
     def kernel(
         self, function: Callable[..., PyTree], shared: PyTree, items: PyTree, *, gather: bool = False, **static: Any
     ) -> Kernel:
-        """`function(shared, items, **static)` for arguments of these shapes, with the items along the first axis.
+        """Compile `function(shared, items, **static)` for arguments of these shapes, with the items on axis 0.
 
         With `gather` every host gets the whole result; otherwise it stays where it is, for another kernel.
         """
@@ -174,7 +174,7 @@ class Schedule(NamedTuple):
         return jax.ShapeDtypeStruct((self.size * self.devices.mesh.size,), np.uint32)
 
     def _numbers_from(self, first: int) -> tuple[np.ndarray, int, int]:
-        """Those of one block, with `stop` for padding; how many are real, and how many of those a device has."""
+        """The numbers of one block's items, padded with `stop`; how many are real; and how many a device has."""
         total = self.size * self.devices.mesh.size
         if (count := min(self.stop - first, total)) == total:
             return np.arange(first, first + total, dtype=np.uint32), count, self.size

@@ -16,7 +16,7 @@ _doubts: dict[Hashable, list[str]] = {}
 
 
 def _code_of(function: Any) -> object:
-    """Two functions may have one program and other mistakes."""
+    """Identify a function by its Python code, since two functions may have one program and different mistakes."""
     function = inspect.unwrap(function)
     return _code_of(function.func) if isinstance(function, partial) else getattr(function, "__code__", type(function))
 

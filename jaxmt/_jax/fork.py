@@ -23,7 +23,7 @@ def _note_fork() -> None:
 
 
 def _was_forked_from_its_threads() -> bool:
-    """For a fork that came before jaxmt was imported: JAX has started, but not in this process. Only Linux tells."""
+    """Whether JAX had started in a parent that forked before jaxmt was imported. Only Linux tells."""
     try:
         flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6])
         if not flags & _FORKED_WITHOUT_EXEC or not _has_started():

@@ -24,7 +24,10 @@ def is_key(variable: Any) -> bool:
 
 
 def _is_a_draw(equation: JaxprEqn) -> bool:
-    """The samplers of `jax.random` are calls with private names, and count as one draw whatever they do inside."""
+    """Whether an equation is a random draw.
+
+    The samplers of `jax.random` are calls with private names, and count as one draw whatever they do inside.
+    """
     is_sampler = str(equation.params.get("name", "")).startswith("_") and not any(map(is_key, equation.outvars))
     return any(map(is_key, equation.invars)) and (equation.primitive.name in _DRAWS or is_sampler)
 
@@ -35,7 +38,7 @@ def _inner_programs(equation: JaxprEqn) -> list[Jaxpr]:
 
 
 class KeyUse:
-    """Of a program whose first inputs are the arrays that it closed over."""
+    """How a program uses random keys. Its first inputs are the arrays that it closed over."""
 
     def __init__(self, jaxpr: Jaxpr, closed_over: int) -> None:
         self._numbers: dict[Hashable, int] = {}

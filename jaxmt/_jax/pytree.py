@@ -87,7 +87,7 @@ def pytree(*leaves: str, wrappers: dict[str, Any] | None = None) -> Callable[[ty
 
 
 def detached(tree: T) -> T:
-    """With a copy of each NumPy array, to hand to JAX.
+    """The tree with a copy of each NumPy array, to hand to JAX.
 
     JAX remembers an array that a live jitted function has closed over, in that function's precision, and fails when
     the same object comes again in the other one.

@@ -21,7 +21,7 @@ def _rewritten_equation(equation: Any, substitutes: Sequence[Substitute]) -> Any
 
 
 def _rewritten(value: Any, substitutes: Sequence[Substitute]) -> Any:
-    """A program, or a tuple of them. Anything to which no substitute applies is returned itself."""
+    """Apply the substitutes to a program, or a tuple of them. Anything to which none applies is returned itself."""
     if isinstance(value, Jaxpr):
         equations = [_rewritten_equation(equation, substitutes) for equation in value.eqns]
         unchanged = all(new is old for new, old in zip(equations, value.eqns, strict=True))

@@ -33,7 +33,7 @@ def seed_words(seed: Seed) -> np.ndarray:
 
 
 def words_of_any_seed(seed: Any) -> Any:
-    """The same, for one that may be traced."""
+    """`seed_words` for a seed that may be traced."""
     if not checks.is_traced(seed):
         return seed_words(seed)
     if not seed.ndim and jnp.issubdtype(seed.dtype, jnp.integer):

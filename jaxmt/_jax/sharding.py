@@ -20,7 +20,7 @@ from jaxmt._jax.versions import explaining_old_limits, varying_like
 
 @contextmanager
 def in_callers_program() -> Iterator[None]:
-    """Around JAX work in the caller's own trace, mesh and precision.
+    """The context for JAX work in the caller's own trace, mesh and precision.
 
     Constants and tables live on the host, so a caller's transfer guard must let them through. Formulas that
     NumPy shares promote as NumPy does.
@@ -42,7 +42,7 @@ def left_to_compiler(x: jax.Array) -> bool:
 
 
 def _batched_by_device(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Under a vmap over an explicit mesh axis, each device maps its own share: JAX cannot batch every loop there."""
+    """Let each device map its own share under a vmap over an explicit mesh axis. JAX cannot batch every loop there."""
     batched = custom_vmap(function)
 
     @batched.def_vmap

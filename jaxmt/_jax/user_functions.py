@@ -38,7 +38,10 @@ def contents_of(constant: Any) -> Hashable:
 
 
 def _parameter(value: Any) -> Hashable:
-    """What is not understood compares by its own rule, or else with nothing: that costs a compilation, no more."""
+    """Make an equation's parameter comparable.
+
+    What is not understood compares by its own rule, or else with nothing: that costs a compilation, no more.
+    """
     if isinstance(value, ClosedJaxpr):
         return _fingerprint(value.jaxpr), tuple(map(contents_of, value.consts))
     if isinstance(value, Jaxpr):
@@ -55,7 +58,7 @@ def _parameter(value: Any) -> Hashable:
 
 
 def _fingerprint(jaxpr: Jaxpr) -> Hashable:
-    """Equal for two traces only if they compute the same, from the same arguments and closed-over arrays."""
+    """A key that two traces share only if they compute the same, from the same arguments and closed-over arrays."""
     numbers: dict[Any, int] = {}
 
     def define(variable: Any) -> Hashable:
@@ -113,7 +116,7 @@ class _Program:
 
     @cached_property
     def live_variables(self) -> set[Any]:
-        """Those on which the result depends."""
+        """The variables on which the result depends."""
         live = {atom for atom in self.jaxpr.outvars if not isinstance(atom, Literal)}
         for equation in reversed(self.jaxpr.eqns):
             if not live.isdisjoint(equation.outvars):
@@ -122,7 +125,7 @@ class _Program:
 
     @cached_property
     def digest(self) -> str:
-        """The same in another process, unlike the fingerprint, which may hold addresses and helpers' names."""
+        """A hash that is the same in another process. The fingerprint is not, since it may hold addresses and names."""
         text = re.sub(r" at 0x[0-9a-f]+|\('name', \('str', '[^']*'\)\)", "", repr((self.fingerprint, self.output)))
         return hashlib.sha256(text.encode()).hexdigest()
 
@@ -177,7 +180,10 @@ jax.tree_util.register_pytree_node(
 
 
 def _snapshot(constant: Any) -> Any:
-    """While JAX's own copy of a NumPy array lives, later traces get it too, and miss an edit in place."""
+    """Copy a closed-over array.
+
+    While JAX's own copy of a NumPy array lives, later traces get it too, and miss an edit in place.
+    """
     if _is_key(constant):
         return jax.random.key_data(constant)
     return constant if isinstance(constant, jax.Array) else np.array(constant)
@@ -235,7 +241,10 @@ def traced_functions(tree: PyTree) -> list[TracedFunction]:
 
 
 def traced_at_each_call(tree: PyTree) -> PyTree:
-    """Inside `shard_map`, a trace fits only arguments that vary over the same mesh axes as its own did."""
+    """Have the users' functions in a tree traced anew at each call.
+
+    Inside `shard_map`, a trace fits only arguments that vary over the same mesh axes as its own did.
+    """
 
     def anew(node: Any) -> Any:
         return (lambda *arguments: node.retrace(*arguments)(*arguments)) if _is_traced_function(node) else node
@@ -249,7 +258,7 @@ def largest_array(tree: PyTree) -> int:
 
 
 def digest_of(traced: TracedFunction) -> str:
-    """Of the program and its arrays."""
+    """A hash of a traced function's program and its arrays."""
     return hashlib.sha256(repr((traced.program.digest, *map(contents_of, traced.closed_over))).encode()).hexdigest()
 
 

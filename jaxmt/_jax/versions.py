@@ -17,7 +17,7 @@ _VMAP_OVER_A_MESH = re.compile(r"should be of type `Manual`|is not found in mesh
 
 
 def setting(name: str) -> Any:
-    """One of JAX's, as it stands in this thread."""
+    """The value of one of JAX's settings in this thread."""
     return getattr(jax.config, name)
 
 
@@ -70,7 +70,10 @@ def varying_over(tree: T, axes: frozenset[str]) -> T:
 
 
 def varying_like(tree: T, like: Any) -> T:
-    """Inside shard_map, a loop's carry and a branch's result must vary over the same mesh axes from the start."""
+    """Mark a tree as varying over the mesh axes of `like`.
+
+    Inside shard_map, a loop's carry and a branch's result must vary over the same mesh axes from the start.
+    """
     return varying_over(tree, frozenset().union(*map(varying_axes, jax.tree.leaves(like))))
 
 
@@ -87,7 +90,10 @@ def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
 
 
 def known_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    """One unknown compiler option makes XLA reject all that came with it, so it is dropped alone."""
+    """Keep the compiler options that this XLA knows.
+
+    One unknown compiler option makes XLA reject all that came with it, so it is dropped alone.
+    """
     return _accepted(tuple(options.items())).copy()
 
 
@@ -140,7 +146,10 @@ class Label:
 
 
 def _labels_of_tree_maps_result(caller: FrameType) -> list[Label]:
-    """Empty, unless the caller is tree.map. Before Python 3.12 its list comprehension has a frame of its own."""
+    """The labels of the tree that `jax.tree.map` is building.
+
+    Empty, unless the caller is tree.map. Before Python 3.12 its list comprehension has a frame of its own.
+    """
     frame = caller.f_back if caller.f_code.co_name == "<listcomp>" else caller
     if frame is None or frame.f_code is not jax.tree_util.tree_map.__code__:
         return []
@@ -157,7 +166,10 @@ def _labels_of_tree_maps_result(caller: FrameType) -> list[Label]:
 
 @contextmanager
 def explaining_old_limits() -> Iterator[None]:
-    """An old JAX cannot vmap a loop or a shard_map over an explicit mesh axis, and says so in its own terms."""
+    """Explain an error of an old JAX.
+
+    An old JAX cannot vmap a loop or a shard_map over an explicit mesh axis, and says so in its own terms.
+    """
     try:
         yield
     except ValueError as error:

@@ -40,7 +40,7 @@ def _watched(n: int, slips: Slips) -> np.ndarray:
 
 
 def slips_in(function: Callable[..., Any], n: int) -> Slips:
-    """`function` takes two vectors of n booleans."""
+    """Describe the likely mistakes in a `function` of two vectors of n booleans."""
     slips = Slips()
 
     def call() -> None:

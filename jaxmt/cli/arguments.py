@@ -30,7 +30,7 @@ def fraction(text: str) -> float:
 
 
 def integer(text: str) -> int:
-    """1e6 and 1,000,000 count too."""
+    """Parse a whole number, which may be written as 1e6 or 1,000,000."""
     value = float(text.replace(",", ""))
     if not value.is_integer():
         raise ValueError(text)

@@ -81,7 +81,10 @@ def _close(folder: Path) -> None:
 
 @contextmanager
 def keeping_compiled_code(wanted: bool) -> Iterator[None]:
-    """JAX reads these settings when it is imported, if ever. A cache of the user's own is left as it is."""
+    """Turn on JAX's persistent cache of compiled code.
+
+    JAX reads these settings when it is imported, if ever. A cache of the user's own is left as it is.
+    """
     folder = None
     if wanted and "jax" not in sys.modules and not any(map(os.getenv, ("JAXMT_NO_CACHE", "JAX_COMPILATION_CACHE_DIR"))):
         with suppress(OSError, RuntimeError):

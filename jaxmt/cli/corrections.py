@@ -34,7 +34,7 @@ def _method(arguments: Namespace) -> Any:
 
 
 def _threshold(result: "jaxmt.Result", label: str | None = None) -> Digits | float | None:
-    """As a plain p-value; an e-value stays on its scale."""
+    """The result's threshold as a plain p-value, or as an e-value on its scale."""
 
     def of(values: Any) -> Any:
         return values if label is None else values[label]

@@ -18,7 +18,7 @@ _FOR_P_VALUES = "column", "scale", "floor", "n", "by", "weights", "graph", "look
 
 
 def _fisher(counts: np.ndarray, alternative: "jaxmt.typing.Alternative") -> "jaxmt.ExactTests":
-    """With two columns, each row is set against the sum of all others."""
+    """Run Fisher's test on each row. With two columns, each row is set against the sum of all others."""
     if len(counts) == 2:
         totals = counts.sum(axis=1, keepdims=True, where=~np.isnan(counts).any(axis=0))
         counts = np.concatenate([counts, np.where(np.isnan(counts).any(axis=0), np.nan, totals - counts)])

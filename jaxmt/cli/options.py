@@ -20,7 +20,7 @@ def rate_options(arguments: Namespace) -> dict[str, Any]:
 
 
 def check_destination(path: str | None) -> None:
-    """Before the work, not after it."""
+    """Refuse an output path that cannot be written, before the work and not after it."""
     if path is None:
         return
     place = users_path(path).resolve()
@@ -60,7 +60,10 @@ def warn_if_given(arguments: Namespace, options: Iterable[str], reason: str) -> 
 
 
 def warn_of_idle_rates(arguments: Namespace, names: Iterable[str], used: Iterable[str] = ()) -> None:
-    """`used` are those of gamma and k that matter to the output in some other way."""
+    """Warn if --gamma or --k has no effect.
+
+    `used` are those of gamma and k that matter to the output in some other way.
+    """
     methods = [find_method(name) for name in names]
     used = {*used, *(name for method in methods for name in method.options)}
     idle = [name for name in ("gamma", "k") if name not in used]

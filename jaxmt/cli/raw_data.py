@@ -71,7 +71,7 @@ def _one_or_each(values: list[T]) -> T | list[T]:
 
 
 def _options(arguments: Namespace, matrix: "Matrix") -> dict[str, Any]:
-    """Those that `fit` and `resample` share."""
+    """The keyword arguments that `fit` and `resample` share."""
     from jaxmt.tables.notation import read_number
 
     options = matrix.design | {name: getattr(arguments, name) for name in _AS_IN_PYTHON}
@@ -84,7 +84,10 @@ def _options(arguments: Namespace, matrix: "Matrix") -> dict[str, Any]:
 
 
 def _write(matrix: "Matrix", new: dict[str, Any], contrasts: tuple[str, ...] | None, output: Any) -> None:
-    """With contrasts, there is a row for each of them and each feature."""
+    """Write the results beside the matrix's annotation.
+
+    With contrasts, there is a row for each of them and each feature.
+    """
     from jaxmt.tables.writer import write_columns
 
     annotation, columns = matrix.annotation, {name: np.ravel(values) for name, values in new.items()}

@@ -38,7 +38,7 @@ def to_json(value: Any) -> str:
 
 @contextmanager
 def held_warnings() -> Iterator[list[str]]:
-    """They are shown, and in the list, once the work has succeeded: an error is to stand alone."""
+    """Hold warnings back. They are shown, and in the list, once the work has succeeded: an error is to stand alone."""
     sentences: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         yield sentences

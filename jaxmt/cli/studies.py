@@ -38,7 +38,7 @@ _PLAN_FIELDS = (
 
 
 def _looks_and_sides(arguments: Namespace) -> "jaxmt.Looks | None":
-    """It fills in the sides, which by default are those of any looks."""
+    """Read --looks and fill in --sides, which by default is that of the looks."""
     looks = None if arguments.looks is None else jaxmt.Looks.load(arguments.looks)
     arguments.sides = arguments.sides or (2 if looks is None else looks.sides)
     return looks
@@ -100,7 +100,10 @@ def _save(figure: Any, path: str) -> None:
 
 
 def _draw(sweep: "jaxmt.Sweep", path: str) -> None:
-    """The curves run over the first grid that varies, with a panel for each point of the others."""
+    """Plot the power curves.
+
+    The curves run over the first grid that varies, with a panel for each point of the others.
+    """
     grids = {name: getattr(sweep, name) for name in ("nulls", "rho", "effect") if getattr(sweep, name) is not None}
     grids = {name: np.unique(values) for name, values in sweep.over.items()} if sweep.over else grids
     del grids[next((name for name, grid in grids.items() if grid.size > 1), "effect")]

@@ -33,7 +33,7 @@ def _decide(p: jax.Array, c: jax.Array, alpha: jax.Array | None, step: Step) -> 
 
 
 def check_alpha(alpha: Scalar) -> Any:
-    """One level: checked if it is concrete, and left as it is for the sake of its dtype."""
+    """Check α if it is concrete. It is returned as it is, for the sake of its dtype."""
     if not checks.is_traced(alpha):
         plain = checks.level(alpha)
         return alpha if hasattr(alpha, "dtype") else plain
@@ -250,7 +250,7 @@ class Procedure:
 
 
 def check_own_reject(procedure: Procedure) -> None:
-    """For callers that read the constants alone."""
+    """Refuse a subclass with its own `reject`, in callers that read the constants alone."""
     if getattr(procedure.reject, "__func__", None) is not Procedure.reject:
         raise ValueError(
             f"{type(procedure).__name__} has its own reject, which would be ignored here; call it yourself, or "

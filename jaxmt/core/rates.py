@@ -68,7 +68,7 @@ class FWER:
 
     @property
     def gamma(self) -> Fraction:
-        """The k-FWER is the γ-kFDP at γ = 0."""
+        """0, since the k-FWER is the γ-kFDP at γ = 0."""
         return Fraction(0)
 
     def __str__(self) -> str:

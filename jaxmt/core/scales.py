@@ -17,7 +17,10 @@ Value = TypeVar("Value", bound=Scalar)
 
 @dataclass(frozen=True)
 class Scale:
-    """Inside the package a value is p or a logarithm of it, so that smaller always means more significant."""
+    """A scale of p-values.
+
+    Inside the package a value is p or a logarithm of it, so that smaller always means more significant.
+    """
 
     name: str
     log: str | None = None  # the name of the function, or None for plain p-values
@@ -51,7 +54,7 @@ class Scale:
         return values
 
     def clipped(self, inner: ArrayT) -> ArrayT:
-        """For a traced call, which has no `check` to bring back what rounding took past p = 1."""
+        """Bring back what rounding took past p = 1, in a traced call, which has no `check`."""
         return namespace(inner).where(inner > self.one, self.one, inner)
 
     def flip(self, values: Value) -> Value:

@@ -20,7 +20,7 @@ from jaxmt._jax.types import PyTree, Scalar, Step
 
 
 class Steps(NamedTuple):
-    """A direction, and where the constants come from: a formula of the rank and each family's n, or else a table."""
+    """A stepwise procedure: its direction, and its constants as a formula of the rank and n, or else as a table."""
 
     step: Step
     formula: Callable[[jax.Array, jax.Array], jax.Array] | None = None
@@ -34,7 +34,7 @@ class Steps(NamedTuple):
         return self.formula(rank, n)
 
     def by_rank(self, p: jax.Array, n: jax.Array | None, table: jax.Array | None) -> jax.Array:
-        """In the shape of `p`."""
+        """The constant of each rank, in the shape of `p`."""
         if n is not None:
             return self.constants(lax.iota(jnp.int32, p.shape[-1]) + 1, n[..., None], table)
         assert table is not None
@@ -66,7 +66,10 @@ def adjust_by_sorting(p: jax.Array, c: jax.Array, step: Step) -> jax.Array:
 
 
 def reject_by_sorting(p: jax.Array, c: jax.Array, alpha: Scalar, step: Step) -> jax.Array:
-    """Tied p-values share their fate, so one value in each family divides the rejected from the rest."""
+    """Decide by sorting.
+
+    Tied p-values share their fate, so one value in each family divides the rejected from the rest.
+    """
     ordered = lax.sort(p, is_stable=False)
     passes = (_ratio(ordered, jnp.broadcast_to(c, p.shape)) <= alpha) & ~jnp.isnan(ordered)
     if step == "up":
@@ -96,7 +99,7 @@ def _plain_adjust(steps: Steps, p: jax.Array, n: jax.Array | None, table: jax.Ar
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def adjust(steps: Steps, p: jax.Array, n: jax.Array | None, table: jax.Array | None) -> jax.Array:
-    """`n` has an entry for each family, in the dtype of `p`."""
+    """Compute adjusted p-values. `n` has an entry for each family, in the dtype of `p`."""
 
     def on_cpu(p: jax.Array, n: jax.Array | None, table: jax.Array | None) -> jax.Array:
         return families.adjust(p, lambda ordered: _ratio(ordered, steps.by_rank(p, n, table).T), steps.step == "up")
@@ -110,7 +113,7 @@ def _adjust_jvp(steps: Steps, primals: PyTree, tangents: PyTree) -> tuple[jax.Ar
 
 
 def reject(steps: Steps, p: jax.Array, n: jax.Array | None, table: jax.Array | None, alpha: jax.Array) -> jax.Array:
-    """adjust(p) ≤ α."""
+    """Decide which hypotheses have adjust(p) ≤ α."""
 
     def on_cpu(p: jax.Array, by_family: PyTree, table: jax.Array | None) -> jax.Array:
         n, alpha = by_family
@@ -130,7 +133,10 @@ def reject(steps: Steps, p: jax.Array, n: jax.Array | None, table: jax.Array | N
 
 
 def reject_by_cutoff(p: jax.Array, cutoff: Callable[..., jax.Array], n: jax.Array, alpha: jax.Array) -> jax.Array:
-    """`cutoff` gives the p-value to reject up to, from the sorted values as (rank, ...), and each n and α."""
+    """Reject all p-values up to a cutoff.
+
+    `cutoff` gives the p-value to reject up to, from the sorted values as (rank, ...), and each n and α.
+    """
 
     def on_cpu(p: jax.Array, by_family: PyTree, _: PyTree) -> jax.Array:
         return p <= cutoff(families.sorted_columns(p), *by_family)[:, None]

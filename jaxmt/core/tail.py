@@ -46,7 +46,10 @@ def _sums_of_later_blocks(x: ArrayT, decay: ArrayT) -> ArrayT:
 
 
 class Tail(NamedTuple):
-    """Each row sits in the block of its pivot, at a place that equals its extra distance h."""
+    """The tail of a step-up matrix, arranged for fast products.
+
+    Each row sits in the block of its pivot, at a place that equals its extra distance h.
+    """
 
     slot: np.ndarray  # (rows,) place · blocks + block
     scale: np.ndarray  # (rows,) 0 for a row without a tail
@@ -58,7 +61,10 @@ class Tail(NamedTuple):
 
     @staticmethod
     def build(pivot: np.ndarray, distance: np.ndarray, scale: np.ndarray, columns: int, longest: int) -> "Tail":
-        """`distance` is h at the pivot, or 0 for a row without a tail; no h exceeds `longest`."""
+        """Arrange the rows in blocks.
+
+        `distance` is h at the pivot, or 0 for a row without a tail; no h exceeds `longest`.
+        """
         blocks = ceil_div(columns, _BLOCK)
         rows = np.flatnonzero(distance)
         block, inside = np.divmod(pivot[rows], _BLOCK)

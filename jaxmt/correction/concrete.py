@@ -28,7 +28,7 @@ class _Outcome(NamedTuple):
 
 
 def checked_weights(p: Data, weights: Data, is_missing: np.ndarray) -> np.ndarray:
-    """In float64 and in the order of `p`. A weight may be missing only where its p-value is."""
+    """Check the weights, and give them in float64 in the order of `p`. One may be missing only where its p-value is."""
     weights = containers.to_floats(alignment.aligned_with(p, weights, "weights"), "weights")
     if weights.shape != is_missing.shape:
         raise ValueError(f"weights must have the shape of p, {is_missing.shape}, got {weights.shape}")

@@ -1,4 +1,4 @@
-"""`correct`: the front door. Users' arrays in, and a `Result` out."""
+"""`correct`: adjusted p-values and rejections by any method, for concrete or traced input."""
 
 from __future__ import annotations
 

@@ -19,7 +19,10 @@ from jaxmt.sequential.looks import LOOKS_ASSUME, Looks, check_looks
 
 
 def refuse_assumptions(request: Request) -> None:
-    """Under a free stop BH errs in 0.060 at a level of 0.05, even with independent tests."""
+    """Refuse a method that assumes independence or positive dependence.
+
+    Under a free stop BH errs in 0.060 at a level of 0.05, even with independent tests.
+    """
     if request.assumes not in (None, NO_CLAIM):
         raise ValueError(
             f"{request.name} assumes {request.assumes}, and sequential p-values need not be so when one may stop at "
@@ -46,7 +49,7 @@ class Interim(NamedTuple):
 
     @staticmethod
     def of(p: Data, looks: Looks, scale: Scale, names: tuple[str, ...] | None) -> "Interim":
-        """`names` are the method's, in whose order a plain array is."""
+        """Compute the sequential p-values. `names` are the method's, in whose order a plain array is."""
         check_looks(looks)
         values = as_numbers(p, "p-values")
         if values.ndim < 2:
@@ -62,7 +65,7 @@ class Interim(NamedTuple):
         return Interim(p, sequential, scale, looks, None if has_labels else looks.names or names)
 
     def at(self, look: int) -> Data:
-        """The sequential p-values there, on the user's scale and with any labels."""
+        """The sequential p-values at one look, on the user's scale and with any labels."""
         on_scale = self.scale.flip(self.scale.of(self.sequential))
         if checks.is_traced(on_scale):  # NaN stands for what a concrete call refuses, and must not count as missing
             on_scale = namespace(on_scale).where(on_scale == on_scale, on_scale, self.scale.flip(np.inf))

@@ -14,7 +14,7 @@ from jaxmt.methods.family import Families, Setting
 
 
 class Decisions(NamedTuple):
-    """Adjusted values and thresholds are on the user's scale."""
+    """What a method decided. Adjusted values and thresholds are on the user's scale."""
 
     reject: Any
     adjusted: Any
@@ -23,7 +23,7 @@ class Decisions(NamedTuple):
 
 
 def prepare(values: ArrayT, setting: Setting, *, missing_count_as_one: bool = False) -> Families:
-    """To the inner scale, on which smaller is always more significant."""
+    """Bring p-values to the inner scale, on which smaller is always more significant."""
     xp, scale = namespace(values), setting.scale
     inner = scale.flip(values)
     inner = inner if xp is np else scale.clipped(inner)
@@ -31,7 +31,7 @@ def prepare(values: ArrayT, setting: Setting, *, missing_count_as_one: bool = Fa
 
 
 def to_mean_one(weights: ArrayT, members: ArrayT, axis: int) -> ArrayT:
-    """Over the `members` of each family. Equal weights become exactly 1, and large ones cannot overflow."""
+    """Scale weights to a mean of 1 over each family's `members`. Equal ones become exactly 1, and none overflows."""
     xp = namespace(weights)
     weights = xp.where(members & (weights >= 0) & (weights < xp.inf), weights, 0)
     largest = stop_gradient(weights.max(axis=axis, keepdims=True, initial=0))  # it cancels
@@ -41,7 +41,7 @@ def to_mean_one(weights: ArrayT, members: ArrayT, axis: int) -> ArrayT:
 
 
 def weigh(families: Families, weights: ArrayT | None, setting: Setting, axis: int) -> Families:
-    """The method then runs on p / w, which is infinite at a weight of 0."""
+    """Divide the p-values by their weights, which gives infinity at a weight of 0."""
     if weights is None:
         return families
     xp, scale = namespace(weights), setting.scale
@@ -60,7 +60,10 @@ def _quickly_rejected(p: Any, method: Method, alpha: Any, setting: Setting) -> A
 
 
 def _decide_in_jax(families: Families, method: Method, setting: Setting, level: Any, axis: int) -> tuple[Any, Any]:
-    """The two are computed apart wherever that is quicker, so that what the caller does not use costs nothing."""
+    """Compute the decisions and the adjusted values.
+
+    The two are computed apart wherever that is quicker, so that what the caller does not use costs nothing.
+    """
     from jaxmt._jax.sharding import over_families
 
     xp = namespace(families.values)
@@ -80,7 +83,10 @@ def _decide_in_jax(families: Families, method: Method, setting: Setting, level: 
 def decide(
     families: Families, method: Method, setting: Setting, alpha: Any, axis: int, decided: Any = None
 ) -> Decisions:
-    """Outside the mask `decided`, if there is one, nothing is rejected and the adjusted value is NaN."""
+    """Run the method at level α.
+
+    Outside the mask `decided`, if there is one, nothing is rejected and the adjusted value is NaN.
+    """
     xp, scale = namespace(families.values), setting.scale
     method = method.for_level(level := scale.of(alpha))
     if xp is np:

@@ -55,7 +55,7 @@ def request_for(choice: Choice, n: int | None, scale: str, weighted: bool) -> Re
 
 
 def with_checked_guarantee(request: Request) -> Request:
-    """A user's constants that claim any dependence must meet the criterion."""
+    """Check that a user's constants meet the criterion, if they claim to hold under any dependence."""
     method = request.method
     if not isinstance(method, Tabulated):
         return request

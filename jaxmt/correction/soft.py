@@ -23,7 +23,7 @@ _CLEAR = 1e3  # on the scale of log p, clear of every threshold
 
 
 def _logarithms(p: jax.Array) -> jax.Array:
-    """0 passes even a threshold of 0."""
+    """The logarithms of p-values, such that 0 passes even a threshold of 0."""
     return jnp.where(p > 0, safe_log(jnp.where(p > 0, p, 1)), jnp.where(jnp.isnan(p), jnp.nan, -_CLEAR).astype(p.dtype))
 
 

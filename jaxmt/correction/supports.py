@@ -30,7 +30,7 @@ def check_size(tests: int, outcomes: int) -> None:
 
 
 def _as_matrix(support: Data) -> Array:
-    """Lists of any lengths are filled up with NaN."""
+    """Convert supports to a matrix. Lists of any lengths are filled up with NaN."""
     if containers.is_from(support, "pandas", "Series") or getattr(support, "dtype", None) == np.dtype(object):
         support = list(support)  # type: ignore[arg-type]
     if checks.is_traced(support) or not isinstance(support, list | tuple):
@@ -45,7 +45,7 @@ def _as_matrix(support: Data) -> Array:
 
 
 class _Snapped(NamedTuple):
-    """For each test."""
+    """Each test's p-value and support after snapping, and what is wrong with them."""
 
     p: Array
     support: Array  # sorted and padded with 1, unless the test has none
@@ -55,7 +55,10 @@ class _Snapped(NamedTuple):
 
 
 def _snapped(p: Array, support: Array, float_size: int) -> _Snapped:
-    """Rounding a p-value down past a point of its support would make the method too liberal."""
+    """Move each p-value to the nearest point of its support.
+
+    Rounding a p-value down past a point of its support would make the method too liberal.
+    """
     xp, is_given = namespace(support), ~namespace(support).isnan(support)
     is_made, tolerance = is_given.any(axis=1), discrete.REACHED[float_size]
     is_outside = xp.any((support < 0) | (support > 1 + tolerance), axis=1)

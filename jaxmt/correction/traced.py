@@ -45,7 +45,7 @@ def as_level(alpha: Scalar, dtype: DTypeLike) -> tuple[jax.Array, jax.Array]:
 
 
 def as_weights(p: Data, weights: Any, shape: tuple[int, ...], method: Method) -> Any:
-    """Concrete ones stay on the host, where an LP can use them."""
+    """Check and convert the weights. Concrete ones stay on the host, where an LP can use them."""
     if weights is None:
         return None
     if not checks.is_traced(weights):
@@ -61,14 +61,14 @@ def as_weights(p: Data, weights: Any, shape: tuple[int, ...], method: Method) ->
 
 
 def are_valid_weights(weights: Any, is_missing: jax.Array, families: Families, axis: int) -> jax.Array:
-    """Whether each family's would pass in a concrete call."""
+    """Whether each family's weights would pass in a concrete call."""
     weights = jnp.asarray(weights)
     is_bad = (weights < 0) | jnp.isinf(weights) | (jnp.isnan(weights) & ~is_missing)
     return ~is_bad.any(axis) & ((families.weights > 0).any(axis) | is_missing.all(axis))
 
 
 def _constants_by_family(method: Stepwise, setting: Setting, weights: np.ndarray, axis: int) -> np.ndarray:
-    """From concrete weights, an LP for each family."""
+    """Solve an LP for each family's concrete weights."""
     rows = np.moveaxis(np.nan_to_num(weights), axis, -1)
     flat = rows.reshape(-1, rows.shape[-1])
     flat = to_mean_one(np.where(flat.any(axis=1, keepdims=True), flat, 1), np.ones(flat.shape, bool), axis=1)
@@ -132,7 +132,7 @@ def _correct_along(values: jax.Array, weights: Any, request: Request, alpha: Sca
 def _correct_pooled(
     values: jax.Array, weights: Any, request: Request, alpha: Scalar, axes: list[int]
 ) -> dict[str, Any]:
-    """For families that span several axes, or none."""
+    """Correct families that span several axes, or none."""
     others = [each for each in range(values.ndim) if each not in axes]
     order = others + axes
     rows = (*(values.shape[each] for each in others), math.prod(values.shape[each] for each in axes))

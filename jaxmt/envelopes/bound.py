@@ -27,7 +27,10 @@ T = TypeVar("T")
 
 
 class Envelope(NamedTuple):
-    """With probability 1 − α, for every j at once, fewer than j of the `counts[j − 1]` smallest p-values are true."""
+    """A confidence envelope for the number of false discoveries.
+
+    With probability 1 − α, for every j at once, fewer than j of the `counts[j − 1]` smallest p-values are true.
+    """
 
     counts: np.ndarray
     most_nulls: int  # in the whole family
@@ -52,7 +55,7 @@ def _plain(value: Any) -> Any:
 
 
 def _in_either_namespace(method: Callable[Arguments, T]) -> Callable[Arguments, T]:
-    """A bound's formulas broadcast as NumPy does, whatever the caller has told JAX."""
+    """Let a bound's formulas broadcast as NumPy does, whatever the caller has told JAX."""
 
     @wraps(method)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> T:
@@ -112,7 +115,10 @@ class Bound:
 
     @property
     def _family_shape(self) -> tuple[int, ...]:
-        """After `resample`, one family may have several axes. Positions then count along the flattened array."""
+        """The shape of one family.
+
+        After `resample`, one family may have several axes. Positions then count along the flattened array.
+        """
         return np.shape(self.p)[np.ndim(self.order) - 1 :]
 
     def _flags(self, subset: Any) -> Any:
@@ -342,7 +348,7 @@ class Bound:
 
 
 def bound_from(p: Values, order: np.ndarray, ordered: np.ndarray, envelope: Envelope, **facts: Any) -> Bound:
-    """`order` and `ordered` hold the present values alone."""
+    """Build a `Bound` from an envelope. `order` and `ordered` hold the present values alone."""
     untied = np.append(ordered[1:] != ordered[:-1], True)[: ordered.size]
     allowed = envelope.allowed(order.size)
     facts |= {"missing": int(np.size(p)) - order.size, "order": order, "allowed": allowed, "untied": untied}

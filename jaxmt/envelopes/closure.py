@@ -78,7 +78,7 @@ class LocalTests(NamedTuple):
         return exists & (scale.over(ordered[s + j - 1], self.constant(s, j) / self.bounds[s]) <= scale.of(alpha))
 
     def thresholds(self, s: Size, count: int, scale: Scale, alpha: Scalar) -> tuple[ArrayT, Passes]:
-        """Those of the envelope, once the local test at s is the first to accept."""
+        """The envelope's thresholds, once the local test at s is the first to accept."""
         xp = namespace(self.bounds)
         largest = xp.where(xp.arange(self.bounds.size) >= s, self.bounds, 0).max()
         constants = self.constant(s, xp.arange(1, count + 1)) / largest

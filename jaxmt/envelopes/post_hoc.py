@@ -26,7 +26,7 @@ STEP_DOWN = {
 
 
 def find_envelope(method: str) -> tuple[str, Stepwise | None]:
-    """Its name, and its record if it is a step-down method."""
+    """The envelope's name, and its method if that is a step-down one."""
     name = str(method).lower().replace("_", "-")
     if name not in SIMES_TESTS and name not in STEP_DOWN:
         raise ValueError(f"a post hoc bound needs one of {', '.join([*SIMES_TESTS, *STEP_DOWN])}; got {method!r}")

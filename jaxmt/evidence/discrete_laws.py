@@ -17,7 +17,7 @@ _TIE = {8: 1e-7, 4: 1e-4}  # by the size of a float: probabilities so close are 
 
 
 def _probabilities(rise: ArrayT, fall: ArrayT, last: ArrayT) -> ArrayT:
-    """Of a unimodal law in which P(k + 1) / P(k) is rise / fall.
+    """The probabilities of a unimodal law in which P(k + 1) / P(k) is rise / fall.
 
     The logarithms are summed outwards from the mode, so they keep their digits however large the margins are.
     """
@@ -56,7 +56,7 @@ def _two_sided(probabilities: ArrayT, is_possible: ArrayT) -> ArrayT:
 
 
 def p_values(probabilities: ArrayT, last: ArrayT, alternative: str) -> ArrayT:
-    """Of each outcome; exactly 1 for the least extreme, and for those that are not possible."""
+    """The p-value of each outcome; exactly 1 for the least extreme, and for those that are not possible."""
     xp = namespace(probabilities)
     is_possible = xp.arange(probabilities.shape[1], dtype=last.dtype)[None] <= last
     if alternative == "two-sided":

@@ -14,7 +14,10 @@ from jaxmt.evidence.arguments import broadcast
 
 
 def _log_ratio(statistic: Array, precision: Array, df: Array) -> Array:
-    """`precision` is the prior's variance of the statistic's mean. An infinite `df` stands for z."""
+    """The logarithm of the averaged likelihood ratio.
+
+    `precision` is the prior's variance of the statistic's mean. An infinite `df` stands for z.
+    """
     xp, squares = namespace(statistic), statistic * statistic
     of_z = squares * precision / (2 + 2 * precision)
     finite_df, finite_squares = xp.where(xp.isinf(df), 1, df), xp.where(xp.isinf(squares), 1, squares)

@@ -84,7 +84,10 @@ def _all_p_values(law: Law, margins: list[Array], last: Array, width: int, alter
 
 
 def _on_the_host(law: Law, rows: _Rows, outcomes: int | None, alternative: str) -> tuple[Array, Array]:
-    """Tests with equal margins share their law, and those of like length are worked out together."""
+    """Compute p-values and supports in NumPy.
+
+    Tests with equal margins share their law, and those of like length are worked out together.
+    """
     needed = int(rows.last.max(initial=0)) + 1
     if outcomes is not None and outcomes < needed:
         raise ValueError(f"outcomes = {outcomes:,} is too few: a test has {needed:,}, and a support must be whole")
@@ -124,7 +127,7 @@ def _tests(name: str, law: Law, rows: _Rows, like: object, outcomes: int | None,
 
 
 def _as_counts(given: dict[str, Array]) -> tuple[list[Array], Array]:
-    """With 0 in the tests that lack one, and which tests those are not. A concrete call refuses what is no count."""
+    """Check the counts, and put 0 into tests that lack one. Also give which tests are complete."""
     xp, is_valid = namespace(next(iter(given.values()))), []
     for name, values in given.items():
         if values.ndim != 1:

@@ -32,7 +32,7 @@ def as_names(names: str | Iterable[Any]) -> Names:
 
 
 def labels_along(values: Any, axis: int) -> Names | None:
-    """None unless someone chose them: pandas numbers the rows by itself."""
+    """The labels along an axis, or None if they are only the row numbers that pandas adds."""
     axes = containers.axes_of(values)
     index = axes[axis].index if axes and axis < len(axes) else None
     if index is None or (containers.is_from(index, "pandas", "RangeIndex") and (index.start, index.step) == (0, 1)):
@@ -69,7 +69,7 @@ def matched(labels: Names, names: Names, what: str, whose: str = "the graph") ->
 
 
 def checked_names(names: Iterable[Any] | None, n: int, *labelled: Any) -> Names:
-    """By default the labels of the first argument that has some."""
+    """Check the hypotheses' names, which by default are the labels of the first argument that has some."""
     check_limit("a graph", n)
     if names is None:
         names = next(filter(None, (labels_along(each, 0) for each in labelled)), [f"H{i + 1}" for i in range(n)])
@@ -82,7 +82,7 @@ def checked_names(names: Iterable[Any] | None, n: int, *labelled: Any) -> Names:
 
 
 def as_numbers(values: Any, what: str) -> Array:
-    """In float64, unless they are traced."""
+    """Convert to float64, unless the values are traced."""
     if checks.is_traced(values):
         from jaxmt.core.criterion import as_floats
 
@@ -105,7 +105,7 @@ def in_order_of(names: Names, given: Any, what: str, ndim: int) -> Array:
 
 
 def check_shares(weights: np.ndarray, transitions: np.ndarray, names: Names) -> None:
-    """Each error names the row at fault."""
+    """Check a graph's weights and transitions. Each error names the row at fault."""
     rows = np.concatenate([weights[None], transitions])
 
     def row_name(row: int) -> str:
@@ -124,7 +124,7 @@ def check_shares(weights: np.ndarray, transitions: np.ndarray, names: Names) -> 
 
 
 def warn_of_idle_shares(weights: np.ndarray, transitions: np.ndarray, names: Names) -> None:
-    """Of valid graphs that waste α."""
+    """Warn of a valid graph that wastes α."""
     if 0 < weights.sum() <= _LIKE_A_LEVEL + ROUNDING:
         warn(
             f"the weights add up to only {weights.sum():g}. They are shares of alpha, and not levels, so they usually "
@@ -153,7 +153,7 @@ def checked_tests(test: Any, names: Names) -> Tests:
 
 
 def groups_of(test: Tests, names: Names) -> list[Group]:
-    """Those whose test is not Bonferroni's. For one hypothesis, every test is."""
+    """The groups of hypotheses whose test is not Bonferroni's. For one hypothesis, every test is."""
     by_group = test if isinstance(test, Mapping) else {names: test}
     groups = [(each, tuple(places_of(group, names))) for group, each in by_group.items()]
     return [(each, members) for each, members in groups if each != "bonferroni" and len(members) > 1]

@@ -19,7 +19,10 @@ class Closure(NamedTuple):
     parametric: tuple[ParametricGroup, ...]
 
     def adjust(self, p: ArrayT, scale: Scale) -> ArrayT:
-        """A set's p-value is the least of its groups'. Bonferroni's is Simes' for groups of one."""
+        """Compute adjusted p-values by closed testing.
+
+        A set's p-value is the least of its groups'. Bonferroni's is Simes' for groups of one.
+        """
         xp, pairs = namespace(p), (*p.shape, p.shape[-1])
         lends_to = (p[..., :, None] <= p[..., None, :]) & xp.broadcast_to(self.pooled, pairs)
         table = xp.broadcast_to(xp.asarray(self.weights, p.dtype), (*p.shape[:-1], *self.weights.shape))

@@ -47,7 +47,7 @@ def _is_one_number(weights: Any) -> bool:
 
 
 def _weights_for(weights: int | Data, names: Iterable[str] | None) -> tuple[Array, tuple[str, ...]]:
-    """A count stands for equal ones."""
+    """The initial weights, for which a count stands for so many equal ones."""
     if _is_one_number(weights):
         check_limit("a graph", count := checks.whole_number(weights, "a count of hypotheses", 1))
         weights = np.full(count, 1 / count)
@@ -216,7 +216,7 @@ class Graph(NamedHypotheses):
         return checks.is_traced([self.weights, self.transitions])
 
     def _checked(self) -> Graph:
-        """One that `jax.tree.map` or an optimiser has made went through no check."""
+        """Check the graph again, since one that `jax.tree.map` or an optimiser has made went through no check."""
         checked = replace_unchecked(self)
         checked._set_checked(**vars(self))
         return checked
@@ -235,7 +235,7 @@ class Graph(NamedHypotheses):
         return as_shares(xp.asarray(self.weights), xp.asarray(self.transitions))
 
     def _with_only(self, places: Sequence[int]) -> Graph:
-        """These hypotheses, in this order."""
+        """The graph of these hypotheses alone, in this order."""
         at, names, test = np.array(places, int), tuple(self.names[place] for place in places), self.test
         if isinstance(test, Mapping):
             kept = ((tuple(name for name in group if name in names), each) for group, each in test.items())
@@ -322,7 +322,7 @@ class Graph(NamedHypotheses):
 
     @property
     def _has_values(self) -> bool:
-        """A pytree may hold tracers, placeholders or a stack of graphs."""
+        """Whether it holds one graph's values, and not tracers, placeholders or a stack."""
         shapes = [getattr(part, "shape", None) for part in (self.weights, self.transitions)]
         is_array = hasattr(self.weights, "__array__")
         return not self._is_traced and is_array and shapes == [(self.n,), (self.n, self.n)]
@@ -364,7 +364,7 @@ class Graph(NamedHypotheses):
 
 
 def share_as_text(share: float, digits: int = 4) -> str:
-    """With more digits where it would look like 1, as the partner of a tiny edge does."""
+    """Format a share, with more digits where it would look like 1, as the partner of a tiny edge does."""
     while share < 1 - 1e-12 and f"{share:.{digits}g}" == "1":
         digits += 1
     return f"{share:.{digits}g}"

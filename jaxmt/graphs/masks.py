@@ -26,7 +26,7 @@ def as_flags(masks: jax.Array, n: int) -> jax.Array:
 
 
 def cascade(levels: jax.Array, p: Columns, rejected: jax.Array | int = 0, barred: jax.Array | int = 0) -> jax.Array:
-    """A Bonferroni graph: the set gains all that pass its row of `levels`, until none does.
+    """Run a Bonferroni graph: add all hypotheses that pass the set's row of `levels`, until none does.
 
     With looks, `levels` has them along a last axis and each of `p` along its first, and any look may pass.
     """
@@ -61,7 +61,7 @@ def _in_order(p: Columns, group: jax.Array) -> jax.Array:
 
 
 def closed(levels: jax.Array, pooled: jax.Array, p: Columns) -> jax.Array:
-    """Any other graph, for which the cascade would pass α: a hypothesis is kept if any set that holds it is.
+    """Run the closed test, for graphs where `cascade` would pass α: a hypothesis is kept if any set that holds it is.
 
     In each set, Simes' test compares a p-value with the levels of its group up to its own rank.
     """

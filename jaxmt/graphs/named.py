@@ -13,7 +13,10 @@ from jaxmt.graphs import arguments
 
 
 class NamedHypotheses(ABC):
-    """A plain array of p-values is in the order of its `names`. A labelled one is matched to them."""
+    """A procedure whose hypotheses have names.
+
+    A plain array of p-values is in the order of its `names`. A labelled one is matched to them.
+    """
 
     names: tuple[str, ...]
     _noun: ClassVar[str]
@@ -25,13 +28,13 @@ class NamedHypotheses(ABC):
 
     @abstractmethod
     def _with_only(self, places: Sequence[int]) -> Self:
-        """These hypotheses, in this order."""
+        """The procedure for these hypotheses alone, in this order."""
 
     def _checked(self) -> Self:
         return self
 
     def _matched_to(self, p: Data, axis: Axis) -> Self:
-        """In the order of the p-values along the axis of their families."""
+        """The procedure with its hypotheses in the order of the p-values along `axis`."""
         shape = p.shape if hasattr(p, "shape") else arguments.as_numbers(p, "p-values").shape
         found = containers.family_axis(p, shape, axis)
         axes = list(range(len(shape))) if found is None else np.ravel(found).tolist()

@@ -48,7 +48,7 @@ def _chance_of_being_first(tails: ArrayT, root: ArrayT) -> ArrayT:
         return xp.broadcast_to(values, like.shape)
 
     def stay_below(room: ArrayT, place: Any) -> ArrayT:
-        """Given the statistics before it, which have taken some of its room."""
+        """The chance that a statistic stays below its bound, given those before it, which take some of its room."""
         return special.ndtr(room[..., place, :] / root[..., place, place, None])
 
     def draw_next(state: tuple[ArrayT, ArrayT], item: Any) -> tuple[ArrayT, ArrayT]:
@@ -65,7 +65,7 @@ def _chance_of_being_first(tails: ArrayT, root: ArrayT) -> ArrayT:
 
 
 def chance_of_being_first(tails: ArrayT, root: ArrayT) -> ArrayT:
-    """That no other statistic is in its upper tail, given that the first is in its own.
+    """The chance that no other statistic is in its upper tail, given that the first is in its own.
 
     `tails` are their probabilities, as (..., statistic), and `root` is from `triangular_roots`.
     """

@@ -25,7 +25,10 @@ class Term(NamedTuple):
 
 
 class ParametricGroup(NamedTuple):
-    """Its cases are the distinct rows of its weights, those with the most members first."""
+    """A group of hypotheses with a parametric test.
+
+    Its cases are the distinct rows of its weights, those with the most members first.
+    """
 
     weights: Any  # (case, n); 0 outside the group
     case_of_set: Any
@@ -58,7 +61,7 @@ class ParametricGroup(NamedTuple):
         return xp.where(is_in_range, 1 - counted_twice / xp.where(total > 0, total, 1), 1)
 
     def p_of_sets(self, p: ArrayT, scale: Scale) -> ArrayT:
-        """From (..., n) to (..., set)."""
+        """The group's p-value in each set of hypotheses, from (..., n) to (..., set)."""
         xp = namespace(p)
         p, weights = xp.broadcast_arrays(p[..., None, :], xp.asarray(self.weights, p.dtype))
         q = least_level(p, weights, scale).min(axis=-1)

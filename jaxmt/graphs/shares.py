@@ -14,7 +14,7 @@ from jaxmt._jax.types import ArrayT
 
 
 def _adding_up_to_one(rows: ArrayT) -> ArrayT:
-    """A row of zeros, which comes from a loop that has closed, leaves all unused."""
+    """Scale each row to a sum of 1. A row of zeros, which comes from a loop that has closed, leaves all unused."""
     xp, total = namespace(rows), rows.sum(axis=-1, keepdims=True)
     is_empty = total < xp.finfo(rows.dtype).tiny ** 0.5  # a gradient divides by the square
     is_last = np.arange(rows.shape[-1]) == rows.shape[-1] - 1
@@ -35,7 +35,9 @@ def weights_of(shares: ArrayT) -> ArrayT:
 
 
 def remove(shares: ArrayT, hypothesis: Any) -> ArrayT:
-    """What pointed to it now points where it did. Leading axes are graphs, which may each lose another hypothesis.
+    """Remove a hypothesis from a graph.
+
+    What pointed to it now points where it did. Leading axes are graphs, which may each lose another hypothesis.
 
     The first rows may have been cut off, if those hypotheses will never be removed.
     """

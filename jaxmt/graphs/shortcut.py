@@ -57,7 +57,7 @@ def adjust(shares: ArrayT, p: ArrayT, scale: Scale) -> ArrayT:
 
 
 def rejections(shares: np.ndarray, p: np.ndarray, alpha: float, scale: Scale) -> Iterator[tuple[int, float]]:
-    """One family's, in order, each with the weight that it had then."""
+    """One family's rejections in order, each with the weight that it had then."""
     state = _start(shares, p, scale)
     for _ in range(p.size):
         before, state = state, _remove_next(state, p, scale)

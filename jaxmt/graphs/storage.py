@@ -14,7 +14,7 @@ _MAX_BYTES = 2**28
 
 
 def plain_fields(fields: dict[str, Any]) -> dict[str, Any]:
-    """A graph's, as JSON can hold them."""
+    """A graph's fields, as JSON can hold them."""
     test, correlation = fields["test"], fields["correlation"]
     if correlation is not None:
         correlation = [[value if np.isfinite(value) else None for value in row] for row in correlation.tolist()]

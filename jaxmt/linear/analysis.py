@@ -117,12 +117,12 @@ class Analysis(NamedTuple):
 
     @property
     def assumes_of_subjects(self) -> list[str]:
-        """What a baseline adds. The longest holds all that the others do."""
+        """The assumptions that a baseline adds. The longest holds all that the others do."""
         found = [each.by_subject.assumes for each in self.comparisons if each.by_subject and each.by_subject.assumes]
         return [max(found, key=len)] if found else []
 
     def labelled(self, values: Any) -> Any:
-        """From an entry for each feature of each comparison, in one vector."""
+        """Label a vector that has an entry for each feature of each comparison."""
         parts = [
             containers.per_family(self.x, part, self.shape, 0) for part in values.reshape(len(self.comparisons), -1)
         ]
@@ -135,7 +135,7 @@ def _comparison(
     xp = namespace(values)
 
     def has_gaps(values: Any) -> bool:
-        """A feature that lacks all values is missing either way."""
+        """Whether some feature lacks a value. One that lacks all values is missing either way."""
         if arguments.nan_policy != "omit" or xp is not np:
             return arguments.nan_policy == "omit"
         return bool(((counts := np.isfinite(values).sum(axis=0)) < len(values))[counts > 0].any())

@@ -40,7 +40,7 @@ def _mean_of_each_subject(x: ArrayT, subjects: Strata, omits: bool) -> ArrayT:
 
 
 def _complete_rows(design: Design, subjects: np.ndarray, is_baseline: np.ndarray) -> np.ndarray:
-    """Those of the subjects that have both kinds of row."""
+    """The rows of the subjects that have both a baseline and a follow-up."""
     if checks.is_traced(design.tested):
         raise ValueError("with subjects, the groups or the predictor must be concrete, since they decide the design")
     if not is_constant_within(design.tested, Strata.of(subjects).codes):
@@ -59,7 +59,7 @@ def _complete_rows(design: Design, subjects: np.ndarray, is_baseline: np.ndarray
 def by_subject_with_baseline(
     x: ArrayT, design: Design, subjects: np.ndarray, is_baseline: np.ndarray, *, change: bool, omits: bool
 ) -> Reduced:
-    """A subject's baseline rows are averaged, and so are its others."""
+    """Reduce each subject to its mean baseline and its mean follow-up."""
     rows = _complete_rows(design, subjects, is_baseline)
     kept, everyone = Strata.of(subjects[rows]), np.unique(subjects).size
     if lost := everyone - kept.sizes.size:
@@ -118,7 +118,7 @@ def given_baselines(plain: LeastSquares, baselines: ArrayT, model: LinearModel) 
 
 
 def ancova(follow_up: Array, baseline: Array, model: LinearModel) -> LeastSquares:
-    """A feature that lacks a baseline value is missing."""
+    """Fit the analysis of covariance. A feature that lacks a baseline value is missing."""
     xp = namespace(follow_up)
     follow_up = xp.where(xp.isfinite(baseline), follow_up, xp.nan)
     of_follow_up, of_baseline = (least_squares(each, model, omits=False) for each in (follow_up, xp.asarray(baseline)))

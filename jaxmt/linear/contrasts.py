@@ -21,7 +21,7 @@ class Contrast(NamedTuple):
         return " - ".join(format(labels[at], "g" if isinstance(labels[at], float) else "") for at in self)
 
     def within(self, design: Design) -> tuple[np.ndarray, Design]:
-        """Its samples, and their design."""
+        """The contrast's samples, and their design."""
         samples, labels = np.flatnonzero(np.isin(design.groups, self)), design.labels or []
         own = design._replace(
             labels=[labels[self.second], labels[self.first]], groups=np.int8(design.groups == self.first)
@@ -54,5 +54,5 @@ def read_contrasts(given: Any, design: Design) -> list[Contrast]:
 
 
 def shared_groups(contrasts: list[Contrast]) -> np.ndarray:
-    """Those that are in more than one."""
+    """The groups that are in more than one contrast."""
     return np.flatnonzero(np.bincount(np.ravel(contrasts)) > 1)

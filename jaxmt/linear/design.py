@@ -13,7 +13,7 @@ from jaxmt.linear.variables import Variable, read_covariates, read_predictor, wa
 
 
 class Design(NamedTuple):
-    """With neither `labels` nor a `predictor` there is one sample, whose mean is tested."""
+    """The design of a study. With neither `labels` nor a `predictor` there is one sample, whose mean is tested."""
 
     labels: list[Any] | None  # of the groups, in sorted order
     groups: Any  # each sample's place among the labels; 0 without any
@@ -49,7 +49,7 @@ class Design(NamedTuple):
         return (self.groups[:, None] == np.arange(1, self.group_count)) * 1.0
 
     def of(self, samples: np.ndarray) -> "Design":
-        """For some samples alone, among which every group must be."""
+        """The design of some samples alone, among which every group must be."""
         covariates = (variable.of(samples) for variable in self.covariates)
         return Design(
             self.labels,
@@ -60,7 +60,7 @@ class Design(NamedTuple):
         )
 
     def with_blocks_as_a_covariate(self) -> "Design":
-        """Unless the covariates already hold them."""
+        """The design with its blocks as a covariate, unless the covariates already hold them."""
         self.check_blocks()
         are_held = any(each.categories and is_constant_within(self.blocks, each.values) for each in self.covariates)
         more = (
@@ -95,7 +95,7 @@ class Design(NamedTuple):
 
 
 def warn_of_declared_order(groups: Data | None, design: Design) -> None:
-    """For a one-sided test, whose direction follows the sorted labels."""
+    """Warn if a one-sided test follows the sorted labels, although they were declared in another order."""
     declared = [
         label
         for label in containers.declared_order(containers.computed(groups)) or ()

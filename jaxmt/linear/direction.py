@@ -62,7 +62,7 @@ def _margins(margin: float | Data, x: Data, shape: tuple[int, ...]) -> Array | N
 
 
 class Direction(NamedTuple):
-    """Each array has one entry, or one for each feature."""
+    """Which way is better in each feature, and any margin. Each array has one entry, or one for each feature."""
 
     signs: np.ndarray | None = None  # −1 where lower is better; None if it nowhere is
     margins: Array | None = None  # None if all are 0
@@ -90,7 +90,7 @@ class Direction(NamedTuple):
             )
 
     def turned(self, fitted: LeastSquares) -> LeastSquares:
-        """As if higher were better in every feature."""
+        """The fit with its signs changed, as if higher were better in every feature."""
         if self.signs is None:
             return fitted
         signs = self.signs[:, None]

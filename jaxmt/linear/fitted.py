@@ -16,7 +16,7 @@ from jaxmt.linear.statistics import Residuals, Shrinkage, Statistic, Test, named
 
 
 def _p_of_f(root: Any, numerator_df: Any, df: Any, most: int) -> Any:
-    """That F is beyond the square of `root`."""
+    """The chance that F is beyond the square of `root`."""
     if isinstance(root, np.ndarray):
         from scipy.special import fdtrc, stdtr
 
@@ -59,7 +59,10 @@ class Fitted(NamedTuple):
 
     @property
     def is_scored(self) -> Any:
-        """It does not ask what the observed labelling can test, since the null distribution must not depend on that."""
+        """Which features enter the null distribution.
+
+        It does not ask what the observed labelling can test, since the null distribution must not depend on that.
+        """
         return (self.squares.length > 0) | self.test.testable
 
 

@@ -30,7 +30,10 @@ class WithGaps(NamedTuple):
 
 
 def in_buckets(strata: Strata | None) -> tuple[np.ndarray, ...] | None:
-    """Each is (stratum, member), for strata of like size, and filled up with −1. One stratum needs none."""
+    """Group the strata by size.
+
+    Each is (stratum, member), for strata of like size, and filled up with −1. One stratum needs none.
+    """
     if strata is None or strata.sizes.size == 1:
         return None if strata is None else ()
     buckets: dict[int, list[np.ndarray]] = {}
@@ -41,7 +44,7 @@ def in_buckets(strata: Strata | None) -> tuple[np.ndarray, ...] | None:
 
 
 def _negligible(like: ArrayT) -> float:
-    """Of a sum of squares from which others were subtracted."""
+    """The rounding error of a sum of squares from which others were subtracted."""
     return float(epsilon(like) ** 0.6)
 
 
@@ -73,7 +76,7 @@ class GapScores:
         return replace(self, signed=signed, is_on_common_scale=False)
 
     def _of_t(self, ratio: ArrayT, df: ArrayT) -> ArrayT:
-        """From t·|t| / df."""
+        """The score that belongs to t·|t| / df."""
         return on_common_scale(ratio, df) if self.is_on_common_scale else ratio * df
 
     def _explained_by_strata(self, present: ArrayT, design: ArrayT, columns: int) -> Iterator[ArrayT]:
@@ -148,7 +151,10 @@ class TwoGroupGapScores(GapScores):
 @pytree("by_feature", "columns", "buckets")
 @dataclass(frozen=True)
 class WelchGapScores(GapScores):
-    """The one column marks the second group. The smaller group gives the degrees of freedom: more would err."""
+    """Welch's t for features with gaps.
+
+    The one column marks the second group. The smaller group gives the degrees of freedom: more would err.
+    """
 
     def under(self, arranged: ArrayT) -> Callable[[WithGaps], ArrayT]:
         xp, marks = namespace(arranged), arranged[:, 0]

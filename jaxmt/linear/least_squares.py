@@ -19,7 +19,10 @@ _FEW_SAMPLES = 64  # with more, NumPy is faster where each feature's values lie 
 
 
 class LinearModel(NamedTuple):
-    """Together the columns are orthonormal, and orthogonal to the strata. A traced design may have columns of zeros."""
+    """The tested columns and the covariates of a design.
+
+    Together the columns are orthonormal, and orthogonal to the strata. A traced design may have columns of zeros.
+    """
 
     tested: Any  # (column, sample): what the groups or the predictor add to the covariates
     covariates: Any  # (column, sample)
@@ -29,7 +32,7 @@ class LinearModel(NamedTuple):
     readings: tuple[str, ...] = ()  # how each covariate was read, in words
 
     def with_strata_as_columns(self) -> "LinearModel":
-        """For arrangements that do not keep the means of the strata."""
+        """The model with a column for each stratum, for arrangements that do not keep the strata's means."""
         if self.strata is None:
             return self
         xp, (codes, sizes) = namespace(self.covariates), (self.strata.codes, self.strata.sizes)
@@ -46,7 +49,10 @@ class LinearModel(NamedTuple):
 
 
 class LeastSquares(NamedTuple):
-    """Each field has the features along its first axis, or is a number that they share."""
+    """The least-squares fit of all features.
+
+    Each field has the features along its first axis, or is a number that they share.
+    """
 
     residuals: Any  # on the covariates, with a length of 1 or 0; 0 in a gap
     present: Any  # None without gaps
@@ -66,19 +72,19 @@ class LeastSquares(NamedTuple):
 
 
 def over(dividend: ArrayT, divisor: Any) -> ArrayT:
-    """With 0 for a divisor of 0, and no NaN in the gradient."""
+    """Divide, with 0 for a divisor of 0, and no NaN in the gradient."""
     xp = namespace(dividend)
     return dividend * xp.where(divisor > 0, 1 / xp.where(divisor > 0, divisor, 1), 0)
 
 
 def root_of(squares: ArrayT) -> ArrayT:
-    """With no NaN in the gradient at 0."""
+    """The square root, with no NaN in the gradient at 0."""
     xp = namespace(squares)
     return xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
 
 
 def inner_products(a: ArrayT, b: Any) -> ArrayT:
-    """Over the samples."""
+    """The inner products over the samples."""
     return np.einsum("s...,s...->...", a, b) if isinstance(a, np.ndarray) else (a * b).sum(axis=0)
 
 
@@ -91,7 +97,7 @@ def epsilon(like: ArrayT) -> float:
 
 
 def _products(values: ArrayT, basis: ArrayT) -> ArrayT:
-    """As (column, feature)."""
+    """The inner products with each column of the basis, as (column, feature)."""
     if basis.ndim > values.ndim:
         return (basis * values[None]).sum(axis=1)
     return matmul(basis, values) if len(basis) > 1 else inner_products(values, basis.T)[None]
@@ -106,7 +112,7 @@ def _combined(products: ArrayT, basis: ArrayT) -> ArrayT:
 
 
 def apart_from(values: ArrayT, basis: ArrayT, strata: Strata | None, present: Any = None) -> ArrayT:
-    """A second pass takes out the rounding of the first."""
+    """Residualise on a basis and on the strata's means. A second pass takes out the rounding of the first."""
     for _ in range(2 if len(basis) else 1):
         values = values if strata is None else strata.centred(values, present)
         values = values - _combined(_products(values, basis), basis) if len(basis) else values
@@ -114,7 +120,7 @@ def apart_from(values: ArrayT, basis: ArrayT, strata: Strata | None, present: An
 
 
 def orthonormal(columns: Sequence[Any], strata: Strata | None, present: Any = None) -> tuple[Any, Any]:
-    """From columns of about length 1: a basis, and the length that each column adds. One that adds none becomes 0."""
+    """Orthonormalise columns of about length 1, and give the length that each adds. One that adds none becomes 0."""
     xp, added = namespace(columns[0]), []
     columns = columns if present is None else [column[:, None] * present for column in columns]
     basis = columns[0][None][:0]
@@ -162,7 +168,10 @@ def _least_squares(values: Any, model: LinearModel, omits: bool, with_errors: bo
 
 
 def least_squares(x: ArrayT, model: LinearModel, *, omits: bool, with_errors: bool = False) -> LeastSquares:
-    """`x` is (sample, feature). If it `omits` gaps, each feature is fitted to the samples that it has."""
+    """Fit the model to every feature.
+
+    `x` is (sample, feature). If it `omits` gaps, each feature is fitted to the samples that it has.
+    """
     if not isinstance(x, np.ndarray):
         return _least_squares(x, model, omits, with_errors)
     step = max(_VALUES_AT_ONCE // len(x), 1 if omits else len(model.covariates) + 1)
@@ -177,5 +186,5 @@ def least_squares(x: ArrayT, model: LinearModel, *, omits: bool, with_errors: bo
 
 
 def _joined(parts: Sequence[np.ndarray]) -> np.ndarray:
-    """With each feature's values together, as the kernels read them."""
+    """Join fits of some features each, with each feature's values together, as the kernels read them."""
     return np.concatenate(parts, out=np.empty((sum(map(len, parts)), *parts[0].shape[1:]), parts[0].dtype))

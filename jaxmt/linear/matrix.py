@@ -13,7 +13,10 @@ from jaxmt.linear.diagnostics import measurements
 
 
 def as_array(x: Data, *, traced: bool) -> Any:
-    """With the samples first. A traced call keeps its own precision, and a concrete one gets float64."""
+    """Convert the data to an array, samples first.
+
+    A traced call keeps its precision, and a concrete one gets float64.
+    """
     values: Any = x if checks.is_traced(x) else containers.to_floats(x, "data", booleans=True)
     if traced:
         import jax.numpy as jnp
@@ -50,7 +53,10 @@ def _warn_of_gaps(x: Data, absent: np.ndarray) -> None:
 
 
 def check_values(x: Data, given: np.ndarray, values: np.ndarray, *, omits: bool, are_differences: bool) -> None:
-    """`values` are those `given`, once they are transformed."""
+    """Check the data, and warn of values that are missing or look raw.
+
+    `values` are those `given`, once they are transformed.
+    """
     low, high = values.min(axis=0), values.max(axis=0)
     complete = np.isfinite(low) & np.isfinite(high)
     if not omits and 2 * complete.sum() < complete.size:

@@ -26,13 +26,13 @@ def unit_rows(columns: np.ndarray, *, centred: bool) -> np.ndarray:
 
 
 def _rounding(variable: Variable) -> float:
-    """Of its column once that is centred and has length 1: a large offset leaves it few digits."""
+    """The rounding error of a variable once it is centred and has length 1. A large offset leaves it few digits."""
     values = variable.values
     return 16 * _EPSILON * (1 if variable.categories is not None else np.abs(values).max() / np.ptp(values))
 
 
 def _extended(basis: np.ndarray, columns: np.ndarray, strata: Strata, tolerance: float) -> np.ndarray:
-    """A column that adds nothing is dropped."""
+    """Extend an orthonormal basis by columns. One that adds nothing is dropped."""
     for row in unit_rows(columns, centred=True):
         left = apart_from(row[:, None], basis, strata)
         if lengths(left)[0] > tolerance:
@@ -65,7 +65,7 @@ def _nothing_to_test(what: str, covariates: Sequence[Variable]) -> ValueError:
 
 
 def _refuse_identifiers(design: Design, what: str) -> None:
-    """Before any work, which for thousands of categories would take minutes."""
+    """Refuse a covariate that identifies the samples, before any work: thousands of categories take minutes."""
     for variable in (each for each in design.covariates if each.categories is not None):
         if (columns := int(variable.values.max())) + 2 >= design.samples:
             raise _no_degrees_of_freedom(what, columns, [_reading(variable, columns)], design.samples)
@@ -74,7 +74,10 @@ def _refuse_identifiers(design: Design, what: str) -> None:
 
 
 def _absorbed(design: Design, permutes: bool) -> tuple[Variable | None, Strata]:
-    """The covariate with the most categories needs no columns, as long as no sample is permuted out of its own."""
+    """Choose the covariate to absorb into strata.
+
+    The covariate with the most categories needs no columns, as long as no sample is permuted out of its own.
+    """
     able = [
         variable
         for variable in design.covariates
@@ -85,7 +88,10 @@ def _absorbed(design: Design, permutes: bool) -> tuple[Variable | None, Strata]:
 
 
 def _traced_model(design: Design, absorbed: Variable | None, strata: Strata, dtype: np.dtype) -> LinearModel:
-    """Nothing can be refused here. Where nothing is left to test, the results are NaN."""
+    """Build the model of a traced design.
+
+    Nothing can be refused here. Where nothing is left to test, the results are NaN.
+    """
     import jax.numpy as jnp
 
     given = [variable.columns for variable in design.covariates if variable is not absorbed]

@@ -19,7 +19,7 @@ class Prior(NamedTuple):
 
 
 def _trigamma(x: ArrayT) -> tuple[ArrayT, ArrayT]:
-    """With its slope, by twelve steps of the recurrence and the asymptotic series: SciPy's takes a microsecond."""
+    """The trigamma function and its slope, by its recurrence and asymptotic series. SciPy's takes a microsecond."""
     y = 1 / (x + 12)
     bernoulli = 1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66
     value = y + y * y / 2 + sum(each * y ** (2 * j + 3) for j, each in enumerate(bernoulli))
@@ -41,7 +41,7 @@ def _bias_of_log(df: ArrayT) -> ArrayT:
 
 
 def _natural_spline(x: Any, counted: Any, coefficients: int) -> list[Any]:
-    """Its columns beside the constant, with knots at evenly spaced quantiles."""
+    """A natural spline's columns beside the constant, with knots at evenly spaced quantiles."""
     xp = namespace(x)
     knots = xp.nanquantile(xp.where(counted, x, xp.nan), xp.linspace(0, 1, coefficients, dtype=x.dtype))
     x, knots = (over(each - knots[0], knots[-1] - knots[0]) for each in (x, knots))
@@ -60,7 +60,7 @@ def _trend(values: Any, means: Any, counted: Any) -> tuple[Any, Any]:
 
 
 def prior_of(variances: ArrayT, df: Any, counted: ArrayT, means: ArrayT | None) -> Prior:
-    """From the `counted` features. With their `means`, it follows a trend."""
+    """Estimate the prior of the variances from the `counted` features. With their `means`, it follows a trend."""
     xp = namespace(variances)
     if xp is np and not counted.any():
         return Prior(0.0, 1.0)

@@ -84,7 +84,7 @@ class Fit:
 
 
 def by_contrast(frame: pandas.DataFrame, contrasts: tuple[str, ...] | None) -> pandas.DataFrame:
-    """Plain arrays cannot hold the contrasts' names, but a frame can."""
+    """Put the contrasts' names into a frame's index, since plain arrays cannot hold them."""
     if contrasts is None or frame.index.names[0] == "contrast":
         return frame
     return frame.rename(index=dict(enumerate(contrasts)), level=0).rename_axis(["contrast", *frame.index.names[1:]])

@@ -98,7 +98,10 @@ class LinearScores:
 @pytree("by_feature", "columns")
 @dataclass(frozen=True)
 class WelchScores(LinearScores):
-    """A share too, of a sum of squares in which the groups weigh differently. The second column has those weights."""
+    """Scores for Welch's t.
+
+    A share of a sum of squares in which the groups have weights, which the second column holds.
+    """
 
     def under(self, arranged: ArrayT, product: Product = matmul) -> Callable[[ArrayT], ArrayT]:
         xp = namespace(arranged)
@@ -118,7 +121,7 @@ class WelchScores(LinearScores):
 @pytree("by_feature", "columns")
 @dataclass(frozen=True)
 class ModeratedScores(LinearScores):
-    """The share times a weight of at most 1, which follows each feature's residuals as its last entry."""
+    """Scores for the moderated t: the share times a weight of at most 1, which is each feature's last entry."""
 
     def under(self, arranged: ArrayT, product: Product = matmul) -> Callable[[ArrayT], ArrayT]:
         shares = super().under(arranged, product)
@@ -153,7 +156,7 @@ class BaselineScores(LinearScores):
 
 
 def log1p(x: ArrayT) -> ArrayT:
-    """For finite x ≥ 0."""
+    """log(1 + x) for finite x ≥ 0."""
     xp = namespace(x)
     if xp is np or x.dtype != np.float64:
         return xp.log1p(x)
@@ -176,7 +179,10 @@ def tie_on_common_scale(dtype: np.dtype) -> float:
 
 
 class Reference(NamedTuple):
-    """A score u stands for t², or F, of κ·v / (1 − v), where v is u times the `weight`."""
+    """The map from scores to statistics.
+
+    A score u stands for t², or F, of κ·v / (1 − v), where v is u times the `weight`.
+    """
 
     kappa: Any
     df: Any  # for the common scale

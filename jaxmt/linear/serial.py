@@ -18,7 +18,7 @@ def usual_block_length(rows: int) -> int:
 
 
 def whitened(series: ArrayT) -> tuple[ArrayT, ArrayT]:
-    """From (feature, time): the residuals of each series on its last value, round the circle, and that slope."""
+    """Prewhiten (feature, time): give each series' residuals on its last value, round the circle, and that slope."""
     xp, times = namespace(series), series.shape[1]
     centred = series - series.mean(axis=1, keepdims=True)
     later, earlier = centred[:, 1:], centred[:, :-1]
@@ -29,7 +29,7 @@ def whitened(series: ArrayT) -> tuple[ArrayT, ArrayT]:
 
 
 def block_sums(series: ArrayT, length: int) -> ArrayT:
-    """From each time on, round the circle."""
+    """The sum of the block that starts at each time, round the circle."""
     xp = namespace(series)
     running = xp.cumsum(xp.concatenate([series, series[:, :length]], axis=1), axis=1)
     return xp.roll(running[:, length:] - running[:, :-length], 1, axis=1)
@@ -43,7 +43,7 @@ def studentised(series: ArrayT, length: int) -> tuple[ArrayT, ArrayT]:
 
 
 class SerialT(StudentT):
-    """It has no classical p-value: a normal one for this t would err far too often."""
+    """The t of a serial mean. It has no classical p-value: a normal one for this t would err far too often."""
 
     assumes = "that the dependence between the rows dies out within a block"
     has_p = False

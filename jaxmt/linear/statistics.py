@@ -16,7 +16,7 @@ from jaxmt.linear.scores import BaselineScores, LinearScores, ModeratedScores, R
 
 
 class Test(NamedTuple):
-    """For each feature. Where one is not `testable`, its other entries mean nothing."""
+    """Each feature's effect and test. Where one is not `testable`, its other entries mean nothing."""
 
     effect: Any
     se: Any
@@ -27,14 +27,17 @@ class Test(NamedTuple):
 
 
 class Shrinkage(NamedTuple):
-    """A moderated statistic under any arrangement is the plain one, with each share times a weight and with more df."""
+    """The effect of the prior on a moderated statistic.
+
+    A moderated statistic under any arrangement is the plain one, with each share times a weight and with more df.
+    """
 
     weights: Any
     prior_df: Any
 
 
 class Residuals(NamedTuple):
-    """What is rearranged. The rows are (feature, sample), each of length 1 and 0 in a gap."""
+    """The residuals that are rearranged. The rows are (feature, sample), each of length 1 and 0 in a gap."""
 
     rows: Any
     present: Any = None
@@ -95,10 +98,10 @@ class Statistic(ABC):
 
     @abstractmethod
     def test(self, fitted: LeastSquares, design: Design, means: Any) -> Test:
-        """`means` are those of the features, if a trend was asked for."""
+        """Test each feature. `means` are those of the features, if a trend was asked for."""
 
     def _t_or_f(self, fitted: LeastSquares, design: Design, spread: Any, unit: Any, df: Any, testable: Any) -> Test:
-        """The errors have a standard deviation of `spread` times `unit`."""
+        """Form t or F, for errors with a standard deviation of `spread` times `unit`."""
         xp, products = namespace(spread), fitted.products * over(fitted.length, unit)[:, None]
         effect, se = products[:, 0] * unit * fitted.unscaled, spread * unit * fitted.unscaled
         if design.group_count > 2:
@@ -143,7 +146,7 @@ class Statistic(ABC):
         )
 
     def df_on_common_scale(self, fitted: LeastSquares, design: Design) -> Any:
-        """Each feature's, without any prior's."""
+        """Each feature's degrees of freedom, without any prior's."""
         return fitted.df
 
 
@@ -173,7 +176,7 @@ class F(StudentT):
 
 
 class Moderated(Statistic):
-    """t or F, with each variance shrunk towards a prior that all features share."""
+    """Smyth's (2004) moderated t or F, with each variance shrunk towards a prior that all features share."""
 
     name = "moderated"
     assumes = "normal errors of one variance in each feature, and variances that follow one prior"
@@ -244,7 +247,10 @@ STATISTICS = {statistic.name: statistic for statistic in (WelchT(), StudentT(), 
 
 
 def named_statistic(name: object, design: Design, is_regression: bool) -> Statistic:
-    """By default F for several groups, Welch's t for two groups alone, and else Student's t."""
+    """Find a statistic by name.
+
+    By default F for several groups, Welch's t for two groups alone, and else Student's t.
+    """
     if isinstance(name, Statistic):
         return name
     if name is None:

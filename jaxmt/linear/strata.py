@@ -9,7 +9,7 @@ from jaxmt._jax.types import ArrayT
 
 
 class Strata(NamedTuple):
-    """Values are (sample,) or (sample, feature). One stratum stands for a constant."""
+    """A partition of the samples. Values are (sample,) or (sample, feature). One stratum stands for a constant."""
 
     codes: np.ndarray  # from 0, with none left out
 
@@ -31,13 +31,13 @@ class Strata(NamedTuple):
         return matmul((xp.arange(sizes.size)[:, None] == xp.asarray(self.codes)).astype(values.dtype), values)
 
     def counts(self, like: ArrayT, present: Any = None) -> Any:
-        """Of the samples that are `present`."""
+        """The number of samples that are `present` in each stratum."""
         if present is None:
             return self.sizes.astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1))
         return self.sums(present.astype(like.dtype))
 
     def means(self, values: ArrayT, present: Any = None) -> ArrayT:
-        """The values must be 0 where they are not `present`."""
+        """Each stratum's mean. The values must be 0 where they are not `present`."""
         return self.sums(values) / namespace(values).maximum(self.counts(values, present), 1)
 
     def for_each_sample(self, values: ArrayT) -> ArrayT:

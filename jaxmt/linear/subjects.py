@@ -47,7 +47,7 @@ def _covariates_by_subject(design: Design, subjects: Strata) -> Iterator[Variabl
 
 
 def _warn_of_unequal_rows(design: Design, subjects: Strata) -> None:
-    """`design` has a row for each subject."""
+    """Warn if the groups differ in their rows for each subject. `design` has a row for each subject."""
     if design.labels is None or design.sizes.min() < 2:
         return
     noise = [1 / subjects.sizes[design.groups == group] for group in range(design.group_count)]
@@ -62,7 +62,7 @@ def _warn_of_unequal_rows(design: Design, subjects: Strata) -> None:
 
 
 def design_of_subjects(design: Design, subjects: Strata, *, has_gaps: bool) -> Design:
-    """With a row for each. Covariates that vary within them are averaged."""
+    """The design with a row for each subject. Covariates that vary within subjects are averaged."""
     if not is_constant_within(design.blocks, subjects.codes):
         raise ValueError(
             "whole subjects are permuted, so each must lie in one block; give such a column as a covariate"
@@ -86,13 +86,13 @@ def _means(x: ArrayT, present: Any, design: Design, subjects: Strata) -> Reduced
 
 
 def _is_flat(variable: Variable) -> bool:
-    """Means that are equal on paper differ by their rounding."""
+    """Whether a variable is constant, allowing for the rounding of means."""
     values = variable.values
     return not checks.is_traced(values) and bool(np.ptp(values) <= 1e-14 * np.abs(values).max())
 
 
 def _what_the_last_adds(columns: list[Any], subjects: Strata, present: Any) -> Any:
-    """Within each subject, to a constant and the other columns; 0 throughout a subject in which it adds nothing."""
+    """Residualise the last column within each subject, on a constant and the others; 0 where it adds nothing."""
     xp, basis = namespace(columns[-1]), list[Any]()
 
     def inner(a: Any, b: Any) -> Any:
@@ -109,7 +109,10 @@ def _what_the_last_adds(columns: list[Any], subjects: Strata, present: Any) -> A
 
 
 def _warn_of_lopsided_rows(weights: np.ndarray, subjects: Strata) -> None:
-    """Few rows against many keep the noise's skew in each subject's effect."""
+    """Warn if few rows are compared with many within the subjects.
+
+    Few rows against many keep the noise's skew in each subject's effect.
+    """
     squares = subjects.sums(weights**2)
     skew = np.mean(subjects.sums(weights**3)[squares > 0] / squares[squares > 0] ** 1.5)
     if abs(skew) > 0.25:

@@ -54,7 +54,7 @@ TRANSFORMS = {"log2": _logarithms, "counts": _normalised_counts}
 
 
 def transformed(x: ArrayT, name: str | None) -> Transformed:
-    """In a traced call, a negative value makes all results NaN."""
+    """Apply a named transform. In a traced call, a negative value makes all results NaN."""
     if name is None:
         return Transformed(x)
     checks.one_of(name, "transform", tuple(TRANSFORMS))

@@ -29,7 +29,7 @@ class Variable(NamedTuple):
         return checks.is_traced(self.values) or bool(np.ptp(self.values))
 
     def of(self, samples: np.ndarray) -> "Variable":
-        """For some samples alone."""
+        """The variable for some samples alone."""
         if self.categories is None:
             return self._replace(values=self.values[samples])
         used, codes = np.unique(self.values[samples], return_inverse=True)
@@ -37,7 +37,7 @@ class Variable(NamedTuple):
 
     @property
     def columns(self) -> np.ndarray:
-        """As (sample, column), with an indicator for each category."""
+        """Its columns as (sample, column), with an indicator for each category."""
         if self.categories is None:
             return self.values[:, None]
         return (self.values[:, None] == np.arange(len(self.categories))).astype(np.float64)
@@ -62,7 +62,7 @@ def _refuse_missing(absent: np.ndarray, what: str, x: Data) -> None:
 
 
 def _in_days(item: Any) -> float | None:
-    """A date, a time of day or a duration; None for anything else."""
+    """A date, a time of day or a duration, in days; None for anything else."""
     item = item.start_time if containers.is_from(item, "pandas", "Period") else item
     if isinstance(item, np.datetime64):
         item = item.astype(np.result_type(item, "datetime64[D]")) - np.datetime64(0, "D")
@@ -88,7 +88,10 @@ def _with_times_as_days(column: Any) -> list[Any]:
 
 
 def _look_numbered(values: list[Any], codes: np.ndarray) -> bool:
-    """Three or more integers that each repeat. Among consecutive ones, the last batch may be a single sample."""
+    """Whether the values look like numbered batches.
+
+    Three or more integers that repeat, but for a last single sample.
+    """
     if not all(isinstance(value, numbers.Integral) for value in values):
         return False
     repeated, are_consecutive = int((np.bincount(codes) > 1).sum()), max(values) - min(values) + 1 == len(values)
@@ -96,7 +99,10 @@ def _look_numbered(values: list[Any], codes: np.ndarray) -> bool:
 
 
 def read_variable(name: str, column: Any, what: str, x: Data, samples: int, *, may_be_labels: bool = True) -> Variable:
-    """The one place that decides between a number and categories: by what the user declared, whatever holds it."""
+    """Read a covariate or a predictor.
+
+    The one place that decides between a number and categories: by what the user declared, whatever holds it.
+    """
     if checks.is_traced(column):
         if np.shape(column) != (samples,):
             raise ValueError(f"{what} must have a number for each of the {samples:,} samples, got shape {column.shape}")
@@ -130,7 +136,7 @@ def read_variable(name: str, column: Any, what: str, x: Data, samples: int, *, m
 
 
 def read_covariates(covariates: Data | None, x: Data, samples: int) -> list[Variable]:
-    """From a vector, a (sample, covariate) array, a frame, or a dict of columns."""
+    """Read covariates from a vector, a (sample, covariate) array, a frame, or a dict of columns."""
     columns = containers.named_columns(alignment.aligned_with_rows(x, covariates, "covariates"), samples, "covariates")
     return [read_variable(name, column, f"the covariate {name!r}", x, samples) for name, column in columns]
 

@@ -1,4 +1,4 @@
-"""`improve`: the LP's front door."""
+"""`improve`: Döhler's linear program, which raises a procedure's critical constants."""
 
 from __future__ import annotations
 
@@ -131,7 +131,7 @@ def improve(
 def improve_on(
     a: Staircase, start: np.ndarray, rate: Rate, step: Step, weights: np.ndarray, settings: Settings
 ) -> Improvement:
-    """`improve` for checked arguments, on a matrix whose rows may be scaled."""
+    """Run `improve` on checked arguments, with a matrix whose rows may be scaled."""
     unit, tol, max_iterations = float(weights.max()), settings.tol, settings.max_iterations
     problem = Problem(a, rate, step, weights / unit, measure_slack(a, start))
     solution = Solution(problem, settings)

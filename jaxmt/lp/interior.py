@@ -30,7 +30,7 @@ class _Inequalities:
         self.normal = NormalEquations(scaled.a, np.flatnonzero(present[0]), scales[2] * self.free)
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """As (kind of inequality, place)."""
+        """Arrange values of the inequalities as (kind of inequality, place)."""
         full = np.zeros(self.present.size)
         full[self.present] = values
         return full.reshape(4, -1)
@@ -43,7 +43,7 @@ class _Inequalities:
         return self.free * (self.constraints.rmatvec(full[:2].ravel()) + full[2] - full[3])
 
     def solver(self, weights: np.ndarray) -> Callable[..., np.ndarray]:
-        """For Gᵀ diag(weights) G."""
+        """A solver for Gᵀ diag(weights) G."""
         rows, orders, upper, lower = self.spread(weights)
         scales = self.constraints
         return self.normal.factor(
@@ -52,7 +52,7 @@ class _Inequalities:
 
 
 def _reach(values: np.ndarray, change: np.ndarray) -> float:
-    """The longest step, up to 1, that keeps them nonnegative."""
+    """The longest step, up to 1, that keeps the values nonnegative."""
     return 1 / max(float((-change / values).max()), 1)
 
 
@@ -61,7 +61,7 @@ def _step(g: _Inequalities, objective: np.ndarray, x: np.ndarray, slack: np.ndar
     excess, unmet = g.matvec(x) + slack - g.limit, objective - g.rmatvec(y)
 
     def direction(target: np.ndarray, refinements: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Newton's, towards slack · y = target."""
+        """Newton's direction, towards slack · y = target."""
         dx, ds, dy = np.zeros(x.size), -excess, target / slack - y + weights * excess
         error = np.inf
         for _ in range(1 + refinements):

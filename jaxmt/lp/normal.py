@@ -32,7 +32,7 @@ class _Block(NamedTuple):
 
 
 class NormalEquations:
-    """For these `rows` of a padded staircase, with its columns in units of `unit`."""
+    """The normal equations of these `rows` of a padded staircase, with its columns in units of `unit`."""
 
     def __init__(self, a: Staircase, rows: np.ndarray, unit: np.ndarray) -> None:
         self.unit, self.scale = unit, a.scale

@@ -12,7 +12,7 @@ from jaxmt.lp.problem import Problem
 
 @dataclass(frozen=True)
 class Reduction:
-    """Columns outside the window go to their caps, or follow the closed form."""
+    """What presolve leaves of the LP. Columns outside the window go to their caps, or follow the closed form."""
 
     form: ClosedForm
     objective: np.ndarray  # of all columns, from the rows that the closed form leaves open

@@ -15,13 +15,13 @@ from jaxmt.lp.scaling import Candidate
 
 
 def _product(a: np.ndarray, b: np.ndarray, terms: int) -> np.ndarray:
-    """Of two power series."""
+    """The product of two power series."""
     size = padded_size(a.size + b.size, coarse=False)
     return np.fft.irfft(np.fft.rfft(a, size) * np.fft.rfft(b, size), size)[:terms]
 
 
 def _reciprocal(series: np.ndarray) -> np.ndarray:
-    """By Newton's method, which doubles the terms that are right."""
+    """The reciprocal of a power series, by Newton's method, which doubles the terms that are right."""
     inverse = 1 / series[:1]
     while (known := inverse.size) < series.size:
         terms = min(2 * known, series.size)
@@ -32,7 +32,7 @@ def _reciprocal(series: np.ndarray) -> np.ndarray:
 
 
 def guess(problem: Problem) -> Candidate | None:
-    """None for an LP of another kind."""
+    """Guess the optimum; None for an LP of another kind."""
     a, slack, n = problem.a, problem.slack, problem.weights.size
     free = np.flatnonzero(slack.nonzero & (slack.cap > 0))
     if problem.step == "down" or isinstance(problem.rate, FDR) or problem.rate.gamma or not free.size or slack.cap[-1]:
@@ -43,7 +43,7 @@ def guess(problem: Problem) -> Candidate | None:
     inverse, scale = _reciprocal(1 / (h * (h + 1))), a.scale[rows]
 
     def solve(place: np.ndarray, residual: Callable[[np.ndarray], np.ndarray], unit: np.ndarray | float) -> np.ndarray:
-        """Twice, since an FFT spreads the rounding of the largest terms over the smallest."""
+        """Solve twice, since an FFT spreads the rounding of the largest terms over the smallest."""
         found = np.zeros(n)
         for _ in range(2):
             found[place] += _product(inverse, residual(found), place.size) / unit

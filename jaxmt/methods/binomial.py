@@ -39,7 +39,10 @@ def _log_mass(count: ArrayT, trials: ArrayT, p: ArrayT, log_p: ArrayT) -> ArrayT
 
 
 def _log_tail(least: ArrayT, trials: ArrayT, p: ArrayT, log_p: ArrayT) -> Any:
-    """The terms fall from `least` upwards if the mean is below it. Otherwise the other tail is summed, downwards."""
+    """The logarithm of the binomial tail.
+
+    The terms fall from `least` upwards if the mean is below it. Otherwise the other tail is summed, downwards.
+    """
     xp, p, fixed = namespace(p), stop_gradient(p), stop_gradient(log_p)
     is_upper, odds = trials * p < least, p / (1 - p)
 
@@ -64,7 +67,10 @@ def _log_tail(least: ArrayT, trials: ArrayT, p: ArrayT, log_p: ArrayT) -> Any:
 
 
 def binomial_tail(least: ArrayT, trials: ArrayT, ordered: ArrayT, scale: Scale) -> Any:
-    """For sorted p-values, on their scale. SciPy is quicker, so it serves NumPy up to where its result underflows."""
+    """The binomial tail at sorted p-values, on their scale.
+
+    NumPy uses SciPy's, which is quicker, until that underflows.
+    """
     xp, p = namespace(ordered), scale.to_p(ordered)
     least, trials = (xp.broadcast_to(each, ordered.shape).astype(ordered.dtype) for each in (least, trials))
     is_inside = (ordered > scale.zero) & (p < 1)

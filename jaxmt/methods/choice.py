@@ -40,7 +40,10 @@ class Choice(NamedTuple):
 
     @property
     def has_guarantee(self) -> bool:
-        """A rule has none, nor has "none", nor have constants that claim any dependence and fail the criterion."""
+        """Whether it guarantees its rate.
+
+        A rule has none, nor has "none", nor have constants that claim any dependence and fail the criterion.
+        """
         if isinstance(self.method, Tabulated) and self.assumes is None:
             try:
                 valid_constants(self.method.table, self.rate, self.method.step)
@@ -53,7 +56,7 @@ class Choice(NamedTuple):
             raise ValueError(f"{self.name} is for n = {self.n}, but {of} has n = {n}")
 
     def as_procedure(self, n: int, caller: str) -> "Procedure":
-        """For a caller that needs thresholds of the form α · c."""
+        """Convert to a `Procedure`, for a caller that needs thresholds of the form α · c."""
         if not isinstance(self.method, Stepwise):
             raise ValueError(
                 f"{caller} needs thresholds of the form alpha * c, which {self.name} lacks; see jaxmt.simulate"
@@ -66,7 +69,10 @@ class Choice(NamedTuple):
         )
 
     def warn_of_idle_rate(self, gamma: Any, k: Any) -> None:
-        """For callers whose `gamma` and `k` serve a name alone. Their defaults cannot be told from no value."""
+        """Warn of a `gamma` or `k` that has no effect, since the method brings its own rate.
+
+        A default counts as not given.
+        """
         if self.own is None:
             return
         asked, kind = FDP(gamma, k), type(self.own).__name__

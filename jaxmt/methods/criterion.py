@@ -49,7 +49,10 @@ def memoised(function: Callable[[Any, Family], T]) -> Callable[[Any, Family], T]
 @pytree()
 @dataclass(frozen=True)
 class ByCriterion(Stepwise):
-    """Its constants are worked out for all n ranks at once: from a start, rescaled, and with `without_lp` improved."""
+    """A method whose constants meet Döhler's criterion.
+
+    Its constants are worked out for all n ranks at once: from a start, rescaled, and with `without_lp` improved.
+    """
 
     start: Callable[[Family, int], Array]
     is_rescaled: bool = True

@@ -69,7 +69,10 @@ class Discrete(Method):
         """The least level at which each rank meets its own threshold."""
 
     def adjust(self, families: Families, setting: Setting) -> Array:
-        """A missing p-value beside a support counts as 1, since it may be missing for its outcome."""
+        """Compute adjusted p-values.
+
+        A missing p-value beside a support counts as 1, since it may be missing for its outcome.
+        """
         xp = namespace(families.values)
         support = xp.asarray(self.support, families.values.dtype)
         is_made = ~xp.isnan(support[:, 0])
@@ -88,7 +91,7 @@ class Discrete(Method):
 
 @pytree("support")
 class DiscreteBonferroni(Discrete):
-    """Döhler (2010)."""
+    """Bonferroni's method for discrete tests (Döhler 2010)."""
 
     def ratios(self, tests: RankedTests) -> Array:
         return tests.total()
@@ -96,7 +99,7 @@ class DiscreteBonferroni(Discrete):
 
 @pytree("support")
 class DiscreteHolm(Discrete):
-    """Döhler (2010); Zhu and Guo (2019)."""
+    """Holm's method for discrete tests (Döhler 2010; Zhu and Guo 2019)."""
 
     def ratios(self, tests: RankedTests) -> Array:
         return tests.total(of_the_rest=True)
@@ -104,7 +107,7 @@ class DiscreteHolm(Discrete):
 
 @pytree("support")
 class DiscreteBY(Discrete):
-    """Döhler (2018)."""
+    """Benjamini and Yekutieli's method for discrete tests (Döhler 2018)."""
 
     def ratios(self, tests: RankedTests) -> Array:
         harmonic = ((tests.ranks <= tests.n) / tests.ranks).sum()
@@ -113,7 +116,7 @@ class DiscreteBY(Discrete):
 
 @pytree("support")
 class DiscreteLehmannRomano(Discrete):
-    """After Döhler and Roquain (2020). They sum the largest F, which the lesser of these two bounds stands for."""
+    """Lehmann and Romano's method for discrete tests (Döhler and Roquain 2020), with a bound for their sum of F."""
 
     def ratios(self, tests: RankedTests) -> Array:
         assert not isinstance(tests.rate, FDR)

@@ -22,7 +22,7 @@ class OnEValues(ByRank):
 
     @abstractmethod
     def adjust_rising(self, e: Array, n: Size, scale: EScale) -> Array:
-        """For e-values that rise along the last axis, on the user's scale. Those that are absent of n count as 0."""
+        """Adjust e-values that rise along the last axis, on the user's scale. Those that are absent of n count as 0."""
 
     def adjust_sorted(self, ranked: Ranked) -> Array:
         xp, scale = namespace(ranked.values), ranked.scale
@@ -48,7 +48,10 @@ class EBH(OnEValues):
 
 @pytree()
 class EHolm(OnEValues):
-    """Hartog and Lei (2025): the least mean of a set that holds the hypothesis. That set adds all that are below it."""
+    """e-Holm (Hartog and Lei 2025).
+
+    The least mean of a set that holds the hypothesis, which adds all that are below it.
+    """
 
     def adjust_rising(self, e: Array, n: Size, scale: EScale) -> Array:
         xp = namespace(e)
@@ -83,7 +86,10 @@ def _excess_of_a_list(e: Array, sums: Array, absent: Size, length: Array, goal: 
 
 
 def _longest_valid_list(e: Array, n: Size, goal: Scalar) -> Array:
-    """A valid list may have invalid shorter ones, so it is not bisected, but shrunk in a few rounds."""
+    """The length of the longest valid top list.
+
+    A valid list may have invalid shorter ones, so it is not bisected, but shrunk in a few rounds.
+    """
     xp = namespace(e)
     e = xp.minimum(e, 2 * n * goal)  # so large an e-value carries any set
     sums, lengths = xp.pad(xp.cumsum(e), (1, 0)), xp.arange(e.size, 0, -1)
@@ -111,7 +117,7 @@ class ClosedEBH(EBH):
         return replace(self, level=level)
 
     def adjust_rising(self, e: Array, n: Size, scale: EScale) -> Array:
-        """Those of e-BH, raised to 1 / α where the closure rejects."""
+        """The adjusted values of e-BH, raised to 1 / α where the closure rejects."""
         assert self.level is not None
         xp, adjusted, goal = namespace(e), super().adjust_rising(e, n, scale), scale.flip(self.level)
         if e.ndim > 1:

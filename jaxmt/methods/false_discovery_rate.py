@@ -76,10 +76,16 @@ class Storey(ByRank):
 
 @pytree()
 class TwoStage(ByRank):
-    """Benjamini, Krieger and Yekutieli (2006). BH at α' = α / (1 + α) rejects r, and then runs with n − r for n."""
+    """The two-stage method of Benjamini, Krieger and Yekutieli (2006).
+
+    BH at α / (1 + α) rejects r, and reruns with n − r.
+    """
 
     def adjust_sorted(self, ranked: Ranked) -> Any:
-        """With BH's values q, hypothesis i falls at α' if for some r both q_r and q_i · (n − r) / n are within it."""
+        """Compute adjusted p-values.
+
+        With BH's values q, hypothesis i falls at α' if for some r both q_r and q_i · (n − r) / n are within it.
+        """
         xp, scale, n = namespace(ranked.values), ranked.scale, ranked.family.n
         q = BH.adjust_sorted(ranked)
         left = (n - ranked.family.ranks(ranked.length)) / n

@@ -44,7 +44,10 @@ class Family(NamedTuple):
     largest_weights: LargestWeightMeans | None = None  # if the hypotheses have unequal weights
 
     def ranks(self, count: int) -> Values:
-        """A traced family goes on past n, over its missing values. They repeat rank n, at which a 1 cannot pass."""
+        """The first so many ranks.
+
+        A traced family goes on past n, over its missing values. They repeat rank n, at which a 1 cannot pass.
+        """
         xp, ranks = namespace(self.n), arange_like(count, self.n) + 1
         return ranks if xp is np else xp.minimum(ranks, self.n)
 

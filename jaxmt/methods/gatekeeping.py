@@ -43,7 +43,7 @@ def _checked_families(families: Iterable[Iterable[str]]) -> tuple[tuple[str, ...
 
 
 def _checked_truncation(truncation: float | Sequence[float], families: int) -> tuple[float, ...]:
-    """One for each family. The last has nobody to save α for."""
+    """Check the truncations, one for each family. The last has nobody to save α for."""
     is_list = isinstance(truncation, Iterable) and getattr(truncation, "ndim", 1) > 0
     given = [checks.number(each, "truncation") for each in (truncation if is_list else [truncation])]  # type: ignore[union-attr]
     if bad := [each for each in given if not 0 <= each <= 1]:
@@ -149,7 +149,10 @@ class TruncatedGates(Method):
         return xp.take_along_axis(ordered, xp.argsort(order, axis=1), 1), ordered
 
     def _adjust_rows(self, p: ArrayT, scale: Scale) -> ArrayT:
-        """From the last family to the first. After r rejections a gate passes on the share (1 − γ) r / n, or all."""
+        """Adjust from the last family to the first.
+
+        After r rejections a gate passes on the share (1 − γ) r / n, or all.
+        """
         xp, later = namespace(p), p[:, :0]
         for family, members in reversed(list(enumerate(self.members))):
             truncation, size = xp.asarray(self.truncation, p.dtype)[family], len(members)
@@ -161,7 +164,10 @@ class TruncatedGates(Method):
         return later[:, xp.argsort(xp.concatenate(self.members))]
 
     def adjust(self, families: Families, setting: Setting) -> Array:
-        """A missing p-value counts as 1, so its hypothesis is never rejected, and keeps its share."""
+        """Compute adjusted p-values.
+
+        A missing p-value counts as 1, so its hypothesis is never rejected, and keeps its share.
+        """
         xp, n = namespace(families.values), sum(map(len, self.members))
         values = families.values[..., :n]  # a study may have padded them
         rows = xp.where(xp.isnan(values), setting.scale.one, values).reshape(-1, n)

@@ -37,7 +37,7 @@ class Graphical(Method):
         return shortcut.adjust(namespace(p).asarray(self.shares, p.dtype), p, scale)
 
     def adjust(self, families: Families, setting: Setting) -> Any:
-        """A missing p-value counts as 1, so its hypothesis keeps its share."""
+        """Compute adjusted p-values. A missing p-value counts as 1, so its hypothesis keeps its share."""
         xp, n = namespace(families.values), len(self.shares) - 1
         is_missing = xp.isnan(families.values)
         rows = xp.where(is_missing, setting.scale.one, families.values).reshape(-1, n)
@@ -47,7 +47,7 @@ class Graphical(Method):
 
     @cached_property
     def _by_level(self) -> dict[float, Method]:
-        """A plan asks at each sample size, and a parametric test's levels take seconds."""
+        """A cache by α, since a plan asks at each sample size, and a parametric test's levels take seconds."""
         return {}
 
     def at_level(self, alpha: float) -> Method:

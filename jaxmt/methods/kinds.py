@@ -60,23 +60,23 @@ class Method(ABC):
         """The least α at which each hypothesis is rejected. This defines the method."""
 
     def reject(self, p: Any, setting: Setting, alpha: Any) -> Any | None:
-        """In JAX, for plain p-values without weights: `adjust` ≤ α by a quicker way, or None if there is none."""
+        """Decide `adjust` ≤ α by a quicker way, in JAX and for plain unweighted p-values; None if there is none."""
         return None
 
     def at_level(self, alpha: float) -> "Method":
-        """One that rejects the same at this α, for a study, where some work can be done once for all replicates."""
+        """A method that rejects the same at this α, with the work done that a study needs only once."""
         return self
 
     def for_level(self, level: Any) -> "Method":
-        """For one whose adjusted values depend on α, which is on the inner scale here."""
+        """Fix α, on the inner scale, in a method whose adjusted values depend on it."""
         return self
 
     def is_valid(self) -> Any:
-        """For one that holds traced arrays: whether a concrete call would accept them."""
+        """Whether a concrete call would accept the traced arrays that it holds."""
         return True
 
     def thresholds(self, family: Family, alpha: float) -> np.ndarray | None:
-        """Those to step through, or None if they depend on the data."""
+        """The thresholds to step through, or None if they depend on the data."""
         return None
 
     @property
@@ -108,7 +108,7 @@ class ByCutoff(ByRank):
     @staticmethod
     @abstractmethod
     def cutoff(ordered: ArrayT, n: ArrayT, alpha: ArrayT) -> ArrayT:
-        """From sorted p-values as (rank, ...), where missing ones are infinite, and each family's n and α."""
+        """The p-value to reject up to, from the sorted ones as (rank, ...), inf where missing, and each n and α."""
 
     def reject(self, p: Any, setting: Setting, alpha: Any) -> Any:
         from jaxmt.core import stepwise
@@ -121,10 +121,10 @@ class Stepwise(ByRank):
 
     @abstractmethod
     def constants(self, family: Family, count: int) -> Array:
-        """The first so many, so that n may be huge."""
+        """The first so many constants, so that n may be huge."""
 
     def weighted_constants(self, family: Family, weights: ArrayT) -> Array:
-        """Those for p / w, given the weights in that order along the last axis."""
+        """The constants for p / w, given the weights in that order along the last axis."""
         return self.constants(family, weights.shape[-1])
 
     def constants_for(self, ranked: Ranked) -> Any:
@@ -178,7 +178,7 @@ class ByFormula(Stepwise):
         return self.reject_for(p, setting.sizes(p), alpha)
 
     def adjust_for(self, p: Any, n: Any) -> Any:
-        """In JAX, with an n for each family."""
+        """Adjust in JAX, with an n for each family."""
         from jaxmt.core import stepwise
 
         return stepwise.adjust(stepwise.Steps(self.step, self.formula), p, n, None)
@@ -200,7 +200,7 @@ class Tabulated(Stepwise):
 
     @staticmethod
     def of(table: Array, step: Step) -> "Tabulated":
-        """Without a name, so that one compilation serves all."""
+        """Wrap a table of constants, without a name, so that one compilation serves all."""
         return Tabulated("a procedure", "", step, "", table)
 
     def constants(self, family: Family, count: int) -> Array:

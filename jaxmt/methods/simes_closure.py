@@ -42,7 +42,7 @@ def _best_ranks(ordered: np.ndarray, scale: Scale) -> np.ndarray:
 
 
 def _traced_best_ranks(ordered: "jax.Array", n: Scalar, scale: Scale) -> "jax.Array":
-    """The same in arrays of one shape. Each round halves the stride, and each i competes for one new s."""
+    """`_best_ranks` in arrays of one shape. Each round halves the stride, and each i competes for one new s."""
     import jax.numpy as jnp
     from jax import lax
 

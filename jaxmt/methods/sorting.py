@@ -42,7 +42,7 @@ def _groups(present: np.ndarray) -> Iterator[tuple[slice | np.ndarray, int]]:
 
 
 def _in_numpy(rule: Rule, families: Families, setting: Setting) -> np.ndarray:
-    """Rows that have the same number of values are worked on together."""
+    """Apply a rule in NumPy. Rows that have the same number of values are worked on together."""
     (values, weights, _), (rate, scale, n) = families, setting
     order, ordered = sort_families(values, scale)
     has_gaps = np.isnan(ordered[:, -1:]).any()

@@ -50,7 +50,7 @@ def _draw_edge(ax: Axes, edge: graph_layout.Edge, path: np.ndarray, colour: str,
 
 
 def _fit(ax: Axes, nodes: np.ndarray, margin: float, is_new: bool) -> float:
-    """Set the limits, and give the inches on the page for one of the layout."""
+    """Set the axes' limits, and give the inches on the page for one inch of the layout."""
     (left, right), (low, high) = ((part.min() - margin, part.max() + margin) for part in (nodes.real, nodes.imag))
     ax.set(xlim=(left, right), ylim=(low, high), aspect="equal")
     ax.set_axis_off()

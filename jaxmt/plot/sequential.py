@@ -22,7 +22,7 @@ _LARGEST_Z = 38.0
 
 
 def _line(ax: Axes, z: np.ndarray, **style: object) -> None:
-    """Over the looks that have a value."""
+    """Draw a line over the looks that have a value."""
     looks = np.flatnonzero(np.isfinite(z))
     ax.plot(looks + 1, z[looks], **style)  # type: ignore[arg-type]
 

@@ -71,7 +71,10 @@ def curve(
 
 
 def _heights(found: Bound | Result) -> tuple[np.ndarray, str]:
-    """Permutation p-values stop at one over the number of arrangements, so there the statistic stands in."""
+    """Each hypothesis's height in a volcano plot, and the axis's label.
+
+    Permutation p-values stop at one over the number of arrangements, so there the statistic stands in.
+    """
     if found.scale in E_SCALES:
         with np.errstate(divide="ignore"):
             heights, label = np.asarray(E_SCALES[found.scale].to_log_e(to_floats(found.p))) / np.log(10), "log10 e"

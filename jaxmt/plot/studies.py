@@ -32,7 +32,7 @@ _MEASURE_LABELS = {
 
 
 def _distinct(values: np.ndarray) -> list[Any]:
-    """In order of appearance. A value of a grid may be an array or a function."""
+    """The distinct values, in order of appearance. A value of a grid may be an array or a function."""
     return list({value_as_text(value, exact=True): value for value in values.tolist()}.values())
 
 
@@ -76,7 +76,7 @@ def _are_equal(asked: Any, value: Any) -> bool:
 
 
 def _mark_the_level(ax: Axes, x: np.ndarray, levels: np.ndarray) -> None:
-    """Where all curves share it."""
+    """Draw the level α, where all curves share it."""
     if (levels == levels[:, :1]).all():
         ax.plot(x, levels[:, 0], color="0.5", linewidth=0.9, label="α", zorder=1)
 

@@ -37,14 +37,17 @@ def error_band(ax: Axes, x: np.ndarray, mean: np.ndarray, error: np.ndarray, col
 
 
 def with_promises(names: Sequence[str], rates: Sequence[Rate], levels: Sequence[float]) -> list[str]:
-    """Methods that promise different things are no fair comparison, so the legend then says what each does."""
+    """Label the methods for a legend.
+
+    Methods that promise different things are no fair comparison, so the legend then says what each does.
+    """
     promises = [f"{rate} ≤ {level:g}" for rate, level in zip(rates, levels, strict=True)]
     differ = len(set(promises)) > 1
     return [f"{name}: {promise}" if differ else name for name, promise in zip(names, promises, strict=True)]
 
 
 def as_typed(ax: Axes) -> Axes:
-    """Users' names may hold dollar signs, which matplotlib would read as a formula."""
+    """Show names as typed. They may hold dollar signs, which matplotlib would read as a formula."""
     is_categorical = type(ax.xaxis.get_major_formatter()).__name__ == "StrCategoryFormatter"
     named_ticks = ax.get_xticklabels() if is_categorical else []
     for text in (ax.title, ax.xaxis.label, ax.yaxis.label, *named_ticks):
@@ -53,7 +56,7 @@ def as_typed(ax: Axes) -> Axes:
 
 
 def legend(ax: Axes, **options: Any) -> None:
-    """Of the lines that were given a label. matplotlib would leave out one that starts with an underscore."""
+    """Add a legend of all labelled lines. matplotlib would leave out a label that starts with an underscore."""
     lines = [line for line in ax.lines if not re.fullmatch(r"_child\d+|_nolegend_", str(line.get_label()))]
     for text, line in zip(ax.legend(lines, ["?"] * len(lines), **options).get_texts(), lines, strict=True):
         text.set(text=line.get_label(), parse_math=False)

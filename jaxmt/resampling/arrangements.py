@@ -22,7 +22,7 @@ Reader = Callable[[np.ndarray], np.ndarray]  # from rising numbers, each call's 
 
 
 def _rows_at_once(scheme: Scheme) -> int:
-    """A multiple of 4, since signs come four from a word, and what a call leaves of a word is lost."""
+    """The rows to draw at once: a multiple of 4, since signs come four from a word, and the rest of a word is lost."""
     return 4 * ceil_div(_DRAWN_AT_ONCE // 4, scheme.observed.size)
 
 
@@ -76,7 +76,7 @@ def check_resamples(scheme: Scheme, resamples: int) -> None:
 
 
 def table_for(scheme: Scheme, resamples: int, generator: np.random.Generator) -> Table:
-    """All that exist, if there are no more than `resamples`."""
+    """Draw the arrangements, or list all that exist if there are no more than `resamples`."""
     check_resamples(scheme, resamples)
     if scheme.count() <= resamples:
         return scheme.enumerated()

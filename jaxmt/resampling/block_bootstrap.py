@@ -23,7 +23,10 @@ from jaxmt.resampling.schemes import Scheme
 @pytree("observed")
 @dataclass(frozen=True, eq=False)
 class BlockStarts(Scheme):
-    """An arrangement counts the blocks that start at each row, for all features alike. The observed one is all 0."""
+    """The circular block bootstrap's scheme.
+
+    An arrangement counts the blocks that start at each row, for all features alike. The observed one is all 0.
+    """
 
     observed: np.ndarray
     length: int
@@ -74,7 +77,7 @@ class BlockSums(NamedTuple):
 @pytree("by_feature", "columns")
 @dataclass(frozen=True)
 class BlockScores:
-    """A draw's t is the mean of its block sums over their own standard error."""
+    """The block bootstrap's scores: the mean of a draw's block sums over their own standard error."""
 
     by_feature: BlockSums
     columns: Array  # ones

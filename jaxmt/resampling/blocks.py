@@ -48,7 +48,7 @@ class Resampling(NamedTuple):
 
 
 def padded_features(by_feature: PyTree, height: int) -> PyTree:
-    """The last feature is repeated, which changes no count of those before it."""
+    """Pad the features by repeating the last, which changes no count of those before it."""
     return jax.tree.map(lambda array: array[np.minimum(np.arange(height), len(array) - 1)], by_feature)
 
 
@@ -74,7 +74,7 @@ class Blocks(NamedTuple):
         in_tiles: bool = False,
         chunk: int | None = None,
     ) -> "Blocks":
-        """A kernel `in_tiles` holds few features at once."""
+        """Choose the size of the blocks. A kernel `in_tiles` holds few features at once."""
         features = len(jax.tree.leaves(scorer.by_feature)[0])
         least = tiles.HEIGHT if scheme.observed.size <= _TALL or features > tiles.HEIGHT else 8
         height = padded_size(features, least=least, coarse=features <= tiles.HEIGHT)
@@ -99,7 +99,7 @@ class Blocks(NamedTuple):
     def compile(
         self, function: Callable[..., PyTree], extra: PyTree = (), *, gather: bool = True, **static: Any
     ) -> Launch:
-        """For `function((given, extra), block, **static)`."""
+        """Compile `function((given, extra), block, **static)`."""
         devices, lanes, row = self.schedule.devices, self.schedule.numbers.size, self.given.scheme.observed
         like = Block(jax.ShapeDtypeStruct((lanes, row.size), row.dtype), jax.ShapeDtypeStruct((lanes,), bool))
         shared = devices.place((self.given, extra))

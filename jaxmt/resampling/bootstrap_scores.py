@@ -25,7 +25,10 @@ class Centred(NamedTuple):
 @pytree("by_feature", "columns")
 @dataclass(frozen=True)
 class BootstrapScores:
-    """An arrangement counts how often each row is drawn. The observed one draws none, and stands for the data."""
+    """The studentised bootstrap's scores.
+
+    An arrangement counts how often each row is drawn. The observed one draws none, and stands for the data.
+    """
 
     by_feature: Centred
     columns: Array  # (sample, group): 1 for its members

@@ -60,7 +60,7 @@ class _Pivots:
         self.bounds[close] = self._bounds(close, False)
 
     def keep(self, features: int) -> None:
-        """With fewer features a pivot can only rise. So only those that may still be lowest are redone."""
+        """Keep only some features. A pivot can then only rise, so only those that may still be lowest are redone."""
         self.kept, stale = features, np.ones(len(self.bounds), bool)
         self.bounds[:, 1] = np.inf
         while (numbers := np.flatnonzero(stale & (self.bounds[:, 0] <= self.heights()[1]))).size:
@@ -70,7 +70,10 @@ class _Pivots:
 
 
 def calibrate(observed: Observed, runner: Any, tolerated: int) -> Envelope:
-    """`tolerated` is the number of arrangements that may cross the envelope. It steps down, past sure discoveries."""
+    """Calibrate the envelope.
+
+    `tolerated` is the number of arrangements that may cross the envelope. It steps down, past sure discoveries.
+    """
     features = observed.limits.size
     log_p = Partial(_through, *observed.tail.knots(observed.scorer, runner))
     template = log_template(features)

@@ -27,7 +27,10 @@ _ONE_SCALE = ", as if they were on another scale; give t for both, or coefficien
 
 
 def _warn_if_off_centre(statistic: np.ndarray, draws: np.ndarray) -> None:
-    """Draws that are never negative, as of χ², need no centre of 0, but theirs must not follow the statistics."""
+    """Warn of draws that are not centred.
+
+    Draws that are never negative, as of χ², need no centre of 0, but theirs must not follow the statistics.
+    """
     draws = np.nan_to_num(draws, posinf=0, neginf=0)
     means, is_positive = draws.mean(axis=0), (draws >= 0).all()
     off = np.abs(means - (np.median(means) if is_positive else 0)) > max(
@@ -66,7 +69,7 @@ def _warn_of_another_scale(statistic: np.ndarray, draws: np.ndarray) -> None:
 
 
 def _is_rarely_so_small(draws: np.ndarray, ratios: np.ndarray) -> bool:
-    """Correlated draws are often all small at once."""
+    """Whether the draws are seldom as small as the statistics. Correlated draws are often all small at once."""
     return bool(((draws**2).sum(axis=1) <= (ratios**2).sum()).mean() < 10 * _TOO_CLOSE)
 
 

@@ -25,18 +25,18 @@ ErrorsName: TypeAlias = Literal["exchangeable", "symmetric", "independent", "ser
 
 
 class Errors:
-    """Exchangeable ones, whose residuals are permuted (Freedman and Lane 1983). Without groups, signs are flipped."""
+    """Exchangeable errors, whose residuals are permuted (Freedman and Lane 1983). Without groups, signs are flipped."""
 
     name: ClassVar[str] = "exchangeable"
     of_gaps: ClassVar[str] = "that this holds for each feature's values and gaps together"
     block_length: int | None = None
 
     def adapted(self, arguments: Arguments) -> Arguments:
-        """It refuses those that it cannot take."""
+        """Adapt the arguments to these errors, and refuse those that they cannot take."""
         return arguments
 
     def check(self, analysis: Analysis, fitted: list[Fitted]) -> None:
-        """The same, for the designs that have come of them."""
+        """Refuse designs that these errors cannot take."""
 
     def scheme(self, design: Design) -> Scheme:
         return scheme_for(design)
@@ -91,7 +91,7 @@ class Symmetric(Errors):
         return statistic.scoring(residuals, design, model.with_strata_as_columns(), signed)
 
     def for_intervals(self, rows: np.ndarray, design: Design, model: LinearModel) -> np.ndarray:
-        """A sample with much leverage has too small a residual."""
+        """The residuals over 1 minus their leverage, since a sample with much leverage has too small a residual."""
         if design.is_one_sample:
             return rows
         rows = over(rows, (1 - model.leverages).round(12))
@@ -99,7 +99,7 @@ class Symmetric(Errors):
 
 
 class Independent(Errors):
-    """Of any shape and spread: the studentised bootstrap."""
+    """Independent errors of any shape and spread, for the studentised bootstrap."""
 
     name = "independent"
     of_gaps = Symmetric.of_gaps

@@ -89,7 +89,7 @@ def _first_of_each(top_scores: ArrayT) -> ArrayT:
 
 
 def critical_values(sources: list[Source], runner: Runner, df: np.ndarray, alpha: float, signed: bool) -> np.ndarray:
-    """q, for every feature of every comparison. `df` are those of the classical tests."""
+    """The critical value q for every feature of every comparison. `df` are those of the classical tests."""
     tolerated = math.floor(alpha * runner.resamples * (1 + 1e-12))
     if any(source.ignores_uneven_blocks for source in sources):
         warn(

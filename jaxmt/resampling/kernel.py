@@ -35,7 +35,7 @@ def is_within(counts: ArrayT, arrangements: int, alpha: Scalar) -> ArrayT:
 
 
 def largest(scores: ArrayT, count: int) -> ArrayT:
-    """As (arrangement, rank), from the top."""
+    """Each arrangement's largest scores, as (arrangement, rank), from the top."""
     if isinstance(scores, np.ndarray):
         return np.sort(np.partition(scores.T, -count, axis=1)[:, -count:], axis=1)[:, ::-1]
     return lax.top_k(scores.T, count)[0]
@@ -51,7 +51,10 @@ def least_erring_scores(limits: ArrayT, gamma: Fraction) -> ArrayT:
 
 
 def fdp_pivots(top_scores: ArrayT, least_erring: ArrayT) -> ArrayT:
-    """Hemerik's: the highest threshold at which an arrangement has more than γ times the observed discoveries."""
+    """Hemerik's pivots.
+
+    The highest threshold at which an arrangement has more than γ times the observed discoveries.
+    """
     xp = namespace(top_scores)
     return xp.where(top_scores >= least_erring[None], top_scores, -xp.inf).max(axis=1)
 

@@ -23,7 +23,7 @@ _FEW_SAMPLES = 16
 
 
 class ClassicalTail(NamedTuple):
-    """That of t or F, for scores as in `Reference`."""
+    """The tail of t or F, for scores as in `Reference`."""
 
     kappa: float
     contrasts: int

@@ -1,4 +1,8 @@
-"""A moderated test takes its prior as known. But correlated features share their luck, and so then does the prior."""
+"""Inflates the prior variance of moderated contrasts where features are correlated.
+
+A moderated test takes its prior as known. But among correlated features, a contrast that stands out by chance also gets
+a small prior, and would gain twice. The correction is our own; docs/mathematics.md has the argument, under "Contrasts".
+"""
 
 from typing import Any
 
@@ -25,7 +29,7 @@ def typical_correlation(fitted: Fitted) -> Any:
 
 
 def without_its_luck(fitted: Fitted) -> Fitted:
-    """A contrast that stands out by chance also gets a small prior, and would gain twice over the other contrasts.
+    """Inflate the prior variance of a moderated contrast where the features are correlated.
 
     So the prior gets back what the labels explain of the typical feature, as far as shared noise can account for it.
     """

@@ -45,7 +45,7 @@ def _assumes(analysis: Analysis, errors: Errors, scheme: Scheme, pools_features:
 
 
 def _about_shared_groups(analysis: Analysis) -> dict[str, str]:
-    """Contrasts that share a group are not independent, as the FDP threshold assumes."""
+    """The FDP threshold's caveat and warning for contrasts that share a group, and so are not independent."""
     if analysis.contrasts is None or not (shared := shared_groups(analysis.contrasts)).size:
         return {}
     fields, sizes = {"_fdp_caveat": " (approximate, since contrasts share a group)"}, analysis.design.sizes
@@ -58,7 +58,7 @@ def _about_shared_groups(analysis: Analysis) -> dict[str, str]:
 
 
 def _degrees_of_freedom(fitted: Fitted) -> tuple[int, int]:
-    """Of the numerator and the residuals. A traced model's are no static numbers, so its columns are counted."""
+    """The degrees of freedom of the numerator and the residuals. For a traced model, its columns are counted."""
     design, tested = fitted.comparison.design, len(fitted.model.tested)
     if not checks.is_traced(fitted.model.df):
         return tested, int(fitted.model.df) - (fitted.squares.baselines is not None)
@@ -78,7 +78,7 @@ def _sources(fitted: list[Fitted], errors: Errors, observed: Observed) -> list[S
 
 
 def _by_name(analysis: Analysis, fitted: list[Fitted], errors: Errors, runner: Any) -> tuple[Observed, dict[str, Any]]:
-    """With the fields of the result that depend on the kind of statistic."""
+    """Score a named statistic, and give the fields of the result that depend on it."""
     scoring, first = named_statistic.scoring_of(fitted, errors), fitted[0]
     tail = None if analysis.is_traced else named_statistic.tail_of(scoring, first)
     observed = named_statistic.observe(fitted, runner.scheme, scoring.scorer, tail)._replace(

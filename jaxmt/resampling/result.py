@@ -166,7 +166,7 @@ class Resampled:
         return adjusted.reshape(np.shape(self.p)), facts
 
     def _correct_in_a_trace(self, alpha: Any, gamma: float | None) -> Result:
-        """Results that have left a `vmap` have the studies along their first axes."""
+        """`correct` for traced results. Those that have left a `vmap` have the studies along their first axes."""
         with in_callers_program():
             adjusted, facts = self._claim(gamma)
             p, adjusted = (
@@ -366,7 +366,7 @@ class Resampled:
         return Clusters(**facts, method=score.title, threshold=score.lowest_height, _tests=None if is_traced else self)
 
     def _in_words(self) -> str:
-        """A stored result may lack `_tested`."""
+        """What is tested, in words. A stored result may lack `_tested`."""
         if self._tested is not None:
             return self._tested
         versus = f", {self.labels[1]!r} against {self.labels[0]!r}" if self.labels and len(self.labels) == 2 else ""
@@ -409,7 +409,7 @@ class Resampled:
         return replace_unchecked(self)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Resampled:
-        """The traced statistic never changes, so a copy shares it."""
+        """Copy all but the traced statistic, which never changes."""
         fields = {name: value for name, value in vars(self).items() if name not in ("_observed", "_function")}
         return replace_unchecked(self, **copy.deepcopy(fields, memo))
 

@@ -29,14 +29,14 @@ def _exceedances(shared: tuple[Resampling, jax.Array], block: Block) -> jax.Arra
 
 
 def _top_scores(shared: tuple[Resampling, np.int32], block: Block, *, count: int) -> jax.Array:
-    """Among the first so many features."""
+    """Each arrangement's largest scores, among the first so many features."""
     given, kept = shared
     scores = given.scores_under(block)(given.scorer.by_feature)
     return kernel.largest(jnp.where(jnp.arange(len(scores))[:, None] < kept, scores, -jnp.inf), count)
 
 
 def _scores(shared: tuple[Resampling, tuple[()]], block: Block) -> jax.Array:
-    """With a first axis of one entry for each device."""
+    """All scores of a block, with a first axis of one entry for each device."""
     return shared[0].scores_under(block)(shared[0].scorer.by_feature)[None]
 
 
@@ -71,11 +71,11 @@ class Runner(NamedTuple):
         return len(self.table)
 
     def first(self, count: int) -> np.ndarray:
-        """So many arrangements, if there are."""
+        """The first so many arrangements, or all if there are fewer."""
         return reader_of(self.table, self.scheme)(np.arange(min(count, self.resamples)))
 
     def blocks(self, devices: Devices, scorer: Scorer, numbers: Any, *, in_tiles: bool = False) -> Blocks:
-        """For a range of the arrangements, or for any rising numbers."""
+        """The blocks for a range of the arrangements, or for any rising numbers."""
         read = reader_of(self.table, self.scheme)
         chosen = (read, numbers) if isinstance(numbers, range) else (lambda at: read(numbers[at]), range(len(numbers)))
         return Blocks.of(devices, scorer, self.scheme, *chosen, in_tiles=in_tiles, chunk=self.chunk)
@@ -111,7 +111,10 @@ class Runner(NamedTuple):
         return counts
 
     def compile_pivots(self, blocks: Blocks, pivot: Pivot, count: int, kept: int | None = None) -> Launch:
-        """On an accelerator only the pivots leave the device. They are in float64, whatever the scores are in."""
+        """Compile the kernel of the pivots.
+
+        On an accelerator only the pivots leave the device. They are in float64, whatever the scores are in.
+        """
         features, devices = blocks.given.features if kept is None else np.int32(kept), blocks.schedule.devices
         if devices.cpu:
             all_scores = blocks.compile(substitutes.scores_by_arrangement)
@@ -141,7 +144,7 @@ class Runner(NamedTuple):
         kept: int | None = None,
         screening: bool = False,
     ) -> np.ndarray:
-        """Of each arrangement's `count` largest scores among the first `kept` features; in float32 if `screening`."""
+        """The pivot of each arrangement's `count` largest scores of the first `kept`; in float32 if `screening`."""
         blocks = self.blocks(devices_for(scorer), scorer, range(self.resamples) if numbers is None else numbers)
         launch = self.compile_pivots(substitutes.in_float32(blocks) if screening else blocks, pivot, count, kept)
         return np.concatenate(list(self._results(blocks, launch, "calibrate")))

@@ -34,10 +34,10 @@ class Scheme(ABC):
 
     @abstractmethod
     def assumes(self, design: Design) -> str:
-        """In words."""
+        """What the scheme assumes, in words."""
 
     def assumes_of_subjects(self, design: Design, what: str) -> str:
-        """The same, where each row is a subject's `what`."""
+        """What the scheme assumes where each row is a subject's `what`."""
         if design.is_one_sample:
             return f"that the subjects are independent, and their {what} symmetric about 0 {_JOINTLY}"
         rows = f"the linear model's errors for their {what}" if design.covariates else f"their {what}"
@@ -47,7 +47,10 @@ class Scheme(ABC):
 
     @abstractmethod
     def move(self, columns: ArrayT, arrangements: ArrayT) -> ArrayT:
-        """From (sample, column) and (..., sample, arrangement) to (..., sample, column, arrangement)."""
+        """Rearrange columns.
+
+        From (sample, column) and (..., sample, arrangement) to (..., sample, column, arrangement).
+        """
 
     @abstractmethod
     def shuffled(self, rows: np.ndarray, generator: np.random.Generator) -> np.ndarray:
@@ -55,7 +58,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def drawn_in_jax(self, key: Key, numbers: jax.Array, first_sample: int) -> jax.Array:
-        """As (sample, arrangement). Its samples are counted from `first_sample`."""
+        """Draw arrangements as (sample, arrangement). The samples are counted from `first_sample`."""
 
     @abstractmethod
     def log_count(self) -> float:
@@ -66,19 +69,25 @@ class Scheme(ABC):
         """Each set of samples that is arranged apart from the others, and all its arrangements."""
 
     def _random_words(self, key: Key, numbers: jax.Array, first_sample: int) -> jax.Array:
-        """The streams lie far from those that `jax.random` uses, so that one key may serve the data too."""
+        """Draw random words.
+
+        The streams lie far from those that `jax.random` uses, so that one key may serve the data too.
+        """
         samples = first_sample + jnp.arange(self.observed.size, dtype=jnp.uint32)
         return threefry(key, ~samples[:, None], numbers[None])[0]
 
     def count(self) -> int:
-        """Up to more than can be asked for. Working out a larger count exactly would take seconds."""
+        """The number of arrangements, up to more than can be asked for.
+
+        A larger count would take seconds to work out.
+        """
         return round(math.exp(min(self.log_count(), math.log(_COUNTLESS))))
 
     def drawn(self, count: int, generator: np.random.Generator) -> np.ndarray:
         return self.shuffled(np.broadcast_to(self.observed, (count, self.observed.size)), generator)
 
     def enumerated(self) -> np.ndarray:
-        """As (arrangement, sample), from the observed one."""
+        """All arrangements as (arrangement, sample), from the observed one."""
         rest = np.arange(self.count())
         table = np.empty((rest.size, self.observed.size), self.observed.dtype)
         for samples, arrangements in self.choices():
@@ -96,7 +105,7 @@ class Scheme(ABC):
 @pytree("observed")
 @dataclass(frozen=True, eq=False)
 class SignFlips(Scheme):
-    """An arrangement gives each sample a sign."""
+    """The sign-flipping test: an arrangement gives each sample a sign."""
 
     observed: np.ndarray
     noun = "sign flips"
@@ -145,7 +154,7 @@ def _all_orders(codes: np.ndarray) -> np.ndarray:
 @pytree("observed", "blocks", "examples")
 @dataclass(frozen=True, eq=False)
 class Permutations(Scheme):
-    """Samples change places within their blocks. An arrangement says which kind of sample stands in each place.
+    """Permutations of the samples within their blocks. An arrangement says which kind of sample stands in each place.
 
     Samples of one kind have the same row of the design, so that swapping them makes no new arrangement.
     """
@@ -176,7 +185,7 @@ class Permutations(Scheme):
         return [(own, Permutations(self.observed[own], 0 * own, self.examples)) for own in members(self.blocks)]
 
     def drawn_in_jax(self, key: Key, numbers: jax.Array, first_sample: int) -> jax.Array:
-        """The samples are ranked by their block, and within it at random."""
+        """Draw permutations: the samples are ranked by their block, and within it at random."""
         observed, blocks = jnp.asarray(self.observed, jnp.int32), jnp.asarray(self.blocks, jnp.int32)
         samples = observed.size
         noise, places = self._random_words(key, numbers, first_sample), jnp.arange(samples, dtype=jnp.uint32)
@@ -184,7 +193,10 @@ class Permutations(Scheme):
             noise = noise // _RANKED_BY_PAIRS * _RANKED_BY_PAIRS + places[:, None]  # so that none tie
 
             def count_if_before(ranks: jax.Array, other: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-                """In a loop, or XLA would draw the noise again for every pair."""
+                """Count one sample into the others' ranks.
+
+                It runs in a loop, or XLA would draw the noise again for every pair.
+                """
                 is_before = (other[0] < blocks)[:, None] | ((other[0] == blocks)[:, None] & (other[1][None] < noise))
                 return ranks + is_before.astype(jnp.uint32), None
 
@@ -204,7 +216,7 @@ class Permutations(Scheme):
 @pytree("observed", "groups")
 @dataclass(frozen=True, eq=False)
 class Bootstrap(Scheme):
-    """Rows are drawn with replacement within their groups. An arrangement counts each; the observed one is all 0."""
+    """The bootstrap of rows within their groups. An arrangement counts each row's draws; the observed one is all 0."""
 
     observed: np.ndarray
     groups: Array
@@ -256,7 +268,10 @@ class Bootstrap(Scheme):
 @pytree("observed", "parts")
 @dataclass(frozen=True, eq=False)
 class SideBySide(Scheme):
-    """Each contrast's samples are arranged independently of the others'. Columns come as a tuple, with each one's."""
+    """The joint scheme of several contrasts.
+
+    Each contrast's samples are arranged independently of the others'. Columns come as a tuple, with each one's.
+    """
 
     observed: np.ndarray
     parts: tuple[Scheme, ...]

@@ -20,17 +20,17 @@ class Scorer(Protocol):
 
     @property
     def dtype(self) -> np.dtype:
-        """That of the scores."""
+        """The dtype of the scores."""
 
     @property
     def multiplications(self) -> int:
-        """In its matrix products, for one arrangement; 0 if it has no `float32_error` to bound theirs."""
+        """The multiplications in its matrix products, for one arrangement; 0 if it has no `float32_error`."""
 
     def floats(self, features: int) -> int:
         """The size of its largest array, for one arrangement and so many features at once."""
 
     def for_statistics(self, signed: bool) -> "Scorer":
-        """One whose scores stand for t·|t| or F, directly or through their `Reference`; or for a user's own values."""
+        """A scorer whose scores stand for t·|t| or F, directly or by their `Reference`; or for a user's values."""
 
     def under(self, arranged: Any) -> Callable[[Any], Any]:
         """Given (sample, column, arrangement), the function from a slice of `by_feature` to (feature, arrangement)."""
@@ -44,7 +44,7 @@ class Reduction(Protocol):
         """The size of its largest array, for one arrangement."""
 
     def __call__(self, scores: jax.Array) -> jax.Array:
-        """The definition."""
+        """Reduce each arrangement's scores, in JAX. This is the definition."""
 
     def on_the_host(self, scores: np.ndarray) -> np.ndarray:
-        """Its substitute for a CPU."""
+        """The substitute for `__call__` on a CPU."""

@@ -41,12 +41,15 @@ def in_float32(blocks: Blocks) -> Blocks:
 
 
 def _transposed_product(a: jax.Array, b: jax.Array) -> jax.Array:
-    """The barriers keep XLA from transposing the scores after all, and from a product that is half as fast."""
+    """A matrix product that gives its result transposed.
+
+    The barriers keep XLA from transposing the scores after all, and from a product that is half as fast.
+    """
     return optimization_barrier(matmul(optimization_barrier(b.mT), a.mT)).mT
 
 
 def scores_by_arrangement(shared: tuple[Resampling, tuple[()]], block: Block) -> jax.Array:
-    """For NumPy, which selects many times as fast as XLA. Nothing is transposed."""
+    """The scores with a row for each arrangement, for NumPy, which selects many times as fast as XLA."""
     given, _ = shared
     scorer: Any = given.scorer
     options = [_transposed_product] if scorer.multiplications else []
@@ -86,7 +89,10 @@ def _first_look(shared: tuple[Resampling, screening.Brackets], block: Block) -> 
 
 
 def screened_exceedances(blocks: Blocks, scorer: Any, limits: np.ndarray, unscreened: Callable[[], Launch]) -> Launch:
-    """The `unscreened` kernel is compiled only if it must take over, as where the data have many ties."""
+    """Count the exceedances by screening in float32.
+
+    The `unscreened` kernel is compiled only if it must take over, as where the data have many ties.
+    """
     given, edges = blocks.given, screening.brackets(limits, *scorer.float32_error())
     first_look = in_float32(blocks).compile(_first_look, blocks.padded(edges))
     unscreened, lock = cache(unscreened), threading.Lock()

@@ -23,7 +23,7 @@ from jaxmt.resampling.result import Resampled
 
 
 class _Labels(tuple[Any, ...]):
-    """As static data, which must have a hash."""
+    """Labels as static data, which must have a hash."""
 
     def __new__(cls, labels: list[Any] | None) -> _Labels:
         return super().__new__(cls, labels or ())
@@ -41,7 +41,7 @@ def _in_the_results_order(observed: Observed, values: jax.Array) -> jax.Array:
 @pytree("statistic", "p", "n", "missing", "_adjusted", "_observed", "_runner", "fit", wrappers={"labels": _Labels})
 @dataclass(frozen=True, eq=False, repr=False)
 class TracedResampled(Resampled):
-    """A pytree. Once it has left a `vmap`, every array has the studies along its first axes."""
+    """A `Resampled` as a pytree. Once it has left a `vmap`, every array has the studies along its first axes."""
 
     def _adjusted_for_fdp(self, gamma: Fraction) -> Any:
         def of_study(study: tuple[Observed, Any]) -> jax.Array:
@@ -79,7 +79,7 @@ class TracedResampled(Resampled):
 def resampled(
     observed: Observed | None, runner: Any, size: int, labelled: Callable[[Any], Any], **facts: Any
 ) -> Resampled:
-    """With each of so many features' statistic, own p-value, and p-value adjusted by step-down maxT."""
+    """Build the result, with each feature's statistic, own p-value, and p-value adjusted by step-down maxT."""
     kind, found = Resampled, list[Any](np.full((3, size), np.nan))
     if observed is not None and not isinstance(observed.limits, np.ndarray):
         shares = kernel.max_t(runner.exceedances(observed.scorer, observed.limits), runner.resamples)

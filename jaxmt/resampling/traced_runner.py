@@ -25,7 +25,10 @@ _FLOATS, _LANES_ON_A_CPU, _MOST_LANES = 2**21, 128, 1024  # in a block
 
 
 def _as_one_program(function: Callable[..., Any], *arguments: Any) -> Any:
-    """On a lone CPU a `vmap` takes its studies in turn, so that each one's scores stay in the cache."""
+    """Compile a function.
+
+    On a lone CPU a `vmap` takes its studies in turn, so that each one's scores stay in the cache.
+    """
     arguments = lax.stop_gradient(jax.tree.map(jnp.asarray, arguments))
     is_lone_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
     return (sequential_vmap(function) if is_lone_cpu else function)(*varying_like(arguments, arguments))
@@ -65,7 +68,7 @@ class TracedRunner:
         return self.scheme.noun
 
     def block(self, first: Any, lanes: int) -> jax.Array:
-        """As (sample, arrangement). Each depends on its number alone."""
+        """A block of arrangements, as (sample, arrangement). Each depends on its number alone."""
         numbers = first + jnp.arange(lanes, dtype=jnp.int32)
         if self.table is not None:
             return jnp.asarray(self.table)[jnp.minimum(numbers, self.resamples - 1)].T.astype(jnp.int32)

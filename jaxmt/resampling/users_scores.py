@@ -46,7 +46,7 @@ def _statistics(shared: tuple[Resampling, Any], block: Block) -> jax.Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class UsersScores:
-    """The function sees all features at once, in the user's order."""
+    """The scores of a user's statistic, which sees all features at once, in the user's order."""
 
     by_feature: Any  # each feature's column in x
     columns: Any  # the codes that the function gets
@@ -94,7 +94,7 @@ class UsersScores:
 
 
 def traced_again(scorer: Any, function: Function, runner: Runner, witnesses: np.ndarray) -> Any:
-    """With the function as it is now, unless that differs from the `witnesses` under the first arrangements."""
+    """Trace the function as it is now, and refuse it if its first values differ from the `witnesses`."""
     try:
         again = replace(scorer, function=traced_statistic(function, scorer.x))
     except (UserFunctionError, NameError, KeyError):
@@ -106,7 +106,7 @@ def traced_again(scorer: Any, function: Function, runner: Runner, witnesses: np.
 
 
 class EmpiricalTail(NamedTuple):
-    """From data in which each feature is shuffled on its own: they no longer know the observed labelling."""
+    """A tail from data in which each feature is shuffled on its own, so that they forget the observed labelling."""
 
     seed: np.random.SeedSequence
 

@@ -78,7 +78,10 @@ def _pools_features(scorer: UsersScores, runner: Runner, probes: np.ndarray, pla
 def _warn_if_off_centre(
     scorer: UsersScores, runner: Runner, probes: np.ndarray, plain: np.ndarray, design: Design
 ) -> None:
-    """A statistic such as F is large at both ends, and needs no centre. A directional one turns over with the data."""
+    """Warn of a directional statistic that is not centred at 0.
+
+    A statistic such as F is large at both ends, and needs no centre. A directional one turns over with the data.
+    """
     x, plain = scorer.x, np.nan_to_num(plain, posinf=0, neginf=0)
     off_centre = np.abs(plain.mean(axis=0)) > 1.5 * plain.std(axis=0)
     if off_centre.mean() <= 0.5:
@@ -95,7 +98,10 @@ def _warn_if_off_centre(
 
 
 def _is_usable(comparison: Comparison) -> Any:
-    """Complete, unless gaps are omitted, and not constant. In a test about 0, only 0 is a useless constant."""
+    """Whether each feature is complete, unless gaps are omitted, and not constant.
+
+    About 0, only 0 is a useless constant.
+    """
     x, xp = comparison.values, namespace(comparison.values)
     present = xp.isfinite(x)
     low, high = xp.where(present, x, xp.inf).min(axis=0), xp.where(present, x, -xp.inf).max(axis=0)
@@ -111,14 +117,14 @@ def _scorer(function: Function, x: Any, design: Design, sides: int) -> UsersScor
 
 
 def _observed(scorer: UsersScores, values: Any, is_scored: Any, tail: Any) -> Observed:
-    """From the statistic under the first few arrangements."""
+    """Build the `Observed` from the statistic under the first few arrangements."""
     order, scores = ranking(scorer.as_scores(values[0]), is_scored)
     limits = (scores - _TIE[scorer.dtype] * _usual_size(values)[order]).astype(scorer.dtype)
     return Observed(order, values[0, order], scores, limits, replace(scorer, by_feature=order.astype(np.int32)), tail)
 
 
 def _check_assumptions(some: np.ndarray, design: Design) -> None:
-    """On some complete features."""
+    """Warn of unequal spread and of serial rows, judged on some complete features."""
     if design.labels is not None and (unequal := spread.of_groups(unit_rows(some, centred=True), design)):
         warn(f"{unequal.cause}, which a permutation test counts as an effect; with your own statistic, {NO_REMEDY}")
     if serial.look_serial(unit_rows(Strata.of(design.groups).centred(some), centred=False)):
@@ -148,7 +154,7 @@ def observe(function: Function, comparison: Comparison, sides: int, runner: Runn
 
 
 def observe_in_a_trace(function: Function, comparison: Comparison, sides: int, runner: TracedRunner) -> Observed:
-    """The function sees all features, also those that cannot be tested."""
+    """Evaluate a user's statistic in a traced call. It sees all features, also those that cannot be tested."""
     scorer, is_usable = _scorer(function, comparison.values, comparison.design, sides), _is_usable(comparison)
     scorer = replace(scorer, columns=jnp.asarray(scorer.columns))
     values = scorer.statistics(runner.scheme.move(scorer.columns, runner.block(0, _ROWS_FOR_SIZE))).T

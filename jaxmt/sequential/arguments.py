@@ -22,7 +22,7 @@ def _check_count(count: int) -> None:
 
 
 def by_look(values: Data, what: str) -> Array:
-    """As (K,) or (n, K)."""
+    """Convert values for the looks, as (K,) or (n, K)."""
     array = as_numbers(values, what)
     if array.ndim not in (1, 2) or not len(array):
         raise ValueError(f"{what} must have an entry for each look, as (K,) or (n, K), got shape {array.shape}")
@@ -31,7 +31,7 @@ def by_look(values: Data, what: str) -> Array:
 
 
 def information_of(given: int | Data) -> Array:
-    """A count stands for so many equal looks."""
+    """The information at each look. A count stands for so many equal looks."""
     if isinstance(given, Iterable) and getattr(given, "ndim", 1) > 0:
         return by_look(given, "information")
     _check_count(count := checks.whole_number(given, "a count of looks", 1))
@@ -39,7 +39,7 @@ def information_of(given: int | Data) -> Array:
 
 
 def names_of(names: Iterable[str] | None, *labelled: object) -> Names | None:
-    """By default the labels of the first table that has some."""
+    """The hypotheses' names, by default the labels of the first table that has some."""
     if isinstance(names, set | frozenset):
         raise ValueError("names must have an order; give a list, and not a set")
     tables = (each for each in labelled if getattr(each, "ndim", 0) == 2)
@@ -49,7 +49,10 @@ def names_of(names: Iterable[str] | None, *labelled: object) -> Names | None:
 
 
 def in_order_of(names: Names | None, given: object, values: Array, what: str) -> Array:
-    """`values` has a row for each hypothesis, and came from `given`, which may have labels."""
+    """Put rows in the order of the names.
+
+    `values` has a row for each hypothesis, and came from `given`, which may have labels.
+    """
     if names is None or (labels := labels_along(given, 0)) is None:
         return values
     return values[np.argsort(matched(labels, names, what, "the looks"))]
@@ -73,7 +76,7 @@ def parameter_of(given: Data | None, names: Names | None) -> Array | None:
 
 
 def times_of(given: Data | None, information: Array, like: object, names: Names | None) -> Array:
-    """`like` is the information as it was given."""
+    """The spending times. `like` is the information as it was given."""
     if given is None:
         return namespace(information).where(information >= 1, 1.0, information)
     times = by_look(given if names else alignment.aligned_with(like, given, "times", "information"), "times")
@@ -132,7 +135,7 @@ def check_design(information: np.ndarray, times: np.ndarray, names: Names | None
 
 
 def check_parameters(spending: np.ndarray, parameter: np.ndarray) -> None:
-    """`spending` has each row's place in `SPENDING`."""
+    """Check the spending functions' parameters. `spending` has each row's place in `SPENDING`."""
     for place, (name, function) in enumerate(SPENDING.items()):
         own = parameter[spending == place]
         if function.parameter and (bad := own[~((own > function.least_parameter) & (own < np.inf))]).size:

@@ -24,7 +24,7 @@ _MOST_STEPS = 40
 
 
 def nodes_needed(least_ratio: float) -> int:
-    """For designs in which each look has at least this ratio of information to the one before."""
+    """The quadrature nodes for designs in which each look has at least this ratio of information to the one before."""
     spread = math.sqrt(1 - 1 / least_ratio)
     return int(np.clip(16 * math.ceil(_NODES_TIMES_SPREAD / spread / 16), 48, MOST_NODES))
 
@@ -44,7 +44,7 @@ def _nodes_between(low: Array, high: Array, count: int) -> tuple[Array, Array]:
 
 
 def _log_sum(terms: Array) -> Array:
-    """Of the exponentials along the last axis, which is kept."""
+    """The log of the sum of exponentials along the last axis, which is kept."""
     xp, largest = namespace(terms), stop_gradient(terms.max(axis=-1, keepdims=True))
     return largest + xp.log(xp.exp(terms - largest).sum(axis=-1, keepdims=True))
 
@@ -59,7 +59,7 @@ class _Continuation(NamedTuple):
 
     @staticmethod
     def at_the_start(like: Array, nodes: int) -> "_Continuation":
-        """As after a look without information, which nothing crosses."""
+        """The paths before the first look, as after one without information, which nothing crosses."""
         xp, shape = namespace(like), like.shape[:-1]
         zero = xp.zeros((*shape, 1), like.dtype)
         return _Continuation(zero, zero + 8, zero + 9, xp.zeros((*shape, nodes), like.dtype))
@@ -91,7 +91,10 @@ class _Continuation(NamedTuple):
         return _log_sum(xp.concatenate([from_nodes, from_below], axis=-1))
 
     def bound_that_spends(self, log_error: Array, root_information: Array) -> Array:
-        """By Newton's method. The chance of crossing is log-concave, so the steps descend steadily from above."""
+        """Solve for the bound by Newton's method.
+
+        The chance of crossing is log-concave, so the steps descend steadily.
+        """
         xp, (correlation, spread) = namespace(log_error), self._link(root_information)
         alone = upper_quantile(log_error)  # if no earlier look had taken any paths
         tolerance = xp.finfo(alone.dtype).eps ** 0.4
@@ -114,7 +117,7 @@ class _Continuation(NamedTuple):
         return xp.where(self.root_information > 0, bound, alone)
 
     def after(self, bound: Array, root_information: Array, counts: Array) -> "_Continuation":
-        """The next look's, where that `counts`. A look that tests nothing leaves the paths as they are."""
+        """The paths after the next look, where that `counts`. A look that tests nothing leaves them as they are."""
         xp = namespace(bound)
         floor = xp.where(self.root_information > 0, xp.minimum(self.floor, bound - _DEPTH), bound - _DEPTH)
         z, _ = _nodes_between(floor, bound, self.log_uncrossed.shape[-1])
@@ -128,7 +131,7 @@ def _by_look(values: Array) -> Array:
 
 
 def _root_or_stand_in(information: Array, counts: Array, paths: _Continuation) -> Array:
-    """A look that does not count gets harmless numbers, since a NaN would reach the gradient."""
+    """The root of the information; for a look that does not count, a stand-in: NaN would reach the gradient."""
     xp = namespace(information)
     return xp.where(counts, xp.where(counts, information, 1) ** 0.5, 2 * paths.root_information + 1)
 

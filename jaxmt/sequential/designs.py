@@ -16,7 +16,10 @@ _VALUES_AT_ONCE = 2**18  # they stay in a core's cache
 
 @cache
 def _solver(nodes: int, *, traced: bool) -> Callable[..., Array]:
-    """In JAX it is compiled, so that `grad` without `jit` does not trace the loops again at each call."""
+    """The function that solves for the bounds.
+
+    In JAX it is compiled, so that `grad` without `jit` does not trace the loops again at each call.
+    """
     if not traced:
         return partial(spending_bounds, nodes=nodes)
     import jax
@@ -25,7 +28,7 @@ def _solver(nodes: int, *, traced: bool) -> Callable[..., Array]:
 
 
 class Designs(NamedTuple):
-    """Each array has a row for each design."""
+    """Group-sequential designs. Each array has a row for each design."""
 
     information: Array  # (design, look); NaN where nothing is tested
     times: Array
@@ -41,7 +44,7 @@ class Designs(NamedTuple):
         return distinct_rows(np.column_stack([*self[:4], *more_columns]))
 
     def log_shares(self, log_alpha: Array) -> Array:
-        """Of α, which are spent by each look. From (design, level) to (design, level, look)."""
+        """The log shares of α that are spent by each look, from (design, level) to (design, level, look)."""
         xp, log_alpha = namespace(log_alpha), log_alpha[..., None]
         information, times, parameter = (xp.asarray(each, log_alpha.dtype)[:, None] for each in self[:3])
         spends = ~xp.isnan(information) & (times > 0)

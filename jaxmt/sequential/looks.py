@@ -116,7 +116,7 @@ class Looks:
         return next(iter(self._lengths().values()), None)
 
     def _lengths(self) -> dict[str, int]:
-        """Of the parts that have an entry for each hypothesis."""
+        """The lengths of the parts that have an entry for each hypothesis."""
         arrays = {"information": (self.information, 2), "times": (self.times, 2), "parameter": (self.parameter, 1)}
         lengths = {name: len(array) for name, (array, ndim) in arrays.items() if np.ndim(array) == ndim}  # type: ignore[arg-type]
         lists = {"spending": self.spending, "names": self.names}
@@ -127,7 +127,7 @@ class Looks:
         return checks.is_traced([self.information, self.times, self.parameter])
 
     def _check(self, *, has_own_times: bool = True) -> None:
-        """Looks that `jax.tree.map` has made went through no check, so each use checks again."""
+        """Check the looks. Those that `jax.tree.map` has made went through no check, so each use checks again."""
         if len(set((lengths := self._lengths()).values())) > 1:
             sizes = " and ".join(f"{name} for {length:,}" for name, length in lengths.items())
             raise ValueError(f"the looks must be for one number of hypotheses, but there are {sizes}")
@@ -142,7 +142,10 @@ class Looks:
                 _check_distinct_looks(designs.distinct()[0].size, self.count)
 
     def _designs(self) -> Designs:
-        """With one row if all hypotheses share it, and else one for each. In float64, unless anything is traced."""
+        """The designs, with one row if all hypotheses share it, and else one for each.
+
+        In float64, unless anything is traced.
+        """
         given = self.information, self.times, np.nan if self.parameter is None else self.parameter
         xp = namespace(next(filter(checks.is_traced, given), None))
         dtype = np.float64 if xp is np else xp.result_type(*filter(checks.is_traced, given), np.float32)
@@ -179,7 +182,7 @@ class Looks:
         return ~is_broken & (is_in_range | np.array([each.parameter is None for each in functions])).all()
 
     def _in_order_of(self, names: Names | None, what: str) -> Looks:
-        """With its rows in the order of these names, if both have names that someone chose."""
+        """The looks with their rows in the order of these names, if both have names that someone chose."""
         if names is None or self.names is None or (has_default_names(names) and set(names) != set(self.names)):
             return self
         order, parts = np.array(matched(names, self.names, what, "the looks")), vars(self)
@@ -258,7 +261,7 @@ class Looks:
         return cast(Values, xp.where(is_untested, 0, self.sides * tail))
 
     def _matched_to(self, p: Data, shape: tuple[int, ...]) -> Looks:
-        """In the order of the p-values, whose shape it checks."""
+        """The looks in the order of the p-values, whose shape it checks."""
         self._check()
         if not shape or not 1 <= shape[-1] <= self.count:
             raise ValueError(
@@ -323,7 +326,7 @@ class Looks:
         return cast(Values, found if np.ma.isMaskedArray(p) else containers.like(p, found))
 
     def _plain_fields(self) -> dict[str, object]:
-        """As JSON can hold them."""
+        """The fields, as JSON can hold them."""
 
         def plain(array: Array | None) -> object:
             numbers = np.asarray(np.nan if array is None else array, np.float64)
@@ -364,7 +367,7 @@ class Looks:
 
     @property
     def _has_values(self) -> bool:
-        """A pytree may hold tracers, placeholders or a stack of designs."""
+        """Whether it holds one plan's values, and not tracers, placeholders or a stack."""
         are_arrays = all(getattr(each, "ndim", 0) in (1, 2) for each in (self.information, self.times))
         return are_arrays and not self._is_traced and len(set(self._lengths().values())) <= 1
 
@@ -400,7 +403,7 @@ def _check_distinct_looks(designs: int, looks: int) -> None:
 
 
 def _bounds(designs: Designs, alpha: Array) -> Array:
-    """For a one-sided level for each design, which may be 0."""
+    """The bounds at a one-sided level for each design, which may be 0."""
     xp, has_alpha = namespace(alpha), (alpha > 0)[:, None]
     return xp.where(has_alpha, designs.bounds(xp.log(xp.where(has_alpha, alpha[:, None], 0.1)))[:, 0], np.inf)
 

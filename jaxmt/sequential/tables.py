@@ -27,7 +27,7 @@ _VALUES_AT_ONCE, _REMEMBERED = 2**14, 256
 
 
 def _interpolated(x: Array, known_x: Array, known_y: Array) -> Array:
-    """Along the last axis, by Neville's scheme on the nearest points. Below the first it goes on in a straight line."""
+    """Interpolate along the last axis, by Neville's scheme on the nearest points, and linearly below the first."""
     xp, count = namespace(known_x), known_x.shape[-1]
     inside = xp.clip(x, known_x[..., :1], known_x[..., -1:])
     above = (inside[..., None] >= known_x[..., None, :]).sum(axis=-1)
@@ -69,7 +69,7 @@ def _remembered_bounds(design: _OneDesign) -> Array:
 
 
 def bounds_at_the_levels(designs: Designs) -> Array:
-    """As (design, look, level), with inf at a look that spends nothing."""
+    """The tabulated bounds as (design, look, level), with inf at a look that spends nothing."""
     if namespace(designs.times) is not np:
         return _solved_at_the_levels(designs)
     return np.concatenate([_remembered_bounds(_OneDesign(designs, row)) for row in range(len(designs.spending))])
@@ -92,7 +92,7 @@ def interpolated_bounds(known: Array, alpha: Array) -> Array:
 
 
 def bounds_of_sets(designs: Designs, alpha: np.ndarray) -> np.ndarray:
-    """The same on the host, where a level may be 0."""
+    """`interpolated_bounds` on the host, where a level may be 0."""
     bounds = interpolated_bounds(bounds_at_the_levels(designs), np.where(alpha > 0, alpha, 0.5))
     return np.where(alpha[..., None] > 0, bounds, np.inf)
 

@@ -22,7 +22,7 @@ def _no_rows(schema: pa.Schema) -> pa.RecordBatch:
 
 
 def _without_views(cells: pa.Array) -> pa.Array:
-    """polars writes text as views, for which Arrow lacks most of its functions."""
+    """Convert the text views that polars writes, since Arrow lacks most of its functions for them."""
     if pa.types.is_dictionary(cells.type) and cells.type.value_type in _PLAIN_TYPES:
         return pa.DictionaryArray.from_arrays(cells.indices.cast(pa.int64()), _without_views(cells.dictionary))
     return cells.cast(_PLAIN_TYPES[cells.type]) if cells.type in _PLAIN_TYPES else cells
@@ -62,7 +62,7 @@ def _feather_batches(data: bytes) -> Iterator[pa.RecordBatch]:
 
 
 def _unpacked_bytes(cells: pa.Array) -> int:
-    """Before a dictionary is spelled out, which may take any amount of memory."""
+    """A column's size once unpacked, found before its dictionary is spelled out, which may fill the memory."""
     kind = cells.type.value_type if pa.types.is_dictionary(cells.type) else None
     if kind in (pa.string(), pa.large_string(), pa.binary()):
         return int(pc.sum(pc.binary_length(cells.dictionary).take(cells.indices)).as_py() or 0)

@@ -13,12 +13,15 @@ _MOST_OTHER_FILES = 1000  # beyond, it is a home or a project, whose Parquet fil
 
 
 def _spans(limits: list[Any], rows: int) -> bool:
-    """The metadata may be left from before the rows were filtered."""
+    """Whether an index's range fits the rows. The metadata may be left from before the rows were filtered."""
     return all(isinstance(limit, int) for limit in limits) and limits[2] != 0 and len(range(*limits)) == rows
 
 
 def with_index(table: pa.Table, *, first: bool) -> pa.Table:
-    """pandas keeps an evenly spaced index in the metadata alone. With `first`, the index leads, as identifiers do."""
+    """Restore pandas' index as a column.
+
+    pandas keeps an evenly spaced index in the metadata alone. With `first`, the index leads, as identifiers do.
+    """
     try:
         entries = list((table.schema.pandas_metadata or {}).get("index_columns", []))
     except (ValueError, AttributeError, TypeError):
@@ -38,7 +41,7 @@ def with_index(table: pa.Table, *, first: bool) -> pa.Table:
 
 
 def _parquet_files(folder: str | os.PathLike[str]) -> Iterator[Path]:
-    """Writers keep their own notes under names that start with . or _, which are passed over."""
+    """List a folder's Parquet files. Writers keep their own notes under names that start with . or _."""
     others = 0
     for place, folders, names in os.walk(folder):
         folders[:] = [name for name in folders if name[0] not in "._"]

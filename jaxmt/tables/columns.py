@@ -89,7 +89,7 @@ def named(names: Sequence[str], wanted: str) -> list[int]:
 
 
 def find(names: Sequence[str], wanted: str | int, argument: str = "column") -> int:
-    """By name, or by number from 1."""
+    """Find a column by name, or by number from 1."""
     found = named(names, wanted) if isinstance(wanted, str) else []
     if not found and str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
         return int(wanted) - 1

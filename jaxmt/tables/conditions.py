@@ -31,7 +31,7 @@ def as_list(given: object) -> list[Any]:
 
 
 def _parse(text: Any, names: Sequence[str], argument: str) -> Condition:
-    """A name may itself hold a sign, as R's Pr(>|t|) does."""
+    """Parse one condition. A name may itself hold a sign, as R's Pr(>|t|) does."""
     signs = list(re.finditer(r"[<>!=]=|[<>=]", text)) if isinstance(text, str) else []
     if not signs:
         raise ValueError(f"{option(argument)} takes COLUMN=VALUE, or the same with !=, <, <=, > or >=; got {text!r}")
@@ -44,7 +44,7 @@ def _parse(text: Any, names: Sequence[str], argument: str) -> Condition:
 
 
 def parse(given: object, names: Sequence[str], argument: str) -> list[Condition]:
-    """From text, a list of texts, or a dict from columns to their values."""
+    """Parse conditions from text, a list of texts, or a dict from columns to their values."""
     if not isinstance(given, Mapping):
         return [_parse(text, names, argument) for text in as_list(given)]
     return [
@@ -67,7 +67,10 @@ def is_about(text: str, names: Sequence[str], and_not: Sequence[str]) -> bool:
 
 
 def _equal(grid: Grid, condition: Condition, notation: Notation, notes: list[str]) -> np.ndarray:
-    """As text if any cell is that text, so that 250.10 is not 250.1; else in any case, as a number, or by its start."""
+    """Which cells equal a condition's value.
+
+    As text if any cell is that text, so that 250.10 is not 250.1; else in any case, as a number, or by its start.
+    """
     text, value = grid.stripped(condition.column), condition.value
     rows = pc.equal(text, value).to_numpy()
     if not rows.any():
@@ -102,7 +105,7 @@ def _meets(grid: Grid, condition: Condition, argument: str, notation: Notation, 
 def rows_where(
     grid: Grid, conditions: list[Condition], argument: str, notation: Notation, notes: list[str]
 ) -> np.ndarray:
-    """All conditions must hold, but several values for one column are alternatives."""
+    """The rows that meet all conditions, of which several values for one column are alternatives."""
     parts: dict[Any, np.ndarray] = {}
     for condition in conditions:
         key = condition.column if condition.relation == "=" else condition
@@ -111,7 +114,7 @@ def rows_where(
 
 
 def labels_of(grid: Grid, indices: Sequence[int], rows: np.ndarray | None = None) -> Labels:
-    """Several columns make one label. An empty cell, or a row outside the mask `rows`, has None."""
+    """Each row's label, from one column or several. An empty cell, or a row outside the mask `rows`, has None."""
     parts = [pc.if_else(pc.equal(text, ""), None, text) for text in map(grid.stripped, indices)]
     text = parts[0] if len(parts) == 1 else pc.binary_join_element_wise(*parts, ", ")
     text = text if rows is None else pc.if_else(rows, text, None)

@@ -24,7 +24,7 @@ class Counts(NamedTuple):
 def read_counts(
     files: Sequence[File], names: Sequence[str], argument: str, given: Format, notation: Notation, where: Sequence[str]
 ) -> Counts:
-    """`argument` is the option that named the columns."""
+    """Read columns of counts. `argument` is the option that named them."""
     notes: list[str] = []
     grid = read_grid(files, given._replace(header_hint=HeaderHint(p_values=False)), notes)
     places = [columns.find(grid.layout.names, name, argument) for name in names]

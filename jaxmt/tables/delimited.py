@@ -41,7 +41,7 @@ class _Dialect(NamedTuple):
 
 
 def _squeeze(data: bytes) -> bytes:
-    """Runs of blanks outside quotes become one space, and vanish at the ends of lines."""
+    """Turn runs of blanks outside quotes into one space, and drop them at the ends of lines."""
     data = data.replace(b'\\"', b'""')  # as R's write.table escapes them
     codes = np.frombuffer(b"\n" + data + b"\n", np.uint8)
     blank = (codes == ord(" ")) | (codes == ord("\t"))
@@ -66,7 +66,7 @@ def _reader(lines: Iterator[str], dialect: _Dialect) -> Any:
 
 
 def _sample_records(lines: list[str], dialect: _Dialect) -> list[Record]:
-    """A line with a stray quote, as a title may have, is split as it stands."""
+    """Split the first lines into cells. One with a stray quote, as a title may have, is split as it stands."""
     records: list[Record] = []
     at = 0
     while at < len(lines) and len(records) < SAMPLE_ROWS:
@@ -117,7 +117,10 @@ def _detect(data: bytes, separator: str | None, header_hint: HeaderHint) -> tupl
             break
 
     def merit(option: tuple[str, _Dialect, Layout]) -> tuple[Any, ...]:
-        """Where commas and semicolons split all rows equally well, the one that also splits the header wins."""
+        """Rank a candidate separator.
+
+        Where commas and semicolons split all rows equally well, the one that also splits the header wins.
+        """
         name, _, layout = option
         by_header = -(layout.header_line or 0) if name in (",", ";") else 0
         return (
@@ -147,7 +150,10 @@ def _records(body: bytes, dialect: _Dialect, first_line: int) -> Iterator[Record
 
 
 def _only_data(table: pa.Table, layout: Layout) -> pa.Table:
-    """Python judges only the rows whose cell under the first name is empty, or as in a header, a rule or a remark."""
+    """Drop the rows that hold no data.
+
+    Python judges only the rows whose cell under the first name is empty, or as in a header, a rule or a remark.
+    """
     at, name = next(((at, name) for at, name in enumerate(layout.names) if name.strip()), (0, ""))
     starts = "|".join(map(re.escape, ("#", "!", *tools.DESCRIPTIONS)))
     literal = "".join(f"\\x{{{ord(letter):x}}}" for letter in name.strip()[:100])
@@ -163,7 +169,7 @@ def _only_data(table: pa.Table, layout: Layout) -> pa.Table:
 
 
 def _parse_regular(body: bytes, dialect: _Dialect, layout: Layout, has_quotes: bool) -> list[pa.ChunkedArray]:
-    """Raises ArrowInvalid unless every row has a cell for each name."""
+    """Parse with Arrow, which raises ArrowInvalid unless every row has a cell for each name."""
     names = [str(index) for index in range(len(layout.names))]
     table = arrow_csv.read_csv(
         pa.BufferReader(body),
@@ -191,7 +197,7 @@ def _one_line_list(data: bytes) -> list[str] | None:
 
 
 def _without_frame(grid: Grid) -> Grid:
-    """Markdown draws a bar at both ends of a row, and pads the cells."""
+    """Remove Markdown's bars at both ends of a row, and its padding of the cells."""
     layout = grid.layout
     if len(layout.names) < 3 or any(
         layout.names[at].strip() or pc.any(pc.not_equal(grid.stripped(at), "")).as_py() for at in (0, -1)

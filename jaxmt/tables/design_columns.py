@@ -38,7 +38,7 @@ class SheetColumns(NamedTuple):
 
 
 class Roles(NamedTuple):
-    """Those columns, by their places."""
+    """The columns of the design, by their places."""
 
     tested: int
     is_predictor: bool
@@ -56,7 +56,7 @@ class Roles(NamedTuple):
 
 
 def _group_column(sheet: Grid, taken: Sequence[int | None]) -> int:
-    """The only one left, apart from row numbers, empty columns and remarks."""
+    """Find the column of groups: the only one left, apart from row numbers, empty columns and remarks."""
     cells = [sheet.stripped(at).to_pylist() for at in range(len(sheet.columns))]
     left = [at for at, column in enumerate(cells) if at not in taken and any(column)]
 
@@ -106,7 +106,7 @@ def find_roles(sheet: Grid, named: SheetColumns, sample: int | None, notes: list
 
 
 def labels_in(sheet: Grid, at: int, notation: Notation) -> list[str | None]:
-    """None for a missing one."""
+    """A column's labels, with None for a missing one."""
     codes = {tidy(code) for code in notation.na}
     numbers = {float(read.number) for code in codes if (read := read_number(code))}
 
@@ -121,7 +121,7 @@ def labels_in(sheet: Grid, at: int, notation: Notation) -> list[str | None]:
 
 
 def _groups(sheet: Grid, at: int, notation: Notation, notes: list[str]) -> list[Any]:
-    """Numbers, if all labels are distinct ones, so that 10 comes after 2."""
+    """The groups' labels; as numbers if all are distinct ones, so that 10 comes after 2."""
     labels, about_numbers = sheet.stripped(at).to_pylist(), list[str]()
     cells = read_column(sheet, at, notation, about_numbers)
     if np.isnan(cells.values).any() or cells.relation.any() or np.unique(cells.values).size < len(set(labels)):

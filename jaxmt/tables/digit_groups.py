@@ -29,7 +29,7 @@ def _other(mark: str) -> str:
 
 
 def _holds(column: pa.ChunkedArray, characters: str) -> bool:
-    """By the raw bytes, which is far quicker than a pattern."""
+    """Whether a column holds any of these characters, by its raw bytes, which is far quicker than a pattern."""
     buffers = (chunk.buffers()[2] for chunk in column.chunks)
     texts = (buffer.to_pybytes() for buffer in buffers if buffer is not None)
     return any(character.encode() in text for text in texts for character in characters)
@@ -59,7 +59,7 @@ def without_gaps(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 class _OpenCells(NamedTuple):
-    """Those with three digits after one mark."""
+    """The ambiguous cells, which have three digits after one mark."""
 
     column: int
     row: int  # of the first
@@ -91,7 +91,7 @@ class Guess(NamedTuple):
 
 
 def guessed_mark(columns: Sequence[pa.ChunkedArray]) -> Guess | None:
-    """For cells that prove no one mark. None if none of them could be read either way."""
+    """Guess the decimal mark of cells that prove none. None if no cell could be read either way."""
     found = {mark: cells for mark in ",." if (cells := _open_cells(columns, mark))}
     if not found:
         return None

@@ -16,7 +16,7 @@ _NAME = re.compile(r"(?P<log>log|ln)?e(?:vals?|values?)?")
 
 
 def find_e_column(grid: Grid, column: str | int | None, scale: EScale) -> int:
-    """The one that was named, or that is called e or e-value, or the only one."""
+    """Find the column that was named, or that is called e or e-value, or the only one."""
     names = grid.layout.names
     if column is not None:
         index = columns.find(names, column)
@@ -32,7 +32,7 @@ def find_e_column(grid: Grid, column: str | int | None, scale: EScale) -> int:
 
 
 def e_values(cells: Cells, scale: EScale, place: Callable[[int], str]) -> np.ndarray:
-    """Of one that is given as a bound, such as >1000, the least that it can be."""
+    """Read e-values. One that is given as a bound, such as >1000, gets the least that it can be."""
     is_infinite = np.zeros(cells.values.size, bool)
     for row in np.flatnonzero(cells.unreadable):
         is_infinite[row] = cells.original[int(row)].as_py().strip().lower().lstrip("+") in ("inf", "infinity")

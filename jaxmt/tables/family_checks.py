@@ -27,7 +27,7 @@ class FamilyWarnings(NamedTuple):
 
 
 def _stop_short(p: np.ndarray) -> str | None:
-    """A whole family nearly always has a p-value that is large."""
+    """Whether the p-values stop short of 1. A whole family nearly always has one that is large."""
     p = p[~np.isnan(p)]
     largest = p.max(initial=0)
     if p.size < _SOME or not 1e-300 < largest <= 0.25 or np.unique(p[:_ROWS_SAMPLED]).size < _SOME // 2:
@@ -92,7 +92,7 @@ class _AdjustedColumn(NamedTuple):
         return f"{adjusted}, but {held}; if rows were filtered out, give {remedy}"
 
     def within(self, labels: Labels) -> FamilyWarnings | None:
-        """None unless it fits inside the groups."""
+        """The family's size within groups; None unless the column fits inside them."""
         members = list(_members(labels))
         fits = [(size, rows, name) for name, rows in members if (size := self.size(rows))]
         if not fits or 2 * len(fits) < sum(rows.size > 2 for _, rows in members):
@@ -103,7 +103,7 @@ class _AdjustedColumn(NamedTuple):
 def _check_against(
     column: _AdjustedColumn, grid: Grid, counted: np.ndarray, groups: Labels | None
 ) -> FamilyWarnings | None:
-    """None if the column follows no known recipe."""
+    """Check the family against a column of adjusted p-values; None if that follows no known recipe."""
     rows = np.flatnonzero(counted)
     pooled = column.size(rows)
     if pooled and (pooled.allows(grid.rows) or pooled.allows(rows.size)):
@@ -123,7 +123,10 @@ def _check_against(
 def family_warnings(
     grid: Grid, index: int, scale: Scale, read: Callable[[int], Cells], counted: np.ndarray, groups: Labels | None
 ) -> FamilyWarnings:
-    """`index` is the column of p-values, and `counted` the mask of the family's rows."""
+    """Find the warnings about the family.
+
+    `index` is the column of p-values, and `counted` the mask of the family's rows.
+    """
     names, p = [name.strip() for name in grid.layout.names], read(index)
     adjusted = [
         at

@@ -130,7 +130,7 @@ def _is_folder(file: File) -> bool:
 
 
 def read_grid(files: Sequence[File], given: Format, notes: list[str]) -> Grid:
-    """Several files get a last column that says which each row came from."""
+    """Read files as one grid. Several files get a last column that says which each row came from."""
     if not files:
         raise ValueError("no file was given")
     if len(files) == 1 and _is_folder(files[0]):

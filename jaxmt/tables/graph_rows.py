@@ -30,7 +30,7 @@ def _rows_by(cells: list[str], is_present: np.ndarray, names: tuple[str, ...]) -
 
 
 def rows_of(graph: NamedHypotheses, grid: Grid, is_present: np.ndarray) -> np.ndarray:
-    """In the graph's order. A bare list of p-values is taken to be in that order."""
+    """The row of each hypothesis, in the graph's order. A bare list of p-values is taken to be in that order."""
     if len(grid.columns) == 1:
         return np.arange(is_present.size)
     columns = ([(cell or "").strip() for cell in column.to_pylist()] for column in grid.columns)
@@ -50,7 +50,7 @@ def rows_of(graph: NamedHypotheses, grid: Grid, is_present: np.ndarray) -> np.nd
 
 
 def correct_rows(rows: np.ndarray, values: np.ndarray, graph: Graph | Gatekeeping, **options: Any) -> Result:
-    """With an entry for each row of the table."""
+    """Run a graph on a table, with a result for each row."""
     result = correct(values[rows], graph, **options)
     reject, adjusted = np.zeros(values.size, bool), np.full(values.size, np.nan)
     reject[rows], adjusted[rows] = result.reject, result.adjusted

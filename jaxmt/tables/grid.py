@@ -52,7 +52,7 @@ class Grid(NamedTuple):
         return self._replace(layout=layout, columns=[self.columns[at] for at in indices], typed=typed)
 
     def with_rows(self, rows: np.ndarray) -> "Grid":
-        """Only those at these positions."""
+        """The grid with only the rows at these positions."""
 
         def taken(cells: Any) -> Any:
             return (
@@ -113,7 +113,7 @@ def grid_from_records(
     unit: str = "line",
     short_lines: set[int] | None = None,
 ) -> Grid:
-    """`columns`, if given, are these same records parsed by faster means."""
+    """Build a grid from parsed records. `columns`, if given, are these same records parsed by faster means."""
     width = len(layout.names)
 
     def rows() -> Iterator[Record]:

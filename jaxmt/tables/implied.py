@@ -45,7 +45,10 @@ def _ranges(cells: Cells, rows: np.ndarray, scale: Scale) -> np.ndarray:
 
 
 def implied_size(p: Cells, scale: Scale, adjusted: Cells, rows: np.ndarray) -> Size | None:
-    """By Bonferroni's, Šidák's, Holm's or Benjamini and Hochberg's recipe. The last two need the top of the list."""
+    """Infer n by Bonferroni's, Šidák's, Holm's or Benjamini and Hochberg's recipe.
+
+    The last two need the top of the list.
+    """
     rows = rows[~np.isnan(p.values[rows] + adjusted.values[rows])]
     raw, q = scale.to_p(scale.flip(p.values[rows])), adjusted.values[rows]
     usable = (raw > 1e-300) & (q > 0) & (q < 1) & (p.relation[rows] == 0) & (adjusted.relation[rows] == 0)

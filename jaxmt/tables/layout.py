@@ -42,12 +42,12 @@ def is_blank(cells: list[str]) -> bool:
 
 
 def is_comment(cells: list[str]) -> bool:
-    """Not #DIV/0! or #CHROM, and not a row with further cells."""
+    """Whether a row is a comment: not #DIV/0! or #CHROM, and not a row with further cells."""
     return re.match(r"#(?:[\s#]|$)", cells[0]) is not None and is_blank(cells[1:])
 
 
 def describes_columns(cells: list[str]) -> bool:
-    """A row of types or a fence, or a rule such as Markdown has under its header."""
+    """Whether a row holds types or a fence, or a rule such as Markdown has under its header."""
     if cells[0].lstrip().startswith(tools.DESCRIPTIONS) or re.match(tools.GEO_LINE, cells[0], re.IGNORECASE):
         return True
     if not all(re.fullmatch(f"{RULE_CHARACTERS}*", cell) for cell in cells):
@@ -60,7 +60,7 @@ def _filled(cells: list[str]) -> list[str]:
 
 
 def repeats(header: list[str], cells: list[str]) -> bool:
-    """Files that were joined each bring their header."""
+    """Whether a row repeats the header, as in files that were joined."""
     return _filled(cells) == _filled(header)
 
 
@@ -142,7 +142,10 @@ def _by_shape(records: list[Record], wanted: str | None) -> Layout:
 
 
 def _by_gct_preamble(records: list[Record]) -> Layout | None:
-    """GCT states its version and its shape. In version 1.3, rows that describe the samples follow the header."""
+    """Find the header of a GCT file.
+
+    GCT states its version and its shape. In version 1.3, rows that describe the samples follow the header.
+    """
     if len(records) < 3 or _filled(records[0].cells) not in (["#1.2"], ["#1.3"]):
         return None
     shape = _filled(records[1].cells)
@@ -155,7 +158,10 @@ def _by_gct_preamble(records: list[Record]) -> Layout | None:
 
 
 def _is_a_row_of_data(cells: list[str]) -> bool:
-    """Samples may be numbered, but not by fractions, negative numbers or the same number twice."""
+    """Whether a first row is data.
+
+    Samples may be numbered, but not by fractions, negative numbers or a number twice.
+    """
     filled = _filled(cells[1:])
     if not filled or not all(map(is_value, filled)):
         return False
@@ -190,7 +196,10 @@ def _names_columns(record: Record, below: Record) -> bool:
 
 
 def find_layout(records: list[Record], header_hint: HeaderHint) -> Layout:
-    """`records` are the first rows that are not blank and describe no columns, and there is at least one."""
+    """Find the header.
+
+    `records` are the first rows that are not blank and describe no columns, and there is at least one.
+    """
     if not header_hint.p_values:
         return _by_first_full_row(records, header_hint)
     by_name, by_shape = _by_known_name(records, header_hint.column), _by_shape(records, header_hint.column)

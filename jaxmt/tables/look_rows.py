@@ -25,7 +25,7 @@ def _cells(grid: Grid, column: int) -> list[str]:
 
 
 def _look_numbers(grid: Grid, column: int, rows: np.ndarray, planned: int) -> np.ndarray:
-    """From 0. A cell is a number from 1, perhaps after a word, as in "week 3"."""
+    """Each row's look, counted from 0. A cell is a number from 1, perhaps after a word, as in "week 3"."""
     cells, numbers = _cells(grid, column), []
     for row in rows.tolist():
         match = None if cells[row].startswith(("-", "−", ".", ",")) else _LOOK.fullmatch(cells[row])
@@ -45,7 +45,7 @@ def _is_a_name(cell: str) -> bool:
 def _column_of_hypotheses(
     grid: Grid, rows: np.ndarray, look: np.ndarray, others: set[int], names: tuple[str, ...] | None
 ) -> int:
-    """The one that holds the given names, or else the one that names each row of a look once."""
+    """Find the column that holds the given names, or else the one that names each row of a look once."""
     cells = {at: np.array(_cells(grid, at), object)[rows] for at in range(len(grid.columns)) if at not in others}
     if names is not None:
         shared = {at: len(set(own) & set(names)) for at, own in cells.items()}
@@ -81,7 +81,7 @@ class LookRows(NamedTuple):
     def of(
         grid: Grid, rows: np.ndarray, looks: Looks, names: tuple[str, ...] | None, columns_given: "GivenColumns"
     ) -> "LookRows":
-        """`names` are those of the looks or the method, which the family must then have."""
+        """Lay the rows out. `names` are those of the looks or the method, which the family must then have."""
         headers = grid.layout.names
         at_look = columns.find(headers, columns_given.look, "look")
         look = _look_numbers(grid, at_look, rows, looks.count)
@@ -96,13 +96,13 @@ class LookRows(NamedTuple):
         return LookRows(rows, np.array([places[each] for each in labels]), look, names, grid.rows)
 
     def matrix(self, values: np.ndarray) -> np.ndarray:
-        """As (hypothesis, look so far), with NaN where there is no row."""
+        """Arrange values as (hypothesis, look so far), with NaN where there is no row."""
         matrix = np.full((len(self.names), self.look.max() + 1), np.nan)
         matrix[self.hypothesis, self.look] = values[self.rows]
         return matrix
 
     def of_hypotheses(self, values: np.ndarray, what: str) -> np.ndarray:
-        """From something that each row has, which must be the same at all looks."""
+        """Each hypothesis's value of something that each row has, which must be the same at all looks."""
         first = np.zeros(len(self.names), values.dtype)
         first[self.hypothesis[::-1]] = values[self.rows[::-1]]
         if (differs := first[self.hypothesis] != values[self.rows]).any():

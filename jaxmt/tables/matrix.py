@@ -89,7 +89,7 @@ def _samples_in_columns(
 def _samples_in_rows(
     grid: Grid, samples: list[str], taken: Sequence[int], reading: Reading, notes: list[str]
 ) -> tuple[NamedMatrix, Grid, list[int]]:
-    """Also gives the columns that are the features."""
+    """Read a table with a row for each sample. Also gives the columns that are the features."""
     features = (
         sample_columns.named_columns(grid, reading.columns)
         if reading.columns
@@ -110,7 +110,10 @@ def _samples_in_rows(
 
 
 def _in_the_design(sheet: Grid, roles: Roles, kept: np.ndarray, notation: Notation) -> np.ndarray:
-    """A sample without a group is left out. A missing predictor is refused later, as a missing covariate is."""
+    """Which samples the design covers.
+
+    A sample without a group is left out. A missing predictor is refused later, as a missing covariate is.
+    """
     if not roles.is_predictor:
         kept = kept & np.array([label is not None for label in labels_in(sheet, roles.tested, notation)], bool)
     if not kept.any():
@@ -148,7 +151,10 @@ def _from_rows_in_time(grid: Grid, reading: Reading, notes: list[str]) -> Matrix
 
 
 def _note_mixed_parameters(grid: Grid, roles: Roles, feature: int, values: np.ndarray, notes: list[str]) -> None:
-    """In a long table, another column says what each row measures, and so explains nearly all of the variance."""
+    """Warn of a column that mixes several measurements.
+
+    In a long table, another column says what each row measures, and so explains nearly all of the variance.
+    """
     if roles.subjects is None or not (is_present := np.isfinite(values)).any():
         return
 
@@ -170,7 +176,7 @@ def _note_mixed_parameters(grid: Grid, roles: Roles, feature: int, values: np.nd
 
 
 def _refuse_long_table(grid: Grid, names: set[str] | None) -> None:
-    """It has a row for each sample and feature, and so a column in which all the samples' `names` repeat."""
+    """Refuse a table with a row for each sample and feature, in one column of which all the samples' `names` repeat."""
     for at in range(min(len(grid.columns), _FIRST_COLUMNS)):
         distinct = set(pc.unique(grid.stripped(at)).to_pylist())
         has_the_names = (
@@ -271,7 +277,7 @@ def _from_a_matrix_alone(grid: Grid, reading: Reading, notes: list[str]) -> Matr
 
 
 def read_matrix(file: File, sheet: File | None, reading: Reading) -> Matrix:
-    """Without a sheet, a named group or predictor says that each row is a sample."""
+    """Read raw data and their design. Without a sheet, a named group or predictor says that each row is a sample."""
     notes: list[str] = []
     is_one_table = sheet is None and bool(reading.named.group or reading.named.predictor)
     header_hint = HeaderHint(

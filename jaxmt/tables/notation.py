@@ -45,7 +45,7 @@ class Written(NamedTuple):
         return float(f"0.5e{int(exponent or 0) - len(mantissa.partition('.')[2])}")
 
     def log10(self) -> float:
-        """At any exponent. NaN for a negative number."""
+        """The number's log10, at any exponent; NaN for a negative number."""
         mantissa, _, exponent = self.number.lstrip("+-").partition("e")
         whole, _, fraction = mantissa.partition(".")
         digits = (whole + fraction).lstrip("0")
@@ -61,7 +61,7 @@ def tidy(cell: str) -> str:
 
 
 def read_number(cell: str) -> Written | None:
-    """Also `p < .001`, `0.020*` and `3.1 × 10⁻⁹`."""
+    """Read one number, also from `p < .001`, `0.020*` and `3.1 × 10⁻⁹`."""
     if len(cell) >= _LONGEST:
         return None
     text = re.sub(r" +", " ", tidy(cell))

@@ -30,7 +30,7 @@ class Notation(NamedTuple):
     decimal: str | None = None
 
     def with_zero_as_a_value(self) -> "Notation":
-        """A code of 0 is meant for intensities, and not for a dose, a group or a weight."""
+        """The notation without 0 as a code for missing, which suits intensities and not a dose or a weight."""
         return self._replace(na=[code for code in self.na if not (read := read_number(code)) or float(read.number)])
 
 
@@ -80,7 +80,10 @@ def _mark_of_the_file(grid: Grid) -> str | None:
 
 
 def decimal_mark(grid: Grid, index: int, notation: Notation, notes: list[str]) -> str | None:
-    """Of one column: by its own cells, by the user, by the file's other columns, or else by a guess with a warning."""
+    """Settle a column's decimal mark.
+
+    By its cells, by the user, by the other columns, or else by a guess with a warning.
+    """
     text = without_gaps(grid.columns[index])
     mark = proven_mark([text]) or DECIMAL_MARKS.get(notation.decimal or "")
     if mark is not None:

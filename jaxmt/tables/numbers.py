@@ -33,7 +33,7 @@ class Cells(NamedTuple):
         return np.array([each.half_step() for each in self.written(rows)])
 
     def refuse(self, bad: np.ndarray, place: Callable[[int], str], problem: str) -> None:
-        """`place` says where a row is."""
+        """Raise an error for the first `bad` cell. `place` says where a row is."""
         if bad.any():
             row = int(bad.argmax())
             raise ValueError(f"{place(row)}: {self.original[row].as_py()[:60]!r} {problem}")
@@ -48,7 +48,7 @@ def _without(text: pa.ChunkedArray, codes: Sequence[str]) -> pa.ChunkedArray:
 
 
 def _read_any_notation(cells: pa.ChunkedArray, codes: list[str]) -> Cells:
-    """Python sees only the distinct cells that are no plain number."""
+    """Read numbers in any notation. Python sees only the distinct cells that are no plain number."""
     text = _without(pc.utf8_lower(pc.utf8_trim(cells, SPACES)), [*MISSING, *codes])
     odd = ~pc.fill_null(pc.match_substring_regex(text, f"^{NUMBER}$"), True).to_numpy()
     unreadable, relation = np.zeros(len(cells), bool), np.zeros(len(cells), np.int8)
@@ -66,7 +66,10 @@ def _read_any_notation(cells: pa.ChunkedArray, codes: list[str]) -> Cells:
 
 
 def read_cells(cells: pa.ChunkedArray, na: Sequence[str] = (), rows: np.ndarray | None = None) -> Cells:
-    """`na` are further codes for a missing value; -1 covers -1.0. Cells outside the mask `rows` are missing."""
+    """Read a column as numbers.
+
+    `na` are further codes for a missing value; -1 covers -1.0. Cells outside the mask `rows` are missing.
+    """
     cells = cells if rows is None else pc.if_else(rows, cells, "")
     codes = [tidy(code) for code in na]
     try:
@@ -86,7 +89,10 @@ class Numbers(NamedTuple):
 
 
 def _with_tiny_values(cells: Cells, values: np.ndarray) -> Numbers:
-    """A negative number that rounds to zero gets NaN for its logarithm."""
+    """Keep the logarithms of values that underflow.
+
+    A negative number that rounds to zero gets NaN for its logarithm.
+    """
     tiny = values < SMALLEST_PLAIN
     distinct = pc.dictionary_encode(pc.filter(cells.text, tiny).combine_chunks())
     exponents = np.array([Written(item.lower(), "").log10() for item in distinct.dictionary.to_pylist()])

@@ -23,7 +23,10 @@ def _by_name(grid: Grid, x: np.ndarray) -> np.ndarray:
 
 
 def note_other_rows(grid: Grid, samples: Sequence[int], x: np.ndarray, notes: list[str]) -> None:
-    """The warning has the very conditions that leave them out. `x` is (sample, row)."""
+    """Warn of rows that are no features.
+
+    The warning has the very conditions that leave them out. `x` is (sample, row).
+    """
     is_odd, conditions = np.zeros(grid.rows, bool), []
     for at, name in enumerate(grid.names):
         if columns.words(name) in tools.FLAG_COLUMNS and (flagged := pc.equal(grid.stripped(at), "+").to_numpy()).any():

@@ -22,7 +22,7 @@ def _as_log10(values: np.ndarray, name: str) -> np.ndarray:
 
 
 def _agreeing_scales(plain: Cells, log: Cells, kind: str) -> list[str]:
-    """Within a factor of ten, which is how far HOMER rounds."""
+    """The scales on which a logarithm agrees with the p-values, within the factor of ten by which HOMER rounds."""
     both = (plain.values > 1e-300) & ~np.isnan(log.values)
     if log.unreadable.any() or (np.isnan(log.values) & ~np.isnan(plain.values)).any():
         return []
@@ -90,7 +90,7 @@ def find_p_column(
     notes: list[str],
     remarks: list[str],
 ) -> tuple[int, str]:
-    """Its index and its scale."""
+    """The index of the column of p-values, and its scale."""
     names = grid.layout.names
     if not grid.rows:
         _refuse_data_as_header(grid, [word for name in names for word in (name, *re.split(r"[\s,;:]+", name))])

@@ -21,7 +21,7 @@ _CELLS_JUDGED = 20
 
 
 def _cells(grid: Grid, at: int) -> list[str]:
-    """The first that are filled."""
+    """A column's first cells that are filled."""
     cells = (cell for cell in grid.columns[at][:2000].to_pylist() if tidy(cell) not in MISSING)
     return [cell for cell, _ in zip(cells, range(_CELLS_JUDGED), strict=False)]
 
@@ -48,7 +48,10 @@ def first_holds_identifiers(grid: Grid) -> bool:
 
 
 def _first_is_a_sample(grid: Grid, names: list[str], others: list[int]) -> bool:
-    """Identifiers may be numbers too, but they are whole and distinct, or are called what they are."""
+    """Whether the first column is a sample.
+
+    Identifiers may be numbers too, but they are whole and distinct, or are called what they are.
+    """
     if first_holds_identifiers(grid):
         return False
     cells = _cells(grid, 0)
@@ -57,7 +60,7 @@ def _first_is_a_sample(grid: Grid, names: list[str], others: list[int]) -> bool:
 
 
 def named_columns(grid: Grid, wanted: Sequence[str]) -> list[int]:
-    """Each by its name or number, or a run of them as FIRST:LAST."""
+    """Find columns, each by its name or number, or a run of them as FIRST:LAST."""
     find = Finder(grid.names)
 
     def places(name: str) -> list[int]:

@@ -35,7 +35,7 @@ class Finder:
         return len({cell for cell in cells if self(cell)})
 
     def places(self, samples: list[str], unit: str) -> list[int]:
-        """`unit` is "column" or "row"."""
+        """Find each sample's place. `unit` is "column" or "row"."""
         if absent := [sample for sample in samples if not self(sample)]:
             alike = [name for name in self.names if any(_folded(each) in _folded(name) for each in absent[:5] if each)]
             hint = f"it has {listing(alike, 5, 200)}" if alike else f"its {unit}s are {listing(self.names, 8)}"
@@ -46,13 +46,16 @@ class Finder:
 
 
 def are_row_numbers(column: Sequence[str]) -> bool:
-    """As R and pandas write them: in order, under no name. `column` starts with its name."""
+    """Whether a column numbers the rows as R and pandas do: in order, under no name. `column` starts with its name."""
     name, *cells = column
     return not name and any(cells == list(map(str, range(first, first + len(cells)))) for first in (0, 1))
 
 
 def sample_column(table: list[list[str]], find: Finder, wanted: str | None, notes: list[str]) -> int:
-    """The one whose cells name the most samples of the matrix. `table` has a list for each column, from its name on."""
+    """Find the column that names the most samples of the matrix.
+
+    `table` has a list for each column, from its name on.
+    """
     header = [cells[0] for cells in table]
     if wanted is not None:
         return columns.find(header, wanted, "sample")

@@ -30,7 +30,7 @@ def as_lists(grid: Grid) -> list[list[str]]:
 
 
 def _first_sample_row(samples: list[str], groups: list[str | None], find: Finder, identifiers: list[int]) -> int:
-    """0 without a header. A title may have been taken for the header, which then follows it."""
+    """The first row that holds a sample; 0 without a header. A title may have been taken for the header."""
 
     def is_header(row: int) -> bool:
         return find(samples[row]) in ([], identifiers)  # a header may share its name with the matrix's identifiers
@@ -53,7 +53,10 @@ def _from_row(grid: Grid, table: list[list[str]], first: int) -> Grid:
 def read_sheet(
     grid: Grid, find: Finder, identifiers: list[int], named: SheetColumns, notation: Notation, notes: list[str]
 ) -> Sheet:
-    """`identifiers` holds the place in the matrix that is no sample although it has a name, if there is one."""
+    """Read a sample sheet.
+
+    `identifiers` holds the place in the matrix that is no sample although it has a name, if there is one.
+    """
     table = as_lists(grid)
     sample = sample_column(table, find, named.sample, notes)
     roles = find_roles(grid, named, sample, notes)

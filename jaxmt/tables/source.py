@@ -47,7 +47,7 @@ def check_size(size: int, packed_size: int | None = None, what: str = "the file 
 
 
 def is_columnar(data: bytes) -> bool:
-    """Parquet or Feather. PAR1 is also a gene, so the next byte must not be text."""
+    """Whether the data are Parquet or Feather. PAR1 is also a gene, so the next byte must not be text."""
     return re.match(rb"(?:PAR1|ARROW1|FEA1)[\0-\x08\x15-\x19]", data) is not None
 
 

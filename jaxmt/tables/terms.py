@@ -40,7 +40,7 @@ def _main_term(name: str, counts: dict[str, int], of_variants: bool, notes: list
 def main_rows(
     grid: Grid, rows: np.ndarray, settled: Collection[int], notes: list[str], remarks: list[str]
 ) -> np.ndarray:
-    """Those of `rows` that test the main term. The user has spoken about the `settled` columns."""
+    """The `rows` that test the main term. The user has spoken about the `settled` columns."""
     names = [columns.words(name) for name in grid.layout.names]
     for index, words in enumerate(names):
         if index in settled or not (words == tools.TERM_COLUMN or words in tools.OTHER_TERM_COLUMNS):

@@ -62,7 +62,7 @@ SUMMARY_ROWS = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 class OtherFormat(NamedTuple):
-    """One that is no table, known by its first bytes."""
+    """A format that is no table, known by its first bytes."""
 
     start: bytes  # a regular expression
     name: str

@@ -11,7 +11,7 @@ _FORMAT = 8  # the column that names the fields of those after it
 
 
 def is_vcf(names: list[str]) -> bool:
-    """And not one that jaxmt wrote, which has the field as a column already."""
+    """Whether the columns are a VCF's, and not of one that jaxmt wrote, which has the field as a column already."""
     return (
         len(names) > _FORMAT + 1
         and (names[0], names[_FORMAT]) == ("#CHROM", "FORMAT")
@@ -20,7 +20,7 @@ def is_vcf(names: list[str]) -> bool:
 
 
 def with_p_values(grid: Grid) -> Grid:
-    """With a column `LP`, or one called `STUDY:LP` for each of several studies."""
+    """Add the p-values as a column `LP`, or one called `STUDY:LP` for each of several studies."""
     formats = pc.dictionary_encode(grid.columns[_FORMAT].combine_chunks())
     keys = [text.split(":") for text in formats.dictionary.to_pylist()]
     places = np.array([each.index(VCF_KEY) if VCF_KEY in each else -1 for each in keys], int)

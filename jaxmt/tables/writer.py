@@ -80,7 +80,10 @@ def _characters(cells: pa.Array) -> bytes:
 
 
 def _escape(cells: pa.Array, separator: str) -> pa.Array:
-    """CSV is opened in spreadsheets, so text must not start a formula. TSV is quoted only where it would break."""
+    """Escape text for a delimited file.
+
+    CSV is opened in spreadsheets, so text must not start a formula. TSV is quoted only where it would break.
+    """
     characters, special = _characters(cells), separator + "\r\n" + ('"' if separator == "," else "")
     if separator == "," and any(start.encode() in characters for start in FORMULA_STARTS):
         risky = pc.is_in(pc.utf8_slice_codeunits(cells, 0, 1), pa.array(FORMULA_STARTS))
@@ -131,7 +134,7 @@ def _output_stream(path: str | os.PathLike[str] | None) -> Iterator[IO[bytes]]:
 
 
 def _making_room(names: list[str], new: list[str]) -> list[str]:
-    """Older results give way, so that the usual names always mean the latest."""
+    """Rename older results, so that the usual names always mean the latest."""
     names = list(names)
     for at, name in enumerate(names):
         if name.strip() in new:
@@ -151,7 +154,10 @@ def write_columns(grid: Grid, new: Mapping[str, Any], path: str | os.PathLike[st
 
 
 def _write(table: pa.Table, typed: list[Any], path: str | os.PathLike[str] | None, suffix: str) -> None:
-    """`table` holds the text, and `typed` each column in its own type, where that is known."""
+    """Write a table in the format of its suffix.
+
+    `table` holds the text, and `typed` each column in its own type, where that is known.
+    """
     with _output_stream(path) as stream:
         if suffix == ".xlsx":
             _write_workbook(stream, table, typed)

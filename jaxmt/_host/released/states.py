@@ -8,7 +8,7 @@ from jaxmt._host.plain_data import KIND
 
 
 def _resampled_without_objects(state: dict[str, Any]) -> dict[str, Any]:
-    """From the first release's state, which held the kernels' own objects, to the second's."""
+    """Migrate the first release's state, which held the kernels' own objects, to the second's."""
     state = state | {"_observed": None, "_runner": None, "_function": None}
     if (scored := state.pop("_scored")) is None:
         return state
@@ -26,7 +26,7 @@ def _resampled_without_objects(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _scorer_by_sample(old: dict[str, Any], codes: np.ndarray) -> dict[str, Any]:
-    """The design was kept by each sample's code."""
+    """Migrate a scorer whose design was kept by each sample's code."""
     if "x" in old:
         return old | {KIND: "UsersScores", "columns": codes[:, None].astype(np.int32), "function": None}
     basis, spread = old.pop("basis"), old.pop("spread")
@@ -64,7 +64,10 @@ def resampled_as_today(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def plan_as_today(state: dict[str, Any]) -> dict[str, Any]:
-    """The goal held its method as it was set up for a study. Now it holds the method as a user would give it."""
+    """Migrate a pickled `Plan`.
+
+    The goal held its method as it was set up for a study. Now it holds the method as a user would give it.
+    """
     goal = state["_goal"]
     if KIND in goal:
         return state
@@ -81,7 +84,7 @@ def plan_as_today(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def simulation_as_today(state: dict[str, Any]) -> dict[str, Any]:
-    """There were no metrics, and only the power had paired errors. There were no looks."""
+    """Migrate a pickled `Simulation`, which may lack metrics, looks, and paired errors other than the power's."""
     by_look: dict[str, Any] = {"metrics_by_look": {}, "metrics_by_look_se": {}}
     paired = {"power": state.get("difference_se")}
     return {"metrics": {}, "metrics_se": {}, "counted": {}, "_difference_errors": paired} | by_look | state

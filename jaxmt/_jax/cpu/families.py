@@ -25,12 +25,15 @@ def _keys(p: jax.Array) -> jax.Array:
 
 
 def sorted_columns(p: jax.Array) -> jax.Array:
-    """As (rank, family), with infinity for NaN."""
+    """Sort each family into a column, as (rank, family), with infinity for NaN."""
     return lax.bitcast_convert_type(lanes.sort(_keys(p).T), p.dtype)
 
 
 def adjust(p: jax.Array, ratios: Callable[[jax.Array], jax.Array], step_up: bool) -> jax.Array:
-    """`ratios` gives the least level at which each of the `sorted_columns` meets its own threshold."""
+    """Compute adjusted p-values.
+
+    `ratios` gives the least level at which each of the `sorted_columns` meets its own threshold.
+    """
     keys = _keys(p).T
     ordered = lanes.sort(keys)
     levels = lanes.bits(ratios(lax.bitcast_convert_type(ordered, p.dtype)))

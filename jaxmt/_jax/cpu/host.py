@@ -21,7 +21,9 @@ def cores() -> int:
 
 @cache
 def keep_freed_memory() -> None:
-    """glibc hands freed memory back to the system, unless it has seen a larger block freed.
+    """Keep glibc from returning freed memory.
+
+    glibc hands freed memory back to the system, unless it has seen a larger block freed.
 
     Each of NumPy's temporary arrays then faults in anew, which doubles the time of a study's sums.
     """
@@ -35,7 +37,7 @@ def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
 
 
 def sorted_copy(block: Any, rows: Any = None, *, count: int | None = None) -> Any:
-    """In memory so aligned that XLA takes it over without another copy.
+    """A sorted copy, in memory so aligned that XLA takes it over without another copy.
 
     With `count`, only so many of each row's least values, which takes a third of the time.
     """

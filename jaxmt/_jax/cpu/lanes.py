@@ -34,13 +34,13 @@ def _mirror_negatives(raw: jax.Array) -> jax.Array:
 
 
 def signed_bits(x: jax.Array) -> jax.Array:
-    """The same for floats of either sign, with NaN last."""
+    """Floats of either sign as integers of the same order, with NaN last."""
     raw = bits(x)
     return jnp.where(jnp.isnan(x), jnp.iinfo(raw.dtype).max, _mirror_negatives(raw))
 
 
 def sort_floats(x: jax.Array) -> jax.Array:
-    """Each column, with NaN last."""
+    """Sort each column, with NaN last."""
     return lax.bitcast_convert_type(_mirror_negatives(sort(signed_bits(x))), x.dtype)
 
 

@@ -22,7 +22,7 @@ def _series(terms: list[float], square: jax.Array) -> jax.Array:
 
 
 def angle(real: jax.Array, imaginary: jax.Array, modulus: jax.Array) -> jax.Array:
-    """Of a complex number off the negative real axis. Halved three times, its tangent is at most 0.42."""
+    """The angle of a complex number off the negative real axis. Halved three times, its tangent is at most 0.42."""
     side = modulus + real
     for _ in range(2):
         side += jnp.sqrt(side * side + imaginary * imaginary)
@@ -39,7 +39,7 @@ def cosine_and_sine(angle: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def log1p(x: jax.Array) -> jax.Array:
-    """For finite x ≥ 0. 1 + x is 2ᵉ·m with m near 1, and log m is 2·artanh((m − 1) / (m + 1))."""
+    """log(1 + x) for finite x ≥ 0. 1 + x is 2ᵉ·m with m near 1, and log m is 2·artanh((m − 1) / (m + 1))."""
     bits = lax.bitcast_convert_type(1 + x, jnp.int64)
     exponent = lax.shift_right_logical(bits - _BITS_OF_ROOT_HALF, jnp.int64(_MANTISSA_BITS))
     mantissa = lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), x.dtype)

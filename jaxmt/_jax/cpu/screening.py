@@ -26,14 +26,17 @@ Screened = tuple[jax.Array, jax.Array, jax.Array]
 
 
 class Brackets(NamedTuple):
-    """A float32 score from `high` on surely reaches its feature's limit, and one below `low` surely does not."""
+    """Bounds that decide most comparisons in float32.
+
+    A float32 score from `high` on surely reaches its feature's limit, and one below `low` surely does not.
+    """
 
     low: np.ndarray
     high: np.ndarray
 
 
 def widened(scores: np.ndarray, absolute: float, relative: float) -> list[np.ndarray]:
-    """Less and plus the errors, which are those of a score's root."""
+    """Each score less and plus its rounding error, which is given for the score's root."""
     roots = np.sqrt(np.abs(scores))
     error, roots = absolute + relative * np.minimum(roots, 1e30), np.copysign(roots, scores)
     return [edge * np.abs(edge) for edge in (roots - error, roots + error)]
@@ -109,7 +112,10 @@ def _own_counts(counts: _Counts, limits: np.ndarray, lanes: int, rescore: Rescor
 def _step_down_counts(
     counts: _Counts, largest: np.ndarray, tile: int, limits: np.ndarray, edges: Brackets, rescore: Rescore
 ) -> np.ndarray | None:
-    """A close call of the running maximum is settled in the tiles whose own maximum is close, or beyond."""
+    """Settle the step-down counts in float64.
+
+    A close call of the running maximum is settled in the tiles whose own maximum is close, or beyond.
+    """
     settled, features, lanes, often = counts
     budget = _MOST_RESCORED * limits.size * largest.shape[1] / tile
     if features.size + often.size > budget:

@@ -22,7 +22,7 @@ def _keys(scores: jax.Array) -> jax.Array:
 
 
 def _greater(a: jax.Array, b: jax.Array) -> jax.Array:
-    """One instruction, where `jnp.maximum` takes several to pass NaN on."""
+    """The larger of two keys, in one instruction. `jnp.maximum` takes several, to pass NaN on."""
     return jnp.where(a > b, a, b)
 
 
@@ -50,7 +50,7 @@ def _groups(count: int) -> int:
 
 
 def height_for(features: int, count: int) -> int:
-    """The features must be padded to so many."""
+    """The number of rows to which the features must be padded."""
     return features if features < _FEWEST_FEATURES else features + -features % (_groups(count) << len(_DEPTHS_IN_HEATS))
 
 

@@ -23,7 +23,7 @@ def _is_exact_under_skew(fitted: Fitted, analysis: Analysis, permutes: bool) -> 
 
 
 def _doubt_about_errors(fitted: Fitted, analysis: Analysis, family: int, permutes: bool) -> str | None:
-    """The gravest one: rows in time, then skew, then unequal spread, then the far tail of Welch's t."""
+    """The gravest warning about the errors: rows in time, then skew, then unequal spread, then Welch's far tail."""
     design, model, residuals = fitted.comparison.design, fitted.model, SampledResiduals.of(fitted)
     if residuals is None:
         return None

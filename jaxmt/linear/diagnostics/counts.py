@@ -86,7 +86,10 @@ def _warn_of_size_factors(analysis: Analysis, fitted: list[Fitted]) -> None:
 
 
 def _warn_of_low_counts(analysis: Analysis, fitted: list[Fitted]) -> None:
-    """Counts such as 0, 0, 0 against 1, 1, 1 have almost no variance, which a classical t takes for certainty."""
+    """Warn of rejections that rest on low counts.
+
+    Counts such as 0, 0, 0 against 1, 1, 1 have almost no variance, which a classical t takes for certainty.
+    """
     passing = [each.test.testable & (each.p * each.test.testable.sum() <= USUAL_ALPHA) for each in fitted]
     doubtful = np.any(passing, axis=0) & (analysis.counts.mean(axis=0) < _LOW_COUNT)
     if doubtful.any() and min(each.model.df for each in fitted) < _FEW_DF:

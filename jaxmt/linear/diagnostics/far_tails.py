@@ -32,7 +32,7 @@ def welch_error_rate(first: int, second: int, family: int) -> float:
 
 
 def welch_is_liberal(sizes: np.ndarray, family: int) -> float | None:
-    """Its error rate, if that is too high."""
+    """The FWER of Bonferroni's test on Welch's p-values, if that is too high."""
     rate = welch_error_rate(int(sizes[0]), int(sizes[1]), family)
     return rate if rate > _TOO_HIGH else None
 

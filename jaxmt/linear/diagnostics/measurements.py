@@ -35,7 +35,10 @@ def _evenly(features: np.ndarray, samples: int) -> np.ndarray:
 
 
 def _is_on_a_raw_scale(some: np.ndarray) -> bool:
-    """Whole numbers are counts. Estimated counts and intensities are known by their size and their range."""
+    """Whether the values look untransformed.
+
+    Whole numbers are counts. Estimated counts and intensities are known by their size and their range.
+    """
     if (some == some.round()).all():
         distinct = np.unique(some)
         are_codes = distinct.size <= _LARGEST_SCORE and np.diff(distinct).min() > 1  # such as 0 and 100
@@ -46,7 +49,10 @@ def _is_on_a_raw_scale(some: np.ndarray) -> bool:
 
 
 def _differ_in_depth(positive: np.ndarray) -> bool:
-    """By each sample's mean log ratio, over the calmer half of the features, which leaves out those with an effect."""
+    """Whether the samples differ in sequencing depth.
+
+    By each sample's mean log ratio, over the calmer half of the features, which leaves out those with an effect.
+    """
     ratios = np.log(positive)
     ratios -= ratios.mean(axis=0)
     noise = (ratios - np.median(ratios, axis=1, keepdims=True)).var(axis=0)
@@ -57,13 +63,13 @@ def _differ_in_depth(positive: np.ndarray) -> bool:
 
 
 def _totals_differ_together(some: np.ndarray) -> bool:
-    """For sparse counts: the totals vary far more than the features would make them, each on its own."""
+    """Whether the totals of sparse counts vary far more than the features would make them, each on its own."""
     roots = np.sqrt(some)
     return bool(roots.sum(axis=1).var() > (3 + 16 / len(some)) * roots.var(axis=0).sum())
 
 
 def warn_of_raw_counts(values: np.ndarray, low: np.ndarray, high: np.ndarray, complete: np.ndarray) -> None:
-    """`low` and `high` are each feature's least and largest value."""
+    """Warn of raw counts whose depth differs. `low` and `high` are each feature's least and largest value."""
     varying = np.flatnonzero((low < high) & complete)
     if varying.size < _FEWEST_FEATURES or low[varying].min() < 0:
         return
@@ -93,7 +99,10 @@ def _remedy_for_counts(least: float) -> str:
 
 
 def warn_of_zeros_apart(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-    """Counts and scores run down to 0 in their usual steps, and yes or no has only one other value."""
+    """Warn of zeros that may stand for missing values.
+
+    Counts and scores run down to 0 in their usual steps, and yes or no has only one other value.
+    """
     with_zeros = np.flatnonzero((low == 0) & (high > 0) & (high < np.inf))
     if not with_zeros.size or (low < 0).any():
         return
@@ -112,7 +121,10 @@ def warn_of_zeros_apart(values: np.ndarray, low: np.ndarray, high: np.ndarray) -
 
 
 def warn_of_logarithms(values: np.ndarray) -> None:
-    """For values that are about to be transformed. Logarithms are small, not whole, and vary little."""
+    """Warn if values that are about to be transformed already look like logarithms.
+
+    For values that are about to be transformed. Logarithms are small, not whole, and vary little.
+    """
     if values.shape[1] < _FEWEST_FEATURES or np.fmax.reduce(values, axis=None) >= _LARGEST_LOGARITHM:
         return
     some = np.ma.masked_invalid(values[:, _evenly(np.arange(values.shape[1]), len(values))])
@@ -137,7 +149,7 @@ def no_features(names: Sequence[object], values: np.ndarray) -> list[int]:
 
 
 def warn_of_other_columns(x: Data, values: np.ndarray) -> None:
-    """For features that have labels."""
+    """Warn of labelled columns that look like tallies, decoys or parts of the design."""
     axes = containers.axes_of(x)
     names = [] if not axes or len(axes) > 2 or axes[-1].index is None else axes[-1].index.tolist()
     if odd := [names[at] for at in no_features(names, values)]:

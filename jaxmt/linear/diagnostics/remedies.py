@@ -51,7 +51,7 @@ class Remedies(NamedTuple):
         return self._with("symmetric", "t" if self.is_chosen and self.statistic == "welch" else None)
 
     def for_skew(self, *, spreads_differ: bool) -> str:
-        """With one spread, permutations are exact, unless a covariate is a number."""
+        """Advise on skewed data. With one spread, permutations are exact, unless a covariate is a number."""
         design = self.design
         if design.is_one_sample or spreads_differ:
             return self.bootstrap() or f"{NO_REMEDY}; logarithms may help"

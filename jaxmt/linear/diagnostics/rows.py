@@ -12,7 +12,10 @@ _AGREE_WITHIN = 0.5
 
 
 def warn_of_copies(values: np.ndarray) -> None:
-    """Rows of a few usual answers agree by chance. Rows that share several values which no other row has do not."""
+    """Warn of duplicated rows.
+
+    Rows of a few usual answers agree by chance. Rows that share several values which no other row has do not.
+    """
     some = np.nan_to_num(values[:, :: values.shape[1] // _FEATURES + 1], posinf=0, neginf=0)
     digests = (some * np.sqrt(np.arange(2, some.shape[1] + 2))).sum(axis=1)
     _, firsts, counts = np.unique(digests, return_index=True, return_counts=True)
@@ -31,7 +34,10 @@ def warn_of_copies(values: np.ndarray) -> None:
 
 
 def warn_of_restarting_numbers(values: np.ndarray, groups: np.ndarray, subjects: np.ndarray) -> None:
-    """For two groups within subjects. A real subject is like itself in both groups, as it is within one."""
+    """Warn if subjects' numbers seem to restart in the second group.
+
+    For two groups within subjects. A real subject is like itself in both groups, as it is within one.
+    """
     cells = Strata.of(2 * subjects.astype(np.int64) + groups)
     count, complete = int(subjects.max()) + 1, np.flatnonzero(np.isfinite(values).all(axis=0))
     if cells.sizes.size != 2 * count or cells.sizes.min() < 2 or not complete.size:

@@ -21,13 +21,13 @@ _PERMUTATIONS, _MOST_AS_EXTREME = 499, 2  # a level of 0.6%
 
 
 def evenly(features: np.ndarray, samples: int) -> np.ndarray:
-    """As many of them as a check looks at."""
+    """Evenly spaced features, as many as a check looks at."""
     wanted = min(_FEATURES, max(_VALUES // samples, _FEWEST_FEATURES), len(features))
     return features[np.linspace(0, len(features) - 1, wanted).astype(int)]
 
 
 class SampledResiduals(NamedTuple):
-    """Of some features, as (feature, sample). Each row has a length of 1, and is 0 in a gap."""
+    """The residuals of some features, as (feature, sample). Each row has a length of 1, and is 0 in a gap."""
 
     of_covariates: np.ndarray  # scaled up where a sample has gaps, which would pass for a small spread
     of_full_model: np.ndarray
@@ -35,7 +35,7 @@ class SampledResiduals(NamedTuple):
 
     @staticmethod
     def of(fitted: "Fitted") -> "SampledResiduals | None":
-        """None if no feature has any noise."""
+        """Sample a fit's residuals; None if no feature has any noise."""
         squares, comparison = fitted.squares, fitted.comparison
         if not (noisy := np.flatnonzero((squares.length > 0) & (squares.left > 0))).size:
             return None

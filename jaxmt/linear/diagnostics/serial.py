@@ -21,12 +21,15 @@ _LONGER, _LARGEST_RATIO, _REMEDY_BLOCKS = 4, 1.25, 10
 
 
 def _lag_products(rows: np.ndarray) -> np.ndarray:
-    """Of (feature, time) with unit rows. They add up to the mean correlation of neighbouring times."""
+    """The lag-1 products of unit rows as (feature, time). They add up to the mean correlation of neighbouring times."""
     return np.einsum("ft,ft->t", rows[:, 1:], rows[:, :-1]) / len(rows)
 
 
 def look_serial(residuals: np.ndarray) -> bool:
-    """In a series the outer of three rows lie farthest apart. That tells it from sorted groups and batches."""
+    """Whether the rows look like a time series.
+
+    In a series the outer of three rows lie farthest apart. That tells it from sorted groups and batches.
+    """
     times = residuals.shape[1]
     if times < _FEWEST_ROWS or _lag_products(residuals).sum() < _WORTH_RANKING:
         return False
@@ -44,7 +47,10 @@ def look_serial(residuals: np.ndarray) -> bool:
 def doubt_about_independence(
     residuals: np.ndarray, design: Design, *, permutes: bool, has_subjects: bool
 ) -> str | None:
-    """`residuals` are the full model's, as (feature, row) with unit rows."""
+    """The warning about serial rows, if one is due.
+
+    `residuals` are the full model's, as (feature, row) with unit rows.
+    """
     if not look_serial(residuals):
         return None
     remedy = f"for this design, {NO_REMEDY}"
@@ -54,7 +60,10 @@ def doubt_about_independence(
 
 
 def warn_of_short_blocks(residuals: np.ndarray, length: int) -> None:
-    """The variance of a mean still grows when the blocks get longer. With few features, more growth is chance."""
+    """Warn if the dependence outlasts a block.
+
+    The variance of a mean still grows when the blocks get longer. With few features, more growth is chance.
+    """
     times, longer = residuals.shape[1], _LONGER * length
     if length >= times // _REMEDY_BLOCKS:
         return

@@ -11,7 +11,7 @@ _HARM = 2  # times the claimed error rate
 
 
 def _skewness(residuals: SampledResiduals, variances: np.ndarray) -> np.ndarray:
-    """Each feature's, as far as it is beyond chance."""
+    """Each feature's skewness, as far as it is beyond chance."""
     from scipy.special import ndtr, stdtrit
 
     z = over(residuals.of_full_model, np.sqrt(variances))

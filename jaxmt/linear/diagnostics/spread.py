@@ -46,7 +46,10 @@ def _typical_log_ratio(residuals: np.ndarray, labellings: np.ndarray) -> np.ndar
 
 
 def of_groups(residuals: np.ndarray, design: Design) -> UnequalSpread | None:
-    """Even in equal groups, where the variance of the estimate is right, the far tails of t and of maxT are not."""
+    """Test whether the groups differ in spread.
+
+    Even in equal groups, where the variance of the estimate is right, the far tails of t and of maxT are not.
+    """
     if design.labels is None or design.sizes.min() < 2:
         return None
 
@@ -79,7 +82,10 @@ def _means_within(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
 
 
 def _variances_of_samples(residuals: SampledResiduals, model: LinearModel) -> np.ndarray:
-    """The residuals' mean squares are (M∘M)·s, where M makes the residuals and s are the variances."""
+    """Estimate each sample's variance.
+
+    The residuals' mean squares are (M∘M)·s, where M makes the residuals and s are the variances.
+    """
     errors, left = residuals.of_full_model, 1 - model.leverages
     squares = over(np.einsum("fs,fs->s", errors, errors), residuals.share_present)
     if squares.size > _MOST_FOR_A_MATRIX:
@@ -91,7 +97,10 @@ def _variances_of_samples(residuals: SampledResiduals, model: LinearModel) -> np
 
 
 def of_samples(residuals: SampledResiduals, design: Design, model: LinearModel, family: int) -> UnequalSpread | None:
-    """By the inflation: the true variance of the estimate over the one that t assumes, or that permutations give."""
+    """Test whether unequal variances of the samples do harm.
+
+    By the inflation: the true variance of the estimate over the one that t assumes, or that permutations give.
+    """
     from scipy.special import stdtr, stdtrit
 
     if design.is_one_sample:
@@ -99,7 +108,7 @@ def of_samples(residuals: SampledResiduals, design: Design, model: LinearModel, 
     variances, tested, left = _variances_of_samples(residuals, model), model.tested, 1 - model.leverages
 
     def variance_of_the_estimate(of_samples: np.ndarray) -> np.ndarray:
-        """For F, in its worst direction."""
+        """The variance of the estimated effect; for F, in its worst direction."""
         return np.linalg.eigvalsh(np.einsum("...s,is,js->...ij", of_samples, tested, tested))[..., -1]
 
     if design.blocks.any():
@@ -132,7 +141,10 @@ def of_samples(residuals: SampledResiduals, design: Design, model: LinearModel, 
 
 
 def warn_of_dominant_blocks(residuals: np.ndarray, design: Design) -> None:
-    """`residuals` are those of the full model. The statistic takes whatever the blocks explain for noise."""
+    """Warn if the blocks explain most of the variance.
+
+    `residuals` are those of the full model. The statistic takes whatever the blocks explain for noise.
+    """
     samples, blocks = design.samples, int(design.blocks.max()) + 1
     if not 1 < blocks < samples or blocks * residuals.size > 2**22:
         return

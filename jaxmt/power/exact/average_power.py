@@ -44,7 +44,7 @@ _POINTS_AT_ONCE = 4  # on the unit circle
 
 
 class Inputs(NamedTuple):
-    """All that may be traced."""
+    """The inputs of exact power that may be traced."""
 
     thresholds: Any
     effects: Array
@@ -54,7 +54,7 @@ class Inputs(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """All that is static."""
+    """The static sizes of the computation."""
 
     nulls: int
     sides: int
@@ -165,7 +165,7 @@ def _conditional_power(cdfs: jax.Array, weight: jax.Array, sizes: Sizes, with_sl
 
 
 def _integrated(design: Inputs, sizes: Sizes) -> tuple[quadrature.Quadrature, jax.Array]:
-    """And the estimated errors: of too few ranks, and of all else."""
+    """The power, and its estimated errors: of too few ranks, and of all else."""
     law = _law(design, sizes)
 
     def given(factor: jax.Array) -> jax.Array:
@@ -187,7 +187,10 @@ def _value(design: Inputs, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
 
 
 def _value_and_slopes(design: Inputs, sizes: Sizes) -> tuple[jax.Array, jax.Array, Inputs]:
-    """The weights are known only once the rule has refined, so the slopes take a second pass over its points."""
+    """The power and its derivatives.
+
+    The weights are known only once the rule has refined, so the slopes take a second pass over its points.
+    """
     rule, errors = _integrated(design, sizes)
     law, to_design = jax.vjp(lambda design: _law(design, sizes), design)
     changing = law.z, law.cutoffs, law.denominator
@@ -227,7 +230,10 @@ def _no_second_derivatives(sizes: Sizes, primals: tuple[Inputs], tangents: tuple
 
 
 def _one_at_a_time(function: Callable[..., Any], design: Inputs, sizes: Sizes) -> Any:
-    """Under vmap, loops in step would each run as long as the longest, and every point would be evaluated."""
+    """Evaluate a batch of designs in turn.
+
+    Under vmap, loops in step would each run as long as the longest, and every point would be evaluated.
+    """
     return sequential_vmap(lambda design: function(varying_like(design, design), sizes))(design)
 
 
@@ -245,7 +251,7 @@ def _with_tangent(sizes: Sizes, primals: tuple[Inputs], tangents: tuple[Inputs])
 
 
 def estimated_power(design: Inputs, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
-    """And its estimated errors."""
+    """The exact power, and its estimated errors."""
     design = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float64), design)
     lift = 0 if sizes.levels is None else lax.stop_gradient(jnp.maximum(_LEAST_RHO - design.rho, 0))
     return _power_and_errors(design._replace(rho=design.rho + lift), sizes)
@@ -271,7 +277,7 @@ def design_of(thresholds: Array | None, model: OneFactor) -> Inputs:
 
 
 def sizes_for(model: OneFactor, step: str, thresholds: Array, max_ranks: int, tolerance: float = TOLERANCE) -> Sizes:
-    """From the values where they are concrete, and otherwise with room to spare."""
+    """Choose the static sizes, from the values where they are concrete, and otherwise with room to spare."""
     rho = _TRACED_RHO if checks.is_traced(model.rho) else float(model.rho)
     if rho > MAX_RHO:
         raise ValueError(f"exact_power takes rho up to {MAX_RHO}, got {rho}; use jaxmt.simulate")
@@ -317,7 +323,7 @@ class OutOfBudget(ValueError):
 def concrete_power(
     thresholds: np.ndarray, step: str, model: OneFactor, max_ranks: int = DEFAULT_RANKS, *, one_shape: bool = False
 ) -> float:
-    """In float64, whatever the flag. With `one_shape`, a search over effects and sample sizes compiles once."""
+    """The exact power in float64. With `one_shape`, a search over effects and sample sizes compiles once."""
     model, sizes = jax.tree.map(np.array, model), sizes_for(model, step, thresholds, max_ranks)
     if one_shape and sizes.denominator_nodes:
         sizes = sizes._replace(denominator_nodes=_TRACED_NODES)

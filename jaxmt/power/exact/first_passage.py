@@ -21,7 +21,10 @@ _TINY = 1e-300
 
 
 class Ranks(NamedTuple):
-    """The first `used` are those at which stopping is not too unlikely. The others repeat the last."""
+    """The ranks at which a procedure may stop.
+
+    The first `used` are those at which stopping is not too unlikely. The others repeat the last.
+    """
 
     numbers: jax.Array
     used: jax.Array
@@ -29,7 +32,10 @@ class Ranks(NamedTuple):
 
 
 def likely_ranks(share_within: jax.Array, least: jax.Array, budget: int) -> Ranks:
-    """To stop at r, exactly r of the m values must lie within threshold r + 1, which holds this share of them."""
+    """Find the ranks at which stopping is not too unlikely.
+
+    To stop at r, exactly r of the m values must lie within threshold r + 1, which holds this share of them.
+    """
     m, share = share_within.size - 1, share_within.clip(0, 1)
     r = jnp.arange(m + 1.0)
     log_factorials = gammaln(r + 1)
@@ -155,7 +161,7 @@ first_stops.defvjp(_forward, _backward)
 
 
 def stopping_chances(cdfs: jax.Array, sizes: tuple[int, int], ranks: Ranks, z: jax.Array) -> jax.Array:
-    """As (z, rank). Their mean over the unit circle is in proportion to the chance of stopping at each rank.
+    """The stopping terms, as (z, rank). Their mean over the unit circle is in proportion to the chance of stopping.
 
     `cdfs` is (2, rank): both distribution functions at the threshold after each of the ranks.
     """

@@ -22,7 +22,10 @@ _SIXTH_DIFFERENCES = np.diff(np.eye(8), 6, axis=0) * 5 / 1024  # times what they
 
 
 class Quadrature(NamedTuple):
-    """The mean is `weights @ values`. A point that was not evaluated has a weight of 0."""
+    """A quadrature rule with its values.
+
+    The mean is `weights @ values`. A point that was not evaluated has a weight of 0.
+    """
 
     points: jax.Array
     weights: jax.Array
@@ -45,7 +48,10 @@ def _order(levels: int) -> tuple[np.ndarray, np.ndarray]:
 def integrate(
     function: Callable[[jax.Array], jax.Array], outputs: int, levels: int, tolerance: float, like: object
 ) -> Quadrature:
-    """`function` gives a vector, whose first entry decides where to refine. `tolerance` is for one point's share."""
+    """Integrate against the normal density.
+
+    `function` gives a vector, whose first entry decides where to refine. `tolerance` is for one point's share.
+    """
     places, strides = map(jnp.asarray, _order(levels))
     step = FIRST_STEP / 2**levels
     points = step * (jnp.arange(places.size) - places.size // 2)

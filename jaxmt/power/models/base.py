@@ -31,7 +31,10 @@ DRAW_WITH_JAX = (
 
 
 def refuse_ignored_key(function: Callable[..., Any], traced: TracedFunction) -> None:
-    """Constant p-values are a fair model. Ones from a generator with a fixed seed are a slip."""
+    """Refuse a model that draws from a generator with a fixed seed.
+
+    Constant p-values are a fair model. Ones from a generator with a fixed seed are a slip.
+    """
     names = getattr(getattr(function, "__code__", None), "co_names", ())
     if not traced.reads_its_first_argument and not _GENERATORS.isdisjoint(names):
         raise UserFunctionError(f"the function draws random numbers but ignores its key; {DRAW_WITH_JAX}")
@@ -71,20 +74,23 @@ class Model(ABC):
 
     @property
     def _traits(self) -> Traits:
-        """A subclass declares these by having them. Defaults here would become those of its dataclass's fields."""
+        """The model's optional attributes.
+
+        A subclass declares these by having them. Defaults here would become those of its dataclass's fields.
+        """
         return Traits(*(getattr(self, name, None) for name in Traits._fields))
 
     @property
     def _named_parameters(self) -> dict[str, Any]:
-        """Those that a `Rule` may take."""
+        """The parameters that a `Rule` may take."""
         return {name: value for name, value in vars(self).items() if name[0] != "_"}
 
     def _in_order_of(self, names: tuple[str, ...]) -> Self:
-        """With whatever has labels in the order of a graph's hypotheses."""
+        """The model with whatever has labels in the order of a graph's hypotheses."""
         return self
 
     def _is_in_range(self) -> bool | Array:
-        """For traced parameters: whether a concrete model would accept them."""
+        """Whether a concrete model would accept these traced parameters."""
         return True
 
     def _check_counts(self, n: int) -> None:
@@ -97,7 +103,7 @@ class Model(ABC):
 
     @property
     def built_in(self) -> bool:
-        """False for a user's model, which may draw in any way, so is neither widened nor stratified."""
+        """Whether it is one of jaxmt's. A user's model may draw in any way, so it is neither widened nor stratified."""
         return type(self).__module__.startswith("jaxmt.")
 
     @abstractmethod
@@ -265,7 +271,7 @@ def check_model(model: object) -> None:
 
 
 def check_counted_model(model: Model, caller: str) -> None:
-    """For a caller that needs the nulls to come first."""
+    """Refuse a model whose nulls do not come first, for a caller that needs that."""
     check_model(model)
     if model.nulls is None:
         raise ValueError(f"{caller} needs a model with a number of nulls, which this one lacks; use jaxmt.simulate")

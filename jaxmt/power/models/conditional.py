@@ -23,7 +23,7 @@ _FLOOR = 1e-280
 
 
 def normal_score(threshold: jax.Array, sides: int) -> tuple[jax.Array, jax.Array]:
-    """z, and whether the threshold lies strictly between 0 and 1."""
+    """The z of a threshold, and whether the threshold lies strictly between 0 and 1."""
     inside = (threshold > 0) & (threshold < 1)
     return -ndtri(jnp.where(inside, threshold, 0.5) / sides), inside
 

@@ -44,12 +44,12 @@ def _without_nulls_and_effect(model: Model) -> Model:
 
 
 def law_of(model: Model) -> Model:
-    """All that its noise depends on. A user's own noise may depend on anything."""
+    """All that a model's noise depends on. A user's own noise may depend on anything."""
     return jax.tree.map(in_float32, _without_nulls_and_effect(model)) if model.built_in else trace_model(model)
 
 
 def law_key(model: Model) -> Hashable:
-    """Equal for two live models only if their laws are."""
+    """A key that is equal for two live models only if their laws are."""
     if not model.built_in:
         return id(model)
     leaves, structure = jax.tree.flatten(_without_nulls_and_effect(model))

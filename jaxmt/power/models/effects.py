@@ -120,12 +120,12 @@ def checked_effect(effect: Effect, n: int, nulls: int | None, name: str = "effec
 
 
 def is_no_effect(effect: Any, sides: int) -> Any:
-    """A one-sided test has a harmful effect in its null hypothesis too."""
+    """Whether an effect belongs to the null hypothesis, as a harmful one does in a one-sided test."""
     return effect <= 0 if sides == 1 else effect == 0
 
 
 def count_below_zero(effect: Effect, sides: int) -> int:
-    """Of the concrete effects of one-sided tests."""
+    """The number of concrete effects below 0, for one-sided tests."""
     if sides == 2 or checks.is_traced(jax.tree.leaves(effect)):
         return 0
     values = effect.values[effect.weights > 0] if isinstance(effect, RandomEffect) else effect
@@ -140,7 +140,7 @@ def about_effects_below_zero(count: int) -> str:
 
 
 def warn_of_no_effects(effect: Effect, sides: int) -> None:
-    """For a model that counts them as effects. A lone 0 is a placeholder, or the first point of a power curve."""
+    """Warn of null effects that a model counts as real. A lone 0 is a placeholder, or the start of a power curve."""
     if checks.is_traced(jax.tree.leaves(effect)):
         return
     values = np.asarray(effect.values[effect.weights > 0] if isinstance(effect, RandomEffect) else effect)

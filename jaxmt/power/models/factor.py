@@ -55,7 +55,7 @@ def _refuse_features(x: Data, bad: np.ndarray, problem: str) -> None:
 
 
 def _explaining_columns(x: Data, samples: int, groups: Data | None, covariates: Data | None) -> LinearModel:
-    """The groups are strata, whose means are taken out."""
+    """The columns that explain a pilot's means. The groups are strata, whose means are taken out."""
     codes = np.zeros(samples, np.int64)
     if groups is not None:
         labels = Labels.of(alignment.aligned_with_rows(x, groups, "groups"), samples, "groups", "sample")

@@ -50,7 +50,7 @@ def is_array(parameter: Any) -> bool:
 
 
 def signature_of(parameters: Mapping[str, Any]) -> Hashable:
-    """Equal for two sets of parameters if one trace serves both."""
+    """A key that is equal for two sets of parameters if one trace serves both."""
 
     def of(value: Any) -> Any:
         if is_array(value):

@@ -18,7 +18,7 @@ class ModelLabels(NamedTuple):
 
 
 def labels_of(values: Any, axis: int = 0) -> Names | None:
-    """None unless someone chose them, and they are few enough for a graph."""
+    """The labels along an axis, if someone chose them and they are few enough for a graph; else None."""
     if not hasattr(values, "shape") or len(values.shape) <= axis or values.shape[axis] > _MOST_LABELS:
         return None
     labels = labels_along(values, axis)
@@ -33,13 +33,13 @@ def order_for(names: Names, labels: Names | None, what: str) -> np.ndarray | Non
 
 
 def leading_graph(procedures: Iterable[Any]) -> NamedHypotheses | None:
-    """The one whose order a study takes: the first that has names of its own, or else the first."""
+    """The graph whose order a study takes: the first that has names of its own, or else the first."""
     graphs = [each for each in procedures if isinstance(each, NamedHypotheses)]
     return min(graphs, key=lambda graph: has_default_names(graph.names), default=None)
 
 
 def in_order_of(leader: NamedHypotheses, procedure: Any) -> Any:
-    """Another graph of a study whose model has labels."""
+    """Reorder another graph of a study whose model has labels, to follow the leader."""
     if (
         not isinstance(procedure, NamedHypotheses)
         or procedure.names == leader.names

@@ -106,7 +106,7 @@ def _first_accepted(
 
 
 def chi_square(key: Key, first_stream: int, count: int, df: Scalar) -> jax.Array:
-    """By Marsaglia and Tsang's (2000) method. It uses every stream from `first_stream` on."""
+    """Draw χ² variates by Marsaglia and Tsang's (2000) method. It uses every stream from `first_stream` on."""
     df = jnp.asarray(df, jnp.float32)
     df = jnp.where((df > 0) & (df < np.inf), df, 1)  # with a traced one out of range, no candidate would ever pass
     d = jnp.where(df < 2, df / 2 + 1, df / 2) - 1 / 3
@@ -171,7 +171,10 @@ def _log_factorials(a: jax.Array, b: jax.Array) -> jax.Array:
 
 
 def binomial(key: Key, stream: int | jax.Array, index: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
-    """In float64: by search for means below 10, else by Hörmann's (1993) BTRS. `index` is below 2**16."""
+    """Draw binomials in float64.
+
+    By search for means below 10, else by Hörmann's (1993) BTRS. `index` is below 2**16.
+    """
     flipped = p > 0.5
     p = jnp.where(flipped, 1 - p, p)
     large = n * p >= 10

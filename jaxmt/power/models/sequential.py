@@ -48,7 +48,7 @@ def information_shares(looks: Looks) -> Array:
 
 
 def _root(shares: Array) -> jax.Array:
-    """With no NaN in the gradient at 0."""
+    """The square root, with no NaN in the gradient at 0."""
     return jnp.where(shares > 0, jnp.sqrt(jnp.where(shares > 0, shares, 1)), 0)
 
 
@@ -78,7 +78,10 @@ def fresh_noise(draw: StatisticsDraw, key: Key, stratum: Stratum | None, looks: 
 @pytree("draw_once", "shares", "is_tested", "table")
 @dataclass(frozen=True, eq=False)
 class SequentialDraw:
-    """In its replicates `p` and `score` are each look's own, and methods get the sequential p-values as an input."""
+    """A draw with several looks.
+
+    In its replicates `p` and `score` are each look's own, and methods get the sequential p-values as an input.
+    """
 
     draw_once: StatisticsDraw | GeneratedDraw
     shares: Array

@@ -153,7 +153,7 @@ class Shifted(Model):
         return raw_samples(key, samples, normal.noise)
 
     def _correlation(self) -> Array:
-        """Of the noise, as (n, n), for a small n."""
+        """The correlation of the noise, as (n, n), for a small n."""
         raise NotImplementedError
 
     def _statistics(self, noise: jax.Array, shift: jax.Array) -> jax.Array:

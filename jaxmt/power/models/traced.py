@@ -27,7 +27,10 @@ def in_float32(leaf: Any) -> Array:
 @pytree("parameters", "to_noise", "to_truth", "to_scores", "to_p_values")
 @dataclass(frozen=True, eq=False)
 class TracedModel(Model):
-    """Scores and p-values are traced for the dtype of the noise and for the caller's, and kept by its name."""
+    """A user's model after tracing.
+
+    Scores and p-values are traced for the dtype of the noise and for the caller's, and kept by its name.
+    """
 
     n: int
     nulls: int | None  # only whether it is None counts

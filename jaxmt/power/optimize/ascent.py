@@ -36,7 +36,7 @@ def _has_two_copies(state: optax.OptState) -> bool:
 
 
 def _first_run(parameters: jax.Array, optimizer: optax.GradientTransformation) -> Run:
-    """optax.lookahead alone wants its parameters in a fast and a slow copy."""
+    """Start the optimiser. optax.lookahead alone wants its parameters in a fast and a slow copy."""
     both = optax.LookaheadParams.init_synced(parameters)
     try:
         state = optimizer.init(both)

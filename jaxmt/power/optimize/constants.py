@@ -51,7 +51,10 @@ def power_at(log_steps: jax.Array, setting: PyTree, step: int, done: float) -> j
 
 
 def first_parameters(start: Procedure, slack: Slack) -> list[np.ndarray]:
-    """Power has local optima, so there are several: the start, and constants that are flat or shaped like Holm's."""
+    """Choose the starting points.
+
+    Power has local optima, so there are several: the start, and constants that are flat or shaped like Holm's.
+    """
     rank = np.arange(1.0, start.n + 1)
     # Neighbours get a real step between them, since a step of 0 would have no gradient.
     least = 0.1 / largest_bound(rank, start.rate, start.step)

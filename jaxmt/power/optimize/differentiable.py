@@ -32,7 +32,7 @@ _BLOCK_ON_A_CPU, _BLOCK = 2**12, 2**17
 
 
 def average_power(reject: jax.Array, null: jax.Array) -> jax.Array:
-    """NaN in a replicate with no effect, which is then left out."""
+    """The share of the effects that are rejected; NaN in a replicate with no effect, which is then left out."""
     return (reject & ~null).sum(dtype=jnp.float32) / (~null).sum(dtype=jnp.float32)
 
 

@@ -89,7 +89,7 @@ class GraphObjective(NamedTuple):
         return lax.stop_gradient(own).astype(jnp.float32), means.astype(jnp.float32), null
 
     def _chance_within(self, cutoffs: jax.Array, own: jax.Array, statistics: jax.Array, roots: jax.Array) -> jax.Array:
-        """That any of a hypothesis's scores is within its cutoff, given all but its last statistic."""
+        """The chance that any of a hypothesis's scores is within its cutoff, given all but its last statistic."""
         precision = jnp.linalg.inv(lax.stop_gradient(self.correlation)).astype(own.dtype)
         diagonal = jnp.diagonal(precision)[:, None]
         steps = increments_of(self.information)[..., None]
@@ -99,7 +99,7 @@ class GraphObjective(NamedTuple):
         return above if self.model.sides == 1 else jnp.where(above + below <= 1, above + below, 1)
 
     def _log_density(self, own: jax.Array) -> jax.Array:
-        """Times the success, its gradient is the one in the correlations."""
+        """The log density of the noise. Times the success, its gradient is the one in the correlations."""
         precision = jnp.linalg.inv(self.correlation).astype(own.dtype)
         squares = sum((fresh * matmul(precision, fresh)).sum(axis=0) for fresh in own)
         return (len(own) * jnp.linalg.slogdet(precision)[1] - squares) / 2
@@ -120,7 +120,10 @@ class GraphObjective(NamedTuple):
         return worth + _gradient_only(smooth)
 
     def mean(self, shares: jax.Array, alpha: Any, numbers: jax.Array, blocks: int = 1, stop: Any = None) -> jax.Array:
-        """Over so many blocks of replicates, of which `numbers` is the first. Those from `stop` on are padding."""
+        """The mean success over blocks of replicates, of which `numbers` is the first.
+
+        Those from `stop` on are padding.
+        """
         cutoffs = cutoff_table(shares, alpha, self.model.sides, self.known_bounds)
 
         def sums(block: Any) -> jax.Array:

@@ -40,7 +40,7 @@ class Region(NamedTuple):
 
 
 def _power_at(logits: jax.Array, setting: PyTree, step: int, done: float) -> jax.Array:
-    """On fresh replicates at each step, so that the graph cannot be fitted to their noise."""
+    """The power on fresh replicates at each step, so that the graph cannot be fitted to their noise."""
     region, objectives, weights, alpha, numbers = setting
     rows, fresh = region.rows_at(logits), numbers + jnp.uint32(step * numbers.size)
     shares = as_shares(rows[-1], rows[:-1])

@@ -48,7 +48,10 @@ def _for_each_key(sample: TracedFunction, keys: jax.Array) -> jax.Array:
 
 
 class RelaxedPower(NamedTuple):
-    """Replicates are drawn and sorted once, and visited in batches as the temperature falls."""
+    """A smooth estimate of power.
+
+    Replicates are drawn and sorted once, and visited in batches as the temperature falls.
+    """
 
     log_p: jax.Array  # (batch, replicate, rank)
     is_alternative: jax.Array

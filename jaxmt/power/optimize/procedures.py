@@ -34,7 +34,7 @@ _LEARNING_RATES = 0.3, 0.05  # from the start, and from where the relaxation end
 
 
 def _has_exact_power(model: Model) -> TypeGuard[OneFactor]:
-    """Whether it is quick enough to climb."""
+    """Whether the model's exact power is quick enough to optimise."""
     return not why_not_one_factor(model) and model.n <= _LARGEST_EXACT and vars(model)["rho"] <= 0.95
 
 

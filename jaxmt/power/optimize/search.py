@@ -35,7 +35,7 @@ class Search(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """On some rivals, of which the start is the first."""
+    """The estimated powers of some rivals, of which the start is the first."""
 
     powers: np.ndarray
     gain_se: np.ndarray
@@ -47,7 +47,7 @@ class Verdict(NamedTuple):
 
     @staticmethod
     def weighted(by_model: list["Verdict"], weights: np.ndarray, *, share_replicates: bool = False) -> "Verdict":
-        """Errors on the same replicates may all go the same way."""
+        """Average over the models. Errors on the same replicates may all go the same way."""
         powers, errors = np.swapaxes(by_model, 0, 1)
         return Verdict(weights @ powers, weights @ errors if share_replicates else np.sqrt(weights**2 @ errors**2))
 

@@ -53,7 +53,7 @@ class Goal(NamedTuple):
 
     @property
     def measure(self) -> str:
-        """In words, for an axis."""
+        """The goal's measure in words, for an axis."""
         if self.at_least is not None:
             return f"chance of at least {counted(self.at_least, 'true discovery', 'true discoveries')}"
         return "chance of success" if self.success else "average power"
@@ -134,10 +134,13 @@ def _as_an_event(success: Metric) -> Metric:
 
 
 class PowerEstimate:
-    """In closed form, exact, or from a simulation that `refine` takes further."""
+    """An estimate of power: in closed form, exact, or from a simulation that `refine` takes further."""
 
     def __init__(self, goal: Goal, model: Model, *, is_costly: bool = False) -> None:
-        """A costly one starts with few replicates, and is taken just so far as to be precise enough."""
+        """Make a first estimate.
+
+        A costly one starts with few replicates, and is taken just so far as to be precise enough.
+        """
         self.goal, self.model, self.is_costly = goal, model, is_costly
         self.run: Run | None = None
         if known := _without_simulation(goal, goal.compared(model.n), model):
@@ -156,7 +159,7 @@ class PowerEstimate:
         return Preparation([goal.method], metrics).concrete_runs([scenario], "planning")[0]
 
     def at_the_stop(self, looks: Looks) -> stopping.Stop:
-        """If the trial ends at its first success."""
+        """The size and the power of a trial that ends at its first success."""
         goal, model = self.goal, self.model
         if self.run is None and isinstance(model, Shifted) and mean_effects(model) == 1 and model.nulls is not None:
             by_look = stopping.power_by_look(goal.compared(model.n).thresholds[0], model, looks)
@@ -172,7 +175,7 @@ class PowerEstimate:
         return stopping.Stop(share, power, max(math.sqrt(variance), FEW_EVENTS / run.reps))
 
     def _extend(self, reps: float) -> None:
-        """To whole batches where it can, so that none is drawn twice."""
+        """Add replicates, up to whole batches where it can, so that none is drawn twice."""
         assert self.run is not None
         run, batch = self.run, engine.batch_size(self.run)
         stop = min(math.ceil(reps / batch) * batch, self.goal.reps // run.strata * run.strata)
@@ -198,7 +201,7 @@ class PowerEstimate:
         return (error, se) if error - _CLEARLY_ABOVE * se > alpha else None
 
     def error_rate(self, reps: int | None = None) -> tuple[float, float]:
-        """The method's own, with its standard error."""
+        """The method's own error rate, with its standard error."""
         reps = reps or min(self.goal.reps, 2 * FEWEST_REPS if self.run is None else self.run.reps)
         options: dict[str, Any] = {name: getattr(self.goal, name) for name in ("alpha", "gamma", "k", "seed", "looks")}
         found = simulate(self.goal.method, self.model, reps=reps, progress=False, **options)
@@ -215,7 +218,7 @@ class PowerEstimate:
         return self.run is not None and self.run.reps + self.run.strata <= self.goal.reps
 
     def refine(self, errors: float = math.inf) -> None:
-        """Towards the replicates at which the goal would be so many standard errors away."""
+        """Add replicates, towards the number at which the goal would be so many standard errors away."""
         assert self.run is not None
         shortfall = errors * self.se / max(abs(self.power - self.goal.power), 1e-300) if self.se else 1
         times = max(2, 1.2 * min(shortfall, 1e6) ** 2)

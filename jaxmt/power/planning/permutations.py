@@ -52,7 +52,7 @@ def _draw(key: jax.Array, *, model: Shifted, effect_size: Any, treated: np.ndarr
 
 
 class Permuting(NamedTuple):
-    """One of the two methods, for the studies of a `Sampling`."""
+    """maxT or the permutation FDP threshold, for the studies of a `Sampling`."""
 
     name: str
     gamma: float | None  # None for maxT
@@ -113,7 +113,7 @@ class StandIn:
         self.thresholds = model.sides * special.ndtr(-np.quantile(largest, 1 - alpha, axis=0).astype(float))
 
     def discoveries(self, model: Shifted) -> float:
-        """The mean number of true ones."""
+        """The mean number of true discoveries."""
         within = model.expected_within(self.thresholds)
         ranks = np.arange(1, within.size + 1)
         return float(within[np.argmax(np.append(ranks[:-1] > self.gamma * (within + ranks)[:-1], True))])

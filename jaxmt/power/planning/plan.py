@@ -83,7 +83,7 @@ def _checked_goal(goal: Goal, model: Model, resamples: int | None) -> Goal:
 
 
 def _names_of(goal: Goal) -> tuple[str, ...] | None:
-    """Those in whose order the hypotheses are."""
+    """The names in whose order the hypotheses are."""
     if isinstance(goal.method, NamedHypotheses):
         return goal.method.names
     return None if goal.looks is None else goal.looks.names
@@ -132,7 +132,10 @@ def _out_of_reach(goal: Goal, sampling: Sampling | SizeParameter, effect_size: A
 
 
 def _refuse_if_out_of_reach(goal: Goal, method: ComparedMethod, sampling: Sampling, effect_size: Effect) -> None:
-    """No stepwise method rejects beyond its last threshold, and by Markov's inequality that bounds `at_least` too."""
+    """Refuse a goal that no sample size can reach.
+
+    No stepwise method rejects beyond its last threshold, and by Markov's inequality that bounds `at_least` too.
+    """
     if method.thresholds is not None and sampling.model.built_in and not goal.success:
         model = sampling.model_at(sampling.largest, effect_size)
         most = single_step_power(method.thresholds[-1], model)
@@ -142,7 +145,7 @@ def _refuse_if_out_of_reach(goal: Goal, method: ComparedMethod, sampling: Sampli
 
 
 def _first_guess(goal: Goal, method: ComparedMethod, sampling: Sampling, effect_size: Effect) -> int:
-    """As for single tests, at the threshold where the method would stop."""
+    """Guess the sample size as for single tests, at the threshold where the method would stop."""
     model = sampling.model
     values, shares, effects = real_effects(effect_size, model.n, model.nulls, model.sides)
     share = goal.power if goal.at_least is None else (min(goal.at_least, max(effects, 1)) - 0.5) / max(effects, 1)

@@ -18,19 +18,22 @@ _FOR_A_KEY, _PLACES = 2**30, 2**30 + 1  # random streams
 
 
 def scatters_effects(model: Model, effect: Any) -> bool:
-    """The order of a pilot's columns is arbitrary, unless the user has given each its own effect."""
+    """Whether the effects are to fall on random features.
+
+    The order of a pilot's columns is arbitrary, unless the user has given each its own effect.
+    """
     return isinstance(model, Factor) and model.is_from_a_pilot and not is_per_hypothesis(effect)
 
 
 def in_no_order(model: Factor) -> Factor:
-    """Neighbours are then no more alike than any others, so a run of them is a random set."""
+    """Shuffle a model's features, so that a run of neighbours is a random set."""
     loadings = np.asarray(model.loadings)
     by_content = np.argsort(loadings[0], kind="stable")
     return replace_unchecked(model, loadings=loadings[:, by_content[np.random.default_rng(0).permutation(model.n)]])
 
 
 def turned(values: jax.Array, uniform: jax.Array) -> jax.Array:
-    """Round the last axis by a random step, so that every feature gets the effects equally often."""
+    """Rotate the last axis by a random step, so that every feature gets the effects equally often."""
     return jnp.roll(values, (uniform * values.shape[-1]).astype(jnp.int32), axis=-1)
 
 
@@ -64,7 +67,10 @@ class RealStudy(Factor):
 
 
 def as_in_a_real_study(model: Model, is_an_event: bool) -> Model:
-    """Correlated data have correlated variances. That moves the chance of an event, but hardly the average power."""
+    """Give a model the correlated variances of raw data, where they matter.
+
+    Correlated data have correlated variances. That moves the chance of an event, but hardly the average power.
+    """
     if type(model) not in (Factor, StudentT):
         return model
     fields = {name: getattr(model, name) for name in ("n", "nulls", "effect", "df", "sides")}

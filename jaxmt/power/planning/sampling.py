@@ -58,7 +58,7 @@ class Sampling(NamedTuple):
         return math.ceil(self.ratio * size) if self.groups == 2 else 0
 
     def noncentrality(self, size: int) -> float:
-        """Of an effect of one standard deviation."""
+        """The noncentrality of an effect of one standard deviation."""
         second = self.second_group(size)
         return math.sqrt(size * second / (size + second) if second else size)
 
@@ -124,7 +124,7 @@ class SizeParameter(NamedTuple):
         return 0
 
     def model_at(self, size: int, effect_size: Effect | None = None) -> Generated:
-        """A size that is a float stays one, so that all sizes share a compilation."""
+        """The model at a sample size. A size that is a float stays one, so that all sizes share a compilation."""
         is_whole = isinstance(self.model.parameters[self.name], int | np.integer)
         return self.model.at(**{self.name: size if is_whole else float(size)})
 

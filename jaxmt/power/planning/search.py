@@ -23,7 +23,10 @@ def _probit(power: float) -> float:
 
 
 def _next_size(known: dict[int, PowerEstimate], fails: int, passes: int | None, goal: float, bisect: bool) -> int:
-    """On the probit scale, power is nearly a straight line in the root of the sample size."""
+    """Choose the next sample size to try.
+
+    On the probit scale, power is nearly a straight line in the root of the sample size.
+    """
     nearest = sorted(known, key=lambda size: abs(_probit(known[size].power) - _probit(goal)))[:2]
     pair = [fails, passes] if fails in known and passes is not None else nearest
     roots, heights = np.sqrt(np.array(pair, float)), [_probit(known[size].power) for size in pair]
@@ -91,7 +94,7 @@ def least_sample(
 
 
 def least_effect(estimate_at: Callable[[float], PowerEstimate]) -> float:
-    """First looks find it. Where they are simulated, Newton's steps on full runs then correct it."""
+    """The least effect that reaches the goal. Rough estimates find it, and Newton's steps on full runs correct it."""
     from scipy.optimize import brentq
 
     at = cache(estimate_at)

@@ -50,7 +50,7 @@ def sample_shares(looks: Looks) -> np.ndarray:
 
 
 def power_by_look(threshold: float, model: Shifted, looks: Looks) -> tuple[np.ndarray, float] | None:
-    """Of testing each hypothesis at one level, by quadrature, with its error; None where that does not serve.
+    """The power by look of testing each hypothesis at one level, by quadrature, with its error; None where that fails.
 
     It takes the two sides as independent, which errs by less than the chance of crossing on the wrong one.
     """
@@ -69,6 +69,6 @@ def power_by_look(threshold: float, model: Shifted, looks: Looks) -> tuple[np.nd
 
 
 def stop_of_one_effect(power: np.ndarray, error: float, looks: Looks) -> Stop:
-    """From its `power_by_look`."""
+    """The size and the power at the stop, for a single effect, from its `power_by_look`."""
     goes_on = np.append(1, 1 - power[:-1])
     return Stop(float(np.diff(sample_shares(looks), prepend=0) @ goes_on), float(power[-1]), error)

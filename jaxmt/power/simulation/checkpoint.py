@@ -28,7 +28,7 @@ Record = dict[str, Any]
 
 
 def refuse_shared_names(scenarios: Sequence[Scenario]) -> None:
-    """Scenarios are stored by their values, which must tell them apart."""
+    """Refuse scenarios that a checkpoint could not tell apart, since it stores them by their values."""
     known: dict[str, Scenario] = {}
     for scenario in scenarios:
         first = known.setdefault(records.key_of(scenario.values, "", 0), scenario)
@@ -41,7 +41,7 @@ def refuse_shared_names(scenarios: Sequence[Scenario]) -> None:
 
 
 def _read_by_host_rules(run: Run) -> dict[str, str]:
-    """Digests of the plain values in their closures, by how a message names them."""
+    """Digests of the plain values that rules on the host close over, by how a message names them."""
     return {
         f"the value of {name!r}, which the rule {method.name!r} in place {place} reads,": digest
         for place, method in enumerate(run.methods)
@@ -51,7 +51,10 @@ def _read_by_host_rules(run: Run) -> dict[str, str]:
 
 
 class Checkpoint:
-    """Each scenario has files of its own, so processes that work on different ones need no lock."""
+    """The stored progress of a study.
+
+    Each scenario has files of its own, so processes that work on different ones need no lock.
+    """
 
     def __init__(
         self,
@@ -61,7 +64,7 @@ class Checkpoint:
         most_reps: int,
         rebuild: Callable[[dict[str, Any]], Run],
     ) -> None:
-        """`rebuild` gives the scenario that the present study has at some values."""
+        """Open the folder. `rebuild` gives the scenario that the present study has at some values."""
         self.folder, self.seed, self.se, self.most_reps, self.rebuild = users_path(folder), seed, se, most_reps, rebuild
         if self.folder.exists() and not self.folder.is_dir():
             raise ValueError(f"checkpoint must be a folder, but {self.folder} is a file")
@@ -82,7 +85,7 @@ class Checkpoint:
         )
 
     def _rebuilt(self, record: Record) -> Run | None:
-        """None if its values are no plain data."""
+        """The scenario at a record's values; None if those are no plain data."""
         if any(
             isinstance(value, records.Described)
             for value in jax.tree.leaves(record["values"], lambda value: isinstance(value, records.Described))
@@ -109,7 +112,10 @@ class Checkpoint:
         self.has_replayed = True
 
     def _verify(self, record: Record, run: Run, header: Record) -> None:
-        """The replay decides where digests cannot: after an upgrade, or where an int has become a float."""
+        """Check that a record belongs to this study.
+
+        The replay decides where digests cannot: after an upgrade, or where an int has become a float.
+        """
         is_current = record["version"] == records.FORMAT.version and record["versions"] == header["versions"]
         are_comparable = is_current and all(
             type(value) is type(header["values"][name])
@@ -139,7 +145,10 @@ class Checkpoint:
         }
 
     def _check_against(self, record: Record, own: Record) -> None:
-        """Any stored scenario shows whether the study is the same, even one that this call does not ask for."""
+        """Check the study against a stored scenario.
+
+        Any stored scenario shows whether the study is the same, even one that this call does not ask for.
+        """
         run = self._rebuilt(record)
         if run is not None:
             self._verify(record, run, self._header(run))
@@ -148,7 +157,10 @@ class Checkpoint:
                 raise self._refuse(name)
 
     def _claim(self, own: Record) -> None:
-        """The first process to come leaves its first scenario, against which all others check themselves."""
+        """Mark the folder as this study's.
+
+        The first process to come leaves its first scenario, against which all others check themselves.
+        """
         path = self.folder / records.CLAIM
         stored = (records.read(paths[0], quietly=True) for paths in self.files.values())
         if (record := next(filter(None, stored), None)) is not None:
@@ -163,7 +175,7 @@ class Checkpoint:
         self.is_claimed = True
 
     def restore(self, run: Run) -> int:
-        """Give it the replicates that are stored. Returns how many its run was on its way to."""
+        """Give a run its stored replicates. Returns how many it was on its way to."""
         self.headers[run] = header = self._header(run) | {"order": [self.began, self.count]}
         self.count += 1
         self.read_at_first[run] = _read_by_host_rules(run)
@@ -186,7 +198,10 @@ class Checkpoint:
         return int(record["goal"] if record["se"] == self.se and record["goal"] else run.reps)
 
     def replay(self) -> None:
-        """Before anything is added: digests miss what a function on the host reads, and what helpers have cached."""
+        """Recompute some stored replicates first.
+
+        Digests miss what a host function reads, and what helpers have cached.
+        """
         if not self.has_replayed and self.witness is not None:
             fresh = self._rebuilt(self.witness)
             if fresh is not None:
@@ -197,7 +212,7 @@ class Checkpoint:
         return records.key_of(run.scenario.values, run.sampler, run.strata)
 
     def _write(self, run: Run, ending: object, goal: int | None, summary: Summary) -> bool:
-        """Whether it was written. A failure must not end the study."""
+        """Write a record, and return whether that worked. A failure must not end the study."""
         assert run.first is not None
         progress = {
             "se": self.se,
@@ -220,7 +235,7 @@ class Checkpoint:
         return self.writes
 
     def note(self, piece: Piece, start: int, goal: int) -> None:
-        """Of new replicates, from the number `start`. Every few seconds, all that is new is written."""
+        """Take note of new replicates, from the number `start`. Every few seconds, all that is new is written."""
         for run, outcomes in piece.by_run() if start < FIRST_REPLICATES else ():
             if start == 0 or (run.first is not None and run.first.rejections.shape[-1] == start):
                 parts = [run.first, outcomes] if start and run.first else [outcomes]

@@ -13,7 +13,7 @@ _MOST_ITEMS = 10_000
 
 
 def _as_text(value: Any) -> str | None:
-    """None unless it is plain data throughout."""
+    """A value as text; None unless it is plain data throughout."""
     if isinstance(value, int | float | complex | str | bytes | np.generic | None):
         return repr(value)
     if isinstance(value, list | tuple | dict) and len(value) <= _MOST_ITEMS:
@@ -47,7 +47,7 @@ def _read_by(function: Any) -> dict[str, Any]:
 
 
 def outside_values(function: Any) -> dict[str, str]:
-    """A digest of each, by its name. Helpers and objects from the function's own module are followed."""
+    """Digest each value that a function reads from outside, by name. Helpers and objects of its module are followed."""
     found: dict[str, str] = {}
     module, seen = getattr(getattr(function, "func", function), "__module__", None), set()
 

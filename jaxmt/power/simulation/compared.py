@@ -20,7 +20,10 @@ from jaxmt.power.models import Model
 
 
 class ComparedMethod(NamedTuple):
-    """It has `thresholds` to step through, or an `adaptive` method that looks at the p-values, or a user's `rule`."""
+    """A method at its level in a study.
+
+    It has `thresholds` to step through, or an `adaptive` method that looks at the p-values, or a user's `rule`.
+    """
 
     name: str
     rate: Rate
@@ -64,14 +67,17 @@ def check_sides(choice: Choice, model: Model) -> None:
 
 
 def _thresholds(method: Method, family: Family, alpha: Scalar) -> Array | None:
-    """Only those that are in proportion to α can be traced. For any others the method looks at the p-values."""
+    """A method's thresholds, if a study can use them.
+
+    Only those that are in proportion to α can be traced. For any others the method looks at the p-values.
+    """
     if not checks.is_traced([alpha, *jax.tree.leaves(method)]):
         return method.thresholds(family, alpha)  # type: ignore[arg-type]
     return alpha * jax.numpy.asarray(method.constants(family, family.n)) if isinstance(method, Stepwise) else None
 
 
 def compared_method(choice: Choice, n: int, alpha: Any) -> ComparedMethod:
-    """A rule is not traced yet."""
+    """Set a method up for a study. A rule is not traced yet."""
     compared, method = ComparedMethod(choice.name, choice.rate, alpha, assumes=choice.assumes), choice.method
     if method is None:
         return compared._replace(rule=choice.own)

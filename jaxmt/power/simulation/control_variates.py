@@ -29,7 +29,10 @@ def _spread_thresholds(methods: Sequence[ComparedMethod], model: Shifted) -> np.
 
 
 def _first_thresholds(methods: Sequence[ComparedMethod], model: Any) -> np.ndarray:
-    """Under strong correlation a step-down procedure rejects much or nothing, as its first threshold decides."""
+    """The methods' first thresholds.
+
+    Under strong correlation they decide whether a step-down rejects much or nothing.
+    """
     firsts = [each.thresholds[0] for each in methods if each.thresholds is not None and not each.step_up]
     gates = np.unique(np.clip(firsts, 1e-12, 0.5).astype(np.float32))[:_OF_EACH_KIND].astype(np.float64)
     if not gates.size or one_factor.why_not_one_factor(model) or model.rho > _LARGEST_RHO:

@@ -34,13 +34,13 @@ class NormalLaw(NamedTuple):
     rho: np.ndarray
 
     def given(self, factor: jax.Array, sides: int) -> Callable[[jax.Array], jax.Array]:
-        """From z for each replicate to both distribution functions there."""
+        """The function from each replicate's z to both distribution functions there."""
         means = jnp.arange(2)[:, None] * self.effect + jnp.sqrt(self.rho) * factor
         return lambda z: beyond(z, means, jnp.sqrt(1 - self.rho), sides)
 
 
 class TabulatedLaw(NamedTuple):
-    """Any other, by cubics through a table of logarithms."""
+    """The law of any other model, by cubics through a table of logarithms."""
 
     logarithms: np.ndarray  # (null or alternative, z, W), padded
     first: np.ndarray  # of z and of W
@@ -64,7 +64,7 @@ class TabulatedLaw(NamedTuple):
 
 
 def _grids(model: OneFactor, thresholds: tuple[float, float]) -> tuple[np.ndarray, np.ndarray]:
-    """Of z over the least and the greatest threshold, and of W."""
+    """The grids of z, over the least and the greatest threshold, and of W."""
     top, bottom = host_scores(np.array(thresholds).clip(1e-300, 1 - 1e-16), model.sides)
     step, low = math.sqrt(max(1 - model.rho, 1e-12)) / _POINTS_PER_SPREAD, math.floor(2 * bottom) / 2
     high, factor_points = max(math.ceil(2 * top) / 2, low + 0.5), 2 * FACTOR_REACH * math.sqrt(model.rho) / step
@@ -105,7 +105,7 @@ def _tabulated(key: _ByValue, thresholds: tuple[float, float]) -> TabulatedLaw:
 
 
 def law_of(model: OneFactor, thresholds: tuple[float, float]) -> NormalLaw | TabulatedLaw:
-    """For thresholds from the least to the greatest of these."""
+    """The law of a model's p-values, for thresholds from the least to the greatest of these."""
     if has_closed_form(model):
         return NormalLaw(effect_law(model.effect)[0][0], np.asarray(model.rho, np.float64))
     return _tabulated(_ByValue(model), thresholds)

@@ -37,7 +37,7 @@ _THRESHOLD, _CDFS, _WITHIN = 0, slice(1, 3), slice(3, 5)  # the last two each ha
 
 
 class Procedures(NamedTuple, Generic[ArrayT]):
-    """Padded, like their thresholds, so that other sizes and numbers share the compiled code."""
+    """The procedures of a study, padded like their thresholds, so that other sizes share the compiled code."""
 
     thresholds: ArrayT  # n for each procedure, end to end
     n: np.int64
@@ -92,7 +92,10 @@ def _neighbours(trail: jax.Array, descents: jax.Array, threshold: jax.Array, bot
 def _search(
     cdfs: Callable[..., jax.Array], key: random.Key, procedures: Procedures, nulls: jax.Array, trail: jax.Array
 ) -> _Search:
-    """One loop serves both directions, since most of the time to compile goes into the binomial draws."""
+    """Find where each procedure stops.
+
+    One loop serves both directions, since most of the time to compile goes into the binomial draws.
+    """
     thresholds, n, step_up, step_down = procedures
     size, up = trail.shape[-1], step_up[:, None]
     first = jnp.where(step_up | step_down, n * jnp.arange(step_up.size), 0)[:, None]
@@ -147,7 +150,7 @@ class _Replicates(NamedTuple):
 
 
 def _replicates(stream: Stream, firsts: jax.Array, *, rows: int, cpu: bool) -> _Replicates:
-    """A kernel of its own, which is traced while the search compiles."""
+    """Draw the replicates' keys and factors, in a kernel of its own, which is traced while the search compiles."""
     key, stratum = stream.for_the_model(numbers_from(firsts, rows))
     factor = random.normal(key, 0, 0, stratum).astype(jnp.float64)
     # A group goes on until its slowest member is done, and the shared factor decides who is slow.
@@ -175,7 +178,7 @@ def _rejections(shared: PyTree, replicates: _Replicates, *, sides: int, trail_le
 
 
 def _threshold_range(methods: Sequence[ComparedMethod]) -> tuple[float, float]:
-    """The least and the greatest that lie strictly between 0 and 1."""
+    """The least and the greatest threshold that lie strictly between 0 and 1."""
     ends = [0.01]
     for thresholds in (method.thresholds for method in methods if method.thresholds is not None):
         start, stop = np.searchsorted(thresholds, 0, "right"), np.searchsorted(thresholds, 1)

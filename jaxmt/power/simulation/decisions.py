@@ -57,7 +57,10 @@ class ByThresholds:
 
     @staticmethod
     def traced(thresholds: Array, step_up: bool, model: Model, is_users: bool) -> "ByThresholds":
-        """For thresholds or a law that the host cannot see. Only normal scores have a quantile function in JAX."""
+        """Build it from thresholds or a law that the host cannot see.
+
+        Only normal scores have a quantile function in JAX.
+        """
         may_fall, (_, sides, _, df) = is_users and len(thresholds) <= MOST_SCALARS, model._traits
         if not model.built_in or sides is None or df is not None:
             return ByThresholds(thresholds, step_up, on_scores=False, may_fall=may_fall)
@@ -81,7 +84,7 @@ class ByGraph:
     cutoffs: Array  # for the scores, once each set of hypotheses is rejected: as (2ⁿ, n)
 
     def reject(self, scores: jax.Array) -> jax.Array:
-        """For replicates in rows."""
+        """Decide for replicates in rows."""
         cutoffs, n = jnp.asarray(self.cutoffs, scores.dtype), self.cutoffs.shape[1]
         return jnp.pad(
             masks.as_flags(masks.cascade(cutoffs, jnp.unstack(scores[:, :n].T)), n), ((0, 0), (0, scores.shape[1] - n))
@@ -103,7 +106,7 @@ class ByMethod:
     rate: Rate
 
     def reject(self, p: jax.Array) -> jax.Array:
-        """For replicates in rows."""
+        """Decide for replicates in rows."""
         setting = Setting(self.rate, SCALES["p"], self.n.astype(p.dtype))  # type: ignore[arg-type]
         alpha = jnp.asarray(self.alpha, p.dtype)
         reject = self.method.reject(p, setting, alpha)
@@ -140,7 +143,7 @@ class ByRule:
 @pytree("decision")
 @dataclass(frozen=True, eq=False)
 class AtEachLook:
-    """Any of those, which decides anew on each look's sequential p-values. The result is (look, hypothesis)."""
+    """A decision that is made anew on each look's sequential p-values. The result is (look, hypothesis)."""
 
     decision: ByThresholds | ByMethod | ByRule
 
@@ -159,7 +162,7 @@ class ByGraphWithLooks:
     cutoffs: Array  # for the scores, as (2ⁿ, n, look)
 
     def masks_by_look(self, scores: jax.Array) -> list[jax.Array]:
-        """For scores as (look, hypothesis, ...)."""
+        """The mask of rejections at each look, for scores as (look, hypothesis, ...)."""
         cutoffs, found = jnp.asarray(self.cutoffs, scores.dtype), list[jax.Array]()
         for so_far in range(1, len(scores) + 1):
             found.append(masks.cascade(cutoffs, jnp.unstack(scores[:so_far], axis=1), found[-1] if found else 0))

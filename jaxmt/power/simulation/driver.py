@@ -114,7 +114,7 @@ class _Driver:
                     self._finish(piece.runs)
 
     def _together(self, scenarios: Sequence[Scenario], chunk: int | None) -> list[Run]:
-        """Run them to the end. With `se`, all get as many replicates as the hardest needs."""
+        """Run some scenarios to the end. With `se`, all get as many replicates as the hardest needs."""
         options, runs = self.options, self.preparation.concrete_runs(scenarios, "sweep")
         sampler = options.sampler or ("draws" if options.se is None else engine.cheaper_sampler(runs))
         for run in runs:
@@ -160,7 +160,7 @@ def _kept_counts(run: Run, pieces: list[tuple[int, Outcomes]]) -> np.ndarray:
 
 
 def _check_metrics(preparation: Preparation, scenarios: Sequence[Scenario]) -> None:
-    """Before any work. A metric's shape can change only with n."""
+    """Check the metrics' shapes before any work. They can change only with n."""
     with own_jax_context():
         shapes = [(n, preparation.metrics_for(n)) for n in dict.fromkeys(each.model.n for each in scenarios)]
     for name in preparation.metrics:
@@ -175,7 +175,7 @@ def _check_metrics(preparation: Preparation, scenarios: Sequence[Scenario]) -> N
 def run_scenarios(
     preparation: Preparation, base: Scenario, scenarios: Sequence[Scenario], options: Options, *, to_the_hardest: bool
 ) -> tuple[list[Summary], np.ndarray | None]:
-    """Each one's summary, and with `keep` the counts as (2, scenario, method, replicate), filled up with −1.
+    """Run the scenarios. Gives their summaries, and with `keep` the counts as (2, scenario, method, replicate) or −1.
 
     With `to_the_hardest` and `se`, the scenarios stop together. Otherwise none depends on another.
     """

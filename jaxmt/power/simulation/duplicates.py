@@ -20,7 +20,7 @@ _LATE_BINDING = "functions that are made in a loop share its variable, unless ea
 
 
 def _fingerprint(tree: PyTree) -> Hashable:
-    """Of its structure, which holds any traced programs, and of its values."""
+    """A key of a tree's structure, which holds any traced programs, and of its values."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, *(contents_of(leaf) if hasattr(leaf, "__array__") else repr(leaf) for leaf in leaves)
 
@@ -38,7 +38,7 @@ def _in_words(values: Mapping[str, Any]) -> str:
 
 
 def are_the_same_values(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
-    """Objects that are no plain data are the same only as themselves."""
+    """Whether two scenarios have equal values. Objects that are no plain data are the same only as themselves."""
 
     def identities(values: Mapping[str, Any]) -> list[int]:
         others = (leaf for leaf in jax.tree.leaves(dict(values)) if not isinstance(leaf, int | float | str))
@@ -48,7 +48,7 @@ def are_the_same_values(first: Mapping[str, Any], second: Mapping[str, Any]) -> 
 
 
 class Duplicates:
-    """It is shown each run of a study, and gives each kind of warning once."""
+    """Finds duplicates among the runs of a study, and gives each kind of warning once."""
 
     def __init__(self, scenarios: int) -> None:
         self.is_a_sweep = scenarios > 1

@@ -32,14 +32,14 @@ _CROSSING, _CROSSING_FOR_A_METHOD, _COST_OF_T = 1_500, 150, 4
 
 
 def cheaper_sampler(runs: Sequence[Run]) -> str:
-    """By the sizes alone, so that the choice is the same on every machine."""
+    """Choose the sampler by the sizes alone, so that the choice is the same on every machine."""
     model, methods = runs[0].model, len(runs[0].methods)
     crossing = (_CROSSING + _CROSSING_FOR_A_METHOD * methods) // (_COST_OF_T if isinstance(model, StudentT) else 1)
     return "counts" if model.n > crossing and not any(map(counts.why_not, runs)) else "draws"
 
 
 def set_up(run: Run, sampler: str, strata: int, at_least: int | None = None) -> Run:
-    """For a run from its first replicate."""
+    """Prepare a run that starts from its first replicate."""
     if sampler == "counts" and (lacking := counts.why_not(run)):
         raise ValueError(f'sampler="counts" needs {lacking}')
     if strata > 1 and not run.has_looks:
@@ -49,7 +49,10 @@ def set_up(run: Run, sampler: str, strata: int, at_least: int | None = None) -> 
 
 
 def batch_size(run: Run) -> int:
-    """It follows from the study alone. A short batch is drawn again when a run goes on, so costly ones are small."""
+    """The number of replicates in a batch.
+
+    It follows from the study alone. A short batch is drawn again when a run goes on, so costly ones are small.
+    """
     if run.has_host_rules:
         return run.strata
     if run.sampler == "counts":
@@ -68,7 +71,7 @@ def padded_width(n: int, rows: int) -> int:
 
 
 def _shape_of(run: Run, study: Study | None, devices: Devices) -> Hashable:
-    """Equal for runs that can be one job. A CPU takes those together that share their noise."""
+    """A key that is equal for runs that can be one job. A CPU takes those together that share their noise."""
     leaves, structure = jax.tree.flatten((study, run.criteria))
     shape = run.sampler, run.strata, run.settled_reps, len(run.controls), structure, tuple(map(np.shape, leaves))
     if not devices.cpu and run.sampler == "draws":
@@ -79,7 +82,7 @@ def _shape_of(run: Run, study: Study | None, devices: Devices) -> Hashable:
 def jobs_for(
     runs: Sequence[Run], stop: int, seed: np.ndarray, devices: Devices, chunk: int | None = None, singly: bool = False
 ) -> Iterator[Job]:
-    """Runs of one shape make one job, as far as the memory allows."""
+    """Group runs of one shape into jobs, as far as the memory allows."""
     alike = Counter(run.model.n for run in runs)
     stream, decisions = Stream.of(seed, runs[0].strata), dict[Hashable, Decision]()
     widths = {run: padded_width(run.model.n, (stop - run.settled_reps) * alike[run.model.n]) for run in runs}
@@ -108,7 +111,7 @@ def sampler_for(job: Job) -> Sampler:
 
 
 def _add(piece: Piece) -> None:
-    """A short batch at the end counts in the sums, but is not settled."""
+    """Add a piece to its runs. A short batch at the end counts in the sums, but is not settled."""
     pieces.check_p_values(piece.sums.least.effects)
     runs, whole = piece.runs, piece.reps // piece.batch
 
@@ -158,7 +161,7 @@ def extend(
 
 
 def first_outcomes(run: Run, count: int, seed: np.ndarray) -> Outcomes:
-    """Of its first replicates, drawn anew. The run stays as it is."""
+    """The outcomes of a run's first replicates, drawn anew. The run stays as it is."""
     fresh = replace(run, reps=0, sums=None, settled_reps=0, settled=None)
     found = extend([fresh], ceil_div(count, run.strata) * run.strata, seed, singly=True)
     outcomes = joined([piece.outcomes for _, piece in found if piece.outcomes is not None])

@@ -14,7 +14,7 @@ _ROUNDING = {8: 1e-12, 4: 1e-6}  # of a sum of squares, by the bytes of a float
 
 
 class Estimate(NamedTuple):
-    """The methods lie along the last axes."""
+    """Means and their covariances, with the methods along the last axes."""
 
     mean: Array
     covariance: Array  # of the means, as far as the replicates show it
@@ -44,7 +44,10 @@ def _transformed(covariance: Array, mix: Array) -> Array:
 
 
 def _plain_estimate(moments: Moments, rows: int, reps: int, strata: int) -> Estimate:
-    """Where replicates are left out the mean is a ratio, whose error comes from its linear part."""
+    """Estimate without control variates.
+
+    Where replicates are left out the mean is a ratio, whose error comes from its linear part.
+    """
     (totals, products, others), units = moments, float(reps // strata)
     xp, has_gaps = namespace(totals), totals.shape[-1] > rows
     gaps = totals[..., rows:] if has_gaps else xp.zeros_like(totals)
@@ -64,7 +67,10 @@ def _plain_estimate(moments: Moments, rows: int, reps: int, strata: int) -> Esti
 
 
 def _with_control_variates(totals: Totals, known: np.ndarray, reps: int, strata: int) -> Estimate:
-    """The last rows are counts with `known` means, whose deviations are regressed out of the others."""
+    """Estimate by control variates.
+
+    The last rows are counts with `known` means, whose deviations are regressed out of the others.
+    """
     assert totals.with_controls is not None
     (products, by_stratum), controls = totals.with_controls, known.shape[-1]
     methods = products.shape[-2] - controls

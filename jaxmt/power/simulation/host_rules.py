@@ -37,7 +37,10 @@ def _metrics(metrics: dict[str, Metric], reject: jax.Array, null: jax.Array) -> 
 
 
 def _filled_in(run: Run, outcomes: Outcomes, places: list[int], reject: np.ndarray, null: np.ndarray) -> Outcomes:
-    """`reject` is (replicate, rule, any look, hypothesis), for the rules at these places among the methods."""
+    """Fill in the outcomes of rules on the host.
+
+    `reject` is (replicate, rule, any look, hypothesis), for the rules at these places among the methods.
+    """
     outcomes = jax.tree.map(np.array, outcomes)
     at_the_end = reject[:, :, -1] if run.has_looks else reject
     outcomes.false_rejections[places] = (at_the_end & null[:, None]).sum(axis=-1).T

@@ -89,7 +89,7 @@ class Criteria:
 def criteria_for(
     rates: tuple[Rate, ...], n: int, gamma: Fraction | None, k: int | None, at_least: int | None = None
 ) -> Criteria:
-    """Without `gamma` or `k`, each method has its own."""
+    """Build the criteria of a study. Without `gamma` or `k`, each method has its own."""
     own = [FWER() if isinstance(rate, FDR) else rate for rate in rates]
     gammas = [(rate.gamma if isinstance(rate, FDP) else 0.05) if gamma is None else gamma for rate in own]
     return Criteria(
@@ -109,7 +109,10 @@ def _ratio(count: Array, of: Array) -> Array:
 
 
 def _power(found: Array, effects: Array | None, criteria: Criteria) -> Array:
-    """If the model fixes the number of effects, the mean is divided by it later, so that counts add up exactly."""
+    """Each replicate's power.
+
+    If the model fixes the number of effects, the mean is divided by it later, so that counts add up exactly.
+    """
     if criteria.at_least is not None:
         is_method = np.arange(found.shape[-2])[:, None] < criteria.methods
         return namespace(found).where(is_method, found >= criteria.at_least, found)
@@ -119,7 +122,10 @@ def _power(found: Array, effects: Array | None, criteria: Criteria) -> Array:
 
 
 def measures_of(outcomes: Outcomes, criteria: Criteria) -> dict[str, Array]:
-    """Each as (..., method, replicate), with NaN for a replicate that is left out. The power has the controls too."""
+    """Compute each measure as (..., method, replicate), with NaN where one is left out.
+
+    The power has the controls too.
+    """
     xp = namespace(outcomes.rejections)
     false_rejections = outcomes.false_rejections[..., : criteria.methods, :]
     rejections = outcomes.rejections[..., : criteria.methods, :]

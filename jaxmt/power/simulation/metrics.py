@@ -70,7 +70,7 @@ class _WithoutPadding:
 @pytree("metric")
 @dataclass(frozen=True, eq=False)
 class _AtLooks:
-    """For rejections as (look, hypothesis)."""
+    """A metric for rejections as (look, hypothesis)."""
 
     metric: TracedFunction
     at_each: bool  # or else at the last

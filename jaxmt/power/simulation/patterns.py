@@ -55,7 +55,10 @@ def _as_mask(flags: Sequence[jax.Array]) -> jax.Array:
 
 
 def _by_thresholds(decision: ByThresholds, scores: Sequence[jax.Array]) -> jax.Array:
-    """Rank r passes if at least r scores are within its cutoff. They are compared as in `stepping`."""
+    """Decide by a stepwise procedure.
+
+    Rank r passes if at least r scores are within its cutoff. They are compared as in `stepping`.
+    """
     keys = [lanes.signed_bits(each) & ~1 for each in scores]
     last, goes_on = jnp.full_like(keys[0], jnp.iinfo(keys[0].dtype).min), jnp.bool_(True)
     for rank, cutoff in enumerate(
@@ -68,7 +71,7 @@ def _by_thresholds(decision: ByThresholds, scores: Sequence[jax.Array]) -> jax.A
 
 
 def _by_graph(decision: ByGraph, scores: Sequence[jax.Array]) -> jax.Array:
-    """By its closed test, which needs no look-up: a hypothesis is kept if any set that holds it is."""
+    """Decide by a graph's closed test, which needs no look-up: a hypothesis is kept if any set that holds it is."""
     cutoffs, everything = jnp.asarray(decision.cutoffs, scores[0].dtype), 2 ** len(scores) - 1
     if len(scores) > _MOST_FOR_A_CLOSURE:
         return masks.cascade(cutoffs, scores)
@@ -91,7 +94,7 @@ def _by_look(decision: Decision, scores: jax.Array) -> Sequence[jax.Array]:
 
 
 def _patterns(shared: tuple[Draw, tuple[Decision, ...]], noise: Noise, *, n: int) -> tuple[jax.Array, ...]:
-    """For each look."""
+    """Each replicate's pattern of rejections, at each look."""
     model, decisions = shared
     scores = jax.vmap(lambda each: jnp.asarray(model.replicate(each).score), out_axes=-1)(noise)[..., :n, :]
     by_look = zip(*(_by_look(each, scores) for each in decisions), strict=True)
@@ -102,7 +105,7 @@ def _patterns(shared: tuple[Draw, tuple[Decision, ...]], noise: Noise, *, n: int
 
 
 def _outcome_of_each_pattern(study: Study, n: int) -> Outcomes:
-    """With looks, as if the pattern were that of the only one."""
+    """The outcome of every possible pattern; with looks, as if it were that of the only look."""
     model, methods, one_look = study.model, len(study.methods), ()
     if isinstance(model, SequentialDraw):
         model, one_look = model.draw_once, (1,)  # type: ignore[assignment]
@@ -114,7 +117,10 @@ def _outcome_of_each_pattern(study: Study, n: int) -> Outcomes:
 
 
 def _sums_of_all_looks(by_look: Sequence[Sums]) -> Sums:
-    """Those of the last, with every look's where a measure is by look. Each array is (batch, scenario, look, ...)."""
+    """The last look's sums, with every look's where a measure is by look.
+
+    Each array is (batch, scenario, look, ...).
+    """
     last = by_look[-1]
     joined = {
         name: jax.tree.map(partial(_along, 2), *(each.totals.moments[name] for each in by_look))
@@ -125,7 +131,7 @@ def _sums_of_all_looks(by_look: Sequence[Sums]) -> Sums:
 
 
 def _outcomes_of_all_looks(by_look: Sequence[Outcomes]) -> Outcomes:
-    """Likewise, for arrays as (scenario, look, ...)."""
+    """The outcomes of all looks, joined as in `_sums_of_all_looks`, for arrays as (scenario, look, ...)."""
     last, joined = (
         by_look[-1],
         jax.tree.map(partial(_along, 1), *((each.metrics, each.found_by_look) for each in by_look)),

@@ -38,7 +38,7 @@ class Piece(NamedTuple):
 
 
 def _in_batches(outcomes: Outcomes, batch: int) -> Outcomes:
-    """From (..., replicate) to (batch, ..., replicate)."""
+    """Reshape from (..., replicate) to (batch, ..., replicate)."""
 
     def cut(array: Array) -> Array:
         return namespace(array).moveaxis(array.reshape(*array.shape[:-1], -1, batch), -2, 0)
@@ -59,7 +59,7 @@ def _replicates_last(outcomes: Outcomes) -> Outcomes:
 
 
 def folded_on_the_host(runs: list[Run], outcomes: Outcomes, criteria: Criteria, batch: int) -> Piece:
-    """On a CPU NumPy takes the sums, which compiles nothing."""
+    """Take the sums of batches in NumPy, which on a CPU compiles nothing."""
     keep_freed_memory()
     reps, strata = outcomes.rejections.shape[-1], runs[0].strata
     whole = reps - reps % batch

@@ -34,7 +34,7 @@ def cautious_errors(variance: np.ndarray, reps: int, strata: int) -> np.ndarray:
 
 
 def _worst_variance(run: Run) -> float:
-    """Of the powers, or where there is none, of the error rates."""
+    """The largest variance of the powers, or where there is none, of the error rates."""
     estimates = estimates_of([run])[1]
     return float(estimates["error" if np.isnan(estimates["power"].mean).all() else "power"].variance.max())
 

@@ -58,7 +58,10 @@ class Preparation:
         self._made: dict[Hashable, Any] = {}
 
     def _once(self, key: Hashable, make: Callable[[], T], keep_alive: object = None) -> T:
-        """A key may hold the addresses of objects, which must not be reused meanwhile."""
+        """Make something only once for a key.
+
+        A key may hold the addresses of objects, which must not be reused meanwhile.
+        """
         if key not in self._made:
             self._made[key] = make(), keep_alive
         return self._made[key][0]
@@ -101,11 +104,11 @@ class Preparation:
         return {name: self._once((name, n), partial(traced_metric, name, f, n)) for name, f in self.metrics.items()}
 
     def forget_arrays(self) -> None:
-        """The thresholds and matrices of many scenarios would fill the memory."""
+        """Drop cached thresholds and matrices, which for many scenarios would fill the memory."""
         self._made = {key: made for key, made in self._made.items() if not isinstance(made[0], ComparedMethod | Model)}
 
     def _in_one_order(self, scenario: Scenario) -> Scenario:
-        """With the labelled parts of the model and the looks in that of the leading graph, or else of the looks."""
+        """Put the labelled parts of the model and the looks in the order of the leading graph, or else of the looks."""
         model, looks = scenario.model, scenario.looks
         names = None if self.leading_graph is None else self.leading_graph.names
         if looks is not None:
@@ -150,7 +153,7 @@ class Preparation:
         return checks.is_traced(jax.tree.leaves(given))
 
     def concrete_runs(self, scenarios: Iterable[Scenario], caller: str) -> list[Run]:
-        """For a caller that works on the host."""
+        """Prepare the runs of a caller that works on the host."""
         runs = []
         with own_jax_context():
             for scenario in scenarios:
@@ -165,7 +168,7 @@ class Preparation:
 def _entries_at_one_look(
     entries: dict[str, jax.ShapeDtypeStruct], looks: Looks | None
 ) -> dict[str, jax.ShapeDtypeStruct]:
-    """Those of a `Generated` model, as a rule gets them."""
+    """The entries of a `Generated` model at one look, as a rule gets them."""
     n, p = entries["null"].size, entries.get("p")
     if looks is None:
         if p is not None and p.shape != (n,):

@@ -33,7 +33,7 @@ def _least_for_events(estimate: Estimate) -> Array:
 def least_errors_for_any_model(
     estimates: dict[str, Estimate], is_fdr: tuple[bool, ...], has_nulls: Array, most_effects: Array
 ) -> dict[str, Array]:
-    """For each measure and metric, from the replicates alone. It serves NumPy and JAX."""
+    """Lower bounds on each measure's and metric's standard error, from the replicates alone, in NumPy or JAX."""
     xp, rejections = namespace(estimates["power"].mean), estimates["rejections"]
     least = {name: _least_for_events(each) * each.is_event for name, each in estimates.items()}
     for name, is_proportion in (("error", np.array(is_fdr)), ("fdr", True), ("fwer", False), ("exceedance", False)):
@@ -46,7 +46,7 @@ def least_errors_for_any_model(
 
 
 def _thresholds_at(methods: Sequence[ComparedMethod], ranks: np.ndarray, n: int) -> np.ndarray:
-    """Bonferroni's stand in for thresholds that depend on the data."""
+    """Each method's thresholds at these ranks. Bonferroni's stand in for those that depend on the data."""
     return np.array(
         [
             np.full(ranks.size, each.alpha / n) if each.thresholds is None else each.thresholds[ranks - 1]
@@ -67,7 +67,7 @@ class _FarTails:
         self.of_nulls = self.share_within(0)
 
     def share_within(self, effect: float) -> np.ndarray:
-        """As (method, rank, factor)."""
+        """The share of the statistics within each threshold, as (method, rank, factor)."""
         return beyond(-self.cutoffs, self.shifts + effect, self.spread, self.sides)
 
     def typical_rejections(self, model: Shifted) -> np.ndarray:
@@ -116,7 +116,7 @@ def _within_the_first_threshold(run: Run) -> np.ndarray:
 
 
 def least_errors(runs: Sequence[Run], sums: Sums, estimates: dict[str, Estimate]) -> dict[str, Array]:
-    """The same, with what is known of the built-in models."""
+    """Lower bounds on the standard errors, which also use what is known of the built-in models."""
     n = np.array([[run.model.n] for run in runs])
     if sums.least.effects is None or sums.most.effects is None:
         fewest = most = n - np.array([[run.model.nulls] for run in runs])

@@ -60,7 +60,10 @@ def _digest(*parts: Any) -> str:
 
 
 def encoded(value: Any) -> Any:
-    """As JSON's types. Anything else is a dict with one key, which starts with `$` and names its kind."""
+    """Encode a value in JSON's types.
+
+    Anything else is a dict with one key, which starts with `$` and names its kind.
+    """
     if isinstance(value, np.ndarray | jax.Array):
         array = np.asarray(value)
         data = base64.b64encode(zlib.compress(array.astype(array.dtype.newbyteorder("<")).tobytes(), 1)).decode()
@@ -124,7 +127,10 @@ def key_of(values: Mapping[str, Any], sampler: str, strata: int) -> str:
 
 
 def _of_method(method: ComparedMethod) -> str:
-    """A named method's constants may differ in their last bits between machines, so its name stands for them."""
+    """Describe a method for a record.
+
+    A named method's constants may differ in their last bits between machines, so its name stands for them.
+    """
     if method.rule is None:
         return _digest(
             method.name if method.is_named else [method.thresholds, method.step_up, *jax.tree.leaves(method.adaptive)]
@@ -176,7 +182,7 @@ def versions() -> list[str]:
 
 
 def read(path: Path, *, quietly: bool = False) -> dict[str, Any] | None:
-    """None for a damaged file, with a warning, and for one that another process has just replaced."""
+    """Read a record; None for a damaged file, with a warning, and for one that another process has just replaced."""
     try:
         return dict(decoded(FORMAT.decoded(with_retries(path.read_bytes))))
     except FileNotFoundError:

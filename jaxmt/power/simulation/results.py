@@ -41,7 +41,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def _estimate_as_text(mean: Any, error: Any) -> str:
-    """Of an array, the first entries and the largest error."""
+    """Format an estimate; of an array, the first entries and the largest error."""
     if not np.ndim(mean):
         return with_error(mean, error)
     entries = " ".join(f"{entry:.3f}" for entry in mean.ravel()[:_MOST_ENTRIES])
@@ -234,7 +234,7 @@ class Simulation:
 
     @property
     def _has_values(self) -> bool:
-        """Not while it is traced, nor if `jax.tree.map` has filled it with something else."""
+        """Whether it can be read: not while it is traced, nor if `jax.tree.map` has filled it with something else."""
         return hasattr(self.power, "__array__") and not checks.is_traced(self.power)
 
     def rows(self) -> list[dict[str, Any]]:
@@ -377,7 +377,7 @@ class Sweep(Simulation):
 
 
 def flat_rows(result: Simulation) -> list[dict[str, Any]]:
-    """For a file: each entry of a metric has a column, and any other value is a number or text."""
+    """Flatten a result for a file: each entry of a metric has a column, and any other value is a number or text."""
 
     def cells(name: str, value: Any) -> dict[str, Any]:
         if isinstance(value, np.ndarray) and name.removesuffix("_se") in ("power_by_look", *result.metrics):
@@ -395,7 +395,7 @@ def _gathered(values: Sequence[Any], shape: tuple[int, ...]) -> np.ndarray:
 
 
 def estimate_fields(figures: Figures, metrics: Sequence[str]) -> dict[str, Any]:
-    """Those of a result that hold its figures."""
+    """The fields of a result that hold its figures."""
     by_look = [name for name in metrics if BY_LOOK + name in figures.means]
     return (
         {name: figures.means[name] for name in MEASURES}
@@ -415,7 +415,7 @@ def estimate_fields(figures: Figures, metrics: Sequence[str]) -> dict[str, Any]:
 
 
 def fields_of(summaries: Sequence[Summary], shape: tuple[int, ...], kept: np.ndarray | None = None) -> dict[str, Any]:
-    """Those of a result whose scenarios lie in this shape, and share their n, levels and replicates."""
+    """The fields of a result whose scenarios lie in this shape, and share their n, levels and replicates."""
     first = summaries[0]
 
     def stacked(parts: Sequence[dict[str, np.ndarray]]) -> dict[str, Any]:
@@ -438,7 +438,7 @@ def fields_of(summaries: Sequence[Summary], shape: tuple[int, ...], kept: np.nda
 def scenario_fields(
     summaries: Sequence[Summary], shape: tuple[int, ...], kept: np.ndarray | None = None
 ) -> dict[str, Any]:
-    """Those of a `Sweep` in which each scenario has its own."""
+    """The fields of a `Sweep` in which each scenario has its own."""
     names = dict.fromkeys(name for summary in summaries for name in summary.values)
     fields = fields_of(summaries, shape, kept)
     fields |= {

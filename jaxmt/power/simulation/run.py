@@ -40,7 +40,7 @@ _SMALL_GRAPH, _FEW_LOOKS = 8, 6
 
 
 def stacked(trees: Sequence[T]) -> T:
-    """With a new first axis."""
+    """Stack pytrees along a new first axis."""
     return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
 
 
@@ -50,7 +50,7 @@ def unstacked(tree: T) -> list[T]:
 
 
 def _levels_of_a_small_graph(method: Method, model: Model) -> Any:
-    """None for any other method, and where the table is too large to bring to the scale of the scores."""
+    """A small graph's table of levels; None for other methods, and where the table is too large to convert."""
     is_small_graph = isinstance(method, GraphAtLevel) and method.pooled is None and model.n <= _SMALL_GRAPH
     return method.levels if is_small_graph and model.built_in else None  # type: ignore[attr-defined]
 

@@ -46,16 +46,19 @@ class Job(NamedTuple):
 
     @property
     def to_the_host(self) -> bool:
-        """Whether the replicates go there, or else only their sums."""
+        """Whether the replicates go to the host, or else only their sums."""
         return self.singly or self.devices.cpu or self.runs[0].has_host_rules
 
     @property
     def padded_batch(self) -> int:
-        """A job that ends within its first batch needs only a part of it."""
+        """The size of a padded batch. A job that ends within its first batch needs only a part of it."""
         return min(self.batch, padded_size(self.stop - self.start, least=64))
 
     def rows_on_a_device(self, *, in_cache: int, in_memory: int) -> int:
-        """In one compiled call. If they are added up there, they are whole batches."""
+        """The replicates that a device gets in one compiled call.
+
+        If they are added up there, they are whole batches.
+        """
         size = self.devices.schedule(
             self.start, self.stop, in_cache=in_cache, in_memory=in_memory, chunk=self.chunk
         ).size
@@ -75,7 +78,7 @@ class Sampler(Protocol):
 
 
 def numbers_from(firsts: jax.Array, rows: int) -> jax.Array:
-    """Inside a kernel, where `firsts` is that of one device."""
+    """The replicates' numbers inside a kernel, where `firsts` is that of one device."""
     return firsts[0] + jnp.arange(rows, dtype=jnp.uint32)
 
 

@@ -34,7 +34,7 @@ def _plain(value: Any) -> Any:
 
 
 def scenarios_of(over: Any) -> tuple[list[dict[str, Any]], tuple[int, ...]]:
-    """Each one's values, and the shape in which they lie."""
+    """Each scenario's values, and the shape in which the scenarios lie."""
     if isinstance(over, Mapping):
         for name, values in over.items():
             if (
@@ -66,7 +66,7 @@ def scenarios_of(over: Any) -> tuple[list[dict[str, Any]], tuple[int, ...]]:
 
 
 def _made_by(factory: Callable[..., Model], values: dict[str, Any]) -> Model:
-    """It gets alpha, gamma or k only if it asks for them."""
+    """Call a user's factory, which gets alpha, gamma or k only if it asks for them."""
     signature = inspect.signature(factory)
     given = {
         name: value for name, value in values.items() if name not in _OF_THE_METHODS or name in signature.parameters
@@ -103,7 +103,7 @@ class Scenario(NamedTuple):
         return self.model.at(**changes) if changes else self.model
 
     def at(self, values: dict[str, Any]) -> "Scenario":
-        """What these values do not name stays as it is."""
+        """The scenario at these values. What they do not name stays as it is."""
         if self.looks is not None and not isinstance(self.looks, Looks):
             check_looks(self.looks)
         alpha = values.get("alpha", self.alpha)

@@ -104,7 +104,7 @@ def simulate(
 
 
 def _axes(model: Any, nulls: ArrayLike | None, effects: Effect | None, rhos: ArrayLike | None) -> dict[str, list[Any]]:
-    """Those that are given, in the order of the result."""
+    """The axes of a sweep that are given, in the order of the result."""
     if not isinstance(model, Shifted):
         raise ValueError(f"without over=, a sweep needs a model with an effect, such as Equicorrelated, got {model!r}")
     if rhos is not None and model._traits.rho is None:

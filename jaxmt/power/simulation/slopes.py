@@ -38,7 +38,7 @@ class Observation(NamedTuple):
 
 
 def _mean_distance(a: jax.Array, b: jax.Array) -> jax.Array:
-    """For each entry of the second axis, where both are finite."""
+    """The mean distance for each entry of the second axis, where both are finite."""
     distance = abs(a.astype(float) - b.astype(float))
     distance = jnp.where(jnp.isfinite(distance), distance, 0)
     return distance.reshape(*distance.shape[:2], -1).mean(axis=(0, 2))
@@ -62,7 +62,7 @@ def _change(centre: Observation, end: Observation) -> jax.Array:
 
 
 def _may_step(centre: Observation, end: Observation) -> jax.Array:
-    """Not out of the parameter's range, which shows in more NaNs, nor across a change of a fixed truth."""
+    """Whether a step stays in the parameter's range, as the NaNs show, and changes no fixed truth."""
 
     def lost_metrics(seen: Observation) -> jax.Array | int:
         return sum(jnp.isnan(values).all(axis=0).sum() for values in seen.outcomes.metrics.values())
@@ -112,7 +112,7 @@ def _steps(
 def slopes(
     means_of: Callable[[TracedFunction], Means], program: TracedFunction, moving: tuple[int, ...], reps: int, batch: int
 ) -> Means:
-    """Of each mean, along a new first axis for all the scalars in the `moving` arrays that the program closed over.
+    """The slope of each mean, along a new first axis for the scalars of the program's `moving` arrays.
 
     The program gives the `Observation` of a replicate's number.
     """

@@ -32,14 +32,14 @@ Metrics = dict[str, Any]
 
 
 def rows_on_a_core(values: int) -> int:
-    """What fits its cache. Wide rows get more, since the host spends a while on each block, and vectors need 16."""
+    """The replicates that fit a core's cache. Wide rows get more, since each block costs time, and vectors need 16."""
     in_cache, worth_a_call = (power_of_two_below(room // padded_size(values)) for room in _VALUES_ON_A_CORE)
     wide_rows = min(worth_a_call, 64) if worth_a_call >= 16 else 1
     return min(2**14 if values > stepping.NARROW else 2**15, max(in_cache, wide_rows))
 
 
 class Found(NamedTuple):
-    """By some methods, in a block."""
+    """What some methods found in a block."""
 
     counts: Array  # V and R, as (replicate, method, 2)
     metrics: Mapping[str, Array]  # (replicate, *its shape, method)
@@ -92,7 +92,7 @@ def _by_graph(shared: tuple[ByGraph, Metrics], seen: _Seen) -> Found:
 
 
 def _by_method(shared: tuple[ByMethod, Metrics], seen: _Seen) -> Found:
-    """One that sorts gets a sorted copy from the host."""
+    """Decide by a method that looks at the p-values. One that sorts gets a sorted copy from the host."""
     (decision, metrics), p = shared, seen.replicates.p
     assert p is not None
     if seen.sorted_p is None:
@@ -197,7 +197,7 @@ class _Stages:
         return run
 
     def _deciding(self, decision: Decision) -> Stage | None:
-        """None for fixed thresholds, which share one stage, and for a rule on the host."""
+        """The stage that makes a decision; None for fixed thresholds, which share one, and for a rule on the host."""
         metrics = self.study.metrics
         if isinstance(decision, ByGraph):
             return self._stage(_by_graph, (decision, metrics), wants="score")

@@ -63,7 +63,7 @@ def _by_sorted_rows(steps: Steps, block: tuple[jax.Array, jax.Array]) -> jax.Arr
 
 
 def _by_counting(steps: Steps, keys: jax.Array) -> jax.Array:
-    """The same for a few hypotheses, with no sort: rank r passes if at least r keys are within its cutoff."""
+    """`_by_sorted_rows` for a few hypotheses, with no sort: rank r passes if at least r keys are within its cutoff."""
     cutoffs, columns = cutoff_keys(steps.cutoffs, keys), jnp.unstack(keys, axis=1)
 
     def within(cutoff: jax.Array, only: Any = lambda column: True) -> Any:
@@ -85,7 +85,7 @@ def _by_counting(steps: Steps, keys: jax.Array) -> jax.Array:
 def metrics(
     shared: tuple[Steps, dict[str, Any]], block: tuple[jax.Array, jax.Array], *, procedures: int
 ) -> dict[str, jax.Array]:
-    """From the keys, and V and R: a procedure rejects all that is within its threshold at R."""
+    """Compute the metrics from the keys, and V and R: a procedure rejects all that is within its threshold at R."""
     (steps, functions), (keys, counts) = shared, block
     rejections, cutoffs = counts[:, :procedures, 1], cutoff_keys(steps.cutoffs[:procedures], keys)
     last = cutoffs[jnp.arange(procedures), jnp.maximum(rejections - 1, 0)]
@@ -109,7 +109,7 @@ def batches_of(decisions: Sequence[ByThresholds], width: int) -> tuple[list[Step
 
 
 def _by_sorting(devices: Devices, steps: Steps, like: tuple[jax.ShapeDtypeStruct, ...]) -> Decide:
-    """NumPy sorts. Of wide rows it sorts only the head, as long as that mostly holds all the rejections."""
+    """Decide by NumPy's sort. Of wide rows it sorts only the head, as long as that mostly holds all the rejections."""
     (rows, width), lock = like[0].shape, threading.Lock()
     head = width // _HEAD if width >= WIDE and devices.mesh.size == 1 else 0
     outcomes: Counter[str] = Counter()

@@ -47,7 +47,7 @@ def _from_plain_data(data: State | None) -> Sums | None:
 
 
 def state_of(run: Run) -> State:
-    """From which `restore` goes on exactly."""
+    """A run's state, from which `restore` goes on exactly."""
     unsettled = run.sums if run.reps > run.settled_reps else None
     return {
         "reps": run.reps,
@@ -58,7 +58,7 @@ def state_of(run: Run) -> State:
 
 
 def _folded_in_version_1(state: State, empty: Sums) -> Sums:
-    """It had no rows for NaN until one came, and no sums at all before its first batch."""
+    """Migrate the sums of version 1, which had no rows for NaN until one came, and no sums before its first batch."""
 
     def filled(old: Any, like: Any) -> Any:
         if old is None or like is None:
@@ -80,14 +80,17 @@ def _folded_in_version_1(state: State, empty: Sums) -> Sums:
 
 
 def _outcomes_in(stored: State, run: Run) -> Outcomes:
-    """Version 1 did not count the replicates that failed."""
+    """Migrate the single outcomes of version 1, which did not count the replicates that failed."""
     outcomes = Outcomes(**stored)
     is_lacking = run.draw.may_fail and outcomes.failed is None
     return outcomes._replace(failed=np.zeros(outcomes.rejections.shape[-1], bool)) if is_lacking else outcomes
 
 
 def _from_version_1(run: Run, state: State, first: Outcomes) -> tuple[int, Sums | None]:
-    """It kept the replicates of a short batch singly. They are added now, as far as they make whole units."""
+    """Restore a run from version 1.
+
+    It kept the replicates of a short batch singly. They are added now, as far as they make whole units.
+    """
     strata, reps = run.strata, state["reps"] - state["reps"] % run.strata
     unit = jax.tree.map(lambda array: np.repeat(array[..., :1], strata, axis=-1), first)
     parts = [stacked([stacked([_folded_in_version_1(state, fold(unit, run.criteria, strata, np.zeros(strata)))])])]

@@ -80,7 +80,7 @@ def has_failed(replicate: Replicate) -> jax.Array:
 
 
 def apply_metrics(metrics: Mapping[str, Metric], reject: jax.Array, null: jax.Array) -> dict[str, jax.Array]:
-    """Each as (*its shape, method)."""
+    """Evaluate each metric, as (*its shape, method)."""
     return {name: jax.vmap(metric, (0, None), -1)(reject, null) for name, metric in metrics.items()}
 
 
@@ -98,7 +98,7 @@ def measure(study: Study, replicate: Replicate, reject: jax.Array) -> Outcomes:
 
 
 def outcome(study: Study, number: jax.Array) -> Outcomes:
-    """Of the replicate with this number."""
+    """The outcome of the replicate with this number."""
     replicate = draw(study, number)
     return measure(study, replicate, decide(study, replicate))
 

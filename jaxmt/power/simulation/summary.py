@@ -19,7 +19,7 @@ from jaxmt.power.simulation.run import Run, estimates_of
 
 
 class Figures(NamedTuple):
-    """Each has the measures and the metrics, as (scenario, method, *the metric's shape)."""
+    """Estimates and their errors. Each has the measures and the metrics, as (scenario, method, *the metric's shape)."""
 
     means: dict[str, Array]
     errors: dict[str, Array]
@@ -28,7 +28,7 @@ class Figures(NamedTuple):
 
 
 class Summary(NamedTuple):
-    """Of one scenario. The four dicts are its `Figures`."""
+    """The summary of one scenario. The four dicts are its `Figures`."""
 
     values: Mapping[str, Any]
     names: tuple[str, ...]
@@ -50,7 +50,10 @@ class Summary(NamedTuple):
 def figures_of(
     estimates: dict[str, Estimate], least: dict[str, Array], cautiously: Callable[[Any], Any] | None = None
 ) -> Figures:
-    """`cautiously` gives the standard errors from the variances, for a run that stopped at a precision."""
+    """Turn estimates into figures.
+
+    `cautiously` gives the standard errors from the variances, for a run that stopped at a precision.
+    """
     figures = Figures({}, {}, {}, {})
     for name in (*MEASURES, *(name for name in estimates if name not in MEASURES)):
         estimate = estimates[name]
@@ -103,7 +106,7 @@ def _summaries_of_one_shape(runs: Sequence[Run], to_precision: bool) -> list[Sum
 
 
 def summaries_of(runs: Sequence[Run], to_precision: bool) -> list[Summary]:
-    """Those of one shape are worked out together."""
+    """Summarise runs. Those of one shape are worked out together."""
     alike: dict[Hashable, list[Run]] = {}
     for run in runs:
         leaves, structure = jax.tree.flatten(run.sums)

@@ -22,7 +22,10 @@ _FEW_ROWS = 5
 
 
 class Moments(NamedTuple):
-    """Of one measure or metric. The rows are the methods, and where a NaN may come also how many each leaves out."""
+    """The sums of one measure or metric.
+
+    The rows are the methods, and where a NaN may come, how many each leaves out.
+    """
 
     totals: Array  # (..., row)
     products: Array  # (..., row, row), of the units
@@ -56,7 +59,7 @@ class Sums(NamedTuple):
 
 
 def _products(a: Array, b: Array) -> Array:
-    """Of each row of `a` with each of `b`."""
+    """The inner product of each row of `a` with each of `b`."""
     if isinstance(a, np.ndarray) and a.shape[-2] <= _FEW_ROWS:
         return np.vecdot(a[..., :, None, :], b[..., None, :, :])  # for so few, it is quicker than a matrix product
     return matmul(a, b.swapaxes(-1, -2))  # type: ignore[type-var]
@@ -76,7 +79,10 @@ def _plain_moments(rows: Array, weights: Array | None, strata: int) -> Moments:
 
 
 def _exact_moments(rows: Array, weights: Array | None, strata: int) -> Moments:
-    """Each value becomes two whole digits, times a power of two that fits its row's largest. That keeps 36 bits."""
+    """Take sums that do not depend on their order.
+
+    Each value becomes two whole digits, times a power of two that fits its row's largest. That keeps 36 bits.
+    """
     xp = namespace(rows)
     largest = xp.clip(xp.maximum(rows.max(axis=-1), -rows.min(axis=-1)), 1e-150, 1e150)
     scale = largest / xp.frexp(largest)[0] / _DIGIT
@@ -132,7 +138,7 @@ def _extremes(outcomes: Outcomes, methods: int, weights: Array | None) -> tuple[
 
 
 def _beside(weights: Array, values: Array) -> Array:
-    """With an axis of length 1 for each that the values have before their last."""
+    """The weights, with an axis of length 1 for each that the values have before their last."""
     return weights.reshape(*weights.shape[:-1], *[1] * (values.ndim - weights.ndim), -1)
 
 

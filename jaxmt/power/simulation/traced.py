@@ -116,7 +116,7 @@ def _outcome(program: TracedFunction, number: jax.Array) -> Any:
 
 
 def _batch_size(program: TracedFunction, static: _Static) -> int:
-    """What fits a core's cache or an accelerator's memory, evened out so that the last batch has little padding."""
+    """The batch that fits a core's cache or an accelerator's memory, evened out so that the last has little padding."""
     values, on_cpu = program.largest_array_from_its_arguments, jax.default_backend() == "cpu"
     fitting = power_of_two_below((_VALUES_ON_A_CPU if on_cpu else _VALUES) // values)
     fitting = max(fitting, 16 if values <= _VALUES_ON_A_CPU else 1)  # vectors need so many
@@ -126,7 +126,7 @@ def _batch_size(program: TracedFunction, static: _Static) -> int:
 
 @partial(jax.jit, static_argnames="static")
 def _figures(program: TracedFunction, static: _Static) -> tuple[Figures, jax.Array]:
-    """And whether they are valid."""
+    """The study's figures, and whether they are valid."""
     criteria, reps, n = static.criteria, static.reps, program.result.null.size
     with in_callers_program():
         outcome_of = jax.tree_util.Partial(_outcome, program)
@@ -193,7 +193,7 @@ def _along_the_tangents(
 
 
 def simulate_traced(preparation: Preparation, scenario: Scenario, options: Options) -> Simulation:
-    """What a concrete call would refuse gives NaN."""
+    """Run a traced study. What a concrete call would refuse gives NaN."""
     _refuse_what_needs_the_host(options, preparation.procedures)
     with in_callers_program():
         program, static = _program(preparation, scenario, options)

@@ -23,7 +23,7 @@ def _chain(length: int) -> np.ndarray:
 
 
 def _links_of(adjacency: Data, like: Data) -> tuple[np.ndarray, int]:
-    """Those of a square matrix, in which an entry either way links; with its size."""
+    """The links of a square matrix, in which an entry either way links; and its size."""
     if containers.axes_of(adjacency) and (axes := containers.axes_of(like)) and axes[-1].index is not None:
         square = optional_import("pandas", "pandas").DataFrame(0, axes[-1].index, axes[-1].index)
         if np.shape(adjacency) == square.shape:  # type: ignore[arg-type]
@@ -40,7 +40,7 @@ def _links_of(adjacency: Data, like: Data) -> tuple[np.ndarray, int]:
 
 
 def _links_of_a_grid(shape: tuple[int, ...], along_the_last: np.ndarray) -> np.ndarray:
-    """A point is linked along one axis at a time."""
+    """The links of a grid, in which a point is linked along one axis at a time."""
     by_axis = [*map(_chain, shape[:-1]), along_the_last]
     places = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
     count = sum(own.shape[1] * places.size // length for own, length in zip(by_axis, shape, strict=True))
@@ -66,7 +66,7 @@ def _checked_mask(mask: Data, shape: tuple[int, ...], like: Data) -> np.ndarray:
 
 
 def layout_of(shape: tuple[int, ...], adjacency: Data | None, mask: Data | None, like: Data) -> Layout:
-    """For features of this shape, whose labels `like` has."""
+    """Find the links and the mask for features of this shape, whose labels `like` has."""
     if checks.is_traced([adjacency, mask]):
         raise ValueError("adjacency and mask fix the shapes, so they cannot be traced; keep them as NumPy arrays")
     features = math.prod(shape)

@@ -90,11 +90,11 @@ class TFCE:
         return self.step
 
     def signs(self, statistics: T) -> T:
-        """Those of the clusters at the lowest height."""
+        """The signs of the clusters at the lowest height."""
         return (statistics > self.step).astype(np.int8) - (statistics < -self.step).astype(np.int8)
 
     def scores(self, statistics: jax.Array) -> jax.Array:
-        """From the top down. The clusters change only at a height that some feature just passes."""
+        """Enhance the map from the top down. The clusters change only at a height that some feature just passes."""
         heights, signs = heights_below(statistics, self.step), self.signs(statistics)
         State = tuple[jax.Array, jax.Array, jax.Array]
 

@@ -25,7 +25,7 @@ def _linked_points(signs: np.ndarray, links: np.ndarray) -> tuple[np.ndarray, np
 
 
 def _components(first: np.ndarray, second: np.ndarray, nodes: int) -> tuple[int, np.ndarray]:
-    """They are numbered in the order of their first nodes."""
+    """Label the connected components, in the order of their first nodes."""
     graph = coo_array((np.ones(first.size), (first, second)), shape=(nodes, nodes))
     graph.has_canonical_format = True  # a search needs no sorted or distinct links, so SciPy need not sort them
     return csgraph.connected_components(graph.tocsr(), directed=False)
@@ -62,7 +62,7 @@ class _MergeTree:
         self.generations, self._place = [0, self.count], np.empty(room, np.int32)
 
     def _roots(self, nodes: np.ndarray) -> np.ndarray:
-        """The way there is halved each time that it is gone."""
+        """Find the nodes' roots, and halve the way there for the next time."""
         roots = self.ancestor.take(nodes)
         climbing = np.flatnonzero(self.ancestor.take(roots) != roots)
         while climbing.size:
@@ -73,7 +73,10 @@ class _MergeTree:
         return roots
 
     def join(self, first: np.ndarray, second: np.ndarray, height: float) -> None:
-        """Along links that begin at this height. Each cluster so far is shrunk to one node of the graph."""
+        """Join clusters along links that begin at this height.
+
+        Each cluster so far is shrunk to one node of the graph.
+        """
         first, second = self._roots(first), self._roots(second)
         apart = np.flatnonzero(first != second)
         ends = np.concatenate([first.take(apart), second.take(apart)])
@@ -89,7 +92,7 @@ class _MergeTree:
         self.generations.append(self.count)
 
     def scores_of_the_points(self, step: float) -> np.ndarray:
-        """A node adds its own heights to its parent's score."""
+        """Each point's TFCE. A node adds its own heights to its parent's score."""
         parent, height = self.parent[: self.count], self.height[: self.count]
         is_root = parent == np.arange(self.count)
         own = np.sqrt(self.size[: self.count]) * squares_between(
@@ -116,7 +119,7 @@ def _enhanced(score: TFCE, maps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def scores_of(score: ClusterScore, statistics: np.ndarray) -> np.ndarray:
-    """`score.scores`."""
+    """The substitute for `score.scores`."""
     scores = np.zeros(statistics.size)
     points, found = scores_at_points(score, statistics[:, None])
     scores[points] = found

@@ -24,7 +24,7 @@ _TIE = {8: 1e-9, 4: 2e-5}  # relative, by the size of a float
 
 
 class Evidence(NamedTuple):
-    """For each feature."""
+    """Each feature's cluster and score, and how many arrangements reach it."""
 
     score: Array
     reaching: Array  # the number of arrangements whose largest score reaches it
@@ -34,7 +34,7 @@ class Evidence(NamedTuple):
 def cluster_score(
     layout: Layout, comparisons: int, kind: StatisticKind, threshold: float | None, step: float | None
 ) -> ClusterScore:
-    """Each comparison has its own copy of the links, so that contrasts never join."""
+    """Build the cluster mass or TFCE. Each comparison has its own copy of the links, so that contrasts never join."""
     features = layout.is_included.size
     links = np.concatenate([layout.links + place * features for place in range(comparisons)], axis=1)
     if step is not None:
@@ -48,7 +48,7 @@ def cluster_score(
 
 
 def _observed_map(maps: Maps, observed: Observed, runner: Runner | TracedRunner | HeldRunner) -> Array:
-    """A named statistic is taken from its scorer, as under every other arrangement."""
+    """The observed statistics. A named statistic is taken from its scorer, as under every other arrangement."""
     xp, counts = namespace(observed.limits), maps.by_feature[1]
     given = observed.statistic[rows_of_the_features(observed, counts.size)]
     if maps.kind.name is None or isinstance(runner, HeldRunner):

@@ -38,7 +38,7 @@ class StatisticKind(NamedTuple):
 
 
 def rows_of_the_features(observed: Observed, features: int) -> Array:
-    """Each one's place in the ranking. One that was not scored gets any."""
+    """Each feature's place in the ranking. One that was not scored gets any."""
     xp = namespace(observed.limits)
     order = xp.argsort(observed.features)
     return order[xp.minimum(xp.searchsorted(observed.features[order], xp.arange(features)), order.size - 1)]
@@ -47,7 +47,7 @@ def rows_of_the_features(observed: Observed, features: int) -> Array:
 @pytree("by_feature", "scorer", "reference")
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """A scorer. A feature that is missing or masked has the statistic 0, and so links nothing."""
+    """A scorer that gives maps. A feature that is missing or masked has the statistic 0, and so links nothing."""
 
     by_feature: tuple[PyTree, Array]  # the scorer's, and whether each feature counts
     scorer: Scorer  # its scores stand for t·|t|, for F, or for the user's own values

@@ -23,7 +23,10 @@ if TYPE_CHECKING:
 
 
 class _LeftBehind:
-    """The tests are no part of the pytree, so a result that has passed through JAX has no bounds."""
+    """Keeps the tests out of the pytree.
+
+    The tests are no part of the pytree, so a result that has passed through JAX has no bounds.
+    """
 
     value = None
 
@@ -74,7 +77,7 @@ class Clusters:
 
     @cached_property
     def _columns(self) -> dict[str, list[object]]:
-        """With an entry for each cluster."""
+        """The columns of `to_frame`, with an entry for each cluster."""
         if not are_values(self.count) or np.ndim(self.count):
             raise ValueError("a table of clusters needs one concrete result; return it from jit, or pick one of a vmap")
         labels, score, adjusted, statistic = (
@@ -93,7 +96,7 @@ class Clusters:
         return columns
 
     def _place(self, flat: int) -> object:
-        """By its label, or its position; with several axes a tuple of those."""
+        """Name a feature by its label or its position; with several axes, by a tuple of those."""
         places = np.unravel_index(flat, np.shape(self.score))
         names = [containers.names_at(self.score, axis, [int(at)])[0] for axis, at in enumerate(places)]
         if self._contrasts is not None:
@@ -135,7 +138,7 @@ class Clusters:
         return "\n".join(lines)
 
     def _rejected_rows(self) -> list[list[object]]:
-        """Under their header, from the most significant."""
+        """The rejected clusters under a header, from the most significant."""
         if np.ndim(self.count) or not self.count:
             return []
         columns = self._columns
