@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from jaxmt.core.procedure import Procedure
     from jaxmt.core.rates import FDP, FDR, FWER
     from jaxmt.core.rule import Rule
-    from jaxmt.correction import Result, correct
+    from jaxmt.correction import Result
+    from jaxmt.correction.correct import correct
     from jaxmt.correction.qvalue import QValues, qvalue
     from jaxmt.correction.soft import soft_reject
     from jaxmt.envelopes import Bound, posthoc
@@ -33,7 +34,8 @@ if TYPE_CHECKING:
     from jaxmt.methods.gatekeeping import Gatekeeping
     from jaxmt.power.exact.average_power import exact_power
     from jaxmt.power.exact.joint_law import Exact, exact
-    from jaxmt.power.optimize import Optimum, graph_power, optimize
+    from jaxmt.power.optimize import Optimum, graph_power
+    from jaxmt.power.optimize.optimize import optimize
     from jaxmt.power.planning.plan import detectable_effect, plan, sample_size
     from jaxmt.power.planning.result import Plan
     from jaxmt.power.simulation.results import Difference, Simulation, Sweep

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmt._host.duck_typing import is_pandas
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import listing
 
@@ -78,7 +79,7 @@ def aligned_with(p: Any, other: Any, what: str, whose: str = "p") -> Any:
         return other
     elif _is_transposed(ours, theirs):
         other = other.T
-    both_pandas = hasattr(p, "iloc") and hasattr(other, "iloc")
+    both_pandas = is_pandas(p, other)
     for axis, labels in enumerate(ours):
         other = _in_order(other, axis, labels.index, what, whose, both_pandas)
     return other
@@ -96,7 +97,7 @@ def aligned_with_rows(x: Any, other: Any, what: str) -> Any:
         raise ValueError(
             f"{what} lie along {ours[-1].name!r}, but the samples must be the rows; pass the transpose, x.T"
         )
-    return _in_order(other, 0, ours[0].index, what, "the rows of x", hasattr(x, "iloc") and hasattr(other, "iloc"))
+    return _in_order(other, 0, ours[0].index, what, "the rows of x", is_pandas(x, other))
 
 
 def aligned_with_last_columns(x: Any, other: Any, what: str) -> Any:
@@ -104,7 +105,7 @@ def aligned_with_last_columns(x: Any, other: Any, what: str) -> Any:
     ours, theirs = axes_of(x), axes_of(other)
     if not ours or not theirs or ours[-1].index is None or len(theirs) != 1 or not len(other):
         return other
-    both_pandas = hasattr(x, "iloc") and hasattr(other, "iloc")
+    both_pandas = is_pandas(x, other)
     return _in_order(other, 0, ours[-1].index[-len(other) :], what, f"the last {len(other):,} columns", both_pandas)
 
 

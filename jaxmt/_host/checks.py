@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 
 def is_traced(value: object) -> bool:
     """Whether JAX is tracing `value`, or an item of it. Does not import JAX."""
-    tracer = getattr(
-        getattr(sys.modules.get("jax"), "core", None), "Tracer", None
-    )  # another thread may be importing it
+    core = getattr(sys.modules.get("jax"), "core", None)  # another thread may be importing it
+    tracer = getattr(core, "Tracer", None)
     if tracer is None or not isinstance(value, list | tuple):
         return tracer is not None and isinstance(value, tracer)
     return not set(map(type, value)) <= {float, int} and any(map(is_traced, value))

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from jaxmt._host import checks
+from jaxmt._host.duck_typing import dtype_of
 from jaxmt._host.runtime import optional_import
 
 if TYPE_CHECKING:
@@ -168,14 +169,19 @@ def named_columns(table: Any, rows: int, what: str) -> list[tuple[str, Any]]:
     return list(zip(map(str, names_at(table, 1, range(array.shape[1]))), array.T, strict=True))
 
 
+def _type_of_entries(column: object) -> object:
+    """A column's dtype, which Arrow calls its type."""
+    return getattr(column, "type", None) if (dtype := dtype_of(column)) is None else dtype
+
+
 def is_categorical(column: object) -> bool:
-    kind = str(getattr(column, "dtype", None) if hasattr(column, "dtype") else getattr(column, "type", None))
+    kind = str(_type_of_entries(column))
     return kind.lower().startswith(("categor", "enum", "dictionary"))
 
 
 def declared_order(labels: Any) -> list[Any] | None:
     """The categories, if their order was declared."""
-    kind: Any = getattr(labels, "dtype", None) if hasattr(labels, "dtype") else getattr(labels, "type", None)
+    kind: Any = _type_of_entries(labels)
     if is_from(kind, "polars", "Enum"):
         return list(kind.categories)
     if is_from(kind, "pandas", "CategoricalDtype") and kind.ordered:

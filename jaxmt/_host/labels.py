@@ -1,8 +1,11 @@
 """A label for each sample or hypothesis, from any container."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+
+from jaxmt._host.duck_typing import ndim_of, shape_of
 
 if TYPE_CHECKING:
     pass
@@ -36,10 +39,10 @@ class Labels(NamedTuple):
         """Encode labels, with the names in the order of their first appearance."""
         if isinstance(labels, Labels):
             return labels
-        if isinstance(labels, str | bytes | dict | set) or not hasattr(labels, "__iter__"):
+        if isinstance(labels, str | bytes | dict | set) or not isinstance(labels, Iterable):
             raise ValueError(f"{what} must have a label for each {per}, got {labels!r}")
-        if getattr(labels, "ndim", 1) != 1:
-            raise ValueError(f"{what} must be one-dimensional, got shape {np.shape(labels)}")
+        if ndim_of(labels) != 1:
+            raise ValueError(f"{what} must be one-dimensional, got shape {shape_of(labels)}")
         items = items_of(labels)
         if len(items) != size:
             raise ValueError(f"{what} must have a label for each {per}: it has length {len(items):,}, not {size:,}")

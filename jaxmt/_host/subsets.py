@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmt._host.duck_typing import dtype_of
 from jaxmt._host.runtime import warn
 
 if TYPE_CHECKING:
@@ -74,7 +75,7 @@ def subset_positions(p: Any, subset: Any, size: int) -> np.ndarray:
 
 
 def _is_mask(subset: Any) -> bool:
-    dtype = getattr(subset, "dtype", None)
+    dtype = dtype_of(subset)
     if getattr(dtype, "kind", "O") != "O":
         return bool(getattr(dtype, "kind", None) == "b")
     items = np.asarray(subset, object).ravel() if dtype is not None else np.atleast_1d(subset).ravel()

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmt._host import checks
+from jaxmt._host.duck_typing import dtype_of
 from jaxmt._jax.context import own_jax_context
 from jaxmt._jax.types import Seed
 
@@ -14,7 +15,7 @@ from jaxmt._jax.types import Seed
 def key_words(key: Any) -> tuple[jax.Array, jax.Array]:
     """The last 64 bits of one JAX key of any kind, typed or raw."""
     typed = isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-    if not typed and not (getattr(key, "dtype", None) == np.uint32 and np.shape(key)[-1:] in ((2,), (4,))):
+    if not typed and not (dtype_of(key) == np.uint32 and np.shape(key)[-1:] in ((2,), (4,))):
         raise ValueError(f"expected a JAX key, as jax.random.key(seed) makes, got {key!r}")
     data = jax.random.key_data(key) if typed else key
     if data.ndim != 1:

@@ -52,7 +52,7 @@ def correct_counts(arguments: Namespace, method: ProcedureLike, output: str | No
 
     test = "fisher" if arguments.fisher else "binomial"
     alternative: jaxmt.typing.Alternative = arguments.alternative or "two-sided"
-    if given := next((name for name in _FOR_P_VALUES if getattr(arguments, name) is not None), None):
+    if given := next((name for name in _FOR_P_VALUES if vars(arguments)[name] is not None), None):
         raise ValueError(f"{option(test)} tests counts as one family, and does not combine with {option(given)}")
     if len(names := arguments.fisher or arguments.binomial) not in (2, 4):
         raise ValueError(f"--fisher takes two or four columns, got {listing(names)}; put FILE before it")

@@ -16,7 +16,7 @@ from jaxmt.methods import find_method
 
 
 def rate_options(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("gamma", "k") if getattr(arguments, name) is not None}
+    return {name: vars(arguments)[name] for name in ("gamma", "k") if vars(arguments)[name] is not None}
 
 
 def check_destination(path: str | None) -> None:
@@ -55,7 +55,7 @@ def paper_level(method: str, arguments: Namespace) -> float:
 
 def warn_if_given(arguments: Namespace, options: Iterable[str], reason: str) -> None:
     for name in options:
-        if getattr(arguments, name) is not None:
+        if vars(arguments)[name] is not None:
             warnings.warn(f"{option(name)} has no effect {reason}", stacklevel=1)
 
 

@@ -37,7 +37,7 @@ def _read(arguments: Namespace) -> "Matrix":
             "give a sheet with --samples, or --flip-signs, or --group for a table with a row for each sample "
             f"(see `jaxmt {arguments.command} --help`)"
         )
-    named = SheetColumns(*(getattr(arguments, name) for name in SheetColumns._fields))
+    named = SheetColumns(*(vars(arguments)[name] for name in SheetColumns._fields))
     if arguments.flip_signs:
         warn_if_given(arguments, SheetColumns._fields, "without --samples")
         named = SheetColumns()
@@ -74,7 +74,7 @@ def _options(arguments: Namespace, matrix: "Matrix") -> dict[str, Any]:
     """The keyword arguments that `fit` and `resample` share."""
     from jaxmt.tables.notation import read_number
 
-    options = matrix.design | {name: getattr(arguments, name) for name in _AS_IN_PYTHON}
+    options = matrix.design | {name: vars(arguments)[name] for name in _AS_IN_PYTHON}
     options["better"] = _one_or_each(arguments.better)
     if (control := arguments.control) is not None:
         labels = options.get("groups") or [""]
@@ -140,7 +140,7 @@ def resample(arguments: Namespace) -> None:
         if output or not arguments.json:
             new = {"statistic": tests.statistic, "p": tests.p, "p_adjusted": result.adjusted, "rejected": result.reject}
             new |= {"in_largest_set": largest, "p_adjusted_fdp": by_fdp.adjusted, "rejected_fdp": by_fdp.reject}
-            new |= {name: getattr(tests.fit, name) for name in ("effect", "se", "samples")}
+            new |= {"effect": tests.fit.effect, "se": tests.fit.se, "samples": tests.fit.samples}
             if clusters is not None:
                 new |= {"cluster": clusters.labels, "cluster_score": clusters.score}
                 new |= {"p_adjusted_cluster": clusters.adjusted, "rejected_cluster": clusters.reject}

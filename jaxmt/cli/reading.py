@@ -48,7 +48,7 @@ def held_warnings() -> Iterator[list[str]]:
 
 
 def read(arguments: Namespace, **more: Any) -> "jaxmt.Table":
-    return jaxmt.read_table(arguments.file, **{name: getattr(arguments, name) for name in _READING}, **more)
+    return jaxmt.read_table(arguments.file, **{name: vars(arguments)[name] for name in _READING}, **more)
 
 
 def describe(table: "jaxmt.Table") -> None:

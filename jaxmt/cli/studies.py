@@ -80,7 +80,7 @@ def _grid(arguments: Namespace) -> dict[str, Any]:
             "rhos": rhos,
         }
     # A checkpoint knows a scenario by these values, so all are named, and any of them can be added to later.
-    over = {name: getattr(arguments, name) for name in ("n", "rho", "nulls", "effect")}
+    over = {name: vars(arguments)[name] for name in ("n", "rho", "nulls", "effect")}
     return {"model": lambda n, **design: _model(arguments, n).at(**design), "over": over}
 
 
@@ -104,7 +104,8 @@ def _draw(sweep: "jaxmt.Sweep", path: str) -> None:
 
     The curves run over the first grid that varies, with a panel for each point of the others.
     """
-    grids = {name: getattr(sweep, name) for name in ("nulls", "rho", "effect") if getattr(sweep, name) is not None}
+    axes = {"nulls": sweep.nulls, "rho": sweep.rho, "effect": sweep.effect}
+    grids = {name: values for name, values in axes.items() if values is not None}
     grids = {name: np.unique(values) for name, values in sweep.over.items()} if sweep.over else grids
     del grids[next((name for name, grid in grids.items() if grid.size > 1), "effect")]
     panels = [dict(zip(grids, point, strict=True)) for point in product(*grids.values())]
@@ -181,9 +182,7 @@ def plan(arguments: Namespace) -> None:
         warn_if_given(arguments, ["gamma"], "on maxt; for a share of false rejections, use fdp-permutation")
     looks = _looks_and_sides(arguments)
     model, sizes = _planning_model(arguments), arguments.effect_size
-    goal = {
-        name: getattr(arguments, name) for name in ("alpha", "power", "groups", "ratio", "at_least", "reps", "seed")
-    }
+    goal = {name: vars(arguments)[name] for name in ("alpha", "power", "groups", "ratio", "at_least", "reps", "seed")}
     effect_size = sizes[0] if len(sizes) == 1 else jaxmt.models.RandomEffect(sizes)
     found = jaxmt.plan(
         method,

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmt._host import checks
+from jaxmt._host.duck_typing import dtype_of
 from jaxmt._jax.pytree import pytree, replace_unchecked
 from jaxmt._jax.sharding import over_families
 from jaxmt._jax.types import Array, Data, Scalar, Step, Values
@@ -21,6 +23,8 @@ from jaxmt.core import stepwise, storage
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.rates import Rate, check_criterion
 from jaxmt.core.scales import SCALES
+
+_SHARED_BY_A_STACK = {field: attrgetter(field) for field in ("n", "rate", "step", "assumes")}
 
 
 def _decide(p: jax.Array, c: jax.Array, alpha: jax.Array | None, step: Step) -> jax.Array:
@@ -36,7 +40,7 @@ def check_alpha(alpha: Scalar) -> Any:
     """Check α if it is concrete. It is returned as it is, for the sake of its dtype."""
     if not checks.is_traced(alpha):
         plain = checks.level(alpha)
-        return alpha if hasattr(alpha, "dtype") else plain
+        return alpha if dtype_of(alpha) is not None else plain
     if jnp.ndim(alpha) != 0:
         raise ValueError(f"alpha must be one number, got shape {jnp.shape(alpha)}; map over levels with jax.vmap")
     return alpha
@@ -93,7 +97,7 @@ class Procedure:
                 raise ValueError(f"constants must be one-dimensional, got shape {constants.shape}")
         else:
             constants = checks.constants(self.constants)
-            if getattr(self.constants, "dtype", None) == np.float32:
+            if dtype_of(self.constants) == np.float32:
                 constants = constants.astype(np.float32)
             constants.flags.writeable = False  # `procedure` hands the same object to every caller
         object.__setattr__(self, "constants", constants)
@@ -136,11 +140,11 @@ class Procedure:
             raise ValueError(f"stack needs one or more Procedures, got {procedures!r}")
         first = procedures[0]
         for other in procedures[1:]:
-            for field in ("n", "rate", "step", "assumes"):
-                if getattr(other, field) != getattr(first, field):
+            for field, of in _SHARED_BY_A_STACK.items():
+                if of(other) != of(first):
                     raise ValueError(
                         f"procedures stack only if they share their {field}, but {first.label} has "
-                        f"{getattr(first, field)!r} and {other.label} has {getattr(other, field)!r}"
+                        f"{of(first)!r} and {other.label} has {of(other)!r}"
                     )
         constants = [each.constants for each in procedures]
         stacked = (jnp if checks.is_traced(constants) else np).stack(constants)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmt._host import checks
+from jaxmt._host.duck_typing import name_of, shape_of
 from jaxmt._host.text import listing
 from jaxmt._jax.examination import examine
 from jaxmt._jax.types import Scalar
@@ -66,7 +67,7 @@ class Rule:
     @property
     def label(self) -> str:
         """Its name, or else the function's."""
-        own = getattr(self.function, "__name__", "")
+        own = name_of(self.function, "")
         return self.name or (own if own.isidentifier() else "rule")
 
     def _named(self, p: Any, n: int | None) -> tuple[Mapping[str, Any], int]:
@@ -110,7 +111,7 @@ class Rule:
         return traced
 
     def _arrays(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: given[name] for name in self.inputs if hasattr(given[name], "shape")}
+        return {name: given[name] for name in self.inputs if shape_of(given[name]) is not None}
 
     def decide(self, p: Any, alpha: Scalar, n: int | None = None) -> Any:
         """Run the function on one family.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmt._host import alignment, checks, containers
+from jaxmt._host.duck_typing import dtype_of
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.context import context_for
 from jaxmt._jax.types import Array, Data
@@ -31,7 +32,7 @@ def check_size(tests: int, outcomes: int) -> None:
 
 def _as_matrix(support: Data) -> Array:
     """Convert supports to a matrix. Lists of any lengths are filled up with NaN."""
-    if containers.is_from(support, "pandas", "Series") or getattr(support, "dtype", None) == np.dtype(object):
+    if containers.is_from(support, "pandas", "Series") or dtype_of(support) == np.dtype(object):
         support = list(support)  # type: ignore[arg-type]
     if checks.is_traced(support) or not isinstance(support, list | tuple):
         return as_numbers(support, "the supports")
@@ -112,7 +113,7 @@ def with_supports(p: Data, support: Data, request: Request) -> tuple[Data, Reque
     method, values = discrete_form(request), as_numbers(p, "p-values")
     if values.ndim != 1:
         raise ValueError(f"with a support, p must be one family, as a vector; got shape {values.shape}")
-    is_coarse = any(getattr(each, "dtype", None) == np.float32 for each in (p, support))
+    is_coarse = any(dtype_of(each) == np.float32 for each in (p, support))
     if containers.axes_of(p) and len(support) == len(values):  # type: ignore[arg-type]
         support = alignment.aligned_with_rows(p, support, "the supports")
     points = _as_matrix(support)

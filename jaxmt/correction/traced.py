@@ -13,6 +13,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jaxmt._host import checks, containers
+from jaxmt._host.duck_typing import dtype_of
 from jaxmt._jax.sharding import in_callers_program
 from jaxmt._jax.types import Axis, Data, Number, Scalar, Values
 from jaxmt.core.criterion import as_floats
@@ -32,7 +33,7 @@ def as_jax_values(p: Data, scale: Scale) -> jax.Array:
     if isinstance(p, jax.Array) or checks.is_traced(p):
         return as_floats(p)
     values = scale.check(containers.to_floats(p))
-    return as_floats(values.astype(np.float32 if getattr(p, "dtype", None) == np.float32 else np.float64))
+    return as_floats(values.astype(np.float32 if dtype_of(p) == np.float32 else np.float64))
 
 
 def as_level(alpha: Scalar, dtype: DTypeLike) -> tuple[jax.Array, jax.Array]:

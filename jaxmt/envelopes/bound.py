@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar
 import numpy as np
 
 from jaxmt._host import alignment, checks, containers, display, subsets
+from jaxmt._host.duck_typing import dtype_of
 from jaxmt._host.labels import Labels
 from jaxmt._host.text import span
 from jaxmt._jax.arrays import namespace, running_max
@@ -47,7 +48,7 @@ def _discoveries(allowed: np.ndarray) -> int:
 
 
 def _is_boolean(subset: Subset) -> bool:
-    return getattr(getattr(subset, "dtype", None), "kind", None) == "b"
+    return getattr(dtype_of(subset), "kind", None) == "b"
 
 
 def _plain(value: Any) -> Any:
@@ -111,7 +112,7 @@ class Bound:
     statistic: Values | None = None
 
     def _namespace(self, subset: Any = None) -> Any:
-        return namespace(subset if checks.is_traced(subset) and hasattr(subset, "dtype") else self.order)
+        return namespace(subset if checks.is_traced(subset) and dtype_of(subset) is not None else self.order)
 
     @property
     def _family_shape(self) -> tuple[int, ...]:

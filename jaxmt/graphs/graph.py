@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmt._host import checks, containers, display
+from jaxmt._host.duck_typing import is_array_like, shape_of
 from jaxmt._host.text import aligned, counted, listing
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.pytree import pytree, replace_unchecked
@@ -323,8 +324,8 @@ class Graph(NamedHypotheses):
     @property
     def _has_values(self) -> bool:
         """Whether it holds one graph's values, and not tracers, placeholders or a stack."""
-        shapes = [getattr(part, "shape", None) for part in (self.weights, self.transitions)]
-        is_array = hasattr(self.weights, "__array__")
+        shapes = [shape_of(part) for part in (self.weights, self.transitions)]
+        is_array = is_array_like(self.weights)
         return not self._is_traced and is_array and shapes == [(self.n,), (self.n, self.n)]
 
     def __eq__(self, other: object) -> bool:

@@ -183,7 +183,7 @@ def prepared(x: Data, arguments: Arguments, *, traced: bool) -> Analysis:
     array = as_array(x, traced=traced)
     shape, given = array.shape, array.reshape(len(array), math.prod(array.shape[1:]))
     names = "groups", "predictor", "covariates", "blocks", "subjects", "baseline"
-    aligned = alignment.aligned_with_each_other(x, "x", {name: getattr(arguments, name) for name in names})
+    aligned = alignment.aligned_with_each_other(x, "x", {name: arguments._asdict()[name] for name in names})
     groups, predictor, covariates, blocks, subjects, baseline = aligned
     design = design_of(x, shape, groups, blocks, predictor, covariates)
     design = design.with_blocks_as_a_covariate() if arguments.flips_residuals else design

@@ -1,10 +1,12 @@
 """What is known of the samples, checked: their groups or predictor, their covariates and their blocks."""
 
+from collections.abc import Sized
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from jaxmt._host import alignment, checks, containers
+from jaxmt._host.duck_typing import dtype_of, shape_of
 from jaxmt._host.labels import Labels, is_constant_within
 from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
@@ -112,7 +114,7 @@ def sample_labels(x: Data, shape: tuple[int, ...], given: Data | None, what: str
     if checks.is_traced(given):
         raise ValueError(f"{what} cannot be traced, since they fix the shapes; keep them concrete, as a NumPy array")
     given = containers.computed(given)
-    if hasattr(given, "__len__") and not isinstance(given, str) and len(given) != shape[0]:
+    if isinstance(given, Sized) and not isinstance(given, str) and len(given) != shape[0]:
         hint = "; pass the transpose, x.T" if len(given) == shape[-1] else ", and its transpose would not fit either"
         raise ValueError(
             f"{what} has length {len(given):,}, but x of shape {shape} has {shape[0]:,} samples in its rows{hint}"
@@ -125,7 +127,7 @@ def sample_labels(x: Data, shape: tuple[int, ...], given: Data | None, what: str
 
 def _groups(x: Data, shape: tuple[int, ...], groups: Data | None) -> tuple[list[Any], np.ndarray]:
     if checks.is_traced(groups):
-        if getattr(groups, "dtype", None) != np.bool_ or getattr(groups, "shape", None) != shape[:1]:
+        if dtype_of(groups) != np.bool_ or shape_of(groups) != shape[:1]:
             raise ValueError(
                 f"traced groups must be a boolean for each of the {shape[0]:,} samples, got {groups!r}; keep other "
                 "labels concrete, as a NumPy array"

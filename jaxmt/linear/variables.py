@@ -4,12 +4,14 @@ import datetime
 import numbers
 import re
 import unicodedata
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmt._host import alignment, checks, containers
+from jaxmt._host.duck_typing import ndim_of
 from jaxmt._host.labels import Labels, items_of
 from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
@@ -109,9 +111,7 @@ def read_variable(name: str, column: Any, what: str, x: Data, samples: int, *, m
         return Variable(name, column * 1.0)
     column = alignment.aligned_with_rows(x, column, f"the values of {what}")
     is_declared = containers.is_categorical(column)
-    is_vector = (
-        hasattr(column, "__iter__") and not isinstance(column, str | dict | set) and getattr(column, "ndim", 1) == 1
-    )
+    is_vector = isinstance(column, Iterable) and not isinstance(column, str | dict | set) and ndim_of(column) == 1
     labels = Labels.of(
         _with_times_as_days(column) if is_vector and not is_declared else column, samples, what, "sample"
     )

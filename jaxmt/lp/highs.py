@@ -35,7 +35,7 @@ def _explicit_rows(a: Staircase, free: np.ndarray) -> sparse.csr_array:
         block = np.where(a.pivot[rows, None] == columns, 0, a.entries(rows[:, None], columns[None, :]))
         i, j = np.nonzero(block)
         out.append(sparse.coo_array((block[i, j], (rows[i], columns[j])), shape=(size, size)))
-    data, i, j = (np.concatenate([getattr(part, field) for part in out]) for field in ("data", "row", "col"))
+    data, i, j = map(np.concatenate, zip(*((part.data, part.row, part.col) for part in out), strict=True))
     return sparse.csr_array((data, (i, j)), shape=(size, size))
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, cast
 from jaxmt._host import checks
 from jaxmt._host.runtime import warn
 from jaxmt._jax.types import on_first_use
-from jaxmt.core.rates import FDP, FWER, Rate
+from jaxmt.core.rates import FDP, FDR, FWER, Rate
 from jaxmt.core.validity import valid_constants
 from jaxmt.graphs.graph import Graph
 from jaxmt.methods.gatekeeping import Gatekeeping
@@ -64,9 +64,8 @@ class Choice(NamedTuple):
         self.check_size(n)
         if self.own is not None:
             return cast("Procedure", self.own)
-        return procedure(
-            cast(MethodName, self.name), n, gamma=getattr(self.rate, "gamma", 0), k=getattr(self.rate, "k", 1)
-        )
+        gamma, k = (0, 1) if isinstance(self.rate, FDR) else (cast(float, self.rate.gamma), self.rate.k)
+        return procedure(cast(MethodName, self.name), n, gamma=gamma, k=k)
 
     def warn_of_idle_rate(self, gamma: Any, k: Any) -> None:
         """Warn of a `gamma` or `k` that has no effect, since the method brings its own rate.

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from jaxmt._host import checks
+from jaxmt._host.duck_typing import ndim_of
 from jaxmt._host.text import aligned, counted
 from jaxmt._jax.arrays import namespace, over_rows
 from jaxmt._jax.pytree import pytree, replace_unchecked
@@ -44,7 +45,7 @@ def _checked_families(families: Iterable[Iterable[str]]) -> tuple[tuple[str, ...
 
 def _checked_truncation(truncation: float | Sequence[float], families: int) -> tuple[float, ...]:
     """Check the truncations, one for each family. The last has nobody to save α for."""
-    is_list = isinstance(truncation, Iterable) and getattr(truncation, "ndim", 1) > 0
+    is_list = isinstance(truncation, Iterable) and ndim_of(truncation) > 0
     given = [checks.number(each, "truncation") for each in (truncation if is_list else [truncation])]  # type: ignore[union-attr]
     if bad := [each for each in given if not 0 <= each <= 1]:
         raise ValueError(f"truncation must lie from 0 to 1, got {bad[0]}")

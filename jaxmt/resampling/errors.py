@@ -142,7 +142,7 @@ class Serial(Errors):
 
     def adapted(self, arguments: Arguments) -> Arguments:
         design = "groups", "predictor", "covariates", "blocks", "subjects", "contrasts", "baseline"
-        if given := [option(name) for name in design if getattr(arguments, name) is not None]:
+        if given := [option(name) for name in design if arguments._asdict()[name] is not None]:
             raise self._refuse(
                 f"tests each series' mean against 0, and takes no design such as {given[0]}; to compare two series, "
                 "pass their difference"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxmt._host import checks
+from jaxmt._host.duck_typing import name_of
 from jaxmt._jax.context import context_for
 from jaxmt._jax.seeds import seed_words
 from jaxmt._jax.types import Data, Seed, Sides
@@ -113,7 +114,7 @@ def _by_function(analysis: Analysis, errors: Errors, runner: Any, seed: Any) -> 
     else:
         observed = users_statistic.observe(function, comparison, sides, runner, seed)
     return observed, {
-        "name": str(getattr(function, "__name__", "the statistic")),
+        "name": name_of(function, "the statistic"),
         "assumes": _assumes(analysis, errors, runner.scheme, False) + (observed.assumes if observed else ""),
         "_function": None if analysis.is_traced else function,
         "_tested": what_is_tested(analysis, (), None),

@@ -346,7 +346,7 @@ class Resampled:
             raise ValueError("this result was stored without what clusters need; run resample or from_draws again")
         if not checks.is_traced(alpha):
             self._tolerated_count(alpha := checks.level(alpha))
-        contrasts, studies = None if self.fit is None else self.fit.contrasts, self._adjusted.ndim - 1
+        contrasts, studies = self._contrasts, self._adjusted.ndim - 1
         comparisons, like = (1, self.p) if contrasts is None else (len(contrasts), containers.first_along(self.p))
         layout = layout_of(
             np.shape(like)[studies:] if contrasts is None else np.shape(self.p)[studies + 1 :], adjacency, mask, like
@@ -365,6 +365,10 @@ class Resampled:
         facts |= {"statistic": jnp.asarray(self.statistic) if is_traced else self.statistic}
         return Clusters(**facts, method=score.title, threshold=score.lowest_height, _tests=None if is_traced else self)
 
+    @property
+    def _contrasts(self) -> tuple[str, ...] | None:
+        return None if self.fit is None else self.fit.contrasts
+
     def _in_words(self) -> str:
         """What is tested, in words. A stored result may lack `_tested`."""
         if self._tested is not None:
@@ -375,7 +379,7 @@ class Resampled:
         return versus + (f", given {', '.join(self.covariates)}" if self.covariates else "")
 
     def __repr__(self) -> str:
-        features = tested_features(int(np.sum(self.n)), int(np.sum(self.missing)), getattr(self.fit, "contrasts", None))
+        features = tested_features(int(np.sum(self.n)), int(np.sum(self.missing)), self._contrasts)
         arrangements = f"{'all ' if self.complete else ''}{self.resamples:,} {self._runner.noun}"
         return with_assumptions(f"{self.name} for {features}{self._in_words()}, under {arrangements}", self.assumes)
 
@@ -397,7 +401,7 @@ class Resampled:
             columns |= {"effect": self.fit.effect, "se": self.fit.se, "samples": self.fit.samples}
         if alpha is not None:
             columns["lower"], columns["upper"] = self.intervals(alpha)
-        return by_contrast(containers.as_frame(self.p, columns), getattr(self.fit, "contrasts", None))
+        return by_contrast(containers.as_frame(self.p, columns), self._contrasts)
 
     def _repr_html_(self) -> str:
         columns = [np.ravel(np.asarray(values)) for values in (self.statistic, self.p, self._adjusted)]

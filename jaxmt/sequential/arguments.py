@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jaxmt._host import alignment, checks
+from jaxmt._host.duck_typing import ndim_of
 from jaxmt._host.runtime import warn
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.types import Array, Data
@@ -32,7 +33,7 @@ def by_look(values: Data, what: str) -> Array:
 
 def information_of(given: int | Data) -> Array:
     """The information at each look. A count stands for so many equal looks."""
-    if isinstance(given, Iterable) and getattr(given, "ndim", 1) > 0:
+    if isinstance(given, Iterable) and ndim_of(given) > 0:
         return by_look(given, "information")
     _check_count(count := checks.whole_number(given, "a count of looks", 1))
     return np.arange(1, count + 1) / count
@@ -42,7 +43,7 @@ def names_of(names: Iterable[str] | None, *labelled: object) -> Names | None:
     """The hypotheses' names, by default the labels of the first table that has some."""
     if isinstance(names, set | frozenset):
         raise ValueError("names must have an order; give a list, and not a set")
-    tables = (each for each in labelled if getattr(each, "ndim", 0) == 2)
+    tables = (each for each in labelled if ndim_of(each, 0) == 2)
     found = next(filter(None, (labels_along(each, 0) for each in tables)), None) if names is None else as_names(names)
     refuse_repeats(found or (), "names")
     return found

@@ -11,6 +11,7 @@ from typing import cast
 import numpy as np
 
 from jaxmt._host import checks, containers, display
+from jaxmt._host.duck_typing import ndim_of
 from jaxmt._host.sealed_json import SealedFormat
 from jaxmt._host.text import aligned, counted
 from jaxmt._jax.arrays import namespace, special_functions
@@ -368,7 +369,7 @@ class Looks:
     @property
     def _has_values(self) -> bool:
         """Whether it holds one plan's values, and not tracers, placeholders or a stack."""
-        are_arrays = all(getattr(each, "ndim", 0) in (1, 2) for each in (self.information, self.times))
+        are_arrays = all(ndim_of(each, 0) in (1, 2) for each in (self.information, self.times))
         return are_arrays and not self._is_traced and len(set(self._lengths().values())) <= 1
 
     def __eq__(self, other: object) -> bool:

@@ -76,11 +76,11 @@ def _group_column(sheet: Grid, taken: Sequence[int | None]) -> int:
 
 def find_roles(sheet: Grid, named: SheetColumns, sample: int | None, notes: list[str]) -> Roles:
     def one(argument: str) -> int | None:
-        name = getattr(named, argument)
+        name = named._asdict()[argument]
         return None if name is None else columns.find(sheet.names, name, argument)
 
     def several(argument: str) -> list[int]:
-        return [columns.find(sheet.names, name, argument) for name in getattr(named, argument) or ()]
+        return [columns.find(sheet.names, name, argument) for name in named._asdict()[argument] or ()]
 
     blocks, covariates, tested = one("blocks"), several("covariates"), one("predictor" if named.predictor else "group")
     baseline = conditions.parse(named.baseline, sheet.names, "baseline")

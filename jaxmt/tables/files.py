@@ -49,7 +49,7 @@ def _parse(data: bytes, given: Format, notes: list[str]) -> Grid:
     if given.sheet is not None and not source.is_workbook(data):
         raise ValueError(f"{option('sheet')} applies to workbooks, and this file is none")
     if source.is_workbook(data) or source.is_columnar(data):
-        idle = [name for name in ("separator", "encoding") if getattr(given, name) is not None]
+        idle = [name for name in ("separator", "encoding") if given._asdict()[name] is not None]
         notes += [f"{option(name)} has no effect on a file that is not text" for name in idle]
         if source.is_columnar(data):
             return read_columnar(data, index_first=not given.header_hint.p_values)

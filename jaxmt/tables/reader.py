@@ -152,7 +152,8 @@ class Table:
             TableWarning: if the rows seem to be a part of a family, or several families.
         """
         own_groups = options.get("groups") is None
-        options |= {name: getattr(self, name) for name in ("groups", "weights") if options.get(name) is None}
+        own = {"groups": self.groups, "weights": self.weights}
+        options |= {name: value for name, value in own.items() if options.get(name) is None}
         run: Any = correct
         if isinstance(method, NamedHypotheses):
             run = partial(graph_rows.correct_rows, graph_rows.rows_of(method, self.grid, ~np.isnan(self.values)))

@@ -136,7 +136,9 @@ def test_a_procedure_brings_its_own_n_and_is_checked():
     np.testing.assert_array_equal(correct(p[:-4], procedure).adjusted, procedure.adjust(p)[:-4])
     with pytest.raises(ValueError, match="infeasible"):
         correct([0.1, 0.2], Procedure([0.5, 1], FDR(), "up"))
-    assert "assuming independence" in str(correct([0.1, 0.2], Procedure([0.5, 1], FDR(), "up", assumes="independence")))
+    assert "It assumes:\n- independence" in str(
+        correct([0.1, 0.2], Procedure([0.5, 1], FDR(), "up", assumes="independence"))
+    )
 
 
 def test_a_result_states_its_guarantee():

@@ -119,4 +119,4 @@ def test_refusals_come_before_the_work(samples, covariates, cause, monkeypatch):
     monkeypatch.setattr(math, "comb", None)
     monkeypatch.setattr(Variable, "columns", None)
     with pytest.raises(ValueError, match=cause):
-        jaxmt.resample(np.sin(np.arange(samples))[:, None], np.arange(samples) % 2, covariates=covariates)
+        jaxmt.resample(np.sin(np.arange(samples) ** 2)[:, None], np.arange(samples) % 2, covariates=covariates)

@@ -190,7 +190,7 @@ def test_a_vmap_runs_many_tests_whose_result_can_leave_it(x64_off):
 @pytest.mark.parametrize("options", [{}, {"groups": np.arange(30) % 2, "blocks": np.arange(30) % 3}])
 def test_arrangements_that_are_not_held_are_the_same(monkeypatch, options):
     def results():
-        tests = resample(np.tile(X, (3, 1)) + np.sin(np.arange(30))[:, None], resamples=999, **options)
+        tests = resample(np.tile(X, (3, 1)) + np.sin(np.arange(30) ** 2)[:, None], resamples=999, **options)
         return tests.p, tests.correct(gamma=0.2).adjusted, tests.posthoc().largest(0.2)
 
     held = results()

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmt._host import checks
+from jaxmt._host.duck_typing import is_array_like, name_of
 from jaxmt._host.text import listing
 from jaxmt._jax.examination import examine
 from jaxmt._jax.pytree import replace_unchecked
@@ -36,7 +37,7 @@ def as_parameter(value: Any) -> Any:
     if isinstance(value, np.generic) and not isinstance(value, np.floating):
         return value.item()
     if (
-        not (isinstance(value, float | list) or hasattr(value, "__array__"))
+        not (isinstance(value, float | list) or is_array_like(value))
         or (array := np.asarray(value)).dtype.kind not in "biuf"
     ):
         return value
@@ -135,10 +136,10 @@ class Generated(Model):
 
     def __repr__(self) -> str:
         shown = (
-            f"{name}={f'array{np.shape(value)}' if hasattr(value, '__array__') and np.ndim(value) else repr(value)}"
+            f"{name}={f'array{np.shape(value)}' if is_array_like(value) and np.ndim(value) else repr(value)}"
             for name, value in self.parameters.items()
         )
-        return f"Generated({', '.join([getattr(self.function, '__name__', 'function'), *shown])})"
+        return f"Generated({', '.join([name_of(self.function, 'function'), *shown])})"
 
     @property
     def built_in(self) -> bool:

@@ -25,7 +25,8 @@ class Run(NamedTuple):
 
     @property
     def found(self) -> np.ndarray:
-        return np.asarray(getattr(self.parameters, "slow", self.parameters))
+        has_two_copies = isinstance(self.parameters, optax.LookaheadParams)
+        return np.asarray(self.parameters.slow if has_two_copies else self.parameters)
 
 
 def _has_two_copies(state: optax.OptState) -> bool:
@@ -57,7 +58,8 @@ def _step(
     def loss(parameters: jax.Array) -> jax.Array:
         return -goal(parameters, setting, step, done)
 
-    value, gradient = jax.value_and_grad(loss)(getattr(parameters, "fast", parameters))
+    current = parameters.fast if isinstance(parameters, optax.LookaheadParams) else parameters
+    value, gradient = jax.value_and_grad(loss)(current)
     update = optax.with_extra_args_support(optimizer).update
     change, state = update(gradient, state, parameters, value=value, grad=gradient, value_fn=loss)
     return optax.apply_updates(parameters, change), state, value

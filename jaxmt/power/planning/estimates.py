@@ -203,7 +203,7 @@ class PowerEstimate:
     def error_rate(self, reps: int | None = None) -> tuple[float, float]:
         """The method's own error rate, with its standard error."""
         reps = reps or min(self.goal.reps, 2 * FEWEST_REPS if self.run is None else self.run.reps)
-        options: dict[str, Any] = {name: getattr(self.goal, name) for name in ("alpha", "gamma", "k", "seed", "looks")}
+        options: dict[str, Any] = {name: self.goal._asdict()[name] for name in ("alpha", "gamma", "k", "seed", "looks")}
         found = simulate(self.goal.method, self.model, reps=reps, progress=False, **options)
         return float(found.error[0]), float(found.error_se[0])
 

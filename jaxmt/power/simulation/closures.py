@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxmt._host.duck_typing import is_array_like
+
 _MOST_ITEMS = 10_000
 
 
@@ -19,7 +21,7 @@ def _as_text(value: Any) -> str | None:
     if isinstance(value, list | tuple | dict) and len(value) <= _MOST_ITEMS:
         parts = [_as_text(item) for item in (value.items() if isinstance(value, dict) else value)]
         return None if None in parts else repr(parts)
-    if hasattr(value, "__array__") and not isinstance(value, type) and (array := np.asarray(value)).dtype != object:
+    if is_array_like(value) and not isinstance(value, type) and (array := np.asarray(value)).dtype != object:
         return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
     return None
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jaxmt._host.duck_typing import is_array_like
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import value_as_text
 from jaxmt._jax.types import PyTree
@@ -22,7 +23,7 @@ _LATE_BINDING = "functions that are made in a loop share its variable, unless ea
 def _fingerprint(tree: PyTree) -> Hashable:
     """A key of a tree's structure, which holds any traced programs, and of its values."""
     leaves, structure = jax.tree.flatten(tree)
-    return structure, *(contents_of(leaf) if hasattr(leaf, "__array__") else repr(leaf) for leaf in leaves)
+    return structure, *(contents_of(leaf) if is_array_like(leaf) else repr(leaf) for leaf in leaves)
 
 
 def _without_unread_parameters(draw: Draw | SequentialDraw) -> Draw:
@@ -42,7 +43,7 @@ def are_the_same_values(first: Mapping[str, Any], second: Mapping[str, Any]) -> 
 
     def identities(values: Mapping[str, Any]) -> list[int]:
         others = (leaf for leaf in jax.tree.leaves(dict(values)) if not isinstance(leaf, int | float | str))
-        return [id(leaf) for leaf in others if hasattr(leaf, "index") or not hasattr(leaf, "__array__")]
+        return [id(leaf) for leaf in others if hasattr(leaf, "index") or not is_array_like(leaf)]
 
     return key_of(first, "", 0) == key_of(second, "", 0) and identities(first) == identities(second)
 

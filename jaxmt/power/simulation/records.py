@@ -17,6 +17,7 @@ import numpy as np
 
 import jaxmt
 from jaxmt._host.atomic import users_path, with_retries
+from jaxmt._host.duck_typing import is_array_like, name_of
 from jaxmt._host.runtime import warn
 from jaxmt._host.sealed_json import NewerFormat, SealedFormat
 from jaxmt._jax.user_functions import digest_of, traced_functions
@@ -83,10 +84,8 @@ def encoded(value: Any) -> Any:
     if isinstance(value, str | int | float | None):
         return value
     if callable(value):
-        return {"$text": f"{getattr(value, '__name__', type(value).__name__)} {_digest(_source(value))[:8]}"}
-    return (
-        encoded(np.asarray(value)) if hasattr(value, "__array__") else {"$text": re.sub(r" at 0x\w+", "", repr(value))}
-    )
+        return {"$text": f"{name_of(value, type(value).__name__)} {_digest(_source(value))[:8]}"}
+    return encoded(np.asarray(value)) if is_array_like(value) else {"$text": re.sub(r" at 0x\w+", "", repr(value))}
 
 
 def _array(dtype: str, shape: list[int], data: str) -> np.ndarray:

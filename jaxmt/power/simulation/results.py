@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxmt._host import checks, display
 from jaxmt._host.atomic import atomic_write
+from jaxmt._host.duck_typing import is_array_like
 from jaxmt._host.released.states import simulation_as_today
 from jaxmt._host.runtime import optional_import
 from jaxmt._host.text import aligned, listing, span, spreadsheet_safe, value_as_text
@@ -235,7 +236,7 @@ class Simulation:
     @property
     def _has_values(self) -> bool:
         """Whether it can be read: not while it is traced, nor if `jax.tree.map` has filled it with something else."""
-        return hasattr(self.power, "__array__") and not checks.is_traced(self.power)
+        return is_array_like(self.power) and not checks.is_traced(self.power)
 
     def rows(self) -> list[dict[str, Any]]:
         """Lay the results out as a tidy table.
@@ -423,7 +424,7 @@ def fields_of(summaries: Sequence[Summary], shape: tuple[int, ...], kept: np.nda
             name: np.reshape([part[name] for part in parts], (*shape, *own.shape)) for name, own in parts[0].items()
         }
 
-    figures = Figures(*(stacked([getattr(summary, part) for summary in summaries]) for part in Figures._fields))
+    figures = Figures(*(stacked([summary._asdict()[part] for summary in summaries]) for part in Figures._fields))
     fields = estimate_fields(
         figures, [name for name in first.means if name not in MEASURES and not name.startswith(BY_LOOK)]
     )
@@ -442,7 +443,8 @@ def scenario_fields(
     names = dict.fromkeys(name for summary in summaries for name in summary.values)
     fields = fields_of(summaries, shape, kept)
     fields |= {
-        name: _gathered([getattr(each, name) for each in summaries], shape) for name in ("n", "nulls", "effect", "reps")
+        name: _gathered([each._asdict()[name] for each in summaries], shape)
+        for name in ("n", "nulls", "effect", "reps")
     }
     fields["over"] = {name: _gathered([each.values.get(name) for each in summaries], shape) for name in names}
     fields["alpha"] = np.reshape([summary.alpha for summary in summaries], fields["power"].shape)

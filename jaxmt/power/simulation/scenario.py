@@ -2,13 +2,14 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmt._host import containers
+from jaxmt._host.duck_typing import ndim_of
 from jaxmt._host.text import listing
 from jaxmt.power.models import Model
 from jaxmt.power.models.base import check_model
@@ -37,11 +38,7 @@ def scenarios_of(over: Any) -> tuple[list[dict[str, Any]], tuple[int, ...]]:
     """Each scenario's values, and the shape in which the scenarios lie."""
     if isinstance(over, Mapping):
         for name, values in over.items():
-            if (
-                isinstance(values, str | bytes | Mapping | set)
-                or not hasattr(values, "__len__")
-                or getattr(values, "ndim", 1) == 0
-            ):
+            if isinstance(values, str | bytes | Mapping | set) or not isinstance(values, Sized) or ndim_of(values) == 0:
                 raise ValueError(f"over[{name!r}] must be a list of values, got {values!r}")
         shape = tuple(map(len, over.values()))
         check_count(math.prod(shape))
