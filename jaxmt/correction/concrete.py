@@ -11,8 +11,8 @@ from jaxmt._host import alignment, containers
 from jaxmt._jax.types import Axis, Data, Number
 from jaxmt.correction.partition import AlongAxes, ByLabel
 from jaxmt.correction.pipeline import decide, prepare, weigh
-from jaxmt.correction.request import Request
 from jaxmt.correction.result import Result
+from jaxmt.methods.choice import Choice
 
 
 class _Outcome(NamedTuple):
@@ -42,12 +42,12 @@ def checked_weights(p: Data, weights: Data, is_missing: np.ndarray) -> np.ndarra
     return weights
 
 
-def _check_sizes(present: np.ndarray, weights: np.ndarray | None, request: Request, name: Callable[[int], str]) -> None:
-    n = request.setting.n
+def _check_sizes(present: np.ndarray, weights: np.ndarray | None, choice: Choice, name: Callable[[int], str]) -> None:
+    n = choice.n
     if n is not None and present.max(initial=0) > n:
         longest = int(present.argmax())
         raise ValueError(
-            f"{request.name} is set up for n = {n}, but the length of {name(longest)} is {present[longest]}"
+            f"{choice.name} is set up for n = {n}, but the length of {name(longest)} is {present[longest]}"
         )
     if weights is None:
         return
@@ -61,27 +61,27 @@ def _check_sizes(present: np.ndarray, weights: np.ndarray | None, request: Reque
 
 
 def _correct_rows(
-    values: np.ndarray, weights: np.ndarray | None, request: Request, alpha: float, name: Callable[[int], str]
+    values: np.ndarray, weights: np.ndarray | None, choice: Choice, alpha: float, name: Callable[[int], str]
 ) -> _Outcome:
-    setting, missing = request.setting, np.isnan(values).sum(axis=1)
+    setting, missing = choice.setting, np.isnan(values).sum(axis=1)
     present = values.shape[1] - missing
     families = weigh(prepare(values, setting), weights, setting, axis=1)
-    _check_sizes(present, families.weights, request, name)
+    _check_sizes(present, families.weights, choice, name)
     n = present if setting.n is None else np.full(present.size, setting.n)
-    return _Outcome(*decide(families, request.method, setting, alpha, axis=1), families.weights, n, missing)
+    return _Outcome(*decide(families, choice.method, setting, alpha, axis=1), families.weights, n, missing)
 
 
 def correct_concrete(
-    p: Data, request: Request, alpha: float, axis: Axis, weights: Data | None, groups: Data | None
+    p: Data, choice: Choice, alpha: float, axis: Axis, weights: Data | None, groups: Data | None
 ) -> Result:
-    values = containers.to_floats(p, "e-values" if request.method.takes_e_values else "p-values")
-    scale = request.setting.scale
+    values = containers.to_floats(p, "e-values" if choice.method.takes_e_values else "p-values")
+    scale = choice.scale
     weights, groups = alignment.aligned_with_each_other(p, "p", {"weights": weights, "groups": groups})
     parts = AlongAxes(p, values.shape, axis) if groups is None else ByLabel(p, values, groups, axis)
     values = scale.check(values)
     weights_by_block = repeat(None) if weights is None else parts.split(checked_weights(p, weights, np.isnan(values)))
     outcomes = [
-        _correct_rows(rows, next(weights_by_block), request, alpha, partial(parts.name, block))
+        _correct_rows(rows, next(weights_by_block), choice, alpha, partial(parts.name, block))
         for block, rows in enumerate(parts.split(values))
     ]
     blocks = _Outcome(*zip(*outcomes, strict=True))
@@ -94,9 +94,9 @@ def correct_concrete(
         missing=parts.summary(blocks.missing),
         weights=None if weights is None else containers.like(p, parts.join(blocks.weights, 0.0)),
         p=containers.like(p, values),
-        method=request.name,
-        rate=request.setting.rate,
+        method=choice.name,
+        rate=choice.rate,
         alpha=cast(Number, alpha),
-        assumes=request.assumes,
+        assumes=choice.assumes,
         scale=scale.name,
     )

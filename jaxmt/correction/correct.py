@@ -10,7 +10,7 @@ from jaxmt._jax.types import Axis, Count, Data, EScaleName, Scalar, ScaleName
 from jaxmt.core.scales import find_scale
 from jaxmt.correction.concrete import correct_concrete
 from jaxmt.correction.interim import Interim, refuse_assumptions
-from jaxmt.correction.request import request_for, with_checked_guarantee
+from jaxmt.correction.method_checks import fitted_to_the_call, with_checked_guarantee
 from jaxmt.correction.result import Result
 from jaxmt.correction.supports import with_supports
 from jaxmt.graphs.graph import Graph
@@ -114,23 +114,23 @@ def correct(
             )
         method = method._checked()._matched_to(p, axis)
     choice = choose_method(method, gamma, k)
-    request = with_checked_guarantee(request_for(choice, n, scale, weights is not None))
+    choice = with_checked_guarantee(fitted_to_the_call(choice, n, scale, weights is not None))
     choice.warn_of_idle_rate(gamma, k)
 
     tests_made = None
     if support is not None:
-        p, request, tests_made = with_supports(p, support, request)
-    elif request.method.needs_support:
-        raise ValueError(f"{request.name} needs support, the p-values that each test can attain; see jaxmt.fisher")
+        p, choice, tests_made = with_supports(p, support, choice)
+    elif choice.method.needs_support:
+        raise ValueError(f"{choice.name} needs support, the p-values that each test can attain; see jaxmt.fisher")
 
     def corrected(p: Data) -> Result:
-        if checks.is_traced([p, alpha, weights, request.method.is_valid()]):
+        if checks.is_traced([p, alpha, weights, choice.method.is_valid()]):
             from jaxmt.correction.traced import correct_traced
 
-            return correct_traced(p, request, alpha, axis, weights, groups)
-        return correct_concrete(p, request, checks.level(alpha), axis, weights, groups)
+            return correct_traced(p, choice, alpha, axis, weights, groups)
+        return correct_concrete(p, choice, checks.level(alpha), axis, weights, groups)
 
     if interim is not None:
-        refuse_assumptions(request)
+        refuse_assumptions(choice)
         return interim.corrected(corrected)
     return corrected(p) if tests_made is None else replace(corrected(p), n=cast(Count, tests_made))

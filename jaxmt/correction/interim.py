@@ -11,21 +11,21 @@ from jaxmt._jax.arrays import namespace
 from jaxmt._jax.context import context_for
 from jaxmt._jax.types import Array, Data
 from jaxmt.core.scales import Scale
-from jaxmt.correction.request import Request
 from jaxmt.correction.result import Result
 from jaxmt.graphs.arguments import as_numbers, labels_along
+from jaxmt.methods.choice import Choice
 from jaxmt.methods.kinds import NO_CLAIM
 from jaxmt.sequential.looks import LOOKS_ASSUME, Looks, check_looks
 
 
-def refuse_assumptions(request: Request) -> None:
+def refuse_assumptions(choice: Choice) -> None:
     """Refuse a method that assumes independence or positive dependence.
 
     Under a free stop BH errs in 0.060 at a level of 0.05, even with independent tests.
     """
-    if request.assumes not in (None, NO_CLAIM):
+    if choice.assumes not in (None, NO_CLAIM):
         raise ValueError(
-            f"{request.name} assumes {request.assumes}, and sequential p-values need not be so when one may stop at "
+            f"{choice.name} assumes {choice.assumes}, and sequential p-values need not be so when one may stop at "
             "any look. With looks, use a method that holds under any dependence: 'by' for the FDR, or 'holm' for the "
             "FWER"
         )

@@ -12,7 +12,7 @@ from jaxmt.core.criterion import as_floats
 from jaxmt.core.procedure import check_alpha
 from jaxmt.core.scales import SCALES
 from jaxmt.core.soft_steps import safe_log, soft_reject_sorted
-from jaxmt.correction.request import request_for
+from jaxmt.correction.method_checks import fitted_to_the_call
 from jaxmt.correction.traced import are_valid_weights, as_jax_values, as_weights, prepared
 from jaxmt.methods.choice import ProcedureLike, choose_method
 from jaxmt.methods.family import Families, Ranked, Setting
@@ -85,7 +85,7 @@ def soft_reject(
     choice = choose_method(procedure, gamma, k)
     if not isinstance(choice.method, Stepwise):
         choice.as_procedure(0, "soft_reject")  # which says why not
-    request, p = request_for(choice, None, "log", weights is not None), containers.computed(p)
+    choice, p = fitted_to_the_call(choice, None, "log", weights is not None), containers.computed(p)
     choice.warn_of_idle_rate(gamma, k)
     temperature = temperature if checks.is_traced(temperature) else checks.positive(temperature, "temperature")
     with in_callers_program():
@@ -93,8 +93,8 @@ def soft_reject(
         checks.axis_of_families(axis, values.shape)
         if not values.size:
             return values
-        weights, is_missing = as_weights(p, weights, values.shape, request.method), jnp.isnan(values)
-        families, method, setting = prepared(_logarithms(values), weights, request.method, request.setting, axis)
+        weights, is_missing = as_weights(p, weights, values.shape, choice.method), jnp.isnan(values)
+        families, method, setting = prepared(_logarithms(values), weights, choice.method, choice.setting, axis)
         families = families._replace(values=jnp.where(is_missing, jnp.nan, families.values))
         soft = over_families(_decide_softly, families, (method, check_alpha(alpha), temperature), axis, setting)
         soft = jnp.where(is_missing, 0, soft)

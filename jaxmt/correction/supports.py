@@ -12,9 +12,9 @@ from jaxmt._jax.arrays import namespace
 from jaxmt._jax.context import context_for
 from jaxmt._jax.types import Array, Data
 from jaxmt.core.scales import SCALES
-from jaxmt.correction.request import Request
 from jaxmt.graphs.arguments import as_numbers
 from jaxmt.methods import discrete
+from jaxmt.methods.choice import Choice
 
 MOST_POINTS = 2**27  # of all supports together, which take 1 GiB
 _SNAPPED_WITHIN = 1e-3
@@ -97,20 +97,20 @@ def _checked_on_the_host(labelled: Data, p: np.ndarray, support: np.ndarray, flo
     return snapped, clean
 
 
-def discrete_form(request: Request) -> discrete.Discrete:
-    method = discrete.FORMS.get(request.name, request.method)
-    if not isinstance(method, discrete.Discrete) or request.method.name != request.name:
+def discrete_form(choice: Choice) -> discrete.Discrete:
+    method = discrete.FORMS.get(choice.name, choice.method)
+    if not isinstance(method, discrete.Discrete) or choice.method.name != choice.name:
         others = ", ".join(map(repr, [*discrete.FORMS, *(each.name for each in discrete.METHODS)]))
         raise ValueError(
-            f"{request.name} has no form for discrete tests; with a support, use 'holm' for the FWER or 'by' for the "
+            f"{choice.name} has no form for discrete tests; with a support, use 'holm' for the FWER or 'by' for the "
             f"FDR. Those that take one are {others}"
         )
     return method
 
 
-def with_supports(p: Data, support: Data, request: Request) -> tuple[Data, Request, int | None]:
-    """The snapped p-values, the request for the method's discrete form, and in a concrete call the tests made."""
-    method, values = discrete_form(request), as_numbers(p, "p-values")
+def with_supports(p: Data, support: Data, choice: Choice) -> tuple[Data, Choice, int | None]:
+    """The snapped p-values, the choice for the method's discrete form, and in a concrete call the tests made."""
+    method, values = discrete_form(choice), as_numbers(p, "p-values")
     if values.ndim != 1:
         raise ValueError(f"with a support, p must be one family, as a vector; got shape {values.shape}")
     is_coarse = any(dtype_of(each) == np.float32 for each in (p, support))
@@ -132,5 +132,4 @@ def with_supports(p: Data, support: Data, request: Request) -> tuple[Data, Reque
         checked = SCALES["p"].check(np.asarray(values))
         values, points = _checked_on_the_host(p, checked, np.asarray(points), 4 if is_coarse else 8)
         p, tests = containers.like(p, np.asarray(values)), int(np.count_nonzero(~np.isnan(points[:, 0])))
-    setting = request.setting._replace(n=len(points))
-    return p, Request(method.name, replace(method, support=points), method.assumes, setting), tests
+    return p, Choice(method.name, choice.rate, method.assumes, replace(method, support=points), n=len(points)), tests

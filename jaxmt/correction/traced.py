@@ -21,9 +21,9 @@ from jaxmt.core.procedure import check_alpha
 from jaxmt.core.scales import Scale
 from jaxmt.correction.concrete import checked_weights
 from jaxmt.correction.pipeline import decide, prepare, to_mean_one, weigh
-from jaxmt.correction.request import Request
 from jaxmt.correction.result import Result
 from jaxmt.methods import Method
+from jaxmt.methods.choice import Choice
 from jaxmt.methods.family import Families, Family, Setting
 from jaxmt.methods.kinds import Stepwise, Tabulated
 
@@ -112,17 +112,17 @@ def _fits(present: jax.Array, n: int, length: int, weighted: bool) -> jax.Array:
     return is_whole | is_empty
 
 
-def _correct_along(values: jax.Array, weights: Any, request: Request, alpha: Scalar, axis: int) -> dict[str, Any]:
+def _correct_along(values: jax.Array, weights: Any, choice: Choice, alpha: Scalar, axis: int) -> dict[str, Any]:
     """The fields of a result that are arrays."""
-    families, method, setting = prepared(values, weights, request.method, request.setting, axis)
+    families, method, setting = prepared(values, weights, choice.method, choice.setting, axis)
     length, is_missing = values.shape[axis], jnp.isnan(values)
     missing = is_missing.sum(axis, dtype=jnp.int32)
     level, valid = as_level(alpha, values.dtype)
     valid = valid & method.is_valid() & ~setting.scale.outside(values).any(axis)
     if weights is not None:
         valid &= are_valid_weights(weights, is_missing, families, axis)
-    if request.setting.n is not None:
-        valid &= _fits(length - missing, request.setting.n, length, weights is not None)
+    if choice.n is not None:
+        valid &= _fits(length - missing, choice.n, length, weights is not None)
     decisions = decide(families, method, setting, level, axis, decided=jnp.expand_dims(valid, axis) & ~is_missing)
     n = length - missing
     if setting.n is not None:
@@ -130,9 +130,7 @@ def _correct_along(values: jax.Array, weights: Any, request: Request, alpha: Sca
     return decisions._asdict() | {"weights": families.weights, "n": n, "missing": missing, "valid": valid}
 
 
-def _correct_pooled(
-    values: jax.Array, weights: Any, request: Request, alpha: Scalar, axes: list[int]
-) -> dict[str, Any]:
+def _correct_pooled(values: jax.Array, weights: Any, choice: Choice, alpha: Scalar, axes: list[int]) -> dict[str, Any]:
     """Correct families that span several axes, or none."""
     others = [each for each in range(values.ndim) if each not in axes]
     order = others + axes
@@ -144,12 +142,12 @@ def _correct_pooled(
     def back(array: Any) -> Any:
         return array.reshape([values.shape[each] for each in order]).transpose(np.argsort(order).tolist())
 
-    fields = _correct_along(in_rows(values), jax.tree.map(in_rows, weights), request, alpha, len(others))
+    fields = _correct_along(in_rows(values), jax.tree.map(in_rows, weights), choice, alpha, len(others))
     return fields | {name: jax.tree.map(back, fields[name]) for name in ("reject", "adjusted", "weights")}
 
 
 def correct_traced(
-    p: Data, request: Request, alpha: Scalar, axis: Axis, weights: Data | None, groups: Data | None
+    p: Data, choice: Choice, alpha: Scalar, axis: Axis, weights: Data | None, groups: Data | None
 ) -> Result:
     if groups is not None:
         raise ValueError(
@@ -157,15 +155,13 @@ def correct_traced(
             "in a row, fill short ones with NaN, and use jax.vmap or axis="
         )
     with in_callers_program():
-        rate, scale, _ = request.setting
+        rate, scale, _ = choice.setting
         values = as_jax_values(p, scale)
-        weights = as_weights(p, weights, values.shape, request.method)
+        weights = as_weights(p, weights, values.shape, choice.method)
         axes = containers.family_axis(p, values.shape, axis)
         if isinstance(axes, int) or values.ndim == 1:
-            fields = _correct_along(values, weights, request, alpha, axes if isinstance(axes, int) else 0)
+            fields = _correct_along(values, weights, choice, alpha, axes if isinstance(axes, int) else 0)
         else:
-            fields = _correct_pooled(
-                values, weights, request, alpha, list(range(values.ndim) if axes is None else axes)
-            )
-        fields |= {"method": request.name, "rate": rate, "assumes": request.assumes, "scale": scale.name}
+            fields = _correct_pooled(values, weights, choice, alpha, list(range(values.ndim) if axes is None else axes))
+        fields |= {"method": choice.name, "rate": rate, "assumes": choice.assumes, "scale": scale.name}
         return Result(p=cast(Values, values), alpha=cast(Number, jnp.asarray(alpha)), **fields)

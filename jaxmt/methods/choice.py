@@ -6,11 +6,13 @@ from jaxmt._host import checks
 from jaxmt._host.runtime import warn
 from jaxmt._jax.types import on_first_use
 from jaxmt.core.rates import FDP, FDR, FWER, Rate
+from jaxmt.core.scales import SCALES, Scale
 from jaxmt.core.validity import valid_constants
 from jaxmt.graphs.graph import Graph
+from jaxmt.methods.family import Setting
 from jaxmt.methods.gatekeeping import Gatekeeping
 from jaxmt.methods.graphical import as_method
-from jaxmt.methods.kinds import NO_CLAIM, Method, Stepwise, Tabulated
+from jaxmt.methods.kinds import NO_CLAIM, ByUsersRule, Method, Stepwise, Tabulated
 from jaxmt.methods.registry import MethodName, find_method, procedure
 
 if TYPE_CHECKING:
@@ -26,17 +28,27 @@ MethodLike: TypeAlias = MethodName | Procedure | Graph | Gatekeeping | Rule
 """A method's name, a `Procedure`, a `Graph`, `Gatekeeping` or a `Rule`."""
 
 DEFAULT_GAMMA, DEFAULT_K = 0.05, 1
+ANY_RULE = ByUsersRule("rule", "FWER", "down", "")
 
 
 class Choice(NamedTuple):
-    """A method as the user gave it."""
+    """The method that a call runs, with its error rate and its assumptions."""
 
     name: str
     rate: Rate
     assumes: str | None
-    method: Method | None  # None for a rule
+    method: Method
     own: Any = None  # the user's own object, if it was no name
-    n: int | None = None  # if it is for one n only
+    n: int | None = None  # if it is for one n only, or the call gave n
+    scale: Scale = SCALES["p"]
+
+    @property
+    def setting(self) -> Setting:
+        return Setting(self.rate, self.scale, self.n)
+
+    @property
+    def is_rule(self) -> bool:
+        return isinstance(self.method, ByUsersRule)
 
     @property
     def has_guarantee(self) -> bool:
@@ -49,7 +61,7 @@ class Choice(NamedTuple):
                 valid_constants(self.method.table, self.rate, self.method.step)
             except ValueError:
                 return False
-        return self.method is not None and self.assumes != NO_CLAIM
+        return not self.is_rule and self.assumes != NO_CLAIM
 
     def check_size(self, n: int, of: str = "the model") -> None:
         if self.n not in (None, n):
@@ -97,7 +109,7 @@ def choose_method(given: MethodLike, gamma: float | None = None, k: int | None =
     from jaxmt.core.rule import Rule
 
     if isinstance(given, Rule):
-        return Choice(given.label, given.rate, "what the rule assumes", None, given)
+        return Choice(given.label, given.rate, "what the rule assumes", ANY_RULE, given)
     if not isinstance(given, Procedure):
         hint = "; wrap a function as jaxmt.Rule(function, rate)" if callable(given) else ""
         raise ValueError(

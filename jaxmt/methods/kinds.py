@@ -3,6 +3,7 @@
     Method          sees the hypotheses in their own order, so it may know which is which
       Graphical     does; see graphical.py
       TruncatedGates  too; see gatekeeping.py
+      ByUsersRule   stands for a `Rule`, which only decides
       Discrete      knows each test's support; see discrete.py
       ByRank        sees only the sorted values
         ByCutoff    and can say at once up to which p-value it rejects
@@ -16,7 +17,7 @@ A method is a pytree, so that one which holds arrays can be an argument of a com
 
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 
@@ -217,3 +218,10 @@ class Tabulated(Stepwise):
         from jaxmt.core import stepwise
 
         return stepwise.reject(stepwise.Steps(self.step), p, None, self.table, alpha)
+
+
+class ByUsersRule(Method):
+    """Stands for a `Rule`, whose own function decides."""
+
+    def adjust(self, families: Families, setting: Setting) -> NoReturn:
+        raise ValueError("a Rule gives no adjusted p-values")

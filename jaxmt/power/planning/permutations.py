@@ -12,7 +12,7 @@ from jaxmt._host import checks
 from jaxmt.core.rates import FDP, FWER
 from jaxmt.core.rule import Rule
 from jaxmt.linear.design import Design
-from jaxmt.methods.choice import Choice
+from jaxmt.methods.choice import ANY_RULE, Choice
 from jaxmt.power.models import Factor, Generated, RandomEffect, Shifted, StudentT
 from jaxmt.power.models.effects import is_no_effect
 from jaxmt.power.planning.real_studies import in_no_order, scatters_effects, turned
@@ -72,7 +72,7 @@ class Permuting(NamedTuple):
         two = np.arange(2, dtype=np.int8)
         design = Design([0, 1] if groups == 2 else None, two * (groups - 1), 0 * two)
         assumes = scheme_for(design).assumes(design) + ("" if self.gamma is None else f", and {FDP_ASSUMES}")
-        return Choice(self.name, FWER() if self.gamma is None else FDP(self.gamma), assumes, None)
+        return Choice(self.name, FWER() if self.gamma is None else FDP(self.gamma), assumes, ANY_RULE)
 
     def largest(self, sampling: Sampling) -> int:
         if not isinstance(sampling.model, Factor | StudentT):

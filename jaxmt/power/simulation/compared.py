@@ -25,16 +25,31 @@ class ComparedMethod(NamedTuple):
     It has `thresholds` to step through, or an `adaptive` method that looks at the p-values, or a user's `rule`.
     """
 
-    name: str
-    rate: Rate
+    choice: Choice
     alpha: Any  # a float, unless it is traced
     thresholds: Any = None
-    step_up: bool = False
     adaptive: Method | None = None
-    rule: Rule | None = None
     traced_rule: TracedFunction | None = None  # unless the rule runs on the host
-    assumes: str | None = None
-    is_named: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.choice.name
+
+    @property
+    def rate(self) -> Rate:
+        return self.choice.rate
+
+    @property
+    def step_up(self) -> bool:
+        return self.choice.method.step == "up"
+
+    @property
+    def rule(self) -> Rule | None:
+        return self.choice.own if self.choice.is_rule else None
+
+    @property
+    def is_named(self) -> bool:
+        return self.choice.own is None
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -46,20 +61,19 @@ class ComparedMethod(NamedTuple):
 
 
 def check_inputs(choice: Choice, offered: Mapping[str, Any]) -> None:
-    if choice.method is not None:
-        check_takes_p_alone(choice.method)
-    if choice.method is not None and "p" not in offered:
+    check_takes_p_alone(choice.method)
+    if not choice.is_rule and "p" not in offered:
         raise ValueError(
             f"{choice.name} needs p-values, but the model's dict has no entry 'p'; it offers {listing(list(offered))}"
         )
-    if choice.method is None and (lacking := [name for name in choice.own.inputs if name not in offered]):
+    if choice.is_rule and (lacking := [name for name in choice.own.inputs if name not in offered]):
         raise ValueError(
             f"the rule {choice.name!r} takes {listing(lacking)}, but the model offers only {listing(list(offered))}"
         )
 
 
 def check_sides(choice: Choice, model: Model) -> None:
-    if choice.method is not None and choice.method.needs_one_side and model._traits.sides == 2:
+    if choice.method.needs_one_side and model._traits.sides == 2:
         raise ValueError(
             "a parametric test is for one-sided p-values, and would pass alpha with two-sided ones; give the model "
             "sides=1"
@@ -78,15 +92,13 @@ def _thresholds(method: Method, family: Family, alpha: Scalar) -> Array | None:
 
 def compared_method(choice: Choice, n: int, alpha: Any) -> ComparedMethod:
     """Set a method up for a study. A rule is not traced yet."""
-    compared, method = ComparedMethod(choice.name, choice.rate, alpha, assumes=choice.assumes), choice.method
-    if method is None:
-        return compared._replace(rule=choice.own)
+    if choice.is_rule:
+        return ComparedMethod(choice, alpha)
+    method = choice.method
     choice.check_size(n)
     check_takes_p_alone(method)
     if choice.own is None:
         check_size(method, n)
     thresholds = _thresholds(method, Family(n, choice.rate), alpha)
     adaptive = method.at_level(alpha) if thresholds is None else None
-    return compared._replace(
-        thresholds=thresholds, step_up=method.step == "up", adaptive=adaptive, is_named=choice.own is None
-    )
+    return ComparedMethod(choice, alpha, thresholds, adaptive)

@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxmt._jax.types import Step
 from jaxmt.core.rates import FWER
+from jaxmt.methods.choice import Choice
+from jaxmt.methods.kinds import Tabulated
 from jaxmt.power.models import Model, Shifted, conditional, one_factor
 from jaxmt.power.simulation.compared import ComparedMethod
 
@@ -41,6 +44,10 @@ def _first_thresholds(methods: Sequence[ComparedMethod], model: Any) -> np.ndarr
     return gates if work <= _MOST_WORK else np.zeros(0)
 
 
+def _control(thresholds: np.ndarray, step: Step) -> ComparedMethod:
+    return ComparedMethod(Choice("control", FWER(), None, Tabulated.of(thresholds, step)), thresholds[0], thresholds)
+
+
 def control_variates(methods: Sequence[ComparedMethod], model: Model) -> tuple[list[ComparedMethod], np.ndarray]:
     """The controls, and their means.
 
@@ -49,7 +56,7 @@ def control_variates(methods: Sequence[ComparedMethod], model: Model) -> tuple[l
     if not (isinstance(model, Shifted) and model.built_in) or model.nulls is None:
         return [], np.zeros(0)
     fixed, gates = _spread_thresholds(methods, model), _first_thresholds(methods, model)
-    hidden = [ComparedMethod("control", FWER(), t, np.broadcast_to(t, model.n), step_up=True) for t in fixed]
-    hidden += [ComparedMethod("control", FWER(), t, np.append(t, np.ones(model.n - 1))) for t in gates]
+    hidden = [_control(np.broadcast_to(t, model.n), "up") for t in fixed]
+    hidden += [_control(np.append(t, np.ones(model.n - 1)), "down") for t in gates]
     opened = conditional.chance_of_any_within(model, gates) if gates.size else gates
     return hidden, np.append(model.expected_within(fixed), (model.n - model.nulls) * opened)

@@ -120,7 +120,7 @@ class Preparation:
     def run_for(self, scenario: Scenario) -> Run:
         choices, scenario = self.choices(scenario), self._in_one_order(scenario)
         model, looks = scenario.model, scenario.looks
-        has_rules, is_generated = any(choice.method is None for choice in choices), isinstance(model, Generated)
+        has_rules, is_generated = any(choice.is_rule for choice in choices), isinstance(model, Generated)
         given = model._named_parameters if has_rules or is_generated else {}
         parameters = {name: as_parameter(value) for name, value in given.items()}
         if is_generated:

@@ -68,7 +68,7 @@ def _validity(run: Run, choices: list[Choice]) -> tuple[jax.Array, jax.Array]:
     in_range = [run.model._is_in_range(), *((each.alpha > 0) & (each.alpha < 1) for each in run.methods)]
     in_range += [] if run.scenario.looks is None else [run.scenario.looks._is_valid()]
     in_order = []
-    for method in (choice.method for choice in choices if choice.method is not None):
+    for method in (choice.method for choice in choices if not choice.is_rule):
         in_range.append(method.is_valid())
         if isinstance(method, Tabulated):
             in_range.append(((method.table >= 0) & (method.table < np.inf)).all())

@@ -1,7 +1,6 @@
-"""The static part of a call to `correct`, checked."""
+"""Checks that a method fits the other arguments of `correct`."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 from jaxmt._host import checks
 from jaxmt._host.options import option
@@ -9,15 +8,7 @@ from jaxmt.core.scales import EScale, Scale, find_scale
 from jaxmt.core.validity import valid_constants
 from jaxmt.methods import METHODS, Method
 from jaxmt.methods.choice import Choice
-from jaxmt.methods.family import Setting
 from jaxmt.methods.kinds import Tabulated
-
-
-class Request(NamedTuple):
-    name: str
-    method: Method
-    assumes: str | None
-    setting: Setting
 
 
 def _check_takes_weights(choice: Choice, method: Method) -> None:
@@ -37,11 +28,13 @@ def _check_kind_of_evidence(name: str, method: Method, scale: Scale) -> None:
         raise ValueError(f"{name} is for p-values; for e-values use 'e-bh' or 'e-bh-closed' (FDR), or 'e-holm' (FWER)")
 
 
-def request_for(choice: Choice, n: int | None, scale: str, weighted: bool) -> Request:
+def fitted_to_the_call(choice: Choice, n: int | None, scale: str, weighted: bool) -> Choice:
+    """The choice with the call's n and scale, and with what weights make it assume."""
     if checks.is_traced(n):
         raise ValueError("n cannot be traced; mark it as static, or leave it out and let NaN mark the missing values")
     n = None if n is None else checks.family_size(n)
-    if (method := choice.method) is None:
+    method = choice.method
+    if choice.is_rule:
         raise ValueError("method must be a method's name or a jaxmt.Procedure; a Rule gives no adjusted p-values")
     if choice.n is not None and n not in (None, choice.n):
         raise ValueError(f"n = {n} does not match the procedure, which is for n = {choice.n}")
@@ -51,21 +44,19 @@ def request_for(choice: Choice, n: int | None, scale: str, weighted: bool) -> Re
         _check_takes_weights(choice, method)
         assumes = method.assumes_with_weights or assumes
     name = (choice.own.name or "the procedure") if isinstance(method, Tabulated) else choice.name
-    return Request(name, method, assumes, Setting(choice.rate, on_scale, n if choice.n is None else choice.n))
+    return choice._replace(name=name, assumes=assumes, scale=on_scale, n=n if choice.n is None else choice.n)
 
 
-def with_checked_guarantee(request: Request) -> Request:
+def with_checked_guarantee(choice: Choice) -> Choice:
     """Check that a user's constants meet the criterion, if they claim to hold under any dependence."""
-    method = request.method
+    method = choice.method
     if not isinstance(method, Tabulated):
-        return request
+        return choice
     if checks.is_traced(method.table):
         raise ValueError(
             "correct checks a procedure's guarantee, so its constants must be concrete; close over the procedure, "
             "or use procedure.reject and procedure.adjust"
         )
-    if request.assumes is None:
-        return request._replace(
-            method=replace(method, table=valid_constants(method.table, request.setting.rate, method.step))
-        )
-    return request._replace(method=replace(method, table=checks.constants(method.table)))
+    if choice.assumes is None:
+        return choice._replace(method=replace(method, table=valid_constants(method.table, choice.rate, method.step)))
+    return choice._replace(method=replace(method, table=checks.constants(method.table)))
