@@ -8,6 +8,7 @@ from jaxmt._jax.types import (
     Array,
     ArrayT,
     Axis,
+    Column,
     Count,
     Data,
     EnvelopeName,
@@ -29,10 +30,10 @@ from jaxmt.evidence.discrete_laws import Alternative
 from jaxmt.linear.analysis import Contrasts, NanPolicy
 from jaxmt.linear.direction import Better
 from jaxmt.linear.statistics import StatisticName
-from jaxmt.linear.transforms import TransformName
+from jaxmt.linear.transforms import Transform, TransformName
 from jaxmt.methods.choice import MethodLike, ProcedureLike
 from jaxmt.methods.registry import MethodName
-from jaxmt.resampling.errors import ErrorsName
+from jaxmt.resampling.errors import Errors
 from jaxmt.sequential.spending import SpendingName
 
 if TYPE_CHECKING:
@@ -46,13 +47,14 @@ __all__ = [
     "ArrayT",
     "Axis",
     "Better",
+    "Column",
     "Contrasts",
     "Count",
     "Data",
     "EScaleName",
     "Effect",
     "EnvelopeName",
-    "ErrorsName",
+    "Errors",
     "File",
     "MethodLike",
     "MethodName",
@@ -69,6 +71,7 @@ __all__ = [
     "StatisticName",
     "Step",
     "Subset",
+    "Transform",
     "TransformName",
     "Values",
 ]

@@ -10,7 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from jaxmt._jax.types import Array, ArrayT
+from jaxmt._jax.types import Array, ArrayT, Values
 
 T = TypeVar("T")
 
@@ -114,7 +114,7 @@ def scatter_add(values: ArrayT, index: Array, size: int) -> ArrayT:
     def in_turn(values: ArrayT, index: ArrayT) -> ArrayT:
         return xp.zeros(size, values.dtype).at[index].add(values)
 
-    def by_sorting(values: ArrayT, index: ArrayT) -> ArrayT:
+    def by_sorting(values: Values, index: Values) -> Values:
         """Add by sorting, which is reproducible. A GPU's scatter would add in whatever order its threads arrive."""
         index, values = lax.sort_key_val(index, values)
         _, sums = lax.associative_scan(lambda a, b: (b[0], b[1] + xp.where(a[0] == b[0], a[1], 0)), (index, values))

@@ -38,8 +38,8 @@ def on_first_use(name: str) -> Any:
     return ForwardRef(f"jaxmt.{name}", module=__name__)
 
 
-ArrayT = TypeVar("ArrayT", np.ndarray, "jax.Array")
-"""For a formula that serves both: NumPy arrays throughout, or JAX arrays throughout."""
+ArrayT = TypeVar("ArrayT", np.ndarray, "jax.Array", "Array")
+"""For a formula that serves both: NumPy arrays throughout, JAX arrays throughout, or whichever the caller holds."""
 
 
 class _HasShape(Protocol):
@@ -49,6 +49,9 @@ class _HasShape(Protocol):
 
 Data: TypeAlias = npt.ArrayLike | Iterable[object] | _HasShape
 """Numbers or labels in any container: a list, an array, a Series, a DataFrame, a DataArray, and their kin."""
+
+Column: TypeAlias = Data | None
+"""A part of a design, with a value or a row for each sample; None if the design lacks it."""
 
 Subset: TypeAlias = Data | slice | None
 """Some hypotheses: a mask, a slice, positions or labels. None is all of them."""

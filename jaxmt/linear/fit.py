@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from jaxmt._jax.context import context_for
-from jaxmt._jax.types import Data, Sides
+from jaxmt._jax.types import Column, Data, Sides
 from jaxmt.linear.analysis import Analysis, Arguments, Contrasts, NanPolicy, prepared
 from jaxmt.linear.design import warn_of_declared_order
 from jaxmt.linear.diagnostics.assumptions import check_fit
@@ -11,7 +11,7 @@ from jaxmt.linear.direction import Better
 from jaxmt.linear.fitted import Fitted, fit_each
 from jaxmt.linear.result import Fit, fit_of
 from jaxmt.linear.statistics import StatisticName
-from jaxmt.linear.transforms import TransformName
+from jaxmt.linear.transforms import Transform
 
 
 def checked_fit(analysis: Analysis, *, permutes: bool) -> list[Fitted]:
@@ -25,20 +25,20 @@ def checked_fit(analysis: Analysis, *, permutes: bool) -> list[Fitted]:
 
 def fit(
     x: Data,
-    groups: Data | None = None,
+    groups: Column = None,
     *,
-    predictor: Data | None = None,
-    covariates: Data | None = None,
-    subjects: Data | None = None,
+    predictor: Column = None,
+    covariates: Column = None,
+    subjects: Column = None,
     contrasts: Contrasts = None,
     statistic: StatisticName | None = None,
     trend: bool = False,
     nan_policy: NanPolicy = "propagate",
-    transform: TransformName | None = None,
+    transform: Transform = None,
     sides: Sides = 2,
     margin: float | Data = 0.0,
     better: Better = "higher",
-    baseline: Data | None = None,
+    baseline: Column = None,
     change: bool = False,
 ) -> Fit:
     """Give each feature's effect, its standard error, and the classical t or F test.

@@ -9,6 +9,9 @@ from jaxmt._jax.arrays import namespace
 from jaxmt._jax.types import ArrayT
 
 TransformName: TypeAlias = Literal["log2", "counts"]
+
+Transform: TypeAlias = TransformName | None
+"""The name of a transform, or None for the data as they are."""
 _FEWEST_WITHOUT_ZEROS = 10
 
 

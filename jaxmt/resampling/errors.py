@@ -21,10 +21,10 @@ from jaxmt.resampling.block_bootstrap import BlockScores, BlockStarts
 from jaxmt.resampling.bootstrap_scores import BootstrapScores
 from jaxmt.resampling.schemes import Bootstrap, Scheme, SignFlips, scheme_for
 
-ErrorsName: TypeAlias = Literal["exchangeable", "symmetric", "independent", "serial"]
+Errors: TypeAlias = Literal["exchangeable", "symmetric", "independent", "serial"]
 
 
-class Errors:
+class ErrorModel:
     """Exchangeable errors, whose residuals are permuted (Freedman and Lane 1983). Without groups, signs are flipped."""
 
     name: ClassVar[str] = "exchangeable"
@@ -54,7 +54,7 @@ class Errors:
         return ValueError(f"{option('errors', self.name)} {what}")
 
 
-class Symmetric(Errors):
+class Symmetric(ErrorModel):
     """The wild bootstrap (Wu 1986; Winkler et al. 2014): it flips the residuals' signs, and refits the model."""
 
     name = "symmetric"
@@ -98,7 +98,7 @@ class Symmetric(Errors):
         return over(rows, lengths(rows.T)[:, None])
 
 
-class Independent(Errors):
+class Independent(ErrorModel):
     """Independent errors of any shape and spread, for the studentised bootstrap."""
 
     name = "independent"
@@ -131,7 +131,7 @@ class Independent(Errors):
         return Scoring(BootstrapScores.of(residuals, design, signed), None)
 
 
-class Serial(Errors):
+class Serial(ErrorModel):
     """Rows in time: a prewhitened, studentised block bootstrap. With maxT it is Romano and Wolf's (2005) StepM."""
 
     name = "serial"
@@ -173,10 +173,10 @@ class Serial(Errors):
         return Scoring(BlockScores.of(residuals.rows, self.statistic.block_length(design.samples), signed), None)
 
 
-ERRORS = {errors.name: errors for errors in (Errors(), Symmetric(), Independent(), Serial())}
+ERRORS = {errors.name: errors for errors in (ErrorModel(), Symmetric(), Independent(), Serial())}
 
 
-def errors_named(name: str, block_length: int | None = None) -> Errors:
+def errors_named(name: str, block_length: int | None = None) -> ErrorModel:
     checks.one_of(name, "errors", tuple(ERRORS))
     if block_length is None:
         return ERRORS[name]

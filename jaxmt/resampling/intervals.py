@@ -15,7 +15,7 @@ from jaxmt.linear.fitted import Fitted
 from jaxmt.linear.least_squares import LinearModel, least_squares, over
 from jaxmt.linear.statistics import STATISTICS, Residuals, Scoring, Shrinkage
 from jaxmt.linear.strata import Strata
-from jaxmt.resampling.errors import Errors, Serial, errors_named
+from jaxmt.resampling.errors import ErrorModel, Serial, errors_named
 from jaxmt.resampling.named_statistic import joined
 from jaxmt.resampling.runner import Runner
 from jaxmt.resampling.schemes import scheme_for
@@ -32,11 +32,11 @@ class Source(NamedTuple):
     model: LinearModel
     residuals: Residuals
     features: np.ndarray  # those of the rows
-    errors: str = Errors.name
+    errors: str = ErrorModel.name
     block_length: int | None = None
 
     @staticmethod
-    def of(fitted: Fitted, errors: Errors, features: np.ndarray, rows: Any = None) -> "Source":
+    def of(fitted: Fitted, errors: ErrorModel, features: np.ndarray, rows: Any = None) -> "Source":
         residuals = fitted.residuals.of(features) if rows is None else Residuals(rows)
         design = fitted.comparison.design
         return Source(

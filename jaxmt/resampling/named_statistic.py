@@ -10,7 +10,7 @@ from jaxmt._jax.arrays import namespace
 from jaxmt.linear.fitted import Fitted
 from jaxmt.linear.model import unit_rows
 from jaxmt.linear.statistics import Residuals, Scoring
-from jaxmt.resampling.errors import Errors
+from jaxmt.resampling.errors import ErrorModel
 from jaxmt.resampling.joined_scores import JoinedScores
 from jaxmt.resampling.noisy_prior import without_its_luck
 from jaxmt.resampling.observed import KnownTail, Observed, Tail, ranking
@@ -52,7 +52,7 @@ def tail_of(scoring: Scoring, fitted: Fitted) -> Tail:
     )
 
 
-def _ties_in(table: np.ndarray, scheme: Scheme, fitted: Fitted, errors: Errors) -> int:
+def _ties_in(table: np.ndarray, scheme: Scheme, fitted: Fitted, errors: ErrorModel) -> int:
     design = fitted.comparison.design
     if design.samples > _FEW_SAMPLES and scheme.count() > len(table):
         return 1
@@ -64,7 +64,7 @@ def _ties_in(table: np.ndarray, scheme: Scheme, fitted: Fitted, errors: Errors) 
     return sum(int((np.abs(scores - own) < scorer.tie).all(axis=0).sum()) for scores in others)
 
 
-def always_tied(fitted: list[Fitted], errors: Errors, runner: Runner) -> int:
+def always_tied(fitted: list[Fitted], errors: ErrorModel, runner: Runner) -> int:
     """How many arrangements tie with the observed one whatever the data, as one that only swaps two groups does.
 
     They are counted on noise. Among the drawn arrangements of many samples, they are too rare to matter.
@@ -85,7 +85,7 @@ def joined(scorings: list[Scoring]) -> Scoring:
     return Scoring(JoinedScores(np.arange(features, dtype=np.int32), tuple(scorings)), None)
 
 
-def scoring_of(fitted: list[Fitted], errors: Errors) -> Scoring:
+def scoring_of(fitted: list[Fitted], errors: ErrorModel) -> Scoring:
     if len(fitted) > 1:
         fitted = list(map(without_its_luck, fitted))
     return joined(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from jaxmt._host import checks
 from jaxmt._host.duck_typing import name_of
 from jaxmt._jax.context import context_for
 from jaxmt._jax.seeds import seed_words
-from jaxmt._jax.types import Data, Seed, Sides
+from jaxmt._jax.types import Column, Data, Seed, Sides
 from jaxmt.linear.analysis import Analysis, Arguments, Contrasts, NanPolicy, prepared
 from jaxmt.linear.contrasts import shared_groups
 from jaxmt.linear.direction import Better
@@ -19,11 +19,11 @@ from jaxmt.linear.fitted import Fitted
 from jaxmt.linear.result import direction_of, fit_of, readings_of, what_is_tested
 from jaxmt.linear.scores import LinearScores, WelchScores
 from jaxmt.linear.statistics import StatisticName
-from jaxmt.linear.transforms import TransformName
+from jaxmt.linear.transforms import Transform
 from jaxmt.resampling import named_statistic, users_statistic
 from jaxmt.resampling.arrangements import table_for
 from jaxmt.resampling.clusters.maps import StatisticKind
-from jaxmt.resampling.errors import Errors, ErrorsName, errors_named
+from jaxmt.resampling.errors import ErrorModel, Errors, errors_named
 from jaxmt.resampling.intervals import Source
 from jaxmt.resampling.observed import Observed
 from jaxmt.resampling.result import Resampled
@@ -35,8 +35,11 @@ from jaxmt.resampling.users_scores import Function
 
 _POOLING = "that pooling the features' variances does no harm (a moderated test is approximate)"
 
+StatisticLike: TypeAlias = StatisticName | Function | None
+"""The name of a statistic, your own function, or None for the one that suits the design."""
 
-def _assumes(analysis: Analysis, errors: Errors, scheme: Scheme, pools_features: bool) -> str:
+
+def _assumes(analysis: Analysis, errors: ErrorModel, scheme: Scheme, pools_features: bool) -> str:
     first = analysis.comparisons[0]
     assumes = scheme.assumes(first.design)
     if first.by_subject is not None:
@@ -72,13 +75,15 @@ def _kind_of(analysis: Analysis, name: str | None, fitted: list[Fitted]) -> Stat
     return StatisticKind(analysis.arguments.sides, assumes, name, tuple(map(_degrees_of_freedom, fitted)))
 
 
-def _sources(fitted: list[Fitted], errors: Errors, observed: Observed) -> list[Source]:
+def _sources(fitted: list[Fitted], errors: ErrorModel, observed: Observed) -> list[Source]:
     if type(observed.scorer) in (LinearScores, WelchScores):  # they hold just the residuals
         return [Source.of(fitted[0], errors, observed.features, observed.scorer.by_feature)]
     return [Source.of(each, errors, np.flatnonzero(each.is_scored)) for each in fitted]
 
 
-def _by_name(analysis: Analysis, fitted: list[Fitted], errors: Errors, runner: Any) -> tuple[Observed, dict[str, Any]]:
+def _by_name(
+    analysis: Analysis, fitted: list[Fitted], errors: ErrorModel, runner: Any
+) -> tuple[Observed, dict[str, Any]]:
     """Score a named statistic, and give the fields of the result that depend on it."""
     scoring, first = named_statistic.scoring_of(fitted, errors), fitted[0]
     tail = None if analysis.is_traced else named_statistic.tail_of(scoring, first)
@@ -104,7 +109,9 @@ def _by_name(analysis: Analysis, fitted: list[Fitted], errors: Errors, runner: A
     return observed, facts
 
 
-def _by_function(analysis: Analysis, errors: Errors, runner: Any, seed: Any) -> tuple[Observed | None, dict[str, Any]]:
+def _by_function(
+    analysis: Analysis, errors: ErrorModel, runner: Any, seed: Any
+) -> tuple[Observed | None, dict[str, Any]]:
     function, sides, (comparison,) = analysis.arguments.statistic, analysis.arguments.sides, analysis.comparisons
     if not analysis.direction.is_plain:
         raise ValueError("with your own statistic, large values are significant; change its sign where lower is better")
@@ -136,26 +143,26 @@ def _check_own_statistic(arguments: Arguments) -> None:
 
 def resample(
     x: Data,
-    groups: Data | None = None,
+    groups: Column = None,
     *,
-    predictor: Data | None = None,
-    covariates: Data | None = None,
-    statistic: StatisticName | Function | None = None,
+    predictor: Column = None,
+    covariates: Column = None,
+    statistic: StatisticLike = None,
     resamples: int = 10_000,
     seed: Seed = 0,
     sides: Sides = 2,
-    blocks: Data | None = None,
+    blocks: Column = None,
     chunk: int | None = None,
     progress: bool | None = None,
-    subjects: Data | None = None,
+    subjects: Column = None,
     contrasts: Contrasts = None,
     trend: bool = False,
     nan_policy: NanPolicy = "propagate",
-    transform: TransformName | None = None,
-    errors: ErrorsName = "exchangeable",
+    transform: Transform = None,
+    errors: Errors = "exchangeable",
     better: Better = "higher",
     block_length: int | None = None,
-    baseline: Data | None = None,
+    baseline: Column = None,
     change: bool = False,
 ) -> Resampled:
     """Test every feature by permutation, which learns the dependence between them from the raw data.

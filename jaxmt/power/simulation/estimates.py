@@ -40,7 +40,7 @@ def _outer(a: Array, b: Array) -> Array:
 
 
 def _transformed(covariance: Array, mix: Array) -> Array:
-    return matmul(matmul(mix, covariance), mix.swapaxes(-1, -2))  # type: ignore[type-var]
+    return matmul(matmul(mix, covariance), mix.swapaxes(-1, -2))
 
 
 def _plain_estimate(moments: Moments, rows: int, reps: int, strata: int) -> Estimate:

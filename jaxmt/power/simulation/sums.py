@@ -62,7 +62,7 @@ def _products(a: Array, b: Array) -> Array:
     """The inner product of each row of `a` with each of `b`."""
     if isinstance(a, np.ndarray) and a.shape[-2] <= _FEW_ROWS:
         return np.vecdot(a[..., :, None, :], b[..., None, :, :])  # for so few, it is quicker than a matrix product
-    return matmul(a, b.swapaxes(-1, -2))  # type: ignore[type-var]
+    return matmul(a, b.swapaxes(-1, -2))
 
 
 def _by_unit(rows: Array, strata: int) -> Array:
