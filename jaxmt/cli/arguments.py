@@ -73,7 +73,7 @@ def _add_sides_and_seed(parser: argparse.ArgumentParser, sides: int | None = 2) 
     parser.add_argument("--seed", type=int, default=0, help="(%(default)s)")
 
 
-def _add_format(parser: argparse.ArgumentParser) -> Any:
+def _add_format(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     reading = parser.add_argument_group("reading the file (detected where there is no doubt)")
     reading.add_argument("--separator", metavar="S", help="one character, or tab, comma, semicolon, space, whitespace")
     reading.add_argument("--encoding", metavar="E", help="such as cp1250 or shift_jis")
@@ -83,7 +83,7 @@ def _add_format(parser: argparse.ArgumentParser) -> Any:
     return reading
 
 
-def _add_files(parser: argparse.ArgumentParser, by: str) -> Any:
+def _add_files(parser: argparse.ArgumentParser, by: str) -> argparse._ArgumentGroup:
     files = "tables or lists of p-values that make one family; - for standard input"
     parser.add_argument("file", metavar="FILE", nargs="+", help=files)
     family = parser.add_argument_group("the family")
@@ -189,6 +189,7 @@ def build_parser() -> argparse.ArgumentParser:
     correct.add_argument("--b", dest="by", action="append", **still)
     correct.add_argument("--c", dest="column", **still)
     correct.add_argument("--f", dest="floor", type=fraction, **still)
+    correct.add_argument("--l", dest="looks", **still)
     interim = correct.add_argument_group("interim analyses, with a row for each hypothesis and look")
     _add_looks(interim)
     interim.add_argument("--look", metavar="COLUMN", help="the number of each row's look, from 1")
