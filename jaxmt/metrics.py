@@ -1,13 +1,13 @@
 """Ready metrics for `simulate` and `sweep`, and goals for `plan`. Each is a function of one replicate."""
 
-from typing import Any
+import numpy as np
 
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT
 
 __all__ = ["all_effects", "any_effect", "each"]
 
 
-def each(reject: ArrayT, null: ArrayT) -> Any:
+def each(reject: ArrayT, null: ArrayT) -> ArrayT:
     """Each hypothesis's own rejection, whose mean is its power, or for a null its error rate.
 
     Args:
@@ -27,7 +27,7 @@ def each(reject: ArrayT, null: ArrayT) -> Any:
     return reject
 
 
-def any_effect(reject: ArrayT, null: ArrayT) -> Any:
+def any_effect(reject: ArrayT, null: ArrayT) -> Array | np.bool_:
     """Whether at least one real effect is found.
 
     Args:
@@ -45,7 +45,7 @@ def any_effect(reject: ArrayT, null: ArrayT) -> Any:
     return (reject & ~null).any()
 
 
-def all_effects(reject: ArrayT, null: ArrayT) -> Any:
+def all_effects(reject: ArrayT, null: ArrayT) -> Array | np.bool_:
     """Whether no real effect is missed.
 
     Args:

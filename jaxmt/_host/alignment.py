@@ -8,25 +8,28 @@ import numpy as np
 from jaxmt._host.duck_typing import is_pandas
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import listing
+from jaxmt._jax.types import Data
 
 if TYPE_CHECKING:
+    import pandas
+
     pass
 from jaxmt._host.containers import AxisLabels, axes_of, computed, is_from, row_labels
 
 
-def _is_unnamed_range(index: Any) -> bool:
+def _is_unnamed_range(index: "pandas.Index") -> bool:
     """Whether this is the index of row numbers that pandas gives to data without labels."""
     return is_from(index, "pandas", "RangeIndex") and (index.name, index.start, index.step) == (None, 0, 1)
 
 
-def _are_among(ours: Any, theirs: Any) -> np.ndarray:
+def _are_among(ours: "pandas.Index", theirs: "pandas.Index") -> np.ndarray:
     """Whether each of our labels is among theirs. They are compared as objects, since pandas fails on mixed indexes."""
     if (ours.dtype, ours.nlevels) != (theirs.dtype, theirs.nlevels):
         ours, theirs = (index.to_flat_index().astype(object) for index in (ours, theirs))
     return np.asarray(ours.isin(theirs))
 
 
-def _holds_the_same(ours: Any, theirs: Any) -> bool:
+def _holds_the_same(ours: "pandas.Index", theirs: "pandas.Index") -> bool:
     if ours is None or theirs is None:
         return False
     return bool(
@@ -47,7 +50,7 @@ def _is_transposed(ours: list[AxisLabels], theirs: list[AxisLabels]) -> bool:
     return crosswise and not straight
 
 
-def _in_order(other: Any, axis: int, ours: Any, what: str, whose: str, both_pandas: bool) -> Any:
+def _in_order(other: Any, axis: int, ours: "pandas.Index", what: str, whose: str, both_pandas: bool) -> object:
     theirs = (axes_of(other) or [])[axis].index
     if ours is None or theirs is None or ours.equals(theirs):
         return other
@@ -85,7 +88,7 @@ def aligned_with(p: Any, other: Any, what: str, whose: str = "p") -> Any:
     return other
 
 
-def aligned_with_rows(x: Any, other: Any, what: str) -> Any:
+def aligned_with_rows(x: object, other: object, what: str) -> Any:
     """Align something that has an entry or a row for each row of the matrix `x`, as `aligned_with` does."""
     other = computed(other)
     ours, theirs = axes_of(x), axes_of(other)
@@ -100,7 +103,7 @@ def aligned_with_rows(x: Any, other: Any, what: str) -> Any:
     return _in_order(other, 0, ours[0].index, what, "the rows of x", is_pandas(x, other))
 
 
-def aligned_with_last_columns(x: Any, other: Any, what: str) -> Any:
+def aligned_with_last_columns(x: Data, other: Any, what: str) -> Any:
     """Align a vector that has an entry for each of the last columns of the matrix `x`, as `aligned_with` does."""
     ours, theirs = axes_of(x), axes_of(other)
     if not ours or not theirs or ours[-1].index is None or len(theirs) != 1 or not len(other):
@@ -109,14 +112,14 @@ def aligned_with_last_columns(x: Any, other: Any, what: str) -> Any:
     return _in_order(other, 0, ours[-1].index[-len(other) :], what, f"the last {len(other):,} columns", both_pandas)
 
 
-def aligned_with_each_other(x: Any, name_of_x: str, given: dict[str, Any]) -> list[Any]:
+def aligned_with_each_other(x: Data, name_of_x: str, given: dict[str, object]) -> list[Any]:
     """Align several arguments with the rows of `x`.
 
     If the rows of `x` have no labels, they get those of the first argument that has some. The others follow it.
     """
-    leader: tuple[str, Any] | None = None
+    leader: tuple[str, pandas.Index] | None = None
 
-    def follow(what: str, other: Any) -> Any:
+    def follow(what: str, other: object) -> Any:
         nonlocal leader
         if isinstance(other, Mapping):
             return {name: follow(f"{what}[{name!r}]", column) for name, column in other.items()}

@@ -17,6 +17,7 @@ from numpy.typing import DTypeLike
 from jaxmt._host import checks
 from jaxmt._host.duck_typing import dtype_of
 from jaxmt._host.runtime import optional_import
+from jaxmt._jax.types import Axis, Data
 
 if TYPE_CHECKING:
     import pandas
@@ -30,7 +31,7 @@ def is_from(value: object, package: str, *kinds: str) -> bool:
     return module is not None and isinstance(value, tuple(getattr(module, kind, ()) for kind in kinds))
 
 
-def position(index: Any) -> Any:
+def position(index: Sequence[int | np.integer]) -> int | tuple[int, ...]:
     return int(index[0]) if len(index) == 1 else tuple(map(int, index))
 
 
@@ -103,7 +104,7 @@ def to_floats(p: Any, what: str = "p-values", *, booleans: bool = False) -> np.n
 
 class AxisLabels(NamedTuple):
     name: Hashable
-    index: Any  # a pandas Index, or None for a dimension without coordinates
+    index: "pandas.Index"  # a pandas Index, or None for a dimension without coordinates
 
 
 def axes_of(x: Any) -> list[AxisLabels] | None:
@@ -115,7 +116,7 @@ def axes_of(x: Any) -> list[AxisLabels] | None:
     return None
 
 
-def row_labels(x: Any) -> Any:
+def row_labels(x: object) -> "pandas.Index | None":
     axes = axes_of(x)
     return axes[0].index if axes else None
 
@@ -130,7 +131,7 @@ class NamedMatrix:
         return self.values
 
 
-def names_at(x: Any, axis: int, positions: Iterable[int]) -> list[Any]:
+def names_at(x: object, axis: int, positions: Iterable[int]) -> list[Hashable]:
     """The labels at these positions along an axis, or else the positions, for use in a message."""
     if isinstance(x, NamedMatrix):
         return [x.names[axis][at] for at in positions]
@@ -146,7 +147,7 @@ def entry_name(x: Any, flat_position: int | np.integer) -> str:
     return ", ".join(str(names_at(x, axis, [at])[0]) for axis, at in enumerate(places))
 
 
-def named_columns(table: Any, rows: int, what: str) -> list[tuple[str, Any]]:
+def named_columns(table: Any, rows: int, what: str) -> list[tuple[str, object]]:
     """The columns of a frame, a dict, an array or one vector, in their own types. Those without names are numbered."""
     if isinstance(table, Mapping):
         return [(str(name), column) for name, column in table.items()]
@@ -179,7 +180,7 @@ def is_categorical(column: object) -> bool:
     return kind.lower().startswith(("categor", "enum", "dictionary"))
 
 
-def declared_order(labels: Any) -> list[Any] | None:
+def declared_order(labels: Any) -> list[Hashable] | None:
     """The categories, if their order was declared."""
     kind: Any = _type_of_entries(labels)
     if is_from(kind, "polars", "Enum"):
@@ -193,14 +194,14 @@ def declared_order(labels: Any) -> list[Any] | None:
     return None
 
 
-def one_family(p: Any, caller: str) -> np.ndarray:
+def one_family(p: Data, caller: str) -> np.ndarray:
     values = to_floats(p)
     if values.ndim > 1:
         raise ValueError(f"{caller} takes one family, but p has shape {values.shape}; pass one row, or flatten it")
     return values
 
 
-def _unmask(item: Any) -> Any:
+def _unmask(item: object) -> object:
     return [np.nan if value is np.ma.masked else value for value in item] if isinstance(item, list) else item
 
 
@@ -214,7 +215,7 @@ def _axis_number(p: Any, shape: tuple[int, ...], axis: Any) -> int:
     return int(number) % dimensions
 
 
-def family_axis(p: Any, shape: tuple[int, ...], axis: Any) -> AxisNumbers:
+def family_axis(p: Data, shape: tuple[int, ...], axis: Axis | None) -> AxisNumbers:
     """The axis or axes along which the families lie, or None for one family of everything."""
     if axis is ... and len(shape) > 1:
         raise ValueError(
@@ -240,7 +241,7 @@ def like(p: Any, values: np.ndarray) -> Any:
     return values
 
 
-def as_frame(p: Any, columns: Mapping[str, Any]) -> "pandas.DataFrame":
+def as_frame(p: Any, columns: Mapping[str, object]) -> "pandas.DataFrame":
     """A row for each p-value, in order, under the labels of `p` or else its positions."""
     if checks.is_traced([p, *columns.values()]):
         raise ValueError("to_frame needs a concrete result; return it from jit, vmap or grad first")
@@ -269,7 +270,7 @@ def per_family(p: Any, values: np.ndarray, shape: tuple[int, ...], axis: AxisNum
     return values
 
 
-def stacked(parts: Sequence[Any], names: Sequence[str], axis_name: str) -> Any:
+def stacked(parts: Sequence[Any], names: Sequence[str], axis_name: str) -> object:
     """Results with the same labels, along a new first axis."""
     if is_from(parts[0], "pandas", "Series"):
         pandas = sys.modules["pandas"]

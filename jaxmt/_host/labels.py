@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxmt._host.duck_typing import ndim_of, shape_of
+from jaxmt._jax.types import Data
 
 if TYPE_CHECKING:
     pass
@@ -20,7 +21,7 @@ def is_missing_label(label: object) -> bool:
     return label.strip() in _MISSING_LABELS if isinstance(label, str) else is_missing(label)
 
 
-def items_of(labels: Any) -> list[Any]:
+def items_of(labels: Any) -> list[object]:
     labels = computed(labels.data if is_from(labels, "xarray", "DataArray") else labels)
     for method in ("tolist", "to_pylist", "to_list"):
         if hasattr(labels, method):
@@ -35,7 +36,7 @@ class Labels(NamedTuple):
     codes: np.ndarray
 
     @staticmethod
-    def of(labels: Any, size: int, what: str, per: str) -> "Labels":
+    def of(labels: Data, size: int, what: str, per: str) -> "Labels":
         """Encode labels, with the names in the order of their first appearance."""
         if isinstance(labels, Labels):
             return labels

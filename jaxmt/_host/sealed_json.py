@@ -25,17 +25,17 @@ class SealedFormat(NamedTuple):
     version: int
     holds: str  # in words
 
-    def encoded(self, fields: dict[str, Any]) -> bytes:
+    def encoded(self, fields: dict[str, object]) -> bytes:
         """The file's content, with a line for each field."""
         fields = {"format": self.name, "version": self.version} | fields
         body = ("{\n" + "".join(f'"{key}": {json.dumps(value)},\n' for key, value in fields.items())).encode()
         return body + _closing(body)
 
-    def write(self, path: str | os.PathLike[str], fields: dict[str, Any], *, durably: bool = True) -> None:
+    def write(self, path: str | os.PathLike[str], fields: dict[str, object], *, durably: bool = True) -> None:
         with atomic_write(path, durably=durably) as stream:
             stream.write(self.encoded(fields))
 
-    def decoded(self, content: bytes) -> dict[str, Any]:
+    def decoded(self, content: bytes) -> dict[str, object]:
         content = content.replace(b"\r\n", b"\n")  # git may have changed the line ends
         opening = re.match(rb'\{\s*"format":\s*"%s",\s*"version":\s*(\d{1,9})' % self.name.encode(), content)
         if opening is None:

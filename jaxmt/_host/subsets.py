@@ -10,6 +10,8 @@ from jaxmt._host.duck_typing import dtype_of
 from jaxmt._host.runtime import warn
 
 if TYPE_CHECKING:
+    import pandas
+
     pass
 from jaxmt._host.alignment import aligned_with
 from jaxmt._host.containers import axes_of, computed, is_from, is_missing, row_labels, to_floats
@@ -24,7 +26,7 @@ def _members_by_label(p: Any, subset: Any, chosen: np.ndarray) -> np.ndarray | N
     return np.flatnonzero(index.isin(wanted)) if wanted.isin(index).all() else None
 
 
-def _are_labels(subset: Any) -> bool:
+def _are_labels(subset: "pandas.Index") -> bool:
     """Whether a subset holds labels, as an Index or a coordinate does. A list of integers may hold positions."""
     return is_from(subset, "pandas", "Index") or (
         is_from(subset, "xarray", "DataArray") and subset.dims == (subset.name,)
@@ -44,7 +46,7 @@ def _as_positions(chosen: np.ndarray, size: int) -> np.ndarray:
     return chosen.astype(np.int64) % size
 
 
-def subset_positions(p: Any, subset: Any, size: int) -> np.ndarray:
+def subset_positions(p: object, subset: object, size: int) -> np.ndarray:
     """The members of a subset of one family, which is given as a mask, a slice, positions or labels."""
     if isinstance(subset, slice):
         return np.arange(size)[subset]
@@ -83,6 +85,6 @@ def _is_mask(subset: Any) -> bool:
     return bool(flags) and all(isinstance(item, bool | np.bool_) for item in flags)
 
 
-def _has_own_labels(p: Any) -> bool:
+def _has_own_labels(p: object) -> bool:
     axes = axes_of(p)
     return bool(axes and axes[0].index is not None)

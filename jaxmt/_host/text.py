@@ -1,7 +1,6 @@
 """Small tables for people, and cells that a spreadsheet will not run."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -34,7 +33,7 @@ def span(counts: np.ndarray) -> str:
     return f"{least:,}" if least == most else f"{least:,} to {most:,}"
 
 
-def value_as_text(value: Any, *, exact: bool = False) -> str:
+def value_as_text(value: object, *, exact: bool = False) -> str:
     """A value of a grid, which may be an array or a function. With `exact`, different ones read differently."""
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     if exact:

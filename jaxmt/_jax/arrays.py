@@ -6,6 +6,7 @@ A concrete call computes with NumPy: it keeps float64 and subnormals, and compil
 import importlib
 import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -15,12 +16,12 @@ from jaxmt._jax.types import Array, ArrayT, Values
 T = TypeVar("T")
 
 
-def namespace(x: object) -> Any:
+def namespace(x: object) -> ModuleType:
     """The array module for `x`: NumPy or jax.numpy. A plain number counts as NumPy's."""
     return x.__array_namespace__() if hasattr(x, "__array_namespace__") else np
 
 
-def special_functions(x: object) -> Any:
+def special_functions(x: object) -> ModuleType:
     return importlib.import_module("scipy.special" if namespace(x) is np else "jax.scipy.special")
 
 
@@ -41,7 +42,7 @@ def for_each_family(function: Callable[..., T], ndim: int) -> Callable[..., T]:
     return function
 
 
-def while_loop(condition: Callable[[T], Any], step: Callable[[T], T], state: T, like: Array) -> T:
+def while_loop(condition: Callable[[T], object], step: Callable[[T], T], state: T, like: Array) -> T:
     if namespace(like) is not np:
         from jax import lax
 
@@ -116,10 +117,10 @@ def scatter_add(values: ArrayT, index: Array, size: int) -> ArrayT:
 
     def by_sorting(values: Values, index: Values) -> Values:
         """Add by sorting, which is reproducible. A GPU's scatter would add in whatever order its threads arrive."""
-        index, values = lax.sort_key_val(index, values)
-        _, sums = lax.associative_scan(lambda a, b: (b[0], b[1] + xp.where(a[0] == b[0], a[1], 0)), (index, values))
-        is_last = xp.append(index[1:] != index[:-1], True)
-        return xp.zeros(size, values.dtype).at[xp.where(is_last, index, size)].set(sums, mode="drop")
+        places, terms = lax.sort_key_val(index, values)
+        _, sums = lax.associative_scan(lambda a, b: (b[0], b[1] + xp.where(a[0] == b[0], a[1], 0)), (places, terms))
+        is_last = xp.append(places[1:] != places[:-1], True)
+        return xp.zeros(size, values.dtype).at[xp.where(is_last, places, size)].set(sums, mode="drop")
 
     return lax.platform_dependent(values, index, cpu=in_turn, default=by_sorting)
 

@@ -5,7 +5,7 @@ nor the number of devices or processes changes a result.
 """
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from functools import cache, lru_cache, partial
@@ -58,7 +58,7 @@ class Kernel:
 def _kernel(
     devices: "Devices",
     function: Callable[..., PyTree],
-    static: Any,
+    static: tuple[tuple[str, Hashable], ...],
     structure: jax.tree_util.PyTreeDef,
     shapes: Any,
     gather: bool,
@@ -122,7 +122,7 @@ class Devices(NamedTuple):
         return jax.make_array_from_callback(firsts.shape, self.sharding(_AXIS), firsts.__getitem__)
 
     def kernel(
-        self, function: Callable[..., PyTree], shared: PyTree, items: PyTree, *, gather: bool = False, **static: Any
+        self, function: Callable[..., PyTree], shared: PyTree, items: PyTree, *, gather: bool = False, **static: object
     ) -> Kernel:
         """Compile `function(shared, items, **static)` for arguments of these shapes, with the items on axis 0.
 
@@ -183,7 +183,9 @@ class Schedule(NamedTuple):
         is_item = (places < count) & (np.arange(self.size) < share)
         return np.where(is_item, first + places, self.stop).astype(np.uint32).ravel(), count, share
 
-    def _call(self, work: Callable[[Any], PyTree], items: PyTree, count: int, share: int, summed: bool) -> Any:
+    def _call(
+        self, work: Callable[[object], PyTree], items: PyTree, count: int, share: int, summed: bool
+    ) -> np.ndarray:
         def shared_out(array: np.ndarray) -> jax.Array:
             return jax.make_array_from_callback(array.shape, self.devices.sharding(_AXIS), array.__getitem__)
 
@@ -196,7 +198,7 @@ class Schedule(NamedTuple):
             return jax.tree.map((lambda sums: np.asarray(sums).sum(axis=0)) if summed else used, results)
 
     def calls(
-        self, work: Callable[[Any], PyTree], *, items: Items = lambda numbers: numbers, summed: bool = False
+        self, work: Callable[[object], PyTree], *, items: Items = lambda numbers: numbers, summed: bool = False
     ) -> Iterator[Callable[[], PyTree]]:
         """For each block, a call of `work` on its `items` that gives the gathered arrays, without the padding.
 

@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any
 
 from jaxmt._host import checks
 from jaxmt._host.runtime import warn
@@ -15,7 +14,7 @@ _MOST_REMEMBERED = 256
 _doubts: dict[Hashable, list[str]] = {}
 
 
-def _code_of(function: Any) -> object:
+def _code_of(function: Callable[..., object]) -> object:
     """Identify a function by its Python code, since two functions may have one program and different mistakes."""
     function = inspect.unwrap(function)
     return _code_of(function.func) if isinstance(function, partial) else getattr(function, "__code__", type(function))
@@ -44,7 +43,7 @@ def _refuse_frozen_draws(traced: TracedFunction, again: TracedFunction, what: st
         )
 
 
-def _doubts_about_flags(function: Callable[..., Any], n: int, what: str) -> list[str]:
+def _doubts_about_flags(function: Callable[..., object], n: int, what: str) -> list[str]:
     slips = slips_in(function, n)
     if slips.index_past_the_end:
         raise UserFunctionError(f"{what} takes an index past the end ({slips.index_past_the_end}); indices start at 0")
@@ -53,7 +52,7 @@ def _doubts_about_flags(function: Callable[..., Any], n: int, what: str) -> list
 
 def examine(
     traced: TracedFunction,
-    function: Callable[..., Any],
+    function: Callable[..., object],
     what: str,
     *,
     again: Callable[[], TracedFunction] | None = None,

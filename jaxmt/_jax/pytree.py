@@ -70,11 +70,11 @@ def pytree(*leaves: str, wrappers: dict[str, Any] | None = None) -> Callable[[ty
         static = tuple(field.name for field in dataclasses.fields(cls) if field.name not in leaves)
         static += getattr(cls, "_static_attributes", ())  # those that are no fields
 
-        def flatten(self: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(self: Any) -> tuple[list[object], tuple[object, ...]]:
             data = (wrappers[name](getattr(self, name)) if name in wrappers else getattr(self, name) for name in static)
             return [getattr(self, name) for name in leaves], tuple(data)
 
-        def unflatten(data: tuple[Any, ...], children: Any) -> Any:
+        def unflatten(data: tuple[Any, ...], children: Any) -> object:
             values = (item.value if name in wrappers else item for name, item in zip(static, data, strict=True))
             return _assemble(cls, zip((*leaves, *static), (*children, *values), strict=True))
 

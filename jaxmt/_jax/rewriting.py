@@ -1,15 +1,18 @@
 """Replaces single operations in a user's traced program, however deep they lie."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
+if TYPE_CHECKING:
+    from jax.extend.core import JaxprEqn
+
 Substitute = Callable[[Any], Callable[..., Any] | None]  # from an equation to a function of its operands, if it applies
 
 
-def _rewritten_equation(equation: Any, substitutes: Sequence[Substitute]) -> Any:
+def _rewritten_equation(equation: Any, substitutes: Sequence[Substitute]) -> "JaxprEqn":
     for substitute in substitutes:
         if (function := substitute(equation)) is not None:
             shapes = [jax.ShapeDtypeStruct(operand.aval.shape, operand.aval.dtype) for operand in equation.invars]
@@ -20,7 +23,7 @@ def _rewritten_equation(equation: Any, substitutes: Sequence[Substitute]) -> Any
     return equation if unchanged else equation.replace(params=parameters)
 
 
-def _rewritten(value: Any, substitutes: Sequence[Substitute]) -> Any:
+def _rewritten(value: object, substitutes: Sequence[Substitute]) -> Any:
     """Apply the substitutes to a program, or a tuple of them. Anything to which none applies is returned itself."""
     if isinstance(value, Jaxpr):
         equations = [_rewritten_equation(equation, substitutes) for equation in value.eqns]
@@ -36,8 +39,8 @@ def _rewritten(value: Any, substitutes: Sequence[Substitute]) -> Any:
     return value
 
 
-def with_substitutes(function: Callable[..., Any], *substitutes: Substitute) -> Callable[..., Any]:
-    def rewritten(*arguments: Any) -> Any:
+def with_substitutes(function: Callable[..., object], *substitutes: Substitute) -> Callable[..., Any]:
+    def rewritten(*arguments: object) -> object:
         closed, result = jax.make_jaxpr(function, return_shape=True)(*arguments)
         flat = jax.core.eval_jaxpr(_rewritten(closed.jaxpr, substitutes), closed.consts, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(result), flat)

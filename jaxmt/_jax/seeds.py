@@ -9,7 +9,7 @@ import numpy as np
 from jaxmt._host import checks
 from jaxmt._host.duck_typing import dtype_of
 from jaxmt._jax.context import own_jax_context
-from jaxmt._jax.types import Seed
+from jaxmt._jax.types import Array, Seed
 
 
 def key_words(key: Any) -> tuple[jax.Array, jax.Array]:
@@ -33,7 +33,7 @@ def seed_words(seed: Seed) -> np.ndarray:
         return np.array(key_words(seed), np.uint32)
 
 
-def words_of_any_seed(seed: Any) -> Any:
+def words_of_any_seed(seed: Any) -> Array:
     """`seed_words` for a seed that may be traced."""
     if not checks.is_traced(seed):
         return seed_words(seed)

@@ -41,12 +41,12 @@ def left_to_compiler(x: jax.Array) -> bool:
     return bool(mesh.explicit_axes) or any(mesh.shape[name] > 1 for name in mesh.auto_axes)
 
 
-def _batched_by_device(function: Callable[..., Any]) -> Callable[..., Any]:
+def _batched_by_device(function: Callable[..., object]) -> Callable[..., object]:
     """Let each device map its own share under a vmap over an explicit mesh axis. JAX cannot batch every loop there."""
     batched = custom_vmap(function)
 
     @batched.def_vmap
-    def in_shard_map(size: int, is_batched: list[Any], *arguments: Any) -> tuple[Any, Any]:
+    def in_shard_map(size: int, is_batched: list[object], *arguments: object) -> tuple[object, object]:
         mapped = jax.vmap(function, jax.tree.map(lambda own: 0 if own else None, tuple(is_batched)))
         pairs = zip(jax.tree.leaves(arguments), jax.tree.leaves(is_batched), strict=True)
         sharding = next(jax.typeof(leaf).sharding for leaf, own in pairs if own)
@@ -70,8 +70,8 @@ def _along(
     axis: int,
     sharding: NamedSharding | None,
     static: tuple[Hashable, ...],
-) -> Any:
-    def locally(x: PyTree, shared: PyTree) -> Any:
+) -> object:
+    def locally(x: PyTree, shared: PyTree) -> object:
         x, shared = jax.tree.map(jnp.asarray, (x, shared))
         x, shared = varying_like((x, shared), (x, shared))
         found = function(jax.tree.map(lambda each: jnp.moveaxis(each, axis, -1), x), *shared, *static)
@@ -105,7 +105,7 @@ def _known_sharding(x: PyTree, shared: PyTree) -> NamedSharding | None:
     return NamedSharding(mesh, own.spec) if mesh.explicit_axes else None
 
 
-def over_families(function: Callable[..., Any], x: PyTree, shared: PyTree, axis: int, *static: Hashable) -> Any:
+def over_families(function: Callable[..., object], x: PyTree, shared: PyTree, axis: int, *static: Hashable) -> Any:
     """The compiled `function(x, *shared, *static)`, which works along the last axis, in the shape and sharding of x.
 
     `x` and the result may each be a pytree of arrays of that shape.

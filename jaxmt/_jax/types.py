@@ -33,7 +33,7 @@ else:
     Array, Values, Count, Number = np.ndarray, np.ndarray, int, float
 
 
-def on_first_use(name: str) -> Any:
+def on_first_use(name: str) -> object:
     """In an alias, a public class that is loaded only when the alias is resolved, since it would start JAX."""
     return ForwardRef(f"jaxmt.{name}", module=__name__)
 

@@ -9,7 +9,8 @@ import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +19,18 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxmt._host import checks
 from jaxmt._host.text import first_line
-from jaxmt._jax.types import PyTree
+from jaxmt._jax.types import Array, PyTree, Values
 from jaxmt._jax.versions import forward_parameters, setting, without_constants
+
+if TYPE_CHECKING:
+    from jax.extend.core import Var
 
 
 class UserFunctionError(ValueError):
     """A fault in a user's function that already has its message."""
 
 
-def _is_key(array: Any) -> bool:
+def _is_key(array: object) -> bool:
     return isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
@@ -37,7 +41,7 @@ def contents_of(constant: Any) -> Hashable:
     return array.dtype, array.shape, array.tobytes() if array.size < 64 else hashlib.sha1(array.tobytes()).digest()
 
 
-def _parameter(value: Any) -> Hashable:
+def _parameter(value: object) -> Hashable:
     """Make an equation's parameter comparable.
 
     What is not understood compares by its own rule, or else with nothing: that costs a compilation, no more.
@@ -61,11 +65,11 @@ def _fingerprint(jaxpr: Jaxpr) -> Hashable:
     """A key that two traces share only if they compute the same, from the same arguments and closed-over arrays."""
     numbers: dict[Any, int] = {}
 
-    def define(variable: Any) -> Hashable:
+    def define(variable: "Var") -> Hashable:
         numbers[variable] = len(numbers)
         return variable.aval
 
-    def use(atom: Any) -> Hashable:
+    def use(atom: object) -> Hashable:
         return (atom.aval, contents_of(atom.val)) if isinstance(atom, Literal) else numbers[atom]
 
     inputs = tuple(map(define, (*jaxpr.constvars, *jaxpr.invars)))
@@ -81,7 +85,7 @@ def _fingerprint(jaxpr: Jaxpr) -> Hashable:
     return inputs, equations, tuple(map(use, jaxpr.outvars))
 
 
-def _following_from(variables: Iterable[Any], jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+def _following_from(variables: "Iterable[Var]", jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     reached = set(variables)
     for equation in jaxpr.eqns:
         if any(not isinstance(used, Literal) and used in reached for used in equation.invars):
@@ -99,7 +103,7 @@ def _largest_array(equations: Sequence[JaxprEqn]) -> int:
 @dataclass(frozen=True)
 class _Program:
     fingerprint: Hashable = field(repr=False)
-    output: Any  # the structure of the result
+    output: jax.tree_util.PyTreeDef  # the structure of the result
     key_kinds: tuple[Any, ...]  # for each closed-over array that is a random key, its generator
     jaxpr: Jaxpr = field(compare=False, repr=False)
 
@@ -115,7 +119,7 @@ class _Program:
         return _largest_array(self.jaxpr.eqns)
 
     @cached_property
-    def live_variables(self) -> set[Any]:
+    def live_variables(self) -> "set[Var]":
         """The variables on which the result depends."""
         live = {atom for atom in self.jaxpr.outvars if not isinstance(atom, Literal)}
         for equation in reversed(self.jaxpr.eqns):
@@ -163,7 +167,7 @@ class TracedFunction:
         """The most values that a `vmap` over them would hold for each."""
         return _largest_array(list(_following_from(self.arguments, self.program.jaxpr)))
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         constants = [
             array if kind is None else jax.random.wrap_key_data(array, impl=kind)
             for array, kind in zip(self.closed_over, self.program.key_kinds, strict=True)
@@ -179,7 +183,7 @@ jax.tree_util.register_pytree_node(
 )
 
 
-def _snapshot(constant: Any) -> Any:
+def _snapshot(constant: jax.Array) -> Array:
     """Copy a closed-over array.
 
     While JAX's own copy of a NumPy array lives, later traces get it too, and miss an edit in place.
@@ -189,10 +193,10 @@ def _snapshot(constant: Any) -> Any:
     return constant if isinstance(constant, jax.Array) else np.array(constant)
 
 
-def as_program(function: Callable[..., Any], *arguments: Any) -> TracedFunction:
+def as_program(function: Callable[..., object], *arguments: object) -> TracedFunction:
     """Trace `function` as it is now, for arguments of these shapes."""
 
-    def afresh(*values: Any) -> Any:  # a new object, which JAX has not seen
+    def afresh(*values: object) -> object:  # a new object, which JAX has not seen
         return function(*values)
 
     closed, result = jax.make_jaxpr(afresh, return_shape=True)(*arguments)
@@ -202,7 +206,7 @@ def as_program(function: Callable[..., Any], *arguments: Any) -> TracedFunction:
     return TracedFunction([_snapshot(array) for array in closed.consts], program)
 
 
-def trace(function: Callable[..., Any], *arguments: Any, what: str, remedy: str) -> TracedFunction:
+def trace(function: Callable[..., object], *arguments: object, what: str, remedy: str) -> TracedFunction:
     """`as_program` for a user's function. `what` and `remedy` go into the error."""
     try:
         # A GPU would round the operands of a plain product to ten bits.
@@ -218,7 +222,7 @@ def trace(function: Callable[..., Any], *arguments: Any, what: str, remedy: str)
     return replace(traced, retrace=partial(trace, function, what=what, remedy=remedy))
 
 
-def checked_result(answer: Any, shape: tuple[int, ...], kinds: str, wanted: str, xp: Any = jnp) -> Any:
+def checked_result(answer: Any, shape: tuple[int, ...], kinds: str, wanted: str, xp: ModuleType = jnp) -> Any:
     """The answer as an array of this shape, with a dtype of one of these kinds. `wanted` says that in words."""
     try:
         array = xp.asarray(answer)
@@ -246,7 +250,7 @@ def traced_at_each_call(tree: PyTree) -> PyTree:
     Inside `shard_map`, a trace fits only arguments that vary over the same mesh axes as its own did.
     """
 
-    def anew(node: Any) -> Any:
+    def anew(node: Values) -> Any:
         return (lambda *arguments: node.retrace(*arguments)(*arguments)) if _is_traced_function(node) else node
 
     return jax.tree.map(anew, tree, is_leaf=_is_traced_function)

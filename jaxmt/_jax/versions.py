@@ -7,10 +7,15 @@ from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
 from types import FrameType
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 from jax import lax
+
+from jaxmt._jax.types import Scalar
+
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
 T = TypeVar("T")
 _VMAP_OVER_A_MESH = re.compile(r"should be of type `Manual`|is not found in mesh: \(\)")
@@ -51,7 +56,7 @@ def no_mesh() -> Iterator[None]:
             yield
 
 
-def varying_axes(x: Any) -> frozenset[str]:
+def varying_axes(x: Scalar) -> frozenset[str]:
     """The mesh axes over which `x` varies inside shard_map."""
     abstract: Any = jax.typeof(x)
     return abstract.mat.varying if hasattr(abstract, "mat") else abstract.vma
@@ -62,14 +67,14 @@ def _mark_varying(x: jax.Array, axes: tuple[str, ...]) -> jax.Array:
 
 
 def varying_over(tree: T, axes: frozenset[str]) -> T:
-    def cast(leaf: Any) -> Any:
+    def cast(leaf: jax.Array) -> jax.Array:
         lacking = axes - varying_axes(leaf)
         return _mark_varying(leaf, tuple(lacking)) if lacking else leaf
 
     return jax.tree.map(cast, tree) if axes else tree
 
 
-def varying_like(tree: T, like: Any) -> T:
+def varying_like(tree: T, like: object) -> T:
     """Mark a tree as varying over the mesh axes of `like`.
 
     Inside shard_map, a loop's carry and a branch's result must vary over the same mesh axes from the start.
@@ -78,7 +83,7 @@ def varying_like(tree: T, like: Any) -> T:
 
 
 @cache
-def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
+def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, object]:
     try:
         jax.jit(lambda: None).lower().compile(dict(options))
     except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -89,7 +94,7 @@ def _accepted(options: tuple[tuple[str, Any], ...]) -> dict[str, Any]:
     return dict(options)
 
 
-def known_options(options: Mapping[str, Any]) -> dict[str, Any]:
+def known_options(options: Mapping[str, object]) -> dict[str, Any]:
     """Keep the compiler options that this XLA knows.
 
     One unknown compiler option makes XLA reject all that came with it, so it is dropped alone.
@@ -97,7 +102,7 @@ def known_options(options: Mapping[str, Any]) -> dict[str, Any]:
     return _accepted(tuple(options.items())).copy()
 
 
-def forward_parameters(equation: Any) -> list[tuple[str, Any]]:
+def forward_parameters(equation: "JaxprEqn") -> list[tuple[str, object]]:
     """An equation's parameters, without the rules for derivatives and batches: those are new objects in every trace."""
     if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
         return [(name, value) for name, value in equation.params.items() if name in ("call_jaxpr", "num_consts")]
@@ -106,7 +111,7 @@ def forward_parameters(equation: Any) -> list[tuple[str, Any]]:
     return sorted(equation.params.items())
 
 
-def without_constants(closed: Any) -> Any:
+def without_constants(closed: "ClosedJaxpr") -> "Jaxpr":
     """The program alone, which takes its constants as its first arguments. A cache of it keeps no array alive."""
     return closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr
 

@@ -30,7 +30,7 @@ def _watched(n: int, slips: Slips) -> np.ndarray:
         def __iter__(self) -> Any:
             return (self[place] for place in range(len(self)))
 
-        def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **options: Any) -> Any:
+        def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **options: Any) -> object:
             plain = [np.asarray(each) if isinstance(each, Watched) else each for each in inputs]
             if ufunc is np.add and method == "__call__" and all(np.result_type(each) == np.bool_ for each in plain):
                 slips.doubts['adds booleans, which gives their "or"; count with sum([a, b]), or write a | b'] = None
@@ -39,7 +39,7 @@ def _watched(n: int, slips: Slips) -> np.ndarray:
     return np.ones(n, bool).view(Watched)
 
 
-def slips_in(function: Callable[..., Any], n: int) -> Slips:
+def slips_in(function: Callable[..., object], n: int) -> Slips:
     """Describe the likely mistakes in a `function` of two vectors of n booleans."""
     slips = Slips()
 

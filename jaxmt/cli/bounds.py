@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from typing import Any, cast
+from typing import cast
 
 from jaxmt._host import checks
 from jaxmt._host.text import aligned
@@ -18,7 +18,7 @@ def about_largest_set(size: int, gamma: float) -> str:
     return f"The largest set of top results in which at most {percent(gamma)} are false has {size:,} members."
 
 
-def _counts(size: int, real: int) -> dict[str, Any]:
+def _counts(size: int, real: int) -> dict[str, object]:
     return {"n": size, "discoveries": real, "fdp": (size - real) / max(size, 1)}
 
 

@@ -46,8 +46,8 @@ def _threshold(result: "jaxmt.Result", label: str | None = None) -> Digits | flo
     return Digits(scale.text(scale.flip(of(fine.threshold)))) if of(result.count) else None
 
 
-def _summary(table: "jaxmt.Table", result: "jaxmt.Result") -> dict[str, Any]:
-    fields: dict[str, Any] = {"method": result.method, **{name: result.total(name) for name in _COUNTS}}
+def _summary(table: "jaxmt.Table", result: "jaxmt.Result") -> dict[str, object]:
+    fields: dict[str, object] = {"method": result.method, **{name: result.total(name) for name in _COUNTS}}
     fields |= {"missing": table.missing, "alpha": result.alpha, "assumes": result.assumes, "rate": str(result.rate)}
     fields |= {"column": table.column, "scale": table.scale, "left_out": table.left_out, "statement": str(result)}
     if result._looks is not None:

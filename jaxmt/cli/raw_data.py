@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxmt
 from jaxmt._host.text import counted, listing
+from jaxmt._jax.types import Values
 from jaxmt.cli.bounds import about_largest_set, checked_options
 from jaxmt.cli.options import checked_output, warn_if_given
 from jaxmt.cli.reading import held_warnings, to_json
@@ -83,7 +84,7 @@ def _options(arguments: Namespace, matrix: "Matrix") -> dict[str, Any]:
     return options
 
 
-def _write(matrix: "Matrix", new: dict[str, Any], contrasts: tuple[str, ...] | None, output: Any) -> None:
+def _write(matrix: "Matrix", new: dict[str, Values], contrasts: tuple[str, ...] | None, output: str | None) -> None:
     """Write the results beside the matrix's annotation.
 
     With contrasts, there is a row for each of them and each feature.

@@ -28,7 +28,7 @@ class Digits(str):
     """A number for JSON whose exponent may be beyond a float's."""
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{json.dumps(key)}: {to_json(item)}" for key, item in value.items()) + "}"
     if isinstance(value, float) and not math.isfinite(value):

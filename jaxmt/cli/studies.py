@@ -5,7 +5,7 @@ import os
 import sys
 from argparse import Namespace
 from itertools import product
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from jaxmt.cli.options import (
 )
 from jaxmt.methods import PAPER_METHODS, find_method
 from jaxmt.methods.registry import MethodName
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PLAN_FIELDS = (
     "sample_size",
@@ -90,11 +93,11 @@ def _check_picture(path: str | None) -> None:
         optional_import("matplotlib", "plot")
 
 
-def _figure(rows: int, columns: int) -> Any:
+def _figure(rows: int, columns: int) -> "Figure":
     return optional_import("matplotlib.figure", "plot").Figure((6 * columns, 4.4 * rows), layout="constrained")
 
 
-def _save(figure: Any, path: str) -> None:
+def _save(figure: "Figure", path: str) -> None:
     with atomic_write(path) as stream:
         figure.savefig(stream, format=os.path.splitext(path)[1][1:] or "png")
 

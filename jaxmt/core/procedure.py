@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass
 from operator import attrgetter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def _decide(p: jax.Array, c: jax.Array, alpha: jax.Array | None, step: Step) -> 
     return stepwise.adjust(*given) if alpha is None else stepwise.reject(*given, alpha)
 
 
-def check_alpha(alpha: Scalar) -> Any:
+def check_alpha(alpha: Scalar) -> Scalar:
     """Check α if it is concrete. It is returned as it is, for the sake of its dtype."""
     if not checks.is_traced(alpha):
         plain = checks.level(alpha)

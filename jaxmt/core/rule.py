@@ -15,7 +15,7 @@ from jaxmt._host import checks
 from jaxmt._host.duck_typing import name_of, shape_of
 from jaxmt._host.text import listing
 from jaxmt._jax.examination import examine
-from jaxmt._jax.types import Scalar
+from jaxmt._jax.types import Array, Scalar
 from jaxmt._jax.user_functions import TracedFunction, checked_result, trace
 from jaxmt.core.rates import Rate, check_criterion
 
@@ -70,7 +70,7 @@ class Rule:
         own = name_of(self.function, "")
         return self.name or (own if own.isidentifier() else "rule")
 
-    def _named(self, p: Any, n: int | None) -> tuple[Mapping[str, Any], int]:
+    def _named(self, p: Any, n: int | None) -> tuple[Mapping[str, object], int]:
         given = p if isinstance(p, Mapping) else {"p": p}
         if lacking := [name for name in self.inputs if name not in given]:
             raise ValueError(
@@ -80,12 +80,12 @@ class Rule:
             raise ValueError("without p-values, n must say how many hypotheses there are")
         return given, np.shape(given["p"])[-1] if n is None else n
 
-    def _checked(self, given: Mapping[str, Any], alpha: Scalar, n: int) -> Any:
+    def _checked(self, given: Mapping[str, object], alpha: Scalar, n: int) -> Array:
         answer = self.function(*(given[name] for name in self.inputs), alpha)
         wanted = f"the rule {self.label!r} must return a boolean for each hypothesis"
         return checked_result(getattr(answer, "reject", answer), (n,), "b", wanted, jnp if self.jit else np)
 
-    def traced(self, p: Any, alpha: Scalar | jax.ShapeDtypeStruct, n: int | None = None) -> TracedFunction:
+    def traced(self, p: object, alpha: Scalar | jax.ShapeDtypeStruct, n: int | None = None) -> TracedFunction:
         """Trace the function as it is now.
 
         Args:
@@ -101,7 +101,7 @@ class Rule:
         """
         given, n = self._named(p, n)
 
-        def call(arrays: Mapping[str, Any], alpha: Scalar) -> Any:
+        def call(arrays: Mapping[str, Array], alpha: Scalar) -> Array:
             return self._checked({**given, **arrays}, alpha, n)
 
         remedy = "write it with jax.numpy, or pass jit=False to run NumPy or other Python code"
@@ -110,10 +110,10 @@ class Rule:
         examine(traced := again(), self.function, what, again=again)
         return traced
 
-    def _arrays(self, given: Mapping[str, Any]) -> dict[str, Any]:
+    def _arrays(self, given: Mapping[str, object]) -> dict[str, object]:
         return {name: given[name] for name in self.inputs if shape_of(given[name]) is not None}
 
-    def decide(self, p: Any, alpha: Scalar, n: int | None = None) -> Any:
+    def decide(self, p: object, alpha: Scalar, n: int | None = None) -> Any:
         """Run the function on one family.
 
         Args:

@@ -32,8 +32,8 @@ def _check_guarantee(record: SavedProcedure) -> None:
         checks.constants(record.constants)
 
 
-def encode_rate(rate: Rate) -> dict[str, Any]:
-    fields: dict[str, Any] = {"kind": type(rate).__name__}
+def encode_rate(rate: Rate) -> dict[str, object]:
+    fields: dict[str, object] = {"kind": type(rate).__name__}
     if isinstance(rate, FDP):
         fields["gamma"] = list(rate.gamma.as_integer_ratio())
     return fields if isinstance(rate, FDR) else fields | {"k": rate.k}

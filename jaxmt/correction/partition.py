@@ -22,7 +22,7 @@ class AlongAxes:
     def split(self, values: np.ndarray) -> Iterator[np.ndarray]:
         yield np.ascontiguousarray(values.transpose(self.order)).reshape(self.rows)
 
-    def join(self, blocks: Any, filler: Any) -> np.ndarray:
+    def join(self, blocks: Any, filler: float) -> np.ndarray:
         return blocks[0].reshape([self.shape[each] for each in self.order]).transpose(np.argsort(self.order))
 
     def summary(self, blocks: Any) -> Any:
@@ -50,7 +50,7 @@ class ByLabel:
     def split(self, values: np.ndarray) -> Iterator[np.ndarray]:
         return (values[places] for places in self.places)
 
-    def join(self, blocks: Any, filler: Any) -> np.ndarray:
+    def join(self, blocks: Any, filler: float) -> np.ndarray:
         values = np.full(self.size, filler)
         for places, block in zip(self.places, blocks, strict=True):
             values[places] = block

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmt._jax.arrays import namespace, stop_gradient
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT, Scalar, Values
 from jaxmt.methods import Method
 from jaxmt.methods.family import Families, Setting
 
@@ -51,15 +51,17 @@ def weigh(families: Families, weights: ArrayT | None, setting: Setting, axis: in
     return families._replace(values=xp.where(is_missing, xp.nan, xp.where(weights > 0, ratio, xp.inf)), weights=weights)
 
 
-def _adjusted(families: Families, method: Method, setting: Setting) -> Any:
+def _adjusted(families: Families, method: Method, setting: Setting) -> Array:
     return method.adjust(families, setting)
 
 
-def _quickly_rejected(p: Any, method: Method, alpha: Any, setting: Setting) -> Any:
+def _quickly_rejected(p: Values, method: Method, alpha: Values, setting: Setting) -> Array | None:
     return method.reject(p, setting, alpha)
 
 
-def _decide_in_jax(families: Families, method: Method, setting: Setting, level: Any, axis: int) -> tuple[Any, Any]:
+def _decide_in_jax(
+    families: Families, method: Method, setting: Setting, level: Scalar, axis: int
+) -> tuple[Values, Values]:
     """Compute the decisions and the adjusted values.
 
     The two are computed apart wherever that is quicker, so that what the caller does not use costs nothing.
@@ -81,7 +83,7 @@ def _decide_in_jax(families: Families, method: Method, setting: Setting, level: 
 
 
 def decide(
-    families: Families, method: Method, setting: Setting, alpha: Any, axis: int, decided: Any = None
+    families: Families, method: Method, setting: Setting, alpha: Scalar, axis: int, decided: Array | None = None
 ) -> Decisions:
     """Run the method at level α.
 

@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 from jaxmt._host import checks, containers
 from jaxmt._host.duck_typing import dtype_of
 from jaxmt._jax.sharding import in_callers_program
-from jaxmt._jax.types import Axis, Data, Number, Scalar, Values
+from jaxmt._jax.types import Array, Axis, Data, Number, Scalar, Values
 from jaxmt.core.criterion import as_floats
 from jaxmt.core.procedure import check_alpha
 from jaxmt.core.scales import Scale
@@ -45,7 +45,7 @@ def as_level(alpha: Scalar, dtype: DTypeLike) -> tuple[jax.Array, jax.Array]:
     return level, (alpha > 0) & (alpha < 1)
 
 
-def as_weights(p: Data, weights: Any, shape: tuple[int, ...], method: Method) -> Any:
+def as_weights(p: Data, weights: Data | None, shape: tuple[int, ...], method: Method) -> Array | None:
     """Check and convert the weights. Concrete ones stay on the host, where an LP can use them."""
     if weights is None:
         return None
@@ -61,7 +61,7 @@ def as_weights(p: Data, weights: Any, shape: tuple[int, ...], method: Method) ->
     return weights
 
 
-def are_valid_weights(weights: Any, is_missing: jax.Array, families: Families, axis: int) -> jax.Array:
+def are_valid_weights(weights: Array, is_missing: jax.Array, families: Families, axis: int) -> jax.Array:
     """Whether each family's weights would pass in a concrete call."""
     weights = jnp.asarray(weights)
     is_bad = (weights < 0) | jnp.isinf(weights) | (jnp.isnan(weights) & ~is_missing)
@@ -112,7 +112,9 @@ def _fits(present: jax.Array, n: int, length: int, weighted: bool) -> jax.Array:
     return is_whole | is_empty
 
 
-def _correct_along(values: jax.Array, weights: Any, choice: Choice, alpha: Scalar, axis: int) -> dict[str, Any]:
+def _correct_along(
+    values: jax.Array, weights: Array | None, choice: Choice, alpha: Scalar, axis: int
+) -> dict[str, Any]:
     """The fields of a result that are arrays."""
     families, method, setting = prepared(values, weights, choice.method, choice.setting, axis)
     length, is_missing = values.shape[axis], jnp.isnan(values)
@@ -130,16 +132,18 @@ def _correct_along(values: jax.Array, weights: Any, choice: Choice, alpha: Scala
     return decisions._asdict() | {"weights": families.weights, "n": n, "missing": missing, "valid": valid}
 
 
-def _correct_pooled(values: jax.Array, weights: Any, choice: Choice, alpha: Scalar, axes: list[int]) -> dict[str, Any]:
+def _correct_pooled(
+    values: jax.Array, weights: object, choice: Choice, alpha: Scalar, axes: list[int]
+) -> dict[str, Any]:
     """Correct families that span several axes, or none."""
     others = [each for each in range(values.ndim) if each not in axes]
     order = others + axes
     rows = (*(values.shape[each] for each in others), math.prod(values.shape[each] for each in axes))
 
-    def in_rows(array: Any) -> Any:
+    def in_rows(array: jax.Array) -> jax.Array:
         return array.transpose(order).reshape(rows)
 
-    def back(array: Any) -> Any:
+    def back(array: jax.Array) -> jax.Array:
         return array.reshape([values.shape[each] for each in order]).transpose(np.argsort(order).tolist())
 
     fields = _correct_along(in_rows(values), jax.tree.map(in_rows, weights), choice, alpha, len(others))

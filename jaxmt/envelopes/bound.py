@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, NamedTuple, ParamSpec, TypeVar
 
 import numpy as np
@@ -51,7 +52,7 @@ def _is_boolean(subset: Subset) -> bool:
     return getattr(dtype_of(subset), "kind", None) == "b"
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Array) -> Any:
     return value.item() if isinstance(value, np.generic | np.ndarray) and value.ndim == 0 else value
 
 
@@ -111,7 +112,7 @@ class Bound:
     valid: bool | Array = True
     statistic: Values | None = None
 
-    def _namespace(self, subset: Any = None) -> Any:
+    def _namespace(self, subset: Subset | None = None) -> ModuleType:
         return namespace(subset if checks.is_traced(subset) and dtype_of(subset) is not None else self.order)
 
     @property
@@ -122,7 +123,7 @@ class Bound:
         """
         return np.shape(self.p)[np.ndim(self.order) - 1 :]
 
-    def _flags(self, subset: Any) -> Any:
+    def _flags(self, subset: Any) -> Array:
         size = math.prod(self._family_shape)
         family: Any = self.p
         if len(self._family_shape) > 1:
@@ -136,7 +137,7 @@ class Bound:
         flags[subsets.subset_positions(family, subset, size)] = True
         return flags
 
-    def _members(self, subset: Subset) -> Any:
+    def _members(self, subset: Subset) -> Values:
         """For each rank, whether it belongs to the set. The ranks of a traced bound go on over the missing values."""
         xp, ranks = self._namespace(subset), np.shape(self.order)[-1]
         present = xp.arange(ranks) < math.prod(self._family_shape) - xp.asarray(self.missing)[..., None]
@@ -147,7 +148,7 @@ class Bound:
         flags, order = (xp.broadcast_to(x, (*stack, np.shape(x)[-1])) for x in (flags, self.order))
         return present & xp.take_along_axis(flags, order, axis=-1)
 
-    def _in_input_order(self, by_rank: Array) -> Any:
+    def _in_input_order(self, by_rank: Array) -> Values:
         xp = namespace(by_rank)
         flags = xp.zeros((*by_rank.shape[:-1], math.prod(self._family_shape)), bool)
         if not by_rank.size:

@@ -71,7 +71,7 @@ class LocalTests(NamedTuple):
     def constant(self, s: Size, j: ArrayT) -> ArrayT:
         return self.constants[namespace(j).minimum(self.reach[j], s + j) - 1]
 
-    def passes(self, ordered: ArrayT, s: Any, j: ArrayT, scale: Scale, alpha: Scalar) -> ArrayT:
+    def passes(self, ordered: ArrayT, s: Size, j: ArrayT, scale: Scale, alpha: Scalar) -> ArrayT:
         """Whether the j-th value after the first s makes the local test at s reject."""
         exists = (j >= 1) & (j <= self.depth[s]) & (s + j <= ordered.size)
         j = namespace(j).where(exists, j, 1)

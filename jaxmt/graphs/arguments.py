@@ -23,7 +23,7 @@ _LIKE_A_LEVEL = 0.1
 ROUNDING = 5e-7  # sums and matrices often arrive in float32
 
 
-def as_names(names: str | Iterable[Any]) -> Names:
+def as_names(names: str | Iterable[object]) -> Names:
     if isinstance(names, str):
         return (names,)
     if not isinstance(names, Iterable):
@@ -31,7 +31,7 @@ def as_names(names: str | Iterable[Any]) -> Names:
     return tuple(map(str, names))
 
 
-def labels_along(values: Any, axis: int) -> Names | None:
+def labels_along(values: object, axis: int) -> Names | None:
     """The labels along an axis, or None if they are only the row numbers that pandas adds."""
     axes = containers.axes_of(values)
     index = axes[axis].index if axes and axis < len(axes) else None
@@ -68,7 +68,7 @@ def matched(labels: Names, names: Names, what: str, whose: str = "the graph") ->
     return places_of(labels, names)
 
 
-def checked_names(names: Iterable[Any] | None, n: int, *labelled: Any) -> Names:
+def checked_names(names: Iterable[object] | None, n: int, *labelled: object) -> Names:
     """Check the hypotheses' names, which by default are the labels of the first argument that has some."""
     check_limit("a graph", n)
     if names is None:
@@ -90,7 +90,7 @@ def as_numbers(values: Any, what: str) -> Array:
     return containers.to_floats(values, what, booleans=True)
 
 
-def in_order_of(names: Names, given: Any, what: str, ndim: int) -> Array:
+def in_order_of(names: Names, given: object, what: str, ndim: int) -> Array:
     """A vector or a square matrix for these hypotheses, by its labels if it has any."""
     values, shape = as_numbers(given, what), (len(names),) * ndim
     if values.shape != shape:

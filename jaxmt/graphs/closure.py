@@ -15,7 +15,7 @@ from jaxmt.graphs.shortcut import least_level
 
 class Closure(NamedTuple):
     weights: Any  # the `weight_table`
-    pooled: Any  # (n, n): whether two hypotheses are the same, or in one Simes group
+    pooled: np.ndarray  # (n, n): whether two hypotheses are the same, or in one Simes group
     parametric: tuple[ParametricGroup, ...]
 
     def adjust(self, p: ArrayT, scale: Scale) -> ArrayT:

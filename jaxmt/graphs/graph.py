@@ -36,10 +36,10 @@ class _Static:
     """A dict or an array, in the part of a pytree that must hash."""
 
     key: str
-    value: Any = field(compare=False)
+    value: object = field(compare=False)
 
 
-def _static(value: Any) -> _Static:
+def _static(value: object) -> _Static:
     return _Static(repr(value.tolist() if isinstance(value, np.ndarray) else value), value)
 
 
@@ -231,7 +231,7 @@ class Graph(NamedHypotheses):
         most = 1 + arguments.ROUNDING + self.n * xp.finfo(rows.dtype).eps
         return (rows >= 0).all() & (rows.sum(axis=1) <= most).all() & (xp.diagonal(rows) == 0).all()
 
-    def _shares(self) -> Any:
+    def _shares(self) -> Array:
         xp = namespace(self.transitions if checks.is_traced(self.transitions) else self.weights)
         return as_shares(xp.asarray(self.weights), xp.asarray(self.transitions))
 

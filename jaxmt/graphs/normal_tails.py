@@ -6,12 +6,11 @@ level, and never exceeds Bonferroni's.
 """
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
 from jaxmt._jax.arrays import fold, namespace, over_rows, special_functions
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT
 
 _RIDGE = 1e-12  # lets a singular matrix through
 _VALUES_AT_ONCE = 2**16
@@ -47,11 +46,11 @@ def _chance_of_being_first(tails: ArrayT, root: ArrayT) -> ArrayT:
     def along(values: ArrayT, like: ArrayT) -> ArrayT:
         return xp.broadcast_to(values, like.shape)
 
-    def stay_below(room: ArrayT, place: Any) -> ArrayT:
+    def stay_below(room: ArrayT, place: int | Array) -> ArrayT:
         """The chance that a statistic stays below its bound, given those before it, which take some of its room."""
         return special.ndtr(room[..., place, :] / root[..., place, place, None])
 
-    def draw_next(state: tuple[ArrayT, ArrayT], item: Any) -> tuple[ArrayT, ArrayT]:
+    def draw_next(state: tuple[ArrayT, ArrayT], item: tuple[int | Array, ArrayT]) -> tuple[ArrayT, ArrayT]:
         (room, chance), (place, uniforms) = state, item
         below = stay_below(room, place)
         drawn = quantile(below * along(uniforms, below))

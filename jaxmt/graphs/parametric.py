@@ -3,12 +3,12 @@
 With q the least p / w of its members, it gives P(some Pᵢ ≤ q·wᵢ) / Σw. That is Bonferroni's q times a discount.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmt._jax.arrays import namespace
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT
 from jaxmt.core.scales import Scale
 from jaxmt.graphs.normal_tails import chance_of_being_first, triangular_roots
 from jaxmt.graphs.shortcut import least_level
@@ -20,8 +20,8 @@ _MOST_ITERATIONS = 20
 class Term(NamedTuple):
     """The member with the k-th largest weight and then those before it, in each case that has so many."""
 
-    weights: Any  # (case, k)
-    root: Any  # of their correlations
+    weights: Array  # (case, k)
+    root: Array  # of their correlations
 
 
 class ParametricGroup(NamedTuple):
@@ -30,8 +30,8 @@ class ParametricGroup(NamedTuple):
     Its cases are the distinct rows of its weights, those with the most members first.
     """
 
-    weights: Any  # (case, n); 0 outside the group
-    case_of_set: Any
+    weights: Array  # (case, n); 0 outside the group
+    case_of_set: Array
     terms: tuple[Term, ...]
 
     @staticmethod
@@ -47,7 +47,7 @@ class ParametricGroup(NamedTuple):
             terms.append(Term(np.take_along_axis(weights[: len(members)], members, axis=1), root))
         return ParametricGroup(weights, case_of_set.ravel().astype(np.int32), tuple(terms))
 
-    def discount(self, q: Any) -> Any:
+    def discount(self, q: Array) -> Array:
         """For a q of each case, along the last axis."""
         xp, cases = namespace(q), q.shape[-1]
         counted_twice = xp.zeros_like(q)

@@ -5,12 +5,10 @@ row leaves unused, so that all rows add up to 1. The paper's denominator, 1 − 
 numerators. In that form nothing is subtracted, so an edge of 1e-7 beside one of 1 − 1e-7 loses no digits.
 """
 
-from typing import Any
-
 import numpy as np
 
 from jaxmt._jax.arrays import namespace, stop_gradient
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import ArrayT, Scalar
 
 
 def _adding_up_to_one(rows: ArrayT) -> ArrayT:
@@ -34,7 +32,7 @@ def weights_of(shares: ArrayT) -> ArrayT:
     return shares[..., -1, :-1]
 
 
-def remove(shares: ArrayT, hypothesis: Any) -> ArrayT:
+def remove(shares: ArrayT, hypothesis: Scalar) -> ArrayT:
     """Remove a hypothesis from a graph.
 
     What pointed to it now points where it did. Leading axes are graphs, which may each lose another hypothesis.

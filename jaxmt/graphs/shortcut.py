@@ -1,12 +1,12 @@
 """A Bonferroni graph's test: remove the least p / w again and again. It needs no table of all sets."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmt._jax.arrays import fold, namespace
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT, Values
 from jaxmt.core.scales import Scale
 from jaxmt.graphs.shares import remove, weights_of
 
@@ -30,13 +30,13 @@ def least_level(p: ArrayT, weights: ArrayT, scale: Scale) -> ArrayT:
 class Removal(NamedTuple):
     """The state after some removals, for families along any leading axes."""
 
-    shares: Any
-    adjusted: Any
-    alpha: Any  # the least at which all of them are rejections
-    hypothesis: Any  # the latest one
+    shares: Array
+    adjusted: Values
+    alpha: Values  # the least at which all of them are rejections
+    hypothesis: Array  # the latest one
 
 
-def _start(shares: Any, p: Any, scale: Scale) -> Removal:
+def _start(shares: Array, p: Array, scale: Scale) -> Removal:
     xp, families = namespace(p), p.shape[:-1]
     each = xp.broadcast_to(shares, (*families, *shares.shape))
     return Removal(each, xp.full_like(p, scale.one), xp.full(families, scale.zero, p.dtype), xp.zeros(families, int))

@@ -13,7 +13,7 @@ _FORMAT = SealedFormat("jaxmt-graph", 1, "a saved jaxmt graph")
 _MAX_BYTES = 2**28
 
 
-def plain_fields(fields: dict[str, Any]) -> dict[str, Any]:
+def plain_fields(fields: dict[str, Any]) -> dict[str, object]:
     """A graph's fields, as JSON can hold them."""
     test, correlation = fields["test"], fields["correlation"]
     if correlation is not None:
@@ -28,11 +28,11 @@ def plain_fields(fields: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def write(path: str | os.PathLike[str], fields: dict[str, Any]) -> None:
+def write(path: str | os.PathLike[str], fields: dict[str, object]) -> None:
     _FORMAT.write(path, plain_fields(fields))
 
 
-def _arguments(fields: dict[str, Any]) -> dict[str, Any]:
+def _arguments(fields: dict[str, Any]) -> dict[str, object]:
     test = fields["test"]
     arguments = {name: fields[name] for name in ("title", "names", "weights", "transitions", "correlation")}
     return arguments | {

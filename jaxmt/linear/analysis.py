@@ -9,7 +9,7 @@ import numpy as np
 from jaxmt._host import alignment, checks, containers
 from jaxmt._host.options import option
 from jaxmt._jax.arrays import namespace
-from jaxmt._jax.types import Data
+from jaxmt._jax.types import Array, Data
 from jaxmt.linear.baseline import by_subject_with_baseline, read_baseline
 from jaxmt.linear.contrasts import Contrast, read_contrasts
 from jaxmt.linear.design import Design, design_of, sample_labels
@@ -85,7 +85,7 @@ class Comparison(NamedTuple):
     values: Any  # (row, feature)
     design: Design
     omits: bool  # whether there are gaps to leave out
-    means: Any = None  # of the features, for a trend
+    means: Array | None = None  # of the features, for a trend
     by_subject: Reduced | None = None
 
 
@@ -121,7 +121,7 @@ class Analysis(NamedTuple):
         found = [each.by_subject.assumes for each in self.comparisons if each.by_subject and each.by_subject.assumes]
         return [max(found, key=len)] if found else []
 
-    def labelled(self, values: Any) -> Any:
+    def labelled(self, values: Array) -> Any:
         """Label a vector that has an entry for each feature of each comparison."""
         parts = [
             containers.per_family(self.x, part, self.shape, 0) for part in values.reshape(len(self.comparisons), -1)
@@ -130,17 +130,17 @@ class Analysis(NamedTuple):
 
 
 def _comparison(
-    values: Any, design: Design, subjects: np.ndarray | None, baseline: np.ndarray | None, arguments: Arguments
+    values: Array, design: Design, subjects: np.ndarray | None, baseline: np.ndarray | None, arguments: Arguments
 ) -> Comparison:
     xp = namespace(values)
 
-    def has_gaps(values: Any) -> bool:
+    def has_gaps(values: Array) -> bool:
         """Whether some feature lacks a value. One that lacks all values is missing either way."""
         if arguments.nan_policy != "omit" or xp is not np:
             return arguments.nan_policy == "omit"
         return bool(((counts := np.isfinite(values).sum(axis=0)) < len(values))[counts > 0].any())
 
-    def means_of(values: Any) -> Any:
+    def means_of(values: Array) -> Array | None:
         if not arguments.trend:
             return None
         present = xp.isfinite(values)
@@ -202,7 +202,9 @@ def prepared(x: Data, arguments: Arguments, *, traced: bool) -> Analysis:
     contrasts = None if arguments.contrasts is None else read_contrasts(arguments.contrasts, design)
     direction = Direction.of(arguments.better, arguments.margin, x, shape)
     direction.check(arguments.sides, design, contrasts is not None)
-    parts: list[Any] = [(slice(None), design)] if contrasts is None else [each.within(design) for each in contrasts]
+    parts: list[tuple[slice | np.ndarray, Design]] = (
+        [(slice(None), design)] if contrasts is None else [each.within(design) for each in contrasts]
+    )
     comparisons = [
         _comparison(values[samples], own, _of_some(subjects, samples), _of_some(baseline, samples), arguments)
         for samples, own in parts

@@ -1,6 +1,7 @@
 """Several comparisons of two groups. Each uses only the samples of its own two."""
 
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,12 +30,12 @@ class Contrast(NamedTuple):
         return samples, own.of(samples)
 
 
-def read_contrasts(given: Any, design: Design) -> list[Contrast]:
+def read_contrasts(given: object, design: Design) -> list[Contrast]:
     if (labels := design.labels) is None or checks.is_traced(design.groups):
         raise ValueError("contrasts compare groups, so they need groups with concrete labels")
     given = given.tolist() if isinstance(given, np.ndarray | np.generic) else given
 
-    def place(label: Any) -> int:
+    def place(label: Hashable) -> int:
         if label not in labels:
             raise ValueError(
                 f"{option('contrasts')} names {label!r}, which is none of the groups: "

@@ -1,6 +1,6 @@
 """What is known of the samples, checked: their groups or predictor, their covariates and their blocks."""
 
-from collections.abc import Sized
+from collections.abc import Hashable, Sized
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -17,7 +17,7 @@ from jaxmt.linear.variables import Variable, read_covariates, read_predictor, wa
 class Design(NamedTuple):
     """The design of a study. With neither `labels` nor a `predictor` there is one sample, whose mean is tested."""
 
-    labels: list[Any] | None  # of the groups, in sorted order
+    labels: list[Hashable] | None  # of the groups, in sorted order
     groups: Any  # each sample's place among the labels; 0 without any
     blocks: np.ndarray  # each sample's block, numbered from 0
     predictor: Variable | None = None
@@ -125,7 +125,7 @@ def sample_labels(x: Data, shape: tuple[int, ...], given: Data | None, what: str
     return labels
 
 
-def _groups(x: Data, shape: tuple[int, ...], groups: Data | None) -> tuple[list[Any], np.ndarray]:
+def _groups(x: Data, shape: tuple[int, ...], groups: Data | None) -> tuple[list[object], np.ndarray]:
     if checks.is_traced(groups):
         if dtype_of(groups) != np.bool_ or shape_of(groups) != shape[:1]:
             raise ValueError(

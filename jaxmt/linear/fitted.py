@@ -7,6 +7,7 @@ import numpy as np
 from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
 from jaxmt._jax.arrays import namespace
+from jaxmt._jax.types import Array
 from jaxmt.linear.analysis import Analysis, Comparison
 from jaxmt.linear.baseline import ancova
 from jaxmt.linear.gap_scores import MAX_COLUMNS
@@ -15,7 +16,7 @@ from jaxmt.linear.model import linear_model
 from jaxmt.linear.statistics import Residuals, Shrinkage, Statistic, Test, named_statistic
 
 
-def _p_of_f(root: Any, numerator_df: Any, df: Any, most: int) -> Any:
+def _p_of_f(root: Array, numerator_df: Array, df: Array, most: int) -> Array:
     """The chance that F is beyond the square of `root`."""
     if isinstance(root, np.ndarray):
         from scipy.special import fdtrc, stdtr
@@ -58,7 +59,7 @@ class Fitted(NamedTuple):
         return Residuals(squares.residuals, squares.present, shrinkage, squares.baselines)
 
     @property
-    def is_scored(self) -> Any:
+    def is_scored(self) -> Array:
         """Which features enter the null distribution.
 
         It does not ask what the observed labelling can test, since the null distribution must not depend on that.

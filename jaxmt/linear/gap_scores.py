@@ -13,7 +13,7 @@ import numpy as np
 from jaxmt._host.labels import members
 from jaxmt._jax.arrays import matmul, namespace, padded_size
 from jaxmt._jax.pytree import pytree
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT, Scalar, Values
 from jaxmt.linear.least_squares import epsilon, over
 from jaxmt.linear.scores import log1p, on_common_scale, tie_on_common_scale
 from jaxmt.linear.strata import Strata
@@ -22,11 +22,11 @@ MAX_COLUMNS = 32  # a refit takes their cube
 
 
 class WithGaps(NamedTuple):
-    residuals: Any  # (feature, sample), of length 1, and 0 in a gap
-    present: Any  # 1 or 0
-    df: Any  # (feature, 1): the samples, less the strata that have any
-    weight: Any  # of a moderated statistic; else 1
-    prior_df: Any
+    residuals: Array  # (feature, sample), of length 1, and 0 in a gap
+    present: Array  # 1 or 0
+    df: Array  # (feature, 1): the samples, less the strata that have any
+    weight: Scalar  # of a moderated statistic; else 1
+    prior_df: Array
 
 
 def in_buckets(strata: Strata | None) -> tuple[np.ndarray, ...] | None:
@@ -52,8 +52,8 @@ def _negligible(like: ArrayT) -> float:
 @dataclass(frozen=True)
 class GapScores:
     by_feature: WithGaps
-    columns: Any  # (sample, column): the covariates, and then the tested ones
-    buckets: tuple[Any, ...] | None  # None if a mean is tested
+    columns: Values  # (sample, column): the covariates, and then the tested ones
+    buckets: tuple[Array, ...] | None  # None if a mean is tested
     signed: bool
     covariates: int = 0
     is_on_common_scale: bool = True  # or else a score is t·|t|, or F

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmt._jax.arrays import matmul, namespace, stop_gradient
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT, Scalar
 from jaxmt.linear.strata import Strata
 
 EXPLAINED = 1e-10  # what is left of a column of length 1 that the others explain, apart from its own rounding
@@ -57,21 +57,21 @@ class LeastSquares(NamedTuple):
     residuals: Any  # on the covariates, with a length of 1 or 0; 0 in a gap
     present: Any  # None without gaps
     length: Any  # of those residuals, in the data's units; 0 if nothing is left
-    products: Any  # (feature, tested column)
+    products: Array  # (feature, tested column)
     left: Any  # the length of what the full model leaves of `residuals`
-    unscaled: Any  # the effect's standard error, for errors of variance 1
+    unscaled: Array  # the effect's standard error, for errors of variance 1
     df: Any
-    numerator_df: Any  # the tested columns that add something
+    numerator_df: Scalar  # the tested columns that add something
     samples: Any  # 0 for a feature with a gap that is not omitted
     errors: Any = None  # what the full model leaves, if that was asked for
-    baselines: Any = None  # for ANCOVA, each feature's own covariate: centred, and with a length of 1 or 0
+    baselines: Array | None = None  # for ANCOVA, each feature's own covariate: centred, and with a length of 1 or 0
 
     @property
-    def has_an_effect_to_test(self) -> Any:
+    def has_an_effect_to_test(self) -> Array:
         return (self.samples > 0) & (self.df > 0) & (self.numerator_df > 0)
 
 
-def over(dividend: ArrayT, divisor: Any) -> ArrayT:
+def over(dividend: ArrayT, divisor: Array) -> ArrayT:
     """Divide, with 0 for a divisor of 0, and no NaN in the gradient."""
     xp = namespace(dividend)
     return dividend * xp.where(divisor > 0, 1 / xp.where(divisor > 0, divisor, 1), 0)
@@ -83,7 +83,7 @@ def root_of(squares: ArrayT) -> ArrayT:
     return xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
 
 
-def inner_products(a: ArrayT, b: Any) -> ArrayT:
+def inner_products(a: ArrayT, b: Array) -> ArrayT:
     """The inner products over the samples."""
     return np.einsum("s...,s...->...", a, b) if isinstance(a, np.ndarray) else (a * b).sum(axis=0)
 
@@ -111,7 +111,7 @@ def _combined(products: ArrayT, basis: ArrayT) -> ArrayT:
     return matmul(basis.T, products) if len(basis) > 1 else basis.T * products
 
 
-def apart_from(values: ArrayT, basis: ArrayT, strata: Strata | None, present: Any = None) -> ArrayT:
+def apart_from(values: ArrayT, basis: ArrayT, strata: Strata | None, present: Array | None = None) -> ArrayT:
     """Residualise on a basis and on the strata's means. A second pass takes out the rounding of the first."""
     for _ in range(2 if len(basis) else 1):
         values = values if strata is None else strata.centred(values, present)
@@ -119,7 +119,7 @@ def apart_from(values: ArrayT, basis: ArrayT, strata: Strata | None, present: An
     return values
 
 
-def orthonormal(columns: Sequence[Any], strata: Strata | None, present: Any = None) -> tuple[Any, Any]:
+def orthonormal(columns: Sequence[Array], strata: Strata | None, present: Array | None = None) -> tuple[Any, Any]:
     """Orthonormalise columns of about length 1, and give the length that each adds. One that adds none becomes 0."""
     xp, added = namespace(columns[0]), []
     columns = columns if present is None else [column[:, None] * present for column in columns]
@@ -131,7 +131,7 @@ def orthonormal(columns: Sequence[Any], strata: Strata | None, present: Any = No
     return basis, xp.stack(added)
 
 
-def _rescaled(values: ArrayT, present: Any, centred: bool) -> tuple[ArrayT, ArrayT, ArrayT]:
+def _rescaled(values: ArrayT, present: Array | None, centred: bool) -> tuple[ArrayT, ArrayT, ArrayT]:
     """Values from −1 to 1, which lose no digits to a large offset or scale; with that offset and scale."""
     xp = namespace(values)
     offset = values[:1] if present is None else xp.where(present, values, -xp.inf).max(axis=0, keepdims=True)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmt._jax.arrays import for_so_many_steps, matmul, namespace, special_functions
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT, Size, Values
 from jaxmt.linear.least_squares import lengths, orthonormal, over
 
 _FEWEST_FEATURES = 3  # as in limma
@@ -40,7 +40,7 @@ def _bias_of_log(df: ArrayT) -> ArrayT:
     return namespace(df).log(df / 2) - special_functions(df).digamma(df / 2)
 
 
-def _natural_spline(x: Any, counted: Any, coefficients: int) -> list[Any]:
+def _natural_spline(x: Array, counted: Array, coefficients: int) -> list[Array]:
     """A natural spline's columns beside the constant, with knots at evenly spaced quantiles."""
     xp = namespace(x)
     knots = xp.nanquantile(xp.where(counted, x, xp.nan), xp.linspace(0, 1, coefficients, dtype=x.dtype))
@@ -49,7 +49,7 @@ def _natural_spline(x: Any, counted: Any, coefficients: int) -> list[Any]:
     return [x, *(bend - bends[-1] for bend in bends[:-1])]
 
 
-def _trend(values: Any, means: Any, counted: Any) -> tuple[Any, Any]:
+def _trend(values: Array, means: Array, counted: Array) -> tuple[Array, Size]:
     """The least-squares fit of a spline in the `means`, and its number of coefficients."""
     xp = namespace(values)
     features = counted.sum() if xp is np else counted.size
@@ -59,13 +59,13 @@ def _trend(values: Any, means: Any, counted: Any) -> tuple[Any, Any]:
     return matmul(matmul(basis, values * counted), basis), (added > 0).sum()
 
 
-def prior_of(variances: ArrayT, df: Any, counted: ArrayT, means: ArrayT | None) -> Prior:
+def prior_of(variances: ArrayT, df: Array, counted: ArrayT, means: ArrayT | None) -> Prior:
     """Estimate the prior of the variances from the `counted` features. With their `means`, it follows a trend."""
     xp = namespace(variances)
     if xp is np and not counted.any():
         return Prior(0.0, 1.0)
 
-    def mean(values: Any) -> Any:
+    def mean(values: Array) -> Values:
         return over(xp.where(counted, values, 0).sum(), counted.sum().astype(variances.dtype))
 
     df = xp.asarray(xp.maximum(df, 1), variances.dtype)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from jaxmt._host.statements import with_assumptions
 from jaxmt._host.text import counted, listing
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.pytree import pytree
-from jaxmt._jax.types import Values
+from jaxmt._jax.types import Array, Values
 from jaxmt.correction.result import are_values
 from jaxmt.linear.analysis import Analysis
 from jaxmt.linear.fitted import Fitted
@@ -131,7 +131,7 @@ def readings_of(analysis: Analysis, fitted: list[Fitted]) -> tuple[str, ...]:
 def fit_of(analysis: Analysis, fitted: list[Fitted]) -> Fit:
     xp, dtype = namespace(fitted[0].test.statistic), fitted[0].comparison.values.dtype
 
-    def fields(each: Fitted) -> list[Any]:
+    def fields(each: Fitted) -> list[Array]:
         test = each.test
         numbers = (xp.where(test.testable, field, xp.nan).astype(dtype) for field in (*test[:4], each.p))
         return [*numbers, each.squares.samples]

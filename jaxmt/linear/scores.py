@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxmt._jax.arrays import matmul, namespace
 from jaxmt._jax.pytree import pytree
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import ArrayT, Scalar, Size, Values
 
 _FEW_COLUMNS = 8
 _SAFELY_LEFT = 0.3  # where the covariates leave less, float32's error has no useful bound
@@ -38,8 +38,8 @@ def _sum_of_columns(products: ArrayT, columns: range, lanes: int) -> ArrayT:
 class LinearScores:
     """The share of what the covariates leave of a feature that the tested columns explain. It rises with |t| and F."""
 
-    by_feature: Any  # (feature, sample): residuals of length 1
-    columns: Any  # (sample, column): the orthonormal design
+    by_feature: Values  # (feature, sample): residuals of length 1
+    columns: Values  # (sample, column): the orthonormal design
     signed: bool  # whether a negative contrast counts as the least significant
     covariates: int = 0  # how many of the columns, which come last
     is_screening: bool = False  # then a score whose error has no bound is infinite
@@ -167,7 +167,7 @@ def log1p(x: ArrayT) -> ArrayT:
     return lax.platform_dependent(x, cpu=polynomials.log1p, default=xp.log1p)
 
 
-def on_common_scale(ratio: ArrayT, df: Any) -> ArrayT:
+def on_common_scale(ratio: ArrayT, df: Scalar) -> ArrayT:
     """From t·|t| / df to z·|z|, for a z that is nearly normal whatever the degrees of freedom."""
     xp = namespace(ratio)
     return xp.copysign((df - 0.5) * log1p(xp.abs(ratio)), ratio)
@@ -184,9 +184,9 @@ class Reference(NamedTuple):
     A score u stands for t², or F, of κ·v / (1 − v), where v is u times the `weight`.
     """
 
-    kappa: Any
-    df: Any  # for the common scale
-    weight: Any = 1.0
+    kappa: Scalar
+    df: Size  # for the common scale
+    weight: Scalar = 1.0
 
     def _odds(self, scores: ArrayT) -> ArrayT:
         xp, shares = namespace(scores), scores * self.weight

@@ -4,7 +4,7 @@ The prewhitening is that of Andrews and Monahan (1992). docs/mathematics.md has 
 """
 
 from jaxmt._jax.arrays import namespace
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT
 from jaxmt.linear.design import Design
 from jaxmt.linear.least_squares import LeastSquares, epsilon, over, root_of
 from jaxmt.linear.statistics import StudentT, Test
@@ -54,7 +54,7 @@ class SerialT(StudentT):
     def block_length(self, rows: int) -> int:
         return self._block_length or usual_block_length(rows)
 
-    def test(self, fitted: LeastSquares, design: Design, means: None) -> Test:
+    def test(self, fitted: LeastSquares, design: Design, means: Array | None) -> Test:
         xp, plain = namespace(fitted.left), super().test(fitted, design, means)
         se = studentised(fitted.residuals, min(self.block_length(design.samples), design.samples))[1]
         testable = plain.testable & (fitted.left > 0) & (se > epsilon(se) / design.samples)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmt._host import checks
 from jaxmt._jax.arrays import namespace
+from jaxmt._jax.types import Array, Scalar, Values
 from jaxmt.linear.design import Design
 from jaxmt.linear.gap_scores import GapScores, TwoGroupGapScores, WelchGapScores, WithGaps, in_buckets
 from jaxmt.linear.least_squares import LeastSquares, LinearModel, epsilon, inner_products, over, root_of
@@ -18,11 +19,11 @@ from jaxmt.linear.scores import BaselineScores, LinearScores, ModeratedScores, R
 class Test(NamedTuple):
     """Each feature's effect and test. Where one is not `testable`, its other entries mean nothing."""
 
-    effect: Any
-    se: Any
-    statistic: Any
+    effect: Scalar
+    se: Scalar
+    statistic: Values
     df: Any
-    testable: Any
+    testable: Array
     prior: Prior | None = None
 
 
@@ -32,8 +33,8 @@ class Shrinkage(NamedTuple):
     A moderated statistic under any arrangement is the plain one, with each share times a weight and with more df.
     """
 
-    weights: Any
-    prior_df: Any
+    weights: Array
+    prior_df: Scalar
 
 
 class Residuals(NamedTuple):
@@ -42,9 +43,9 @@ class Residuals(NamedTuple):
     rows: Any
     present: Any = None
     shrinkage: Shrinkage | None = None
-    baselines: Any = None  # for ANCOVA, each feature's own, in rows like these
+    baselines: Array | None = None  # for ANCOVA, each feature's own, in rows like these
 
-    def of(self, features: Any) -> "Residuals":
+    def of(self, features: np.ndarray) -> "Residuals":
         present, shrinkage = self.present, self.shrinkage
         return Residuals(
             self.rows[features],
@@ -97,10 +98,12 @@ class Statistic(ABC):
             )
 
     @abstractmethod
-    def test(self, fitted: LeastSquares, design: Design, means: Any) -> Test:
+    def test(self, fitted: LeastSquares, design: Design, means: Array | None) -> Test:
         """Test each feature. `means` are those of the features, if a trend was asked for."""
 
-    def _t_or_f(self, fitted: LeastSquares, design: Design, spread: Any, unit: Any, df: Any, testable: Any) -> Test:
+    def _t_or_f(
+        self, fitted: LeastSquares, design: Design, spread: Array, unit: Array, df: Scalar, testable: Array
+    ) -> Test:
         """Form t or F, for errors with a standard deviation of `spread` times `unit`."""
         xp, products = namespace(spread), fitted.products * over(fitted.length, unit)[:, None]
         effect, se = products[:, 0] * unit * fitted.unscaled, spread * unit * fitted.unscaled
@@ -145,7 +148,7 @@ class Statistic(ABC):
             ModeratedScores(rows, columns, signed, covariates), Reference(df / len(model.tested), df, weights.max())
         )
 
-    def df_on_common_scale(self, fitted: LeastSquares, design: Design) -> Any:
+    def df_on_common_scale(self, fitted: LeastSquares, design: Design) -> Scalar:
         """Each feature's degrees of freedom, without any prior's."""
         return fitted.df
 
@@ -157,7 +160,7 @@ class StudentT(Statistic):
         self._refuse_more_groups(design)
         super().check(design, is_regression)
 
-    def test(self, fitted: LeastSquares, design: Design, means: Any) -> Test:
+    def test(self, fitted: LeastSquares, design: Design, means: Array | None) -> Test:
         spread = fitted.left * namespace(fitted.left).maximum(fitted.df, 1) ** -0.5
         return self._t_or_f(
             fitted, design, spread, fitted.length, fitted.df, fitted.has_an_effect_to_test & (fitted.length > 0)
@@ -182,7 +185,7 @@ class Moderated(Statistic):
     assumes = "normal errors of one variance in each feature, and variances that follow one prior"
     pools_features = True
 
-    def test(self, fitted: LeastSquares, design: Design, means: Any) -> Test:
+    def test(self, fitted: LeastSquares, design: Design, means: Array | None) -> Test:
         xp, squares = namespace(fitted.left), (fitted.left * fitted.length) ** 2
         counted, df = (fitted.samples > 0) & (fitted.df > 0) & (fitted.length > 0), xp.asarray(fitted.df, squares.dtype)
         prior = prior_of(over(squares, df), df, counted, means)
@@ -207,7 +210,7 @@ class WelchT(Statistic):
         present = True if fitted.present is None else fitted.present.T
         return [((design.groups[:, None] == group) & present).astype(fitted.left.dtype) for group in (0, 1)]
 
-    def test(self, fitted: LeastSquares, design: Design, means: Any) -> Test:
+    def test(self, fitted: LeastSquares, design: Design, means: Array | None) -> Test:
         xp, values = namespace(fitted.left), fitted.residuals.T
         testable = fitted.has_an_effect_to_test & (fitted.length > 0)
         difference, variances, shares = 0, [], []

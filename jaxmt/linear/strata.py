@@ -1,11 +1,11 @@
 """Sets of samples whose means are taken out, in place of a column for each."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmt._jax.arrays import matmul, namespace
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT
 
 
 class Strata(NamedTuple):
@@ -30,19 +30,19 @@ class Strata(NamedTuple):
             return np.add.reduceat(in_order, np.cumsum(sizes) - sizes, axis=-1).T
         return matmul((xp.arange(sizes.size)[:, None] == xp.asarray(self.codes)).astype(values.dtype), values)
 
-    def counts(self, like: ArrayT, present: Any = None) -> Any:
+    def counts(self, like: ArrayT, present: Array | None = None) -> Array:
         """The number of samples that are `present` in each stratum."""
         if present is None:
             return self.sizes.astype(like.dtype).reshape(-1, *[1] * (like.ndim - 1))
         return self.sums(present.astype(like.dtype))
 
-    def means(self, values: ArrayT, present: Any = None) -> ArrayT:
+    def means(self, values: ArrayT, present: Array | None = None) -> ArrayT:
         """Each stratum's mean. The values must be 0 where they are not `present`."""
         return self.sums(values) / namespace(values).maximum(self.counts(values, present), 1)
 
     def for_each_sample(self, values: ArrayT) -> ArrayT:
         return values if len(values) == 1 else values.T[..., self.codes].T
 
-    def centred(self, values: ArrayT, present: Any = None) -> ArrayT:
+    def centred(self, values: ArrayT, present: Array | None = None) -> ArrayT:
         centred = values - self.for_each_sample(self.means(values, present))
         return centred if present is None else centred * present

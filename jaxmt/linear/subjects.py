@@ -11,7 +11,7 @@ from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import counted, listing
 from jaxmt._jax.arrays import namespace
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT, Values
 from jaxmt.linear.design import Design
 from jaxmt.linear.diagnostics.rows import warn_of_restarting_numbers
 from jaxmt.linear.least_squares import epsilon, over
@@ -22,11 +22,11 @@ _UNEQUAL_ROWS, _BEYOND_CHANCE = 1.5, 2.7  # a ratio, and standard errors
 
 
 class Reduced(NamedTuple):
-    values: Any  # (subject, feature)
+    values: Array  # (subject, feature)
     design: Design
     found: str  # in words
     is_within: bool  # whether each row is a subject's own effect
-    baseline: Any = None  # for ANCOVA, as (subject, feature)
+    baseline: Array | None = None  # for ANCOVA, as (subject, feature)
     assumes: str | None = None
     rows: str = "means"  # what each row is of its subject
 
@@ -79,7 +79,7 @@ def design_of_subjects(design: Design, subjects: Strata, *, has_gaps: bool) -> D
     return by_subject
 
 
-def _means(x: ArrayT, present: Any, design: Design, subjects: Strata) -> Reduced:
+def _means(x: ArrayT, present: np.ndarray | None, design: Design, subjects: Strata) -> Reduced:
     xp, by_subject = namespace(x), design_of_subjects(design, subjects, has_gaps=present is not None)
     means = xp.where(subjects.counts(x, present) > 0, subjects.means(x, present), xp.nan)
     return Reduced(means, by_subject, f"the means of {counted(subjects.sizes.size, 'subject')}", False)
@@ -91,11 +91,11 @@ def _is_flat(variable: Variable) -> bool:
     return not checks.is_traced(values) and bool(np.ptp(values) <= 1e-14 * np.abs(values).max())
 
 
-def _what_the_last_adds(columns: list[Any], subjects: Strata, present: Any) -> Any:
+def _what_the_last_adds(columns: list[Array], subjects: Strata, present: Array | None) -> Values:
     """Residualise the last column within each subject, on a constant and the others; 0 where it adds nothing."""
     xp, basis = namespace(columns[-1]), list[Any]()
 
-    def inner(a: Any, b: Any) -> Any:
+    def inner(a: Array, b: Array) -> Array:
         return subjects.for_each_sample(subjects.sums(a * b))
 
     for column in columns:
@@ -122,7 +122,7 @@ def _warn_of_lopsided_rows(weights: np.ndarray, subjects: Strata) -> None:
         )
 
 
-def _own_effects(x: ArrayT, present: Any, design: Design, subjects: Strata) -> Reduced:
+def _own_effects(x: ArrayT, present: Array | None, design: Design, subjects: Strata) -> Reduced:
     xp, count = namespace(x), subjects.sizes.size
     if design.group_count > 2:
         raise ValueError(f"within subjects, {design.group_count} groups have no one effect; give {option('contrasts')}")

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmt._host import checks
 from jaxmt._jax.arrays import namespace
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT
 
 TransformName: TypeAlias = Literal["log2", "counts"]
 
@@ -17,7 +17,7 @@ _FEWEST_WITHOUT_ZEROS = 10
 
 class Transformed(NamedTuple):
     values: Any
-    size_factors: Any = None
+    size_factors: Array | None = None
     assumes: str | None = None
 
 
@@ -26,7 +26,7 @@ def _logarithms(x: ArrayT) -> Transformed:
     return Transformed(xp.where(x > 0, xp.log2(xp.where(x > 0, x, 1)), xp.nan))
 
 
-def size_factors(counts: ArrayT) -> tuple[ArrayT, Any]:
+def size_factors(counts: ArrayT) -> tuple[ArrayT, object]:
     """Anders and Huber's median of ratios, and whether there were features enough for it. If not, from the totals."""
     xp, is_positive = namespace(counts), ((counts > 0) & (counts < np.inf)).all(axis=0)
     are_enough = is_positive.sum() >= _FEWEST_WITHOUT_ZEROS

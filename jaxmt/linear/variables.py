@@ -4,7 +4,7 @@ import datetime
 import numbers
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ _EPOCH, _DAY = datetime.datetime(1970, 1, 1), datetime.timedelta(days=1)
 class Variable(NamedTuple):
     name: str
     values: Any  # a number for each sample, or its place among the categories
-    categories: list[Any] | None = None  # None for a number
+    categories: list[Hashable] | None = None  # None for a number
 
     @property
     def varies(self) -> bool:
@@ -45,8 +45,8 @@ class Variable(NamedTuple):
         return (self.values[:, None] == np.arange(len(self.categories))).astype(np.float64)
 
 
-def warn_of_spellings(names: list[Any], what: str) -> None:
-    seen: dict[Any, str] = {}
+def warn_of_spellings(names: list[Hashable], what: str) -> None:
+    seen: dict[Hashable, str] = {}
     for name in (name for name in names if isinstance(name, str)):
         plain: Any = " ".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
         plain = float(plain) if re.fullmatch(r"\d+(\.\d+)?", plain) else plain
@@ -80,7 +80,7 @@ def _in_days(item: Any) -> float | None:
     return float(item / _DAY) if isinstance(item, datetime.timedelta) else None
 
 
-def _with_times_as_days(column: Any) -> list[Any]:
+def _with_times_as_days(column: Any) -> list[object]:
     array = column.data if containers.is_from(column, "xarray", "DataArray") else column
     holds_times = isinstance(array, np.ndarray) and array.dtype.kind in "mM"  # `tolist` would drop their unit
     items = list(array) if holds_times else items_of(column)

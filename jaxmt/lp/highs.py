@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +13,9 @@ from scipy.optimize import linprog
 from jaxmt.core.staircase import Staircase
 from jaxmt.lp.program import PrimalDual
 from jaxmt.lp.scaling import Scaled
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
 
 MAX_ENTRIES = 15_000_000
 
@@ -39,9 +42,9 @@ def _explicit_rows(a: Staircase, free: np.ndarray) -> sparse.csr_array:
     return sparse.csr_array((data, (i, j)), shape=(size, size))
 
 
-def _interruptibly(call: Callable[[], Any]) -> Any:
+def _interruptibly(call: Callable[[], object]) -> "OptimizeResult":
     """HiGHS does not look for Ctrl-C, so it runs on a thread that the caller can abandon."""
-    outcome: Future[Any] = Future()
+    outcome: Future[OptimizeResult] = Future()
 
     def work() -> None:
         try:

@@ -5,12 +5,11 @@ one at `least`, which is in Loader's (2000) saddle-point form: it subtracts no l
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from jaxmt._jax.arrays import namespace, running_max, stop_gradient, while_loop
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT
 from jaxmt.core.scales import Scale
 
 _SMALL = np.arange(1.0, 32)
@@ -38,7 +37,7 @@ def _log_mass(count: ArrayT, trials: ArrayT, p: ArrayT, log_p: ArrayT) -> ArrayT
     return xp.where(count < trials, saddle, trials * log_p)
 
 
-def _log_tail(least: ArrayT, trials: ArrayT, p: ArrayT, log_p: ArrayT) -> Any:
+def _log_tail(least: ArrayT, trials: ArrayT, p: ArrayT, log_p: ArrayT) -> Array:
     """The logarithm of the binomial tail.
 
     The terms fall from `least` upwards if the mean is below it. Otherwise the other tail is summed, downwards.
@@ -53,7 +52,7 @@ def _log_tail(least: ArrayT, trials: ArrayT, p: ArrayT, log_p: ArrayT) -> Any:
         term = term * xp.where(is_upper, upwards, downwards)
         return term, total + term, step + 1
 
-    def goes_on(state: tuple[ArrayT, ArrayT, ArrayT]) -> Any:
+    def goes_on(state: tuple[ArrayT, ArrayT, ArrayT]) -> Array:
         return state[0].max(initial=0) > xp.finfo(p.dtype).eps / 16
 
     start = xp.ones_like(p), xp.zeros_like(p), xp.zeros((), p.dtype)
@@ -66,7 +65,7 @@ def _log_tail(least: ArrayT, trials: ArrayT, p: ArrayT, log_p: ArrayT) -> Any:
     return log_tail + (log_p - fixed) * least * xp.exp(log_mass - log_tail)
 
 
-def binomial_tail(least: ArrayT, trials: ArrayT, ordered: ArrayT, scale: Scale) -> Any:
+def binomial_tail(least: ArrayT, trials: ArrayT, ordered: ArrayT, scale: Scale) -> Array:
     """The binomial tail at sorted p-values, on their scale.
 
     NumPy uses SciPy's, which is quicker, until that underflows.

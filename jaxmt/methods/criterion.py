@@ -34,11 +34,11 @@ def check_size(method: Method, n: int) -> None:
         )
 
 
-def memoised(function: Callable[[Any, Family], T]) -> Callable[[Any, Family], T]:
+def memoised(function: Callable[[Any, Family], T]) -> Callable[[object, Family], T]:
     """Remember many small results and a few large ones, but none that depends on the clock."""
     small, large, huge = (lru_cache(maxsize=size)(function) for size in (512, 32, 2))
 
-    def choose(key: Any, family: Family) -> T:
+    def choose(key: object, family: Family) -> T:
         if family.budget.deadline is not None or family.budget.max_iterations is not None:
             return function(key, family)
         return (small if family.n <= 50_000 else large if family.n <= lp.MAX_N else huge)(key, family)

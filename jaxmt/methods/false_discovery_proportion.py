@@ -1,6 +1,6 @@
 """The classical methods for the false discovery proportion."""
 
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -41,7 +41,7 @@ class LehmannRomano(Stepwise):
 
 @pytree()
 class GuoRomano(ByRank):
-    def adjust_sorted(self, ranked: Ranked) -> Any:
+    def adjust_sorted(self, ranked: Ranked) -> Array:
         errors, n_null = _errors_and_nulls(ranked.family, ranked.length)
         return from_ratios(binomial_tail(errors, n_null, ranked.values, ranked.scale), "down", ranked.scale)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmt._jax.arrays import arange_like, cumsum, namespace
-from jaxmt._jax.types import ArrayT, Values
+from jaxmt._jax.types import Array, ArrayT, Values
 from jaxmt.core.rates import Rate
 from jaxmt.core.scales import Scale
 
@@ -61,7 +61,7 @@ class Families(NamedTuple):
 
     values: Any  # on the inner scale, and divided by any weights; NaN where missing
     weights: Any = None  # with a mean of 1
-    constants: Any = None  # by rank, where the host has solved an LP for each traced family's weights
+    constants: Array | None = None  # by rank, where the host has solved an LP for each traced family's weights
 
 
 class Setting(NamedTuple):
@@ -85,7 +85,7 @@ class Ranked(NamedTuple):
     family: Family
     scale: Scale
     weights: Any = None
-    constants: Any = None
+    constants: Array | None = None
     can_pass: Any = None  # False at a missing value or a weight of 0, which come last; None if there is none
 
     @property

@@ -1,7 +1,7 @@
 """The classical methods for the familywise error rate."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -52,7 +52,7 @@ class Sidak(ByRank):
         xp = namespace(rank)
         return xp.maximum(family.n + 1.0 - rank, 1) if self.steps_down else family.n * xp.ones_like(rank)
 
-    def adjust_sorted(self, ranked: Ranked) -> Any:
+    def adjust_sorted(self, ranked: Ranked) -> Values:
         xp, scale, tests = namespace(ranked.values), ranked.scale, self._tests(ranked.family, ranked.length)
         p = scale.to_p(ranked.values)
         is_tiny = p < xp.finfo(p.dtype).tiny ** 0.65  # there 1 − (1 − p)ⁿ is n · p

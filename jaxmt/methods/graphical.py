@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxmt._host import checks
 from jaxmt._jax.arrays import namespace, over_rows
 from jaxmt._jax.pytree import pytree
+from jaxmt._jax.types import Array
 from jaxmt.core.scales import Scale
 from jaxmt.graphs import shortcut
 from jaxmt.graphs.closure import Closure, closure_of
@@ -16,6 +17,9 @@ from jaxmt.graphs.shares import weight_table
 from jaxmt.methods.family import Families, Setting
 from jaxmt.methods.kinds import Method
 
+if TYPE_CHECKING:
+    import jax
+
 _VALUES_AT_ONCE = 2**18
 # It has no name of its own, so that one compilation serves all graphs of a size.
 _ANY_GRAPH: dict[str, Any] = {"name": "a graph", "controls": "FWER", "step": "down", "summary": ""}
@@ -24,19 +28,19 @@ _ANY_GRAPH: dict[str, Any] = {"name": "a graph", "controls": "FWER", "step": "do
 @pytree("shares", "closure", "valid")
 @dataclass(frozen=True, eq=False)
 class Graphical(Method):
-    shares: Any
+    shares: Array
     closure: Closure | None  # None for Bonferroni's test, which has a shortcut
-    valid: Any
+    valid: bool | Array
 
     def is_valid(self) -> Any:
         return self.valid
 
-    def _adjust_rows(self, p: Any, scale: Scale) -> Any:
+    def _adjust_rows(self, p: Array, scale: Scale) -> Array:
         if self.closure is not None:
             return self.closure.adjust(p, scale)
         return shortcut.adjust(namespace(p).asarray(self.shares, p.dtype), p, scale)
 
-    def adjust(self, families: Families, setting: Setting) -> Any:
+    def adjust(self, families: Families, setting: Setting) -> Array:
         """Compute adjusted p-values. A missing p-value counts as 1, so its hypothesis keeps its share."""
         xp, n = namespace(families.values), len(self.shares) - 1
         is_missing = xp.isnan(families.values)
@@ -74,7 +78,7 @@ class GraphAtLevel(Method):
     levels: Any
     pooled: Any  # as in a `Closure`; None for Bonferroni's test
 
-    def reject(self, p: Any, setting: Setting, alpha: Any) -> Any:
+    def reject(self, p: "jax.Array", setting: Setting, alpha: "jax.Array | None") -> "jax.Array":
         from jaxmt.graphs import masks
 
         levels = self.levels.astype(p.dtype)
@@ -82,7 +86,7 @@ class GraphAtLevel(Method):
         rejected = masks.cascade(levels, columns) if self.pooled is None else masks.closed(levels, self.pooled, columns)
         return masks.as_flags(rejected, n)
 
-    def adjust(self, families: Families, setting: Setting) -> Any:
+    def adjust(self, families: Families, setting: Setting) -> Array:
         return 1.0 - self.reject(families.values, setting, None)
 
 

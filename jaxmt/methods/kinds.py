@@ -17,17 +17,20 @@ A method is a pytree, so that one which holds arrays can be an argument of a com
 
 from abc import ABC, abstractmethod
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import numpy as np
 
 from jaxmt._host import checks
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.pytree import pytree
-from jaxmt._jax.types import Array, ArrayT, Size, Step
+from jaxmt._jax.types import Array, ArrayT, Scalar, Size, Step, Values
 from jaxmt.core.rates import FDP, FDR, FWER, Rate
 from jaxmt.methods.family import Families, Family, LargestWeightMeans, Ranked, Setting
 from jaxmt.methods.sorting import by_rank, from_ratios
+
+if TYPE_CHECKING:
+    import jax
 
 NO_CLAIM = "that there is only one test"  # as `assumes`, for a method that corrects nothing
 BESIDE_ANY_DEPENDENCE = "nothing of the dependence, but "  # how `assumes` starts, if it is of something else
@@ -57,10 +60,10 @@ class Method(ABC):
     takes_e_values: ClassVar[bool] = False  # and then no p-values
 
     @abstractmethod
-    def adjust(self, families: Families, setting: Setting) -> Any:
+    def adjust(self, families: Families, setting: Setting) -> Array:
         """The least α at which each hypothesis is rejected. This defines the method."""
 
-    def reject(self, p: Any, setting: Setting, alpha: Any) -> Any | None:
+    def reject(self, p: "jax.Array", setting: Setting, alpha: "jax.Array") -> "jax.Array | None":
         """Decide `adjust` ≤ α by a quicker way, in JAX and for plain unweighted p-values; None if there is none."""
         return None
 
@@ -68,11 +71,11 @@ class Method(ABC):
         """A method that rejects the same at this α, with the work done that a study needs only once."""
         return self
 
-    def for_level(self, level: Any) -> "Method":
+    def for_level(self, level: Scalar) -> "Method":
         """Fix α, on the inner scale, in a method whose adjusted values depend on it."""
         return self
 
-    def is_valid(self) -> Any:
+    def is_valid(self) -> bool | Values:
         """Whether a concrete call would accept the traced arrays that it holds."""
         return True
 
@@ -98,10 +101,10 @@ class Method(ABC):
 
 class ByRank(Method):
     @abstractmethod
-    def adjust_sorted(self, ranked: Ranked) -> Any:
+    def adjust_sorted(self, ranked: Ranked) -> Array:
         """The adjusted values, in that order."""
 
-    def adjust(self, families: Families, setting: Setting) -> Any:
+    def adjust(self, families: Families, setting: Setting) -> Array:
         return by_rank(self.adjust_sorted, families, setting)
 
 
@@ -111,7 +114,7 @@ class ByCutoff(ByRank):
     def cutoff(ordered: ArrayT, n: ArrayT, alpha: ArrayT) -> ArrayT:
         """The p-value to reject up to, from the sorted ones as (rank, ...), inf where missing, and each n and α."""
 
-    def reject(self, p: Any, setting: Setting, alpha: Any) -> Any:
+    def reject(self, p: "jax.Array", setting: Setting, alpha: "jax.Array") -> "jax.Array":
         from jaxmt.core import stepwise
 
         return stepwise.reject_by_cutoff(p, self.cutoff, setting.sizes(p), alpha)
@@ -128,14 +131,14 @@ class Stepwise(ByRank):
         """The constants for p / w, given the weights in that order along the last axis."""
         return self.constants(family, weights.shape[-1])
 
-    def constants_for(self, ranked: Ranked) -> Any:
+    def constants_for(self, ranked: Ranked) -> Array:
         if ranked.constants is not None:
             return ranked.constants
         if ranked.weights is not None:
             return self.weighted_constants(ranked.family, ranked.weights)
         return self.constants(ranked.family, ranked.length)
 
-    def adjust_sorted(self, ranked: Ranked) -> Any:
+    def adjust_sorted(self, ranked: Ranked) -> Array:
         ratio = ranked.scale.over(ranked.values, self.constants_for(ranked))
         if ranked.can_pass is not None:
             ratio = namespace(ratio).where(ranked.can_pass, ratio, ranked.scale.one)
@@ -170,21 +173,21 @@ class ByFormula(Stepwise):
     def constants(self, family: Family, count: int) -> Array:
         return self.formula(family.ranks(count), family.n)
 
-    def adjust(self, families: Families, setting: Setting) -> Any:
+    def adjust(self, families: Families, setting: Setting) -> Array:
         if not has_kernels(families, setting):
             return super().adjust(families, setting)
         return self.adjust_for(families.values, setting.sizes(families.values))
 
-    def reject(self, p: Any, setting: Setting, alpha: Any) -> Any:
+    def reject(self, p: "jax.Array", setting: Setting, alpha: "jax.Array") -> "jax.Array":
         return self.reject_for(p, setting.sizes(p), alpha)
 
-    def adjust_for(self, p: Any, n: Any) -> Any:
+    def adjust_for(self, p: Array, n: Array) -> Array:
         """Adjust in JAX, with an n for each family."""
         from jaxmt.core import stepwise
 
         return stepwise.adjust(stepwise.Steps(self.step, self.formula), p, n, None)
 
-    def reject_for(self, p: Any, n: Any, alpha: Any) -> Any:
+    def reject_for(self, p: "jax.Array", n: "jax.Array", alpha: "jax.Array") -> "jax.Array":
         from jaxmt.core import stepwise
 
         return stepwise.reject(stepwise.Steps(self.step, self.formula), p, n, None, alpha)
@@ -207,14 +210,14 @@ class Tabulated(Stepwise):
     def constants(self, family: Family, count: int) -> Array:
         return self.table[:count]
 
-    def adjust(self, families: Families, setting: Setting) -> Any:
+    def adjust(self, families: Families, setting: Setting) -> Array:
         if not has_kernels(families, setting):
             return super().adjust(families, setting)
         from jaxmt.core import stepwise
 
         return stepwise.adjust(stepwise.Steps(self.step), families.values, None, self.table)
 
-    def reject(self, p: Any, setting: Setting, alpha: Any) -> Any:
+    def reject(self, p: "jax.Array", setting: Setting, alpha: "jax.Array") -> "jax.Array":
         from jaxmt.core import stepwise
 
         return stepwise.reject(stepwise.Steps(self.step), p, None, self.table, alpha)

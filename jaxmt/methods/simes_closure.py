@@ -1,12 +1,12 @@
 """Hommel's method: closed testing with Simes' test, in O(n log n)."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxmt._jax.arrays import arange_like, namespace, running_max
 from jaxmt._jax.pytree import pytree
-from jaxmt._jax.types import ArrayT, Scalar
+from jaxmt._jax.types import Array, ArrayT, Scalar
 from jaxmt.core.scales import Scale
 from jaxmt.methods.family import Ranked
 from jaxmt.methods.kinds import ByCutoff
@@ -99,7 +99,7 @@ def _hommel_of_family(ordered: ArrayT, n: Scalar, scale: Scale) -> ArrayT:
 
 @pytree()
 class Hommel(ByCutoff):
-    def adjust_sorted(self, ranked: Ranked) -> Any:
+    def adjust_sorted(self, ranked: Ranked) -> Array:
         if ranked.values.ndim == 1:
             return _hommel_of_family(ranked.values, ranked.family.n, ranked.scale)
         return np.stack([_hommel_of_family(row, float(ranked.family.n), ranked.scale) for row in ranked.values])

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxmt._jax.arrays import for_each_family, namespace, running_max, running_min_from_right
-from jaxmt._jax.types import ArrayT, Step
+from jaxmt._jax.types import Array, ArrayT, Step
 from jaxmt.core.scales import Scale
 from jaxmt.methods.family import Families, Family, Ranked, Setting
 
-Rule = Callable[[Ranked], Any]
+Rule = Callable[[Ranked], Array]
 
 
 def sort_families(families: np.ndarray, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
@@ -58,11 +58,11 @@ def _in_numpy(rule: Rule, families: Families, setting: Setting) -> np.ndarray:
     return adjusted.reshape(values.shape)
 
 
-def _in_jax(rule: Rule, families: Families, setting: Setting) -> Any:
+def _in_jax(rule: Rule, families: Families, setting: Setting) -> Array:
     import jax.numpy as jnp
     from jax import lax
 
-    def of_family(one: Families) -> Any:
+    def of_family(one: Families) -> Array:
         (values, weights, constants), (rate, scale, _) = one, setting
         order = lax.sort_key_val(lax.stop_gradient(values), lax.iota(jnp.int32, values.size))[1]
         ordered = values[order]

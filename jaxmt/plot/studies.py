@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmt._host.text import listing, value_as_text
+from jaxmt._jax.types import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,7 +32,7 @@ _MEASURE_LABELS = {
 }
 
 
-def _distinct(values: np.ndarray) -> list[Any]:
+def _distinct(values: np.ndarray) -> list[object]:
     """The distinct values, in order of appearance. A value of a grid may be an array or a function."""
     return list({value_as_text(value, exact=True): value for value in values.tolist()}.values())
 
@@ -43,7 +44,7 @@ def _grids(sweep: Sweep) -> dict[str, np.ndarray]:
     return {name: np.broadcast_to(designs[name], sweep.power.shape[:-1]).ravel() for name in names}
 
 
-def _chosen(grids: dict[str, np.ndarray], x: str | None, at: dict[str, Any]) -> tuple[str, np.ndarray]:
+def _chosen(grids: dict[str, np.ndarray], x: str | None, at: dict[str, object]) -> tuple[str, np.ndarray]:
     """The name on the x axis, and the scenarios along it."""
     for name in [*at, *([] if x is None else [x])]:
         if name not in grids:
@@ -69,7 +70,7 @@ def _chosen(grids: dict[str, np.ndarray], x: str | None, at: dict[str, Any]) -> 
     return x, places[np.argsort(grids[x][places])] if grids[x].dtype != object else places
 
 
-def _are_equal(asked: Any, value: Any) -> bool:
+def _are_equal(asked: object, value: Array) -> bool:
     if isinstance(asked, numbers.Real) and isinstance(value, numbers.Real):
         return math.isclose(asked, value, rel_tol=1e-9)  # as 0.3 is to the 0.30000000000000004 of a linspace
     return value_as_text(asked, exact=True) == value_as_text(value, exact=True)

@@ -6,7 +6,6 @@ A large table is not held, but drawn again for each pass, with the same rows.
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +28,7 @@ def _rows_at_once(scheme: Scheme) -> int:
 @dataclass(frozen=True)
 class Stream:
     count: int
-    states: list[dict[str, Any]]  # the generator's, where the draws for each of the scheme's sets of samples begin
+    states: list[dict[str, object]]  # the generator's, where the draws for each of the scheme's sets of samples begin
 
     @staticmethod
     def of(scheme: Scheme, count: int, generator: np.random.Generator) -> "Stream":

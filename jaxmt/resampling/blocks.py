@@ -25,7 +25,7 @@ _SCORES_IN_CACHE, _FEWEST_LANES = 2**20, 64
 _MOST_LANES, _SLAB = 2**14, 2**11
 _TALL = 512  # with more samples, a padded feature costs more than a compilation
 
-Launch = Callable[[Any], PyTree]  # from a block to a kernel's result
+Launch = Callable[["Block"], PyTree]  # from a block to a kernel's result
 
 
 class Block(NamedTuple):
@@ -97,7 +97,7 @@ class Blocks(NamedTuple):
         return padded_features(by_feature, len(jax.tree.leaves(self.given.scorer.by_feature)[0]))
 
     def compile(
-        self, function: Callable[..., PyTree], extra: PyTree = (), *, gather: bool = True, **static: Any
+        self, function: Callable[..., PyTree], extra: PyTree = (), *, gather: bool = True, **static: object
     ) -> Launch:
         """Compile `function((given, extra), block, **static)`."""
         devices, lanes, row = self.schedule.devices, self.schedule.numbers.size, self.given.scheme.observed

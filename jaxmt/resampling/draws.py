@@ -11,7 +11,7 @@ from jaxmt._host.runtime import warn
 from jaxmt._host.text import counted
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.context import context_for
-from jaxmt._jax.types import Data, Sides
+from jaxmt._jax.types import Array, Data, Sides, Values
 from jaxmt.resampling.clusters.maps import StatisticKind
 from jaxmt.resampling.held_scores import HeldRunner, HeldScores
 from jaxmt.resampling.observed import Observed, pooled_tail, ranking
@@ -74,8 +74,8 @@ def _is_rarely_so_small(draws: np.ndarray, ratios: np.ndarray) -> bool:
 
 
 def _as_arrays(statistic: Any, draws: Any, traced: bool) -> tuple[Any, Any]:
-    values: Any
-    rows: Any
+    values: Array
+    rows: Array
     if traced:
         import jax.numpy as jnp
 
@@ -154,7 +154,7 @@ def from_draws(statistic: Data, draws: Data, *, sides: Sides = 2) -> Resampled:
             None if traced else pooled_tail(scores),
         )
 
-        def labelled(flat: Any) -> Any:
+        def labelled(flat: Values) -> Any:
             return containers.like(statistic, flat.reshape(given.shape))
 
         facts: dict[str, Any] = {"name": "the statistic", "labels": None, "complete": False, "assumes": _ASSUMES}

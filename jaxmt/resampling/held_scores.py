@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmt._jax.arrays import namespace, over_rows
 from jaxmt._jax.pytree import pytree
-from jaxmt._jax.types import Array
+from jaxmt._jax.types import Array, Values
 from jaxmt.resampling import kernel
 from jaxmt.resampling.runner import Pivot
 from jaxmt.resampling.scores import Reduction, Scorer
@@ -20,8 +19,8 @@ _FLOATS = 2**21
 @pytree("by_feature", "is_negative")
 @dataclass(frozen=True, eq=False)
 class HeldScores:
-    by_feature: Any  # (feature, arrangement)
-    is_negative: Any = None  # the same, where those are absolute values
+    by_feature: Values  # (feature, arrangement)
+    is_negative: Array | None = None  # the same, where those are absolute values
 
     columns = None
 
@@ -50,14 +49,16 @@ class HeldRunner:
     def may_screen(self, scorer: HeldScores) -> bool:
         return False
 
-    def exceedances(self, scorer: HeldScores, limits: Any) -> Any:
+    def exceedances(self, scorer: HeldScores, limits: Array) -> Array:
         return kernel.exceedances(scorer.by_feature, limits, namespace(limits).ones(self.resamples, bool))
 
-    def pivots(self, scorer: HeldScores, pivot: Pivot, count: int, *, numbers: Any, kept: int, screening: bool) -> Any:
+    def pivots(
+        self, scorer: HeldScores, pivot: Pivot, count: int, *, numbers: Array | None, kept: int, screening: bool
+    ) -> Array:
         scores = scorer.by_feature if numbers is None else scorer.by_feature[:, numbers]
         return pivot(kernel.largest(np.where(np.arange(len(scores))[:, None] < kept, scores, -np.inf), count))
 
-    def fdp_reach(self, scorer: HeldScores, least_erring: Any, limits: Any) -> Any:
+    def fdp_reach(self, scorer: HeldScores, least_erring: Array, limits: Array) -> Array:
         top = kernel.largest(scorer.by_feature, least_erring.size)
         return kernel.limits_reached(kernel.fdp_pivots(top, least_erring), limits)
 

@@ -1,14 +1,14 @@
 """Intervals that cover all effects at once: effect ± q · se, with q from rearranging the full model's residuals."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax.tree_util import Partial
 
 from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT
 from jaxmt.linear.baseline import given_baselines
 from jaxmt.linear.design import Design
 from jaxmt.linear.fitted import Fitted
@@ -36,7 +36,7 @@ class Source(NamedTuple):
     block_length: int | None = None
 
     @staticmethod
-    def of(fitted: Fitted, errors: ErrorModel, features: np.ndarray, rows: Any = None) -> "Source":
+    def of(fitted: Fitted, errors: ErrorModel, features: np.ndarray, rows: Array | None = None) -> "Source":
         residuals = fitted.residuals.of(features) if rows is None else Residuals(rows)
         design = fitted.comparison.design
         return Source(

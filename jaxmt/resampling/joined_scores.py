@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.pytree import pytree
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT
 from jaxmt.linear.scores import tie_on_common_scale
 from jaxmt.linear.statistics import Scoring
 
@@ -16,14 +16,14 @@ from jaxmt.linear.statistics import Scoring
 @pytree("by_feature", "parts")
 @dataclass(frozen=True)
 class JoinedScores:
-    by_feature: Any  # each one's place among the features of all parts
+    by_feature: Array  # each one's place among the features of all parts
     parts: tuple[Scoring, ...]
     is_on_common_scale: bool = True  # or else a score is t·|t|, or F
 
     multiplications = 0
 
     @property
-    def columns(self) -> tuple[Any, ...]:
+    def columns(self) -> tuple[Array, ...]:
         return tuple(part.scorer.columns for part in self.parts)
 
     @property

@@ -96,7 +96,7 @@ def scoring_of(fitted: list[Fitted], errors: ErrorModel) -> Scoring:
     )
 
 
-def observe(fitted: list[Fitted], scheme: Scheme, scorer: Any, tail: Any) -> Observed:
+def observe(fitted: list[Fitted], scheme: Scheme, scorer: Any, tail: Tail | None) -> Observed:
     xp = namespace(fitted[0].test.statistic)
     unmoved = scheme.move(scorer.columns, xp.asarray(scheme.observed)[:, None])
     with np.errstate(invalid="ignore"):

@@ -4,11 +4,10 @@ A moderated test takes its prior as known. But among correlated features, a cont
 a small prior, and would gain twice. The correction is our own; docs/mathematics.md has the argument, under "Contrasts".
 """
 
-from typing import Any
-
 import numpy as np
 
 from jaxmt._jax.arrays import matmul, namespace
+from jaxmt._jax.types import Array
 from jaxmt.linear.fitted import Fitted
 from jaxmt.linear.least_squares import apart_from, lengths, over
 
@@ -16,7 +15,7 @@ _MOST_FEATURES = 512
 _TYPICAL_SQUARE, _RARE_SQUARE = 0.455, 11  # a normal's square passes these in half of all draws, and in a thousandth
 
 
-def typical_correlation(fitted: Fitted) -> Any:
+def typical_correlation(fitted: Fitted) -> Array:
     """Between two features' errors: the root of the mean square, beyond what independent ones would show."""
     squares, some = fitted.squares, slice(None, None, len(fitted.squares.residuals) // _MOST_FEATURES + 1)
     xp, dtype = namespace(squares.left), squares.left.dtype

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from jaxmt._jax.arrays import namespace
+from jaxmt._jax.types import Array
 from jaxmt.linear.scores import Reference
 from jaxmt.resampling.runner import Runner
 from jaxmt.resampling.scores import Scorer
@@ -33,7 +34,7 @@ class Observed(NamedTuple):
 
     features: Any  # their places in the result
     statistic: Any
-    scores: Any
+    scores: Array
     limits: Any  # a score from here on ties with the observed one, or beats it
     scorer: Any
     tail: Any  # a `Tail`; None in a traced call
@@ -51,7 +52,7 @@ def pooled_tail(scores: np.ndarray) -> KnownTail:
     return KnownTail(knots, np.log(1 - np.searchsorted(scores, knots) / scores.size))
 
 
-def ranking(scores: Any, is_scored: Any) -> tuple[Any, Any]:
+def ranking(scores: Array, is_scored: Array) -> tuple[Array, Array]:
     """The `features` and `scores` of an `Observed`."""
     xp = namespace(scores)
     scores = xp.where(is_scored, scores, -xp.inf)

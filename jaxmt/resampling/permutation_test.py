@@ -83,7 +83,7 @@ def _sources(fitted: list[Fitted], errors: ErrorModel, observed: Observed) -> li
 
 def _by_name(
     analysis: Analysis, fitted: list[Fitted], errors: ErrorModel, runner: Any
-) -> tuple[Observed, dict[str, Any]]:
+) -> tuple[Observed, dict[str, object]]:
     """Score a named statistic, and give the fields of the result that depend on it."""
     scoring, first = named_statistic.scoring_of(fitted, errors), fitted[0]
     tail = None if analysis.is_traced else named_statistic.tail_of(scoring, first)
@@ -111,7 +111,7 @@ def _by_name(
 
 def _by_function(
     analysis: Analysis, errors: ErrorModel, runner: Any, seed: Any
-) -> tuple[Observed | None, dict[str, Any]]:
+) -> tuple[Observed | None, dict[str, object]]:
     function, sides, (comparison,) = analysis.arguments.statistic, analysis.arguments.sides, analysis.comparisons
     if not analysis.direction.is_plain:
         raise ValueError("with your own statistic, large values are significant; change its sign where lower is better")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
@@ -22,7 +23,7 @@ from jaxmt._host.text import counted
 from jaxmt._jax.context import context_for
 from jaxmt._jax.pytree import replace_unchecked
 from jaxmt._jax.sharding import in_callers_program
-from jaxmt._jax.types import Data, Values
+from jaxmt._jax.types import Data, Scalar, Values
 from jaxmt.core.rates import FDP, FWER, exact_gamma
 from jaxmt.correction import Result
 from jaxmt.envelopes.bound import Bound, Envelope, bound_from
@@ -101,7 +102,7 @@ class Resampled:
     resamples: int
     complete: bool
     name: str
-    labels: list[Any] | None
+    labels: list[Hashable] | None
     assumes: str
     n: int
     missing: int
@@ -143,7 +144,7 @@ class Resampled:
             )
         return count
 
-    def _adjusted_for_fdp(self, gamma: Fraction) -> Any:
+    def _adjusted_for_fdp(self, gamma: Fraction) -> np.ndarray:
         adjusted = np.full(self._adjusted.size, np.nan)
         if (observed := self._observed) is not None:
             least = kernel.least_erring_scores(observed.limits, gamma)
@@ -165,7 +166,7 @@ class Resampled:
                 warn(self._fdp_doubt)
         return adjusted.reshape(np.shape(self.p)), facts
 
-    def _correct_in_a_trace(self, alpha: Any, gamma: float | None) -> Result:
+    def _correct_in_a_trace(self, alpha: Scalar, gamma: float | None) -> Result:
         """`correct` for traced results. Those that have left a `vmap` have the studies along their first axes."""
         with in_callers_program():
             adjusted, facts = self._claim(gamma)
@@ -412,7 +413,7 @@ class Resampled:
     def __copy__(self) -> Resampled:
         return replace_unchecked(self)
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Resampled:
+    def __deepcopy__(self, memo: dict[int, object]) -> Resampled:
         """Copy all but the traced statistic, which never changes."""
         fields = {name: value for name, value in vars(self).items() if name not in ("_observed", "_function")}
         return replace_unchecked(self, **copy.deepcopy(fields, memo))
@@ -427,7 +428,7 @@ class Resampled:
             state["_observed"] = self._observed._replace(scorer=replace(scorer, function=None))
         return packed(state, _STORED_PARTS)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(unpacked(resampled_as_today(state), _STORED_PARTS))
         if self._function is not None and (observed := self._observed) is not None:
             witnesses = self._witnesses

@@ -74,13 +74,15 @@ class Runner(NamedTuple):
         """The first so many arrangements, or all if there are fewer."""
         return reader_of(self.table, self.scheme)(np.arange(min(count, self.resamples)))
 
-    def blocks(self, devices: Devices, scorer: Scorer, numbers: Any, *, in_tiles: bool = False) -> Blocks:
+    def blocks(
+        self, devices: Devices, scorer: Scorer, numbers: range | np.ndarray, *, in_tiles: bool = False
+    ) -> Blocks:
         """The blocks for a range of the arrangements, or for any rising numbers."""
         read = reader_of(self.table, self.scheme)
         chosen = (read, numbers) if isinstance(numbers, range) else (lambda at: read(numbers[at]), range(len(numbers)))
         return Blocks.of(devices, scorer, self.scheme, *chosen, in_tiles=in_tiles, chunk=self.chunk)
 
-    def _results(self, blocks: Blocks, launch: Launch, label: str, *, summed: bool = False) -> Iterator[Any]:
+    def _results(self, blocks: Blocks, launch: Launch, label: str, *, summed: bool = False) -> Iterator[np.ndarray]:
         schedule = blocks.schedule
         with progress_bar(schedule.stop - schedule.start, label, " resamples", self.progress) as advance:
             for result in blocks.map(launch, summed=summed):

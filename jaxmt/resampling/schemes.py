@@ -30,7 +30,7 @@ _BOOTSTRAP = "alike within each group, with a finite variance (the bootstrap is 
 
 class Scheme(ABC):
     noun: str  # for its arrangements
-    observed: Any  # the arrangement that moves nothing
+    observed: Array  # the arrangement that moves nothing
 
     @abstractmethod
     def assumes(self, design: Design) -> str:
@@ -97,7 +97,7 @@ class Scheme(ABC):
         table[[0, own]] = table[[own, 0]]
         return table
 
-    def apart(self) -> list[tuple[Any, "Scheme"]]:
+    def apart(self) -> list[tuple[slice | np.ndarray, "Scheme"]]:
         """The sets of samples for which `drawn` uses the generator, one after the other, each with its own scheme."""
         return [(slice(None), self)]
 
@@ -179,7 +179,7 @@ class Permutations(Scheme):
     def shuffled(self, rows: np.ndarray, generator: np.random.Generator) -> np.ndarray:
         return permuted_within(rows, self.blocks, generator)
 
-    def apart(self) -> list[tuple[Any, Scheme]]:
+    def apart(self) -> list[tuple[slice | np.ndarray, Scheme]]:
         if not self.blocks.any():
             return super().apart()
         return [(own, Permutations(self.observed[own], 0 * own, self.examples)) for own in members(self.blocks)]
@@ -303,7 +303,7 @@ class SideBySide(Scheme):
     def assumes_of_subjects(self, design: Design, what: str) -> str:
         return self.parts[0].assumes_of_subjects(design, what)
 
-    def apart(self) -> list[tuple[Any, Scheme]]:
+    def apart(self) -> list[tuple[slice | np.ndarray, Scheme]]:
         return [(samples[some], own) for samples, part in self.with_samples() for some, own in part.apart()]
 
     def drawn_in_jax(self, key: Key, numbers: jax.Array, first_sample: int) -> jax.Array:

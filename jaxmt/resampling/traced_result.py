@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -21,15 +21,19 @@ from jaxmt.resampling.clusters.inference import Evidence, evidence_of
 from jaxmt.resampling.observed import Observed
 from jaxmt.resampling.result import Resampled
 
+if TYPE_CHECKING:
+    from jaxmt.resampling.held_scores import HeldRunner
+    from jaxmt.resampling.traced_runner import TracedRunner
 
-class _Labels(tuple[Any, ...]):
+
+class _Labels(tuple[Hashable, ...]):
     """Labels as static data, which must have a hash."""
 
-    def __new__(cls, labels: list[Any] | None) -> _Labels:
+    def __new__(cls, labels: list[Hashable] | None) -> _Labels:
         return super().__new__(cls, labels or ())
 
     @property
-    def value(self) -> list[Any] | None:
+    def value(self) -> list[Hashable] | None:
         return list(self) or None
 
 
@@ -54,7 +58,7 @@ class TracedResampled(Resampled):
         return for_each_family(of_study, self._adjusted.ndim)((self._observed, self._runner))
 
     def _evidence(self, score: ClusterScore, is_included: np.ndarray) -> Evidence:
-        def of_study(study: tuple[Observed, Any]) -> Evidence:
+        def of_study(study: tuple[Observed, TracedRunner | HeldRunner]) -> Evidence:
             assert self._kind is not None
             return evidence_of(*study, self._kind, score, is_included)
 

@@ -14,7 +14,7 @@ from jaxmt._jax.arrays import ceil_div, padded_size, power_of_two_below
 from jaxmt._jax.cpu import selection, tiles
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.seeds import words_of_any_seed
-from jaxmt._jax.types import Seed
+from jaxmt._jax.types import Array, Seed
 from jaxmt._jax.versions import varying_like
 from jaxmt.resampling import kernel
 from jaxmt.resampling.arrangements import check_resamples
@@ -24,7 +24,7 @@ from jaxmt.resampling.scores import Reduction, Scorer
 _FLOATS, _LANES_ON_A_CPU, _MOST_LANES = 2**21, 128, 1024  # in a block
 
 
-def _as_one_program(function: Callable[..., Any], *arguments: Any) -> Any:
+def _as_one_program(function: Callable[..., object], *arguments: object) -> Any:
     """Compile a function.
 
     On a lone CPU a `vmap` takes its studies in turn, so that each one's scores stay in the cache.
@@ -34,7 +34,7 @@ def _as_one_program(function: Callable[..., Any], *arguments: Any) -> Any:
     return (sequential_vmap(function) if is_lone_cpu else function)(*varying_like(arguments, arguments))
 
 
-def _padded(scorer: Scorer, limits: jax.Array, height: int) -> tuple[Any, jax.Array]:
+def _padded(scorer: Scorer, limits: jax.Array, height: int) -> tuple[Array, jax.Array]:
     """`by_feature` and the limits. What is added has a limit of −∞, like any feature that is not scored."""
 
     def pad(array: jax.Array, value: float = 0) -> jax.Array:
@@ -43,7 +43,7 @@ def _padded(scorer: Scorer, limits: jax.Array, height: int) -> tuple[Any, jax.Ar
     return jax.tree.map(pad, scorer.by_feature), pad(limits, -jnp.inf)
 
 
-def _where_scored(scores_of: Callable[[Any], jax.Array], part: tuple[Any, jax.Array]) -> jax.Array:
+def _where_scored(scores_of: Callable[[object], jax.Array], part: tuple[Array, jax.Array]) -> jax.Array:
     by_feature, limits = part
     return jnp.where(limits[:, None] > -jnp.inf, scores_of(by_feature), -jnp.inf)
 
@@ -52,7 +52,7 @@ def _where_scored(scores_of: Callable[[Any], jax.Array], part: tuple[Any, jax.Ar
 @dataclass(frozen=True, eq=False)
 class TracedRunner:
     scheme: Scheme
-    table: Any  # all arrangements, or None if they are drawn
+    table: Array | None  # all arrangements, or None if they are drawn
     key: Any  # its two words
     resamples: int
     chunk: int | None
@@ -67,7 +67,7 @@ class TracedRunner:
     def noun(self) -> str:
         return self.scheme.noun
 
-    def block(self, first: Any, lanes: int) -> jax.Array:
+    def block(self, first: int | jax.Array, lanes: int) -> jax.Array:
         """A block of arrangements, as (sample, arrangement). Each depends on its number alone."""
         numbers = first + jnp.arange(lanes, dtype=jnp.int32)
         if self.table is not None:
@@ -75,7 +75,7 @@ class TracedRunner:
         drawn = self.scheme.drawn_in_jax((self.key[0], self.key[1]), numbers, 0)
         return jnp.where(numbers == 0, jnp.asarray(self.scheme.observed, jnp.int32)[:, None], drawn)
 
-    def _scan(self, scorer: Scorer, step: Callable[..., Any], start: Any, features: int) -> Any:
+    def _scan(self, scorer: Scorer, step: Callable[..., object], start: jax.Array | None, features: int) -> Any:
         """`step(carry, function from by_feature to scores, counted)`, for blocks that hold so many features at once."""
         most = _LANES_ON_A_CPU if jax.default_backend() == "cpu" else _MOST_LANES
         lanes = min(
@@ -83,7 +83,7 @@ class TracedRunner:
             padded_size(self.resamples),
         )
 
-        def of_block(carry: Any, first: jax.Array) -> Any:
+        def of_block(carry: jax.Array | None, first: jax.Array) -> Any:
             scores_of = scorer.under(self.scheme.move(scorer.columns, self.block(first, lanes)))
             # Under vmap a branch's operands come to vary as its condition does, so they must from the start.
             return step(carry, scores_of, varying_like(first + jnp.arange(lanes) < self.resamples, scorer))
@@ -96,7 +96,7 @@ class TracedRunner:
         height = features + -features % tiles.HEIGHT if features > tiles.HEIGHT else features
         by_feature, limits = _padded(scorer, limits, height)
 
-        def step(counts: jax.Array, scores_of: Callable[..., jax.Array], counted: jax.Array) -> Any:
+        def step(counts: jax.Array, scores_of: Callable[..., jax.Array], counted: jax.Array) -> tuple[jax.Array, None]:
             of_scored = partial(_where_scored, scores_of)
             more = lax.platform_dependent(
                 (by_feature, limits),
@@ -117,7 +117,7 @@ class TracedRunner:
         def plainly(scores: jax.Array) -> jax.Array:
             return kernel.fdp_pivots(kernel.largest(scores, least_erring.size), least_erring)
 
-        def step(_: None, scores_of: Callable[..., jax.Array], counted: jax.Array) -> Any:
+        def step(_: None, scores_of: Callable[..., jax.Array], counted: jax.Array) -> tuple[None, jax.Array]:
             from_the_top = partial(selection.from_the_top, count=least_erring.size, plainly=plainly)
             pivot = partial(from_the_top, pivot=lambda top: kernel.fdp_pivots(top, least_erring[: top.shape[1]]))
             return None, lax.platform_dependent(_where_scored(scores_of, padded), cpu=pivot, default=plainly)

@@ -11,7 +11,7 @@ from jax import lax
 
 from jaxmt._jax.arrays import ceil_div, namespace, power_of_two_below
 from jaxmt._jax.context import own_jax_context
-from jaxmt._jax.types import ArrayT
+from jaxmt._jax.types import Array, ArrayT
 from jaxmt._jax.user_functions import TracedFunction, UserFunctionError, checked_result, trace
 from jaxmt.resampling.blocks import Block, Resampling
 from jaxmt.resampling.observed import pooled_tail
@@ -22,7 +22,7 @@ _NULL_VALUES = 2**16
 _FLOATS_AT_ONCE = {True: 2**23, False: 2**26}  # on a CPU, and on an accelerator
 
 
-def traced_statistic(function: Function, x: Any) -> TracedFunction:
+def traced_statistic(function: Function, x: Array) -> TracedFunction:
     def checked(x: jax.Array, codes: jax.Array) -> jax.Array:
         wanted = f"the statistic must return one real number for each of {x.shape[1]:,} features"
         return checked_result(function(x, codes), x.shape[1:], "biufV", wanted).astype(x.dtype)
@@ -37,7 +37,7 @@ def traced_statistic(function: Function, x: Any) -> TracedFunction:
         )
 
 
-def _statistics(shared: tuple[Resampling, Any], block: Block) -> jax.Array:
+def _statistics(shared: tuple[Resampling, object], block: Block) -> jax.Array:
     given, _ = shared
     assert isinstance(given.scorer, UsersScores)
     return given.scorer.statistics(given.arranged(block)).T
@@ -93,7 +93,7 @@ class UsersScores:
         return runner.each(_statistics, self if x is None else replace(self, x=x), rows).astype(np.float64)
 
 
-def traced_again(scorer: Any, function: Function, runner: Runner, witnesses: np.ndarray) -> Any:
+def traced_again(scorer: UsersScores, function: Function, runner: Runner, witnesses: np.ndarray) -> UsersScores:
     """Trace the function as it is now, and refuse it if its first values differ from the `witnesses`."""
     try:
         again = replace(scorer, function=traced_statistic(function, scorer.x))
@@ -110,7 +110,7 @@ class EmpiricalTail(NamedTuple):
 
     seed: np.random.SeedSequence
 
-    def knots(self, scorer: Any, runner: Runner) -> tuple[np.ndarray, np.ndarray]:
+    def knots(self, scorer: UsersScores, runner: Runner) -> tuple[np.ndarray, np.ndarray]:
         noise = runner.scheme.shuffled(scorer.x.T, np.random.default_rng(self.seed)).T
         scores = scorer.as_scores(scorer.tried(runner, runner.first(ceil_div(_NULL_VALUES, noise.shape[1])), noise))
         return pooled_tail(scores)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmt._host.runtime import warn
 from jaxmt._jax.arrays import namespace
+from jaxmt._jax.types import Array
 from jaxmt._jax.versions import x64_enabled
 from jaxmt.linear.analysis import Comparison
 from jaxmt.linear.design import Design
@@ -41,7 +42,7 @@ def _in_users_precision(x: np.ndarray) -> np.ndarray:
     return x.astype(np.float32)
 
 
-def _usual_size(statistics: Any) -> Any:
+def _usual_size(statistics: Array) -> np.ndarray:
     xp = namespace(statistics)
     return xp.where(xp.isfinite(statistics), xp.abs(statistics), 0).max(axis=0)
 
@@ -97,7 +98,7 @@ def _warn_if_off_centre(
         )
 
 
-def _is_usable(comparison: Comparison) -> Any:
+def _is_usable(comparison: Comparison) -> Array:
     """Whether each feature is complete, unless gaps are omitted, and not constant.
 
     About 0, only 0 is a useless constant.
@@ -109,14 +110,14 @@ def _is_usable(comparison: Comparison) -> Any:
     return varies if comparison.omits else varies & present.all(axis=0)
 
 
-def _scorer(function: Function, x: Any, design: Design, sides: int) -> UsersScores:
+def _scorer(function: Function, x: np.ndarray, design: Design, sides: int) -> UsersScores:
     codes = np.ones(design.samples, np.int32) if design.is_one_sample else design.groups.astype(np.int32)
     return UsersScores(
         np.arange(x.shape[1], dtype=np.int32), codes[:, None], traced_statistic(function, x), x, sides == 1
     )
 
 
-def _observed(scorer: UsersScores, values: Any, is_scored: Any, tail: Any) -> Observed:
+def _observed(scorer: UsersScores, values: Array, is_scored: Array, tail: Any) -> Observed:
     """Build the `Observed` from the statistic under the first few arrangements."""
     order, scores = ranking(scorer.as_scores(values[0]), is_scored)
     limits = (scores - _TIE[scorer.dtype] * _usual_size(values)[order]).astype(scorer.dtype)
@@ -131,7 +132,9 @@ def _check_assumptions(some: np.ndarray, design: Design) -> None:
         warn(f"{serial.FINDING}; with your own statistic, {NO_REMEDY}")
 
 
-def observe(function: Function, comparison: Comparison, sides: int, runner: Runner, seed: Any) -> Observed | None:
+def observe(
+    function: Function, comparison: Comparison, sides: int, runner: Runner, seed: np.random.SeedSequence
+) -> Observed | None:
     usable, design = np.flatnonzero(_is_usable(comparison)), comparison.design
     if not usable.size:
         return None

@@ -1,7 +1,7 @@
 """Rows picked by their cells: by a condition such as `TEST=ADD` or `logFC>1`, or by their labels."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +30,7 @@ def as_list(given: object) -> list[Any]:
     return [] if given is None else list(given) if isinstance(given, list | tuple | set) else [given]
 
 
-def _parse(text: Any, names: Sequence[str], argument: str) -> Condition:
+def _parse(text: str, names: Sequence[str], argument: str) -> Condition:
     """Parse one condition. A name may itself hold a sign, as R's Pr(>|t|) does."""
     signs = list(re.finditer(r"[<>!=]=|[<>=]", text)) if isinstance(text, str) else []
     if not signs:
@@ -106,7 +106,7 @@ def rows_where(
     grid: Grid, conditions: list[Condition], argument: str, notation: Notation, notes: list[str]
 ) -> np.ndarray:
     """The rows that meet all conditions, of which several values for one column are alternatives."""
-    parts: dict[Any, np.ndarray] = {}
+    parts: dict[Hashable, np.ndarray] = {}
     for condition in conditions:
         key = condition.column if condition.relation == "=" else condition
         parts[key] = parts.get(key, False) | _meets(grid, condition, argument, notation, notes)

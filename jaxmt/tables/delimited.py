@@ -116,7 +116,7 @@ def _detect(data: bytes, separator: str | None, header_hint: HeaderHint) -> tupl
         if found[-1][2].evidence == (True, 1, True):  # none can be better
             break
 
-    def merit(option: tuple[str, _Dialect, Layout]) -> tuple[Any, ...]:
+    def merit(option: tuple[str, _Dialect, Layout]) -> tuple[object, ...]:
         """Rank a candidate separator.
 
         Where commas and semicolons split all rows equally well, the one that also splits the header wins.

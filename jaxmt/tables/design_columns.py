@@ -3,7 +3,7 @@
 import datetime
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -120,7 +120,7 @@ def labels_in(sheet: Grid, at: int, notation: Notation) -> list[str | None]:
     return [None if cell in absent else cell for cell in cells]
 
 
-def _groups(sheet: Grid, at: int, notation: Notation, notes: list[str]) -> list[Any]:
+def _groups(sheet: Grid, at: int, notation: Notation, notes: list[str]) -> list[Hashable]:
     """The groups' labels; as numbers if all are distinct ones, so that 10 comes after 2."""
     labels, about_numbers = sheet.stripped(at).to_pylist(), list[str]()
     cells = read_column(sheet, at, notation, about_numbers)
@@ -130,7 +130,7 @@ def _groups(sheet: Grid, at: int, notation: Notation, notes: list[str]) -> list[
     return list(cells.values.tolist())
 
 
-def _dates(labels: list[str | None]) -> list[Any] | None:
+def _dates(labels: list[str | None]) -> list[object] | None:
     try:
         if all(label is None or _ISO_DATE.fullmatch(label) for label in labels):
             return [label and datetime.datetime.fromisoformat(label) for label in labels]
@@ -139,7 +139,7 @@ def _dates(labels: list[str | None]) -> list[Any] | None:
     return None
 
 
-def _variable(sheet: Grid, at: int, roles: Roles, notation: Notation, notes: list[str]) -> list[Any]:
+def _variable(sheet: Grid, at: int, roles: Roles, notation: Notation, notes: list[str]) -> list[object]:
     """Text, integers, floats or dates, as the column is written or was declared. `resample` decides what they mean."""
     labels, kind = labels_in(sheet, at, notation), getattr(sheet.typed and sheet.typed[at], "type", pa.null())
     if at in roles.categorical or (pa.types.is_dictionary(kind) and at not in roles.numeric):
@@ -205,10 +205,10 @@ def _remedy_for_subjects(name: str) -> str:
 
 def design_in(
     sheet: Grid, samples: list[str], roles: Roles, others: Sequence[int], notation: Notation, notes: list[str]
-) -> dict[str, Any]:
+) -> dict[str, object]:
     """The keyword arguments of `resample`. `others` are the columns that may name subjects."""
 
-    def variables(places: list[int]) -> dict[str, list[Any]] | None:
+    def variables(places: list[int]) -> dict[str, list[object]] | None:
         return {sheet.names[at]: _variable(sheet, at, roles, notation, notes) for at in places} or None
 
     design: dict[str, Any] = {"covariates": variables(roles.covariates)}

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -88,7 +89,7 @@ def _order_like(first: Grid, grid: Grid, first_name: str, name: str) -> Sequence
     )
 
 
-def _stack_typed(parts: list[Any]) -> Any:
+def _stack_typed(parts: list[pa.ChunkedArray]) -> pa.ChunkedArray | None:
     if all(isinstance(part, list) for part in parts):
         return [cell for part in parts for cell in part]
     if all(isinstance(part, pa.ChunkedArray) and part.type == parts[0].type for part in parts):
@@ -113,7 +114,7 @@ def _stack(grids: list[Grid], names: list[str]) -> Grid:
     return Grid(grids[lead].layout, cells, place, typed, grids[lead].sheet)
 
 
-def _read_folder(folder: Any, given: Format, notes: list[str]) -> Grid:
+def _read_folder(folder: Path, given: Format, notes: list[str]) -> Grid:
     parts, grids = parquet_parts(folder), []
     source.check_size(sum(path.stat().st_size for path, _ in parts), what="the folder's parts together are")
     for path, keys in parts:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -23,7 +23,9 @@ class Grid(NamedTuple):
     layout: Layout
     columns: list[pa.ChunkedArray]
     place: Callable[[int], str] = row_number  # where a row stands in its file; slow, and meant for messages
-    typed: list[Any] | None = None  # each column in the file's own types, as a list or an Arrow array, or None
+    typed: list[pa.ChunkedArray | None] | None = (
+        None  # each column in the file's own types, as a list or an Arrow array, or None
+    )
     sheet: str | None = None
     separator: str | None = None
 
@@ -54,7 +56,7 @@ class Grid(NamedTuple):
     def with_rows(self, rows: np.ndarray) -> "Grid":
         """The grid with only the rows at these positions."""
 
-        def taken(cells: Any) -> Any:
+        def taken(cells: pa.ChunkedArray) -> pa.ChunkedArray:
             return (
                 [cells[row] for row in rows] if isinstance(cells, list) else None if cells is None else cells.take(rows)
             )

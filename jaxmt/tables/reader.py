@@ -213,7 +213,7 @@ class Table:
     def __getstate__(self) -> dict[str, Any]:
         return packed(vars(self) | {"grid": self.grid._replace(place=None)}, _PARTS)  # type: ignore[arg-type]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         state = unpacked(state, _PARTS)
         vars(self).update(state, grid=state["grid"]._replace(place=row_number))
 

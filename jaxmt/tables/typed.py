@@ -1,7 +1,5 @@
 """Columns of text in the types that a workbook or Parquet stores. `own` is the column as its file had it, if typed."""
 
-from typing import Any
-
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -26,7 +24,7 @@ def _number_cells(cells: pa.ChunkedArray, name: str) -> pa.ChunkedArray | None:
     return None if merges and columns.kind_of(name) is None else number
 
 
-def for_workbook(cells: pa.ChunkedArray, name: str, own: Any) -> list[Any]:
+def for_workbook(cells: pa.ChunkedArray, name: str, own: pa.ChunkedArray | None) -> list[object]:
     if isinstance(own, list):
         return own
     number = None if own is not None and own.type in (pa.string(), pa.large_string()) else _number_cells(cells, name)
@@ -36,7 +34,7 @@ def for_workbook(cells: pa.ChunkedArray, name: str, own: Any) -> list[Any]:
     return [workbook.Number(cell) if is_number else cell for cell, is_number in pairs]
 
 
-def for_arrow(cells: pa.ChunkedArray, name: str, own: Any) -> pa.ChunkedArray:
+def for_arrow(cells: pa.ChunkedArray, name: str, own: pa.ChunkedArray | None) -> pa.ChunkedArray:
     if isinstance(own, pa.ChunkedArray):
         return own
     number = _number_cells(cells, name)

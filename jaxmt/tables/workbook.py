@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import IO, Any
+from typing import IO
 
 from jaxmt._host.options import option
 from jaxmt._host.runtime import optional_import
@@ -16,7 +16,7 @@ from jaxmt.tables.layout import SAMPLE_ROWS, HeaderHint, Record, describes_colum
 
 MAX_ROWS, MAX_COLUMNS, MAX_CHARACTERS = 2**20, 2**14, 2**15 - 1  # Excel's own limits
 _MAX_CELLS = 50_000_000
-Rows = list[tuple[Any, ...]]
+Rows = list[tuple[object, ...]]
 
 
 class Number(str):
@@ -93,7 +93,7 @@ def write_workbook(stream: IO[bytes], rows: Iterable[Iterable[object]]) -> None:
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("jaxmt")
 
-    def cell(value: object) -> Any:
+    def cell(value: object) -> object:
         if isinstance(value, float) and math.isfinite(value):
             value = Number(repr(value))  # openpyxl would round to 16 digits
         elif isinstance(value, float):

@@ -107,14 +107,14 @@ def _write_delimited(stream: IO[bytes], table: pa.Table, separator: str) -> None
                 unwritten = unwritten[stream.write(unwritten) :]
 
 
-def _write_workbook(stream: IO[bytes], table: pa.Table, typed: list[Any]) -> None:
+def _write_workbook(stream: IO[bytes], table: pa.Table, typed: list[object]) -> None:
     if table.num_rows >= workbook.MAX_ROWS or table.num_columns > workbook.MAX_COLUMNS:
         raise ValueError(f"the table is past Excel's limit of {workbook.MAX_ROWS:,} rows; write .tsv or .csv instead")
     cells = map(for_workbook, table.columns, table.column_names, typed)
     workbook.write_workbook(stream, chain([table.column_names], zip(*cells, strict=True)))
 
 
-def _write_columnar(stream: IO[bytes], table: pa.Table, typed: list[Any], suffix: str) -> None:
+def _write_columnar(stream: IO[bytes], table: pa.Table, typed: list[pa.ChunkedArray | None], suffix: str) -> None:
     names: list[str] = []
     for name in table.column_names:  # few programs open such a file if two columns share a name
         names.append(name if name not in names else columns.unused(name, [*names, *table.column_names]))
@@ -153,7 +153,7 @@ def write_columns(grid: Grid, new: Mapping[str, Any], path: str | os.PathLike[st
     _write(pa.table(cells, _making_room(grid.layout.names, list(new))), typed, path, suffix)
 
 
-def _write(table: pa.Table, typed: list[Any], path: str | os.PathLike[str] | None, suffix: str) -> None:
+def _write(table: pa.Table, typed: list[object], path: str | os.PathLike[str] | None, suffix: str) -> None:
     """Write a table in the format of its suffix.
 
     `table` holds the text, and `typed` each column in its own type, where that is known.
@@ -167,7 +167,7 @@ def _write(table: pa.Table, typed: list[Any], path: str | os.PathLike[str] | Non
             _write_delimited(stream, table, "," if suffix == ".csv" else "\t")
 
 
-def write_rows(rows: Sequence[Mapping[str, Any]], path: str | os.PathLike[str] | None) -> None:
+def write_rows(rows: Sequence[Mapping[str, object]], path: str | os.PathLike[str] | None) -> None:
     """A table of jaxmt's own, which is CSV under an unknown suffix."""
     suffix, own = output_format(path, ".csv")[0], {name: [row[name] for row in rows] for name in rows[0]}
     table = pa.table({name: list(map(str, values)) for name, values in own.items()})

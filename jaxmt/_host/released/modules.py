@@ -5,7 +5,6 @@ import sys
 from collections.abc import Sequence
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
 
 from jaxmt._host.plain_data import KIND
 
@@ -30,7 +29,7 @@ class _Fields:
 def _tuple_of(fields: str, **marks: str) -> type:
     """Stands in for a named tuple that is gone. It opens as a dict."""
 
-    def as_dict(cls: type, *values: Any) -> dict[str, Any]:
+    def as_dict(cls: type, *values: object) -> dict[str, object]:
         return marks | dict(zip(fields.split(), values, strict=False))
 
     return type("Gone", (), {"__new__": as_dict})
@@ -42,7 +41,7 @@ def _part_of(kind: str, fields: str) -> type:
 
 
 # What old pickles name, and no module holds any longer.
-GONE: dict[str, dict[str, Any]] = {
+GONE: dict[str, dict[str, type | None]] = {
     "jaxmt._labels": {"Labels": _part_of("Labels", "names codes")},
     "jaxmt.methods.fdr": {"_bh_formula": None, "_storey": None},
     "jaxmt.methods.hommel": {"adjust": None, "cutoff": None},

@@ -35,7 +35,7 @@ def _scorer_by_sample(old: dict[str, Any], codes: np.ndarray) -> dict[str, Any]:
     return old | {KIND: "WelchScores", "columns": np.vstack([basis, spread]).T[codes]}
 
 
-def resampled_as_today(state: dict[str, Any]) -> dict[str, Any]:
+def resampled_as_today(state: dict[str, Any]) -> dict[str, object]:
     """The state of a pickled `Resampled` of any release."""
     if "_ranking" not in state:
         return state
@@ -83,8 +83,8 @@ def plan_as_today(state: dict[str, Any]) -> dict[str, Any]:
     return state | {"_goal": goal | {KIND: "Goal", "method": method, "alpha": old["alpha"], "gamma": None, "k": None}}
 
 
-def simulation_as_today(state: dict[str, Any]) -> dict[str, Any]:
+def simulation_as_today(state: dict[str, object]) -> dict[str, object]:
     """Migrate a pickled `Simulation`, which may lack metrics, looks, and paired errors other than the power's."""
-    by_look: dict[str, Any] = {"metrics_by_look": {}, "metrics_by_look_se": {}}
+    by_look: dict[str, dict[str, np.ndarray]] = {"metrics_by_look": {}, "metrics_by_look_se": {}}
     paired = {"power": state.get("difference_se")}
     return {"metrics": {}, "metrics_se": {}, "counted": {}, "_difference_errors": paired} | by_look | state

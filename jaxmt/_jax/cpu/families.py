@@ -1,7 +1,6 @@
 """Step-up and step-down decisions for a chunk of families, one in each row, with the same results as by sorting."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +50,7 @@ def reject(p: jax.Array, threshold_at: Callable[[jax.Array], jax.Array], step_up
     def threshold(rank: jax.Array) -> jax.Array:
         return jnp.where(rank > 0, threshold_at(jnp.clip(rank, 1, n)), -jnp.inf)
 
-    def count_again(state: Any) -> Any:
+    def count_again(state: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array, jax.Array]:
         count, _, passes = state
         new = lanes.count_at_most(p, threshold(count if step_up else count + 1))
         return new, jnp.any(new != count), passes + 1

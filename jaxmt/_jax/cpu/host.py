@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmt._jax.types import Array
+
 _ALIGNMENT, _LARGE_BLOCK = 64, 2**24
 COMPILER_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # AVX-512, where there is any, doubles the speed of the draws
@@ -36,7 +38,7 @@ def _aligned(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
     return memory[-memory.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
-def sorted_copy(block: Any, rows: Any = None, *, count: int | None = None) -> Any:
+def sorted_copy(block: Array, rows: Array | None = None, *, count: int | None = None) -> Any:
     """A sorted copy, in memory so aligned that XLA takes it over without another copy.
 
     With `count`, only so many of each row's least values, which takes a third of the time.

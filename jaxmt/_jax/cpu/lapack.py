@@ -5,7 +5,7 @@ pool. Once as many such calls run as the pool has threads, none is left for the 
 for nothing, so a loop over the batch is safe on any number of cores, and gives the same numbers.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,12 +16,12 @@ from jax.extend.core import Primitive
 _LINEAR_ALGEBRA = frozenset(value for value in vars(lax.linalg).values() if isinstance(value, Primitive))
 
 
-def one_matrix_at_a_time(equation: Any) -> Callable[..., Any] | None:
+def one_matrix_at_a_time(equation: Any) -> Callable[..., Sequence[jax.Array]] | None:
     """A substitute for an operation of linear algebra on a batch."""
     if equation.primitive not in _LINEAR_ALGEBRA:
         return None
 
-    def loop(axes: int, operands: tuple[jax.Array, ...]) -> Any:
+    def loop(axes: int, operands: tuple[jax.Array, ...]) -> Sequence[jax.Array]:
         if axes == 0:
             return equation.primitive.bind(*operands, **equation.params)
         return lax.map(partial(loop, axes - 1), operands)

@@ -14,7 +14,7 @@ from jaxmt._jax.versions import setting
 _FEWEST = 2**15  # fewer would not repay the longer compilation
 
 
-def bits_without_a_loop(equation: Any) -> Callable[..., Any] | None:
+def bits_without_a_loop(equation: Any) -> Callable[..., object] | None:
     """A substitute for a large draw from JAX's default generator."""
     if equation.primitive.name != "random_bits" or not setting("jax_threefry_partitionable"):
         return None

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +69,9 @@ def from_the_top(
         half = len(heats[0]) // 2
         heats = _merged([each[:half] for each in heats], [each[half:] for each in heats], depth)
 
-    def meet(state: tuple[list[jax.Array], jax.Array], heat: list[jax.Array]) -> tuple[Any, None]:
+    def meet(
+        state: tuple[list[jax.Array], jax.Array], heat: list[jax.Array]
+    ) -> tuple[tuple[list[jax.Array], jax.Array], None]:
         best, last_of_a_heat = state
         return (_merged(best, heat, _DEPTH), _greater(last_of_a_heat, heat[-1])), None
 

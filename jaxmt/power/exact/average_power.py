@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -225,11 +225,11 @@ def _first_derivatives(design: Inputs, sizes: Sizes) -> tuple[jax.Array, jax.Arr
 
 
 @_first_derivatives.defjvp
-def _no_second_derivatives(sizes: Sizes, primals: tuple[Inputs], tangents: tuple[Inputs]) -> Any:
+def _no_second_derivatives(sizes: Sizes, primals: tuple[Inputs], tangents: tuple[Inputs]) -> NoReturn:
     raise ValueError("exact_power has first derivatives only; for a hessian use jaxmt.exact, which takes n up to 250")
 
 
-def _one_at_a_time(function: Callable[..., Any], design: Inputs, sizes: Sizes) -> Any:
+def _one_at_a_time(function: Callable[..., object], design: Inputs, sizes: Sizes) -> Any:
     """Evaluate a batch of designs in turn.
 
     Under vmap, loops in step would each run as long as the longest, and every point would be evaluated.

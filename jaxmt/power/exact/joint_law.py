@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -117,10 +116,12 @@ def _stopping_law(beyond: jax.Array, sizes: tuple[int, int]) -> jax.Array:
     arriving = [_poisson(size * -jnp.diff(beyond[g]), size) for g, size in enumerate(sizes)]
     remaining = [_poisson(size * beyond[g, 1:], size)[:, ::-1] for g, size in enumerate(sizes)]
 
-    def step(carry: tuple[jax.Array, jax.Array], inputs: Any) -> tuple[tuple[jax.Array, jax.Array], None]:
+    def step(
+        carry: tuple[jax.Array, jax.Array], inputs: tuple[jax.Array, list[jax.Array], list[jax.Array]]
+    ) -> tuple[tuple[jax.Array, jax.Array], None]:
         (walking, stopped), (passed, arrive, remain) = carry, inputs
         walking = matmul(_convolution(arrive[0]).T, matmul(walking, _convolution(arrive[1])))
-        stopped = jnp.where(total == passed, walking * jnp.outer(*remain), stopped)
+        stopped = jnp.where(total == passed, walking * jnp.outer(remain[0], remain[1]), stopped)
         return (jnp.where(total > passed, walking, 0), stopped), None
 
     start = (total == 0).astype(beyond.dtype), jnp.zeros(total.shape, beyond.dtype)

@@ -30,7 +30,7 @@ DRAW_WITH_JAX = (
 )
 
 
-def refuse_ignored_key(function: Callable[..., Any], traced: TracedFunction) -> None:
+def refuse_ignored_key(function: Callable[..., object], traced: TracedFunction) -> None:
     """Refuse a model that draws from a generator with a fixed seed.
 
     Constant p-values are a fair model. Ones from a generator with a fixed seed are a slip.
@@ -142,7 +142,7 @@ class Model(ABC):
         """
         return noise
 
-    def truth(self, noise: Any, nulls: int | Array, effect: Any) -> jax.Array:
+    def truth(self, noise: Array | None, nulls: int | Array, effect: Any) -> jax.Array:
         """Say which hypotheses of one replicate are null.
 
         Args:

@@ -14,7 +14,7 @@ from jax.scipy.special import ndtri
 from scipy import special
 
 from jaxmt._jax.arrays import matmul, namespace, special_functions
-from jaxmt._jax.types import ArrayT, Scalar, Values
+from jaxmt._jax.types import Array, ArrayT, Scalar, Values
 from jaxmt.power.models.effects import effect_law
 
 MAX_DENOMINATOR_NODES = 4096
@@ -129,7 +129,7 @@ def chance_of_any_within(model: Any, thresholds: np.ndarray) -> np.ndarray:
     return np.asarray(np.average(-np.expm1(log_none), axis=1, weights=np.exp(-(factor**2) / 2)))
 
 
-def cdf_given(threshold: jax.Array, mean: Any, rho: Scalar, sides: int) -> jax.Array:
+def cdf_given(threshold: jax.Array, mean: Array, rho: Scalar, sides: int) -> jax.Array:
     """P(p ≤ threshold) for a normal statistic whose mean, given W, is `mean`."""
     z, inside = normal_score(threshold, sides)
     return jnp.where(inside, beyond(z, mean, jnp.sqrt(1 - rho), sides), threshold >= 1)

@@ -15,14 +15,14 @@ from jaxmt._host import alignment, checks
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import counted
 from jaxmt._jax.pytree import pytree, replace_unchecked
-from jaxmt._jax.types import Values
+from jaxmt._jax.types import Array, Data, Values
 from jaxmt.power.models import random
 
 _STREAM = 2**30  # clear of those that a rejection sampler may reach
 _FEW_VALUES = 32
 
 
-def _finite(values: Any, name: str) -> Any:
+def _finite(values: Data, name: str) -> Array:
     if checks.is_traced(values):
         return jnp.asarray(values)
     try:
@@ -119,7 +119,7 @@ def checked_effect(effect: Effect, n: int, nulls: int | None, name: str = "effec
     return float(effect) if is_number else effect
 
 
-def is_no_effect(effect: Any, sides: int) -> Any:
+def is_no_effect(effect: Array, sides: int) -> Array:
     """Whether an effect belongs to the null hypothesis, as a harmful one does in a one-sided test."""
     return effect <= 0 if sides == 1 else effect == 0
 

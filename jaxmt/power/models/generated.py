@@ -18,6 +18,7 @@ from jaxmt._jax.examination import examine
 from jaxmt._jax.pytree import replace_unchecked
 from jaxmt._jax.seeds import key_words
 from jaxmt._jax.sharding import in_callers_program
+from jaxmt._jax.types import Array
 from jaxmt._jax.user_functions import TracedFunction, UserFunctionError, same_computation, trace
 from jaxmt.power.models.base import DRAW_WITH_JAX, Model, as_jax_key, refuse_ignored_key
 from jaxmt.power.models.random import Key, Stratum
@@ -30,7 +31,7 @@ def key_shape() -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((), jax.eval_shape(lambda: as_jax_key((jnp.uint32(0), jnp.uint32(0)))).dtype)
 
 
-def as_parameter(value: Any) -> Any:
+def as_parameter(value: object) -> Any:
     """A float or an array as an array in JAX's precision, which is traced. Anything else stays, and is static."""
     if checks.is_traced(value):
         return value if isinstance(value, tuple) else jnp.asarray(value)
@@ -44,13 +45,13 @@ def as_parameter(value: Any) -> Any:
     return array.astype(jax.dtypes.canonicalize_dtype(float if isinstance(value, float) else array.dtype))
 
 
-def is_array(parameter: Any) -> bool:
+def is_array(parameter: object) -> bool:
     if isinstance(parameter, np.ndarray):
         return parameter.dtype.kind in "biuf"
     return isinstance(parameter, jax.Array | jax.ShapeDtypeStruct)
 
 
-def signature_of(parameters: Mapping[str, Any]) -> Hashable:
+def signature_of(parameters: Mapping[str, object]) -> Hashable:
     """A key that is equal for two sets of parameters if one trace serves both."""
 
     def of(value: Any) -> Any:
@@ -65,7 +66,7 @@ def signature_of(parameters: Mapping[str, Any]) -> Hashable:
     return tuple((name, of(value)) for name, value in parameters.items())
 
 
-def _checked_entries(answer: Any) -> dict[str, jax.Array]:
+def _checked_entries(answer: object) -> dict[str, jax.Array]:
     if not isinstance(answer, Mapping) or "null" not in answer:
         got = f"only {listing(list(map(str, answer)))}" if isinstance(answer, Mapping) else f"a {type(answer).__name__}"
         raise UserFunctionError(
@@ -150,13 +151,13 @@ class Generated(Model):
     def _named_parameters(self) -> dict[str, Any]:
         return self.parameters
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {name: as_parameter(value) for name, value in self.parameters.items()}
 
     def _traced(self) -> TracedFunction:
         arguments = self._arguments()
 
-        def draw(key: jax.Array, arrays: dict[str, Any]) -> dict[str, jax.Array]:
+        def draw(key: jax.Array, arrays: dict[str, Array]) -> dict[str, jax.Array]:
             return _checked_entries(self.function(key, **arguments | arrays))
 
         remedy = f"a float is traced, so give a size as an int; and {DRAW_WITH_JAX}"

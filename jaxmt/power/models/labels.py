@@ -17,7 +17,7 @@ class ModelLabels(NamedTuple):
     dependence: Names | None = None
 
 
-def labels_of(values: Any, axis: int = 0) -> Names | None:
+def labels_of(values: object, axis: int = 0) -> Names | None:
     """The labels along an axis, if someone chose them and they are few enough for a graph; else None."""
     if not hasattr(values, "shape") or len(values.shape) <= axis or values.shape[axis] > _MOST_LABELS:
         return None
@@ -32,13 +32,13 @@ def order_for(names: Names, labels: Names | None, what: str) -> np.ndarray | Non
     return np.argsort(matched(labels, names[len(names) - len(labels) :], what))
 
 
-def leading_graph(procedures: Iterable[Any]) -> NamedHypotheses | None:
+def leading_graph(procedures: Iterable[object]) -> NamedHypotheses | None:
     """The graph whose order a study takes: the first that has names of its own, or else the first."""
     graphs = [each for each in procedures if isinstance(each, NamedHypotheses)]
     return min(graphs, key=lambda graph: has_default_names(graph.names), default=None)
 
 
-def in_order_of(leader: NamedHypotheses, procedure: Any) -> Any:
+def in_order_of(leader: NamedHypotheses, procedure: object) -> Any:
     """Reorder another graph of a study whose model has labels, to follow the leader."""
     if (
         not isinstance(procedure, NamedHypotheses)

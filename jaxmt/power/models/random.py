@@ -51,7 +51,7 @@ def uniform(key: Key, stream: int | jax.Array, index: int | jax.Array, dtype: DT
 def _quantile_polynomial() -> np.ndarray:
     """|z| / (1 − p) for a two-sided p, which is smooth in the radius √(4 − log(p(2 − p))), mapped to [−1, 1]."""
 
-    def ratio(t: Any) -> Any:
+    def ratio(t: np.ndarray) -> Any:
         product = np.exp(4 - np.interp(t, (-1, 1), _RADIUS_RANGE) ** 2)
         p = product / (1 + np.sqrt(1 - product))
         return -ndtri(p / 2) / (1 - p)
@@ -96,7 +96,7 @@ def _first_accepted(
 ) -> jax.Array:
     """Rejection sampling where `pending`: `attempt(number)` gives candidates, and which of them pass."""
 
-    def again(state: Any) -> Any:
+    def again(state: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array, jax.Array]:
         value, pending, number = state
         candidate, accepted = attempt(number)
         return jnp.where(pending, candidate, value), pending & ~accepted, number + 1
@@ -145,7 +145,7 @@ def chi_square(key: Key, first_stream: int, count: int, df: Scalar) -> jax.Array
 
 
 def _binomial_by_search(u: jax.Array, n: jax.Array, p: jax.Array) -> jax.Array:
-    def onward(state: Any) -> Any:
+    def onward(state: tuple[jax.Array, ...]) -> Any:
         k, count, left, mass = state
         for _ in range(4):
             left = left - mass

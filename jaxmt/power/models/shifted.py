@@ -164,7 +164,7 @@ class Shifted(Model):
             effect = jnp.pad(effect, (self.n - len(effect), 0))
         return jnp.where(lax.iota(jnp.int32, self.n) < nulls, 0, effect)
 
-    def scores(self, noise: jax.Array, nulls: int | Array, effect: Any) -> jax.Array:
+    def scores(self, noise: jax.Array, nulls: int | Array, effect: Scalar) -> jax.Array:
         statistics = self._statistics(noise, self._shift(nulls, effect).astype(noise.dtype))
         return -statistics if self.sides == 1 else -jnp.abs(statistics)
 

@@ -59,11 +59,11 @@ class TracedModel(Model):
         return self.to_p_values[scores.dtype.name](self.parameters, scores)
 
 
-def _dtype_name(noise: Any) -> str:
+def _dtype_name(noise: object) -> str:
     return str(jax.tree.leaves(noise)[0].dtype.name)
 
 
-def _parameters_of(model: Model) -> tuple[list[Array], Callable[[list[Any]], Model]]:
+def _parameters_of(model: Model) -> tuple[list[Array], Callable[[list[object]], Model]]:
     """The leaves of a model that is a pytree, and the way back. They are data, so a new value compiles nothing."""
     leaves, structure = jax.tree.flatten(model)
     if any(leaf is model for leaf in leaves):
@@ -74,8 +74,8 @@ def _parameters_of(model: Model) -> tuple[list[Array], Callable[[list[Any]], Mod
 def trace_model(model: Model) -> TracedModel:
     parameters, rebuild = _parameters_of(model)
 
-    def method(name: str, *arguments: Any) -> TracedFunction:
-        def call(parameters: list[Any], *arguments: Any) -> Any:
+    def method(name: str, *arguments: object) -> TracedFunction:
+        def call(parameters: list[object], *arguments: object) -> Array:
             return getattr(rebuild(parameters), name)(*arguments)
 
         return trace(call, parameters, *arguments, what=f"{type(model).__name__}.{name}", remedy=DRAW_WITH_JAX)

@@ -8,7 +8,7 @@ With looks, the smoothing moves the last statistic of j, and its earlier ones al
 one look, at which all information has come.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxmt._jax.arrays import matmul
 from jaxmt._jax.cpu.lanes import take
-from jaxmt._jax.types import Array
+from jaxmt._jax.types import Array, Scalar
 from jaxmt._jax.user_functions import TracedFunction
 from jaxmt.graphs.masks import Columns, as_flags, cascade
 from jaxmt.graphs.shares import weight_table
@@ -40,7 +40,7 @@ def _gradient_only(x: jax.Array) -> jax.Array:
 _gradient_only.defjvps(lambda tangent, zero, x: tangent)
 
 
-def cutoff_table(shares: jax.Array, alpha: Any, sides: int, known_bounds: Array | None) -> jax.Array:
+def cutoff_table(shares: jax.Array, alpha: Scalar, sides: int, known_bounds: Array | None) -> jax.Array:
     """The `weight_table` on the scale of the scores, as (set, hypothesis, look)."""
     tails = (alpha * weight_table(shares) / sides).astype(jnp.float32)
     is_used = tails > jnp.finfo(tails.dtype).tiny ** 0.5
@@ -63,9 +63,9 @@ def _without_and_with_each(cutoffs: jax.Array, scores: Columns, rejected: jax.Ar
 
 class GraphObjective(NamedTuple):
     model: Shifted
-    correlation: Any
+    correlation: Array
     success: TracedFunction
-    seed: Any
+    seed: Array
     information: Array  # the shares of it, as (look, 1 or hypothesis)
     known_bounds: Array | None  # with looks, `bounds_at_the_levels`
 
@@ -119,14 +119,16 @@ class GraphObjective(NamedTuple):
         smooth = (at_stake * chance).sum(axis=1) + lax.stop_gradient(worth) * self._log_density(own)
         return worth + _gradient_only(smooth)
 
-    def mean(self, shares: jax.Array, alpha: Any, numbers: jax.Array, blocks: int = 1, stop: Any = None) -> jax.Array:
+    def mean(
+        self, shares: jax.Array, alpha: Scalar, numbers: jax.Array, blocks: int = 1, stop: Array | None = None
+    ) -> jax.Array:
         """The mean success over blocks of replicates, of which `numbers` is the first.
 
         Those from `stop` on are padding.
         """
         cutoffs = cutoff_table(shares, alpha, self.model.sides, self.known_bounds)
 
-        def sums(block: Any) -> jax.Array:
+        def sums(block: int | jax.Array) -> jax.Array:
             own = numbers + block * np.uint32(numbers.size)
             return self.of_replicates(cutoffs, own).sum(axis=1, where=None if stop is None else own < stop)
 

@@ -11,7 +11,7 @@ from jaxmt._jax.arrays import namespace
 from jaxmt._jax.context import own_jax_context
 from jaxmt._jax.devices import Devices
 from jaxmt._jax.seeds import seed_words
-from jaxmt._jax.types import ArrayT, PyTree
+from jaxmt._jax.types import Array, ArrayT, PyTree
 from jaxmt.graphs.graph import Graph
 from jaxmt.graphs.shares import as_shares
 from jaxmt.power.optimize import ascent
@@ -28,8 +28,8 @@ _CLEAR_GAIN = 2  # standard errors
 class Region(NamedTuple):
     """The graphs whose rows are `floor` and then all that is left of 1, shared among the free entries."""
 
-    floor: Any  # the transitions, and then the weights
-    is_free: Any
+    floor: Array  # the transitions, and then the weights
+    is_free: Array
 
     def rows_at(self, logits: ArrayT) -> ArrayT:
         xp = namespace(logits)

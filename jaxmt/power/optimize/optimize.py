@@ -41,7 +41,7 @@ def _weighted_models(models: Any, weights: ArrayLike | None) -> tuple[list[Model
     return used, weights[weights > 0] / weights.sum()
 
 
-def _check_has_effects(model: Any) -> None:
+def _check_has_effects(model: Model) -> None:
     if model.nulls == model.n:
         raise ValueError("a model has no false hypotheses (nulls = n), so its power is NaN: not a finite loss")
     if (

@@ -3,7 +3,7 @@
 import math
 import warnings
 from functools import wraps
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,9 @@ from jaxmt.power.simulation.run import Run, estimates_of
 from jaxmt.power.simulation.scenario import Scenario
 from jaxmt.power.simulation.simulate import simulate
 from jaxmt.sequential.looks import Looks
+
+if TYPE_CHECKING:
+    from jaxmt.power.models.effects import Effect
 
 _LARGEST_EXACT = 100  # beyond this n, a simulation is over before the exact power has compiled for each design
 _ROUNDING = 1e-12
@@ -70,7 +73,7 @@ class Goal(NamedTuple):
     def choice(self, sampling: Any) -> Choice:
         return self.method.choice(sampling.groups) if self.permutes else choose_method(self.method, self.gamma, self.k)
 
-    def estimate_at(self, sampling: Any, size: int, effect_size: Any) -> "PowerEstimate":
+    def estimate_at(self, sampling: Any, size: int, effect_size: "Effect | None") -> "PowerEstimate":
         if not self.permutes:
             return PowerEstimate(self, sampling.model_at(size, effect_size))
         if size > (largest := self.method.largest(sampling)):

@@ -1,7 +1,7 @@
 """Plans for maxT and the permutation FDP threshold, whose power comes from permuting simulated raw data."""
 
 from functools import partial
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ from jaxmt.resampling import resample
 from jaxmt.resampling.result import FDP_ASSUMES
 from jaxmt.resampling.schemes import scheme_for
 
+if TYPE_CHECKING:
+    from jaxmt.power.models.effects import Effect
+
 PermutationName: TypeAlias = Literal["maxt", "fdp-permutation"]
 NAMES = "maxt", "fdp-permutation"
 DEFAULT_RESAMPLES = 500
@@ -38,7 +41,9 @@ def _decide(x: jax.Array, key: jax.Array, alpha: Any, *, groups: Any, gamma: flo
     return resample(x, groups, statistic="t", seed=key, **options).correct(alpha, gamma).reject
 
 
-def _draw(key: jax.Array, *, model: Shifted, effect_size: Any, treated: np.ndarray, scatters: bool) -> dict[str, Any]:
+def _draw(
+    key: jax.Array, *, model: Shifted, effect_size: "Effect", treated: np.ndarray, scatters: bool
+) -> dict[str, jax.Array]:
     for_noise, for_effects, for_places = jax.random.split(key, 3)
     noise = model.sample_data(for_noise, treated.size).astype(jnp.float32)
     noise = turned(noise, jax.random.uniform(for_places)) if scatters else noise
@@ -80,7 +85,7 @@ class Permuting(NamedTuple):
         samples = min(max(_MOST_VALUES // sampling.model.n, 64), _MOST_SAMPLES)
         return max(int(samples / (1 + sampling.ratio * (sampling.groups - 1))), 3)
 
-    def study(self, sampling: Sampling, size: int, effect_size: Any) -> tuple[Rule, Generated]:
+    def study(self, sampling: Sampling, size: int, effect_size: "Effect") -> tuple[Rule, Generated]:
         model, second = sampling.model, sampling.second_group(size)
         treated = np.arange(size + second) >= (size if second else 0)
         scatters = scatters_effects(model, effect_size)

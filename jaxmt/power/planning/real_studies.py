@@ -1,7 +1,7 @@
 """t statistics as a real study has them, where a model's short cuts would change a plan."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,13 @@ from jaxmt.power.models import Factor, Model, StudentT, random
 from jaxmt.power.models.effects import is_per_hypothesis
 from jaxmt.power.models.shifted import normals
 
+if TYPE_CHECKING:
+    from jaxmt.power.models.effects import Effect
+
 _FOR_A_KEY, _PLACES = 2**30, 2**30 + 1  # random streams
 
 
-def scatters_effects(model: Model, effect: Any) -> bool:
+def scatters_effects(model: Model, effect: "Effect") -> bool:
     """Whether the effects are to fall on random features.
 
     The order of a pilot's columns is arbitrary, unless the user has given each its own effect.

@@ -62,7 +62,7 @@ class Sampling(NamedTuple):
         second = self.second_group(size)
         return math.sqrt(size * second / (size + second) if second else size)
 
-    def model_at(self, size: int, effect_size: Any) -> Shifted:
+    def model_at(self, size: int, effect_size: Effect) -> Shifted:
         scale = self.noncentrality(size)
         effect = effect_size.times(scale) if isinstance(effect_size, RandomEffect) else np.multiply(effect_size, scale)
         df = {"df": float(size + self.second_group(size) - self.groups)} if self.uses_t_tests else {}
@@ -131,6 +131,6 @@ class SizeParameter(NamedTuple):
     def axis_label(self, size: int) -> str:
         return self.name
 
-    def in_words(self, size: int, effect_size: Any, method: str, goal: str) -> str:
+    def in_words(self, size: int, effect_size: Effect | None, method: str, goal: str) -> str:
         model = replace_unchecked(self.model, parameters=self.model.parameters | {self.name: size})
         return f"{self.name} = {size:,} gives {method} {goal}, under the model {model!r}."

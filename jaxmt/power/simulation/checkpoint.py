@@ -62,7 +62,7 @@ class Checkpoint:
         seed: np.ndarray,
         se: float | None,
         most_reps: int,
-        rebuild: Callable[[dict[str, Any]], Run],
+        rebuild: Callable[[dict[str, object]], Run],
     ) -> None:
         """Open the folder. `rebuild` gives the scenario that the present study has at some values."""
         self.folder, self.seed, self.se, self.most_reps, self.rebuild = users_path(folder), seed, se, most_reps, rebuild

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
 from types import CodeType, FunctionType, MethodType
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from jaxmt._host.duck_typing import is_array_like
 _MOST_ITEMS = 10_000
 
 
-def _as_text(value: Any) -> str | None:
+def _as_text(value: object) -> str | None:
     """A value as text; None unless it is plain data throughout."""
     if isinstance(value, int | float | complex | str | bytes | np.generic | None):
         return repr(value)
@@ -32,7 +31,7 @@ def _names_in(code: CodeType) -> Iterator[str]:
         yield from _names_in(inner) if isinstance(inner, CodeType) else ()
 
 
-def _read_by(function: Any) -> dict[str, Any]:
+def _read_by(function: object) -> dict[str, object]:
     if isinstance(function, partial):
         return {"function": function.func, "arguments": function.args} | function.keywords
     if isinstance(function, MethodType):
@@ -48,12 +47,12 @@ def _read_by(function: Any) -> dict[str, Any]:
     return found | dict(defaults) | (function.__kwdefaults__ or {})
 
 
-def outside_values(function: Any) -> dict[str, str]:
+def outside_values(function: object) -> dict[str, str]:
     """Digest each value that a function reads from outside, by name. Helpers and objects of its module are followed."""
     found: dict[str, str] = {}
     module, seen = getattr(getattr(function, "func", function), "__module__", None), set()
 
-    def follow(holder: Any, prefix: str) -> None:
+    def follow(holder: object, prefix: str) -> None:
         seen.add(id(holder))
         for name, value in _read_by(holder).items():
             with suppress(RecursionError):  # a list that holds itself

@@ -60,7 +60,7 @@ class ComparedMethod(NamedTuple):
         return self.rule is not None and not self.rule.jit
 
 
-def check_inputs(choice: Choice, offered: Mapping[str, Any]) -> None:
+def check_inputs(choice: Choice, offered: Mapping[str, object]) -> None:
     check_takes_p_alone(choice.method)
     if not choice.is_rule and "p" not in offered:
         raise ValueError(

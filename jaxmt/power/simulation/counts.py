@@ -61,7 +61,7 @@ def _between(
     low: jax.Array,
     high: jax.Array,
     threshold: jax.Array,
-) -> Any:
+) -> jax.Array:
     """The counts at a threshold, given those at a lower and a higher one."""
     cdf, width = jnp.clip(cdfs(threshold), low[_CDFS], high[_CDFS]), high[_CDFS] - low[_CDFS]
     share = jnp.where(width > 0, (cdf - low[_CDFS]) / width, 1)
@@ -74,7 +74,7 @@ def _v_and_r(counts: jax.Array) -> jax.Array:
     return jnp.stack([nulls, nulls + alternatives]).astype(jnp.int32)
 
 
-def _neighbours(trail: jax.Array, descents: jax.Array, threshold: jax.Array, bottom: jax.Array) -> tuple[Any, Any]:
+def _neighbours(trail: jax.Array, descents: jax.Array, threshold: jax.Array, bottom: jax.Array) -> tuple[Array, Array]:
     """The first point of the trail at or below each threshold, and the one before it."""
     lane = lax.iota(jnp.int32, threshold.size)
 

@@ -110,7 +110,8 @@ class ByMethod:
         setting = Setting(self.rate, SCALES["p"], self.n.astype(p.dtype))  # type: ignore[arg-type]
         alpha = jnp.asarray(self.alpha, p.dtype)
         reject = self.method.reject(p, setting, alpha)
-        reject = self.method.adjust(Families(p), setting) <= alpha if reject is None else reject
+        if reject is None:
+            reject = jnp.asarray(self.method.adjust(Families(p), setting) <= alpha)
         return jnp.pad(reject, ((0, 0), (0, p.shape[1] - reject.shape[1])))  # a graph knows no padding
 
     def decide(self, replicate: Replicate) -> jax.Array:

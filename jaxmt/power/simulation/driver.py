@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -130,7 +130,7 @@ class _Driver:
         self._finish(runs)
         return runs
 
-    def _rebuild(self, values: dict[str, Any]) -> Run:
+    def _rebuild(self, values: dict[str, object]) -> Run:
         return self.preparation.concrete_runs([self.base.at(values)], "sweep")[0]
 
     def run(self, scenarios: Sequence[Scenario], to_the_hardest: bool) -> tuple[list[Summary], list[np.ndarray]]:

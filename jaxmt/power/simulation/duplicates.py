@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from itertools import combinations
-from typing import Any
 
 import jax
 
@@ -34,14 +33,14 @@ def _without_unread_parameters(draw: Draw | SequentialDraw) -> Draw:
     return replace(draw, parameters={name: draw.parameters[name] for name, is_read in are_read if is_read})
 
 
-def _in_words(values: Mapping[str, Any]) -> str:
+def _in_words(values: Mapping[str, object]) -> str:
     return ", ".join(f"{name} = {value_as_text(value)}" for name, value in values.items())
 
 
-def are_the_same_values(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+def are_the_same_values(first: Mapping[str, object], second: Mapping[str, object]) -> bool:
     """Whether two scenarios have equal values. Objects that are no plain data are the same only as themselves."""
 
-    def identities(values: Mapping[str, Any]) -> list[int]:
+    def identities(values: Mapping[str, object]) -> list[int]:
         others = (leaf for leaf in jax.tree.leaves(dict(values)) if not isinstance(leaf, int | float | str))
         return [id(leaf) for leaf in others if hasattr(leaf, "index") or not is_array_like(leaf)]
 
@@ -53,7 +52,7 @@ class Duplicates:
 
     def __init__(self, scenarios: int) -> None:
         self.is_a_sweep = scenarios > 1
-        self.values: dict[int, Mapping[str, Any]] = {}
+        self.values: dict[int, Mapping[str, object]] = {}
         self.first_levels: list[float] = []
         self.warned: set[str] = set()
 

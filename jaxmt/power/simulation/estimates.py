@@ -1,6 +1,6 @@
 """Means and their covariances, from the sums. The formulas serve NumPy and JAX, and scenarios along a first axis."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -62,7 +62,7 @@ def _plain_estimate(moments: Moments, rows: int, reps: int, strata: int) -> Esti
     used = xp.minimum(units, counted)
     scale = xp.sqrt(used / xp.where(used > 1, used - 1, np.nan)) / divisor
     is_event = xp.ones(mean.shape, bool) if others is None else others == 0
-    whole: Any = np.int64 if xp is np else np.int32 if reps < 2**31 else np.uint32
+    whole: type[np.integer] = np.int64 if xp is np else np.int32 if reps < 2**31 else np.uint32
     return Estimate(mean, centred * _outer(scale, scale), whole(reps) - gaps.astype(whole), is_event)
 
 

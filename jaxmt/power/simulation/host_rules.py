@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmt._jax.context import own_jax_context
 from jaxmt._jax.devices import own_jit
+from jaxmt._jax.types import Array
 from jaxmt.power.simulation.compared import ComparedMethod
 from jaxmt.power.simulation.measures import Outcomes
 from jaxmt.power.simulation.metrics import Metric
@@ -20,7 +21,7 @@ _MOST_AT_ONCE, _SECONDS_AT_ONCE = 1024, 1.0  # a checkpoint can be written betwe
 _SMALL = 2**10
 
 
-def _as_numpy(value: Any) -> Any:
+def _as_numpy(value: Array) -> Any:
     """A copy in float64, which the rule may change. A float that the model was given stays as it is."""
     if not isinstance(value, np.ndarray | np.floating):
         return value

@@ -36,7 +36,7 @@ def levels_of(alpha: Any, count: int) -> list[Scalar]:
     return [check_alpha(level) if checks.is_traced(level) else checks.level(level) for level in given]
 
 
-def _plain(value: Any) -> object:
+def _plain(value: Scalar | None) -> object:
     """A key that tells 1 from True, and serves for an array too."""
     return (type(value), value) if isinstance(value, int | float | None) else id(value)
 
@@ -66,7 +66,7 @@ class Preparation:
             self._made[key] = make(), keep_alive
         return self._made[key][0]
 
-    def _function_of(self, model: Generated, parameters: dict[str, Any]) -> TracedFunction:
+    def _function_of(self, model: Generated, parameters: dict[str, object]) -> TracedFunction:
         function = self._once((id(model.function), signature_of(parameters)), model._traced, model)
         if (n := function.result["null"].size) != model.n:
             raise ValueError(
@@ -85,7 +85,7 @@ class Preparation:
         return self._once(("choices", _plain(scenario.gamma), _plain(scenario.k), leader is None), choose, scenario)
 
     def _method(
-        self, place: int, choice: Choice, model: Model, alpha: Scalar, offered: dict[str, Any]
+        self, place: int, choice: Choice, model: Model, alpha: Scalar, offered: dict[str, object]
     ) -> ComparedMethod:
         check_inputs(choice, offered)
         check_sides(choice, model)

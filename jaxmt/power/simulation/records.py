@@ -44,7 +44,7 @@ class Described(NamedTuple):
         return self.text
 
 
-def _source(function: Any) -> str:
+def _source(function: object) -> str:
     if isinstance(function, partial):
         return _source(function.func) + json.dumps(encoded([function.args, function.keywords]))
     try:
@@ -56,11 +56,11 @@ def _source(function: Any) -> str:
         return re.sub(r" at 0x\w+", "", repr((code.co_code, code.co_names, code.co_consts) if code else type(function)))
 
 
-def _digest(*parts: Any) -> str:
+def _digest(*parts: object) -> str:
     return hashlib.sha256(json.dumps(encoded(parts)).encode()).hexdigest()[:20]
 
 
-def encoded(value: Any) -> Any:
+def encoded(value: object) -> Any:
     """Encode a value in JSON's types.
 
     Anything else is a dict with one key, which starts with `$` and names its kind.
@@ -105,7 +105,7 @@ _DECODERS: dict[str, Any] = {
 }
 
 
-def decoded(value: Any) -> Any:
+def decoded(value: object) -> Any:
     if isinstance(value, list):
         return list(map(decoded, value))
     if not isinstance(value, dict):
@@ -115,12 +115,12 @@ def decoded(value: Any) -> Any:
     return {name.replace("$$", "$"): decoded(item) for name, item in value.items()}
 
 
-def _as_a_float(value: Any) -> Any:
+def _as_a_float(value: object) -> object:
     """A whole number, if a float holds it exactly."""
     return float(value) if type(value) is int and abs(value) < 2**1023 and float(value) == value else value
 
 
-def key_of(values: Mapping[str, Any], sampler: str, strata: int) -> str:
+def key_of(values: Mapping[str, object], sampler: str, strata: int) -> str:
     """The start of a scenario's file names. An effect of 3 is one of 3.0, and the order of the names is nothing."""
     return _digest({name: _as_a_float(value) for name, value in sorted(values.items())}, sampler, strata)
 

@@ -21,7 +21,7 @@ from jaxmt._host.released.states import simulation_as_today
 from jaxmt._host.runtime import optional_import
 from jaxmt._host.text import aligned, listing, span, spreadsheet_safe, value_as_text
 from jaxmt._jax.pytree import pytree
-from jaxmt._jax.types import Count, Number
+from jaxmt._jax.types import Array, Count, Number
 from jaxmt.core.rates import Rate
 from jaxmt.power.models.effects import RandomEffect, about_effects_below_zero, mean_effect
 from jaxmt.power.simulation.measures import BY_LOOK, MEASURES, POWER_BY_LOOK
@@ -151,7 +151,7 @@ class Simulation:
     metrics_by_look_se: dict[str, np.ndarray] = field(default_factory=dict)
     _nulls_below_zero: int = 0  # the most in any scenario
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(simulation_as_today(state))
 
     @property
@@ -377,10 +377,10 @@ class Sweep(Simulation):
         return {"n": np.array(self.n)} | rho | {"nulls": self.nulls[:, None], "effect": np.atleast_1d(self.effect)}
 
 
-def flat_rows(result: Simulation) -> list[dict[str, Any]]:
+def flat_rows(result: Simulation) -> list[dict[str, object]]:
     """Flatten a result for a file: each entry of a metric has a column, and any other value is a number or text."""
 
-    def cells(name: str, value: Any) -> dict[str, Any]:
+    def cells(name: str, value: object) -> dict[str, object]:
         if isinstance(value, np.ndarray) and name.removesuffix("_se") in ("power_by_look", *result.metrics):
             return {f"{name}{list(place)}": float(entry) for place, entry in np.ndenumerate(value)}
         return {name: value if isinstance(value, str | numbers.Real | None) else value_as_text(value)}
@@ -419,7 +419,7 @@ def fields_of(summaries: Sequence[Summary], shape: tuple[int, ...], kept: np.nda
     """The fields of a result whose scenarios lie in this shape, and share their n, levels and replicates."""
     first = summaries[0]
 
-    def stacked(parts: Sequence[dict[str, np.ndarray]]) -> dict[str, Any]:
+    def stacked(parts: Sequence[dict[str, np.ndarray]]) -> dict[str, Array]:
         return {
             name: np.reshape([part[name] for part in parts], (*shape, *own.shape)) for name, own in parts[0].items()
         }

@@ -1,7 +1,7 @@
 """What all samplers share, and the one that runs the definition as it stands, for accelerators and for looks."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -98,7 +98,12 @@ def rows_in_memory(run: Run, width: int) -> int:
 
 
 def _block(
-    leaves: list[jax.Array], firsts: jax.Array, *, structure: Any, axes: tuple[int | None, ...], sizes: tuple[int, ...]
+    leaves: list[jax.Array],
+    firsts: jax.Array,
+    *,
+    structure: jax.tree_util.PyTreeDef,
+    axes: tuple[int | None, ...],
+    sizes: tuple[int, ...],
 ) -> Block:
     scenarios, rows, at_once = sizes
 
@@ -118,7 +123,7 @@ def _block(
     )
 
 
-def _are_equal(leaves: Sequence[Any]) -> bool:
+def _are_equal(leaves: Sequence[Array]) -> bool:
     first = leaves[0]
     return all(leaf is first for leaf in leaves) or (
         np.size(first) <= _FEW_VALUES and (np.array(leaves) == first).all()

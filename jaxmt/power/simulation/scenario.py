@@ -29,12 +29,12 @@ def check_count(scenarios: int) -> None:
         )
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any) -> object:
     is_one_number = isinstance(value, np.generic) or (hasattr(value, "item") and np.ndim(value) == 0)
     return value.item() if is_one_number else value
 
 
-def scenarios_of(over: Any) -> tuple[list[dict[str, Any]], tuple[int, ...]]:
+def scenarios_of(over: Any) -> tuple[list[dict[str, object]], tuple[int, ...]]:
     """Each scenario's values, and the shape in which the scenarios lie."""
     if isinstance(over, Mapping):
         for name, values in over.items():
@@ -62,7 +62,7 @@ def scenarios_of(over: Any) -> tuple[list[dict[str, Any]], tuple[int, ...]]:
     return scenarios, shape
 
 
-def _made_by(factory: Callable[..., Model], values: dict[str, Any]) -> Model:
+def _made_by(factory: Callable[..., Model], values: dict[str, object]) -> Model:
     """Call a user's factory, which gets alpha, gamma or k only if it asks for them."""
     signature = inspect.signature(factory)
     given = {
@@ -87,7 +87,7 @@ class Scenario(NamedTuple):
     values: Mapping[str, Any] = {}  # those that a sweep varies
     looks: Looks | None = None
 
-    def _model_at(self, values: dict[str, Any]) -> Model:
+    def _model_at(self, values: dict[str, object]) -> Model:
         if callable(self.model):
             return _made_by(self.model, values)
         check_model(self.model)

@@ -4,7 +4,7 @@ NumPy can sort between two of them. They compile side by side, scenarios draw th
 new model or rule compiles only its own stage.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,12 +23,13 @@ from jaxmt.power.models.random import Key
 from jaxmt.power.simulation import stepping
 from jaxmt.power.simulation.decisions import ByGraph, ByMethod, ByRule, ByThresholds, Decision
 from jaxmt.power.simulation.measures import Outcomes
+from jaxmt.power.simulation.metrics import Metric
 from jaxmt.power.simulation.run import stacked
 from jaxmt.power.simulation.sampling import Block, Job, as_host_arrays, host_rules_inputs, numbers_from
 from jaxmt.power.simulation.study import Stream, Study, apply_metrics, count_effects, has_failed
 
 _VALUES_ON_A_CORE = 2**19, 2**21  # in its cache, and at most
-Metrics = dict[str, Any]
+Metrics = dict[str, Metric]
 
 
 def rows_on_a_core(values: int) -> int:
@@ -130,7 +131,7 @@ class _Drawn:
     """A block's noise, and what the stages of one scenario have made of it so far."""
 
     def __init__(self, noise: Noise, numbers: jax.Array) -> None:
-        self.noise, self.numbers, self.made = noise, numbers, dict[Any, Any]()
+        self.noise, self.numbers, self.made = noise, numbers, dict[Hashable, PyTree]()
 
 
 Stage = Callable[[_Drawn], Any]
@@ -158,13 +159,13 @@ class _Stages:
 
     def _stage(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., object],
         shared: PyTree,
         *,
         wants: str | None = None,
         inputs: tuple[str, ...] = (),
         sorts: bool = False,
-        static: dict[str, Any] | None = None,
+        static: dict[str, object] | None = None,
     ) -> Stage:
         """`function(shared, seen)`. What it sees is worked out only once for a block."""
         noise, numbers = self.sampler.noise.out
@@ -233,7 +234,7 @@ class _Stages:
         shared = steps, self.metrics
         return partial(self.devices.kernel(stepping.metrics, shared, like, gather=True, procedures=measured), shared)
 
-    def __call__(self, drawn: _Drawn) -> tuple[dict[tuple[int, ...], Found], Any, dict[str, Array]]:
+    def __call__(self, drawn: _Drawn) -> tuple[dict[tuple[int, ...], Found], object, dict[str, Array]]:
         found = self.step(drawn) | {places: decide(drawn) for places, decide in self.deciders.items()}
         return found, (self.effects(drawn), self.failed(drawn)), self.for_host_rules(drawn)
 

@@ -7,7 +7,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import cache, partial
-from typing import Any, Generic, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,10 @@ from jaxmt._jax.arrays import ceil_div
 from jaxmt._jax.cpu import lanes, replicates
 from jaxmt._jax.cpu.host import sort_on_host, sorted_copy
 from jaxmt._jax.devices import Devices, Kernel
-from jaxmt._jax.types import Array, ArrayT
+from jaxmt._jax.types import Array, ArrayT, PyTree
 from jaxmt.power.models.draws import Draw, Noise
 from jaxmt.power.simulation.decisions import ByThresholds
+from jaxmt.power.simulation.metrics import Metric
 from jaxmt.power.simulation.study import apply_metrics
 
 CAPACITY = 16  # procedures to a sort
@@ -36,7 +37,7 @@ class Steps(NamedTuple, Generic[ArrayT]):
     used: ArrayT
 
 
-Decide = Callable[[list[Steps], Any], list[jax.Array]]
+Decide = Callable[[list[Steps], PyTree], list[jax.Array]]
 
 
 def cutoff_keys(cutoffs: jax.Array, like: jax.Array) -> jax.Array:
@@ -66,7 +67,9 @@ def _by_counting(steps: Steps, keys: jax.Array) -> jax.Array:
     """`_by_sorted_rows` for a few hypotheses, with no sort: rank r passes if at least r keys are within its cutoff."""
     cutoffs, columns = cutoff_keys(steps.cutoffs, keys), jnp.unstack(keys, axis=1)
 
-    def within(cutoff: jax.Array, only: Any = lambda column: True) -> Any:
+    def within(
+        cutoff: jax.Array, only: Callable[[jax.Array], bool | jax.Array] = lambda column: True
+    ) -> jax.Array | int:
         return sum(((column <= cutoff) & only(column)).astype(jnp.int32) for column in columns)
 
     def decide(procedure: tuple[jax.Array, jax.Array]) -> jax.Array:
@@ -83,7 +86,7 @@ def _by_counting(steps: Steps, keys: jax.Array) -> jax.Array:
 
 
 def metrics(
-    shared: tuple[Steps, dict[str, Any]], block: tuple[jax.Array, jax.Array], *, procedures: int
+    shared: tuple[Steps, dict[str, Metric]], block: tuple[jax.Array, jax.Array], *, procedures: int
 ) -> dict[str, jax.Array]:
     """Compute the metrics from the keys, and V and R: a procedure rejects all that is within its threshold at R."""
     (steps, functions), (keys, counts) = shared, block

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxmt._jax.types import Array
 from jaxmt.power.simulation.measures import Outcomes
 from jaxmt.power.simulation.pieces import folded_on_the_host, replicates_in
 from jaxmt.power.simulation.run import Run, stacked
@@ -60,7 +61,7 @@ def state_of(run: Run) -> State:
 def _folded_in_version_1(state: State, empty: Sums) -> Sums:
     """Migrate the sums of version 1, which had no rows for NaN until one came, and no sums before its first batch."""
 
-    def filled(old: Any, like: Any) -> Any:
+    def filled(old: Array | None, like: Array | None) -> Any:
         if old is None or like is None:
             return like
         return np.pad(old, [(0, new - size) for size, new in zip(old.shape, like.shape, strict=True)])

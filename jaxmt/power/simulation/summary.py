@@ -1,7 +1,7 @@
 """What a scenario has shown so far, as plain data: all that a result or a checkpoint's reader needs."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -30,7 +30,7 @@ class Figures(NamedTuple):
 class Summary(NamedTuple):
     """The summary of one scenario. The four dicts are its `Figures`."""
 
-    values: Mapping[str, Any]
+    values: Mapping[str, object]
     names: tuple[str, ...]
     rates: tuple[Rate, ...]
     alpha: np.ndarray
@@ -48,7 +48,7 @@ class Summary(NamedTuple):
 
 
 def figures_of(
-    estimates: dict[str, Estimate], least: dict[str, Array], cautiously: Callable[[Any], Any] | None = None
+    estimates: dict[str, Estimate], least: dict[str, Array], cautiously: Callable[[Array], Array] | None = None
 ) -> Figures:
     """Turn estimates into figures.
 

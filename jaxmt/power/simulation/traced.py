@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxmt._jax.arrays import ceil_div, power_of_two_below
 from jaxmt._jax.context import own_jax_context
 from jaxmt._jax.seeds import words_of_any_seed
 from jaxmt._jax.sharding import in_callers_program
+from jaxmt._jax.types import Seed
 from jaxmt._jax.user_functions import TracedFunction, as_program, traced_at_each_call
 from jaxmt.core.rule import Rule
 from jaxmt.methods.choice import Choice, MethodLike
@@ -34,12 +35,15 @@ from jaxmt.power.simulation.scenario import Scenario
 from jaxmt.power.simulation.slopes import Means, Observation, slopes
 from jaxmt.power.simulation.summary import Figures, figures_of
 
+if TYPE_CHECKING:
+    from jaxmt.power.simulation.measures import Outcomes
+
 _VALUES_ON_A_CPU, _VALUES = 2**18, 2**22  # in a batch
 _LARGEST_BATCH_ON_A_CPU, _LARGEST_BATCH = 2**12, 2**16
 _NULLS, _FAILED = "nulls", "reps"  # their places among the figures, where no metric may have these names
 
 
-def is_traced_call(preparation: Preparation, scenario: Scenario, seed: Any) -> bool:
+def is_traced_call(preparation: Preparation, scenario: Scenario, seed: Seed) -> bool:
     """Whether an argument is traced, or anything that a user's function closes over."""
     if preparation.has_traced_arguments(scenario) or checks.is_traced(seed):
         return True
@@ -111,7 +115,7 @@ def _program(preparation: Preparation, scenario: Scenario, options: Options) -> 
 
 
 @jax.jit  # so that it is mapped over a batch only once
-def _outcome(program: TracedFunction, number: jax.Array) -> Any:
+def _outcome(program: TracedFunction, number: jax.Array) -> "Outcomes":
     return program(number).outcomes
 
 
