@@ -15,7 +15,7 @@ from jaxmt.linear.contrasts import Contrast, read_contrasts
 from jaxmt.linear.design import Design, design_of, sample_labels
 from jaxmt.linear.diagnostics import rows
 from jaxmt.linear.direction import Better, Direction
-from jaxmt.linear.least_squares import over
+from jaxmt.linear.least_squares import safe_divide
 from jaxmt.linear.matrix import as_array, check_values
 from jaxmt.linear.strata import Strata
 from jaxmt.linear.subjects import Reduced, by_subject
@@ -144,7 +144,7 @@ def _comparison(
         if not arguments.trend:
             return None
         present = xp.isfinite(values)
-        return over(xp.where(present, values, 0).sum(axis=0), present.sum(axis=0).astype(values.dtype))
+        return safe_divide(xp.where(present, values, 0).sum(axis=0), present.sum(axis=0).astype(values.dtype))
 
     if subjects is None:
         design.check_blocks()

@@ -10,7 +10,7 @@ from jaxmt._host.text import counted
 from jaxmt._jax.arrays import matmul, namespace
 from jaxmt._jax.types import Array, ArrayT, Data
 from jaxmt.linear.design import Design
-from jaxmt.linear.least_squares import LeastSquares, LinearModel, epsilon, least_squares, lengths, over
+from jaxmt.linear.least_squares import LeastSquares, LinearModel, column_norms, epsilon, least_squares, safe_divide
 from jaxmt.linear.strata import Strata
 from jaxmt.linear.subjects import Reduced, design_of_subjects
 
@@ -96,20 +96,20 @@ def given_baselines(plain: LeastSquares, baselines: ArrayT, model: LinearModel) 
     residuals = plain.residuals
     for _ in range(2):  # the second pass takes out the rounding of the first
         residuals = residuals - baselines * (residuals * baselines).sum(axis=1, keepdims=True)
-    share = lengths(residuals.T)
+    share = column_norms(residuals.T)
     share = xp.where(share > epsilon(share) ** 0.6, share, 0)
-    residuals, imbalance = over(residuals, share[:, None]), matmul(baselines, tested.T)
-    own_length = lengths((own_tested := tested - imbalance * baselines).T)  # what the baseline leaves of the arm
+    residuals, imbalance = safe_divide(residuals, share[:, None]), matmul(baselines, tested.T)
+    own_length = column_norms((own_tested := tested - imbalance * baselines).T)  # what the baseline leaves of the arm
     own_length = xp.where(own_length > epsilon(share) ** 0.4, own_length, 0)
-    products = over(matmul(residuals, tested.T), own_length[:, None])
-    errors = residuals - products * over(own_tested, own_length[:, None])
-    left = lengths(errors.T)
+    products = safe_divide(matmul(residuals, tested.T), own_length[:, None])
+    errors = residuals - products * safe_divide(own_tested, own_length[:, None])
+    left = column_norms(errors.T)
     return plain._replace(
         residuals=residuals,
         length=plain.length * share,
         products=products,
         left=xp.where(left > 8 * epsilon(share), left, 0),
-        unscaled=over(plain.unscaled + 0 * share, own_length),
+        unscaled=safe_divide(plain.unscaled + 0 * share, own_length),
         df=plain.df - (baselines != 0).any(axis=1),
         numerator_df=(own_length > 0).astype(int),
         errors=errors,

@@ -11,7 +11,7 @@ from jaxmt._jax.types import Array
 from jaxmt.linear.analysis import Analysis, Comparison
 from jaxmt.linear.baseline import ancova
 from jaxmt.linear.gap_scores import MAX_COLUMNS
-from jaxmt.linear.least_squares import LeastSquares, LinearModel, least_squares, over
+from jaxmt.linear.least_squares import LeastSquares, LinearModel, least_squares, safe_divide
 from jaxmt.linear.model import linear_model
 from jaxmt.linear.statistics import Residuals, Shrinkage, Statistic, Test, named_statistic
 
@@ -55,7 +55,9 @@ class Fitted(NamedTuple):
     def residuals(self) -> Residuals:
         squares, prior, shrinkage = self.squares, self.test.prior, None
         if prior is not None:
-            shrinkage = Shrinkage(over(squares.length**2, squares.length**2 + prior.df * prior.variance), prior.df)
+            shrinkage = Shrinkage(
+                safe_divide(squares.length**2, squares.length**2 + prior.df * prior.variance), prior.df
+            )
         return Residuals(squares.residuals, squares.present, shrinkage, squares.baselines)
 
     @property

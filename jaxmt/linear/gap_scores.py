@@ -14,7 +14,7 @@ from jaxmt._host.labels import members
 from jaxmt._jax.arrays import matmul, namespace, padded_size
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Array, ArrayT, Scalar, Values
-from jaxmt.linear.least_squares import epsilon, over
+from jaxmt.linear.least_squares import epsilon, safe_divide
 from jaxmt.linear.scores import log1p, on_common_scale, tie_on_common_scale
 from jaxmt.linear.strata import Strata
 
@@ -87,7 +87,7 @@ class GapScores:
             if bucket is not None:
                 counted, rows = xp.swapaxes(present[:, bucket] * (bucket >= 0), 0, 1), design[bucket]
             sums = matmul(counted, rows).reshape(*counted.shape[:2], columns, -1)
-            means = over(sums, counted.sum(axis=-1)[..., None, None])
+            means = safe_divide(sums, counted.sum(axis=-1)[..., None, None])
             yield (sums[:, :, :, None] * means[:, :, None]).sum(axis=0)
 
     def _common(self, share: ArrayT, sign: ArrayT, df: Any, numerator_df: Any) -> ArrayT:

@@ -71,13 +71,13 @@ class LeastSquares(NamedTuple):
         return (self.samples > 0) & (self.df > 0) & (self.numerator_df > 0)
 
 
-def over(dividend: ArrayT, divisor: Array) -> ArrayT:
+def safe_divide(dividend: ArrayT, divisor: Array) -> ArrayT:
     """Divide, with 0 for a divisor of 0, and no NaN in the gradient."""
     xp = namespace(dividend)
     return dividend * xp.where(divisor > 0, 1 / xp.where(divisor > 0, divisor, 1), 0)
 
 
-def root_of(squares: ArrayT) -> ArrayT:
+def safe_sqrt(squares: ArrayT) -> ArrayT:
     """The square root, with no NaN in the gradient at 0."""
     xp = namespace(squares)
     return xp.where(squares > 0, xp.sqrt(xp.where(squares > 0, squares, 1)), 0)
@@ -88,8 +88,8 @@ def inner_products(a: ArrayT, b: Array) -> ArrayT:
     return np.einsum("s...,s...->...", a, b) if isinstance(a, np.ndarray) else (a * b).sum(axis=0)
 
 
-def lengths(values: ArrayT) -> ArrayT:
-    return root_of(inner_products(values, values))
+def column_norms(values: ArrayT) -> ArrayT:
+    return safe_sqrt(inner_products(values, values))
 
 
 def epsilon(like: ArrayT) -> float:
@@ -111,7 +111,7 @@ def _combined(products: ArrayT, basis: ArrayT) -> ArrayT:
     return matmul(basis.T, products) if len(basis) > 1 else basis.T * products
 
 
-def apart_from(values: ArrayT, basis: ArrayT, strata: Strata | None, present: Array | None = None) -> ArrayT:
+def residualise(values: ArrayT, basis: ArrayT, strata: Strata | None, present: Array | None = None) -> ArrayT:
     """Residualise on a basis and on the strata's means. A second pass takes out the rounding of the first."""
     for _ in range(2 if len(basis) else 1):
         values = values if strata is None else strata.centred(values, present)
@@ -125,9 +125,9 @@ def orthonormal(columns: Sequence[Array], strata: Strata | None, present: Array 
     columns = columns if present is None else [column[:, None] * present for column in columns]
     basis = columns[0][None][:0]
     for column in columns:
-        length = lengths(left := apart_from(column, basis, strata, present))
+        length = column_norms(left := residualise(column, basis, strata, present))
         added.append(xp.where(length > max(EXPLAINED, 64 * epsilon(column)), length, 0))
-        basis = xp.concatenate([basis, over(left, added[-1][None])[None]])
+        basis = xp.concatenate([basis, safe_divide(left, added[-1][None])[None]])
     return basis, xp.stack(added)
 
 
@@ -153,14 +153,14 @@ def _least_squares(values: Any, model: LinearModel, omits: bool, with_errors: bo
         first, samples = len(covariates), present.sum(axis=0)
         means = 0 if strata is None else (strata.counts(values, present) > 0).sum(axis=0)
         df, numerator_df = samples - means - (added > 0).sum(axis=0), (added[first:] > 0).sum(axis=0)
-        covariates, tested, unscaled = basis[:first], basis[first:], over(unscaled + 0 * extent, added[first])
-    length = lengths(residuals := apart_from(values, covariates, strata, present))
+        covariates, tested, unscaled = basis[:first], basis[first:], safe_divide(unscaled + 0 * extent, added[first])
+    length = column_norms(residuals := residualise(values, covariates, strata, present))
     if len(covariates) or (strata is not None and strata.codes.any()):
-        rounding = 16 * epsilon(values) * (1 + over(xp.abs(offset), extent))  # a large offset leaves few digits
-        length = xp.where(length > (EXPLAINED + rounding) * lengths(values), length, 0)
-    residuals = over(residuals, length[None])
+        rounding = 16 * epsilon(values) * (1 + safe_divide(xp.abs(offset), extent))  # a large offset leaves few digits
+        length = xp.where(length > (EXPLAINED + rounding) * column_norms(values), length, 0)
+    residuals = safe_divide(residuals, length[None])
     products = _products(residuals, tested)
-    left = lengths(errors := residuals - _combined(products, tested))
+    left = column_norms(errors := residuals - _combined(products, tested))
     left = xp.where(left > 8 * epsilon(values), left, 0)
     length *= xp.where(length > 0, extent, 0)
     present, kept = None if present is None else present.T, errors.T if with_errors else None

@@ -8,7 +8,7 @@ from jaxmt._host.labels import is_constant_within
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import counted, listing
 from jaxmt.linear.design import Design
-from jaxmt.linear.least_squares import EXPLAINED, LinearModel, apart_from, lengths, orthonormal, over
+from jaxmt.linear.least_squares import EXPLAINED, LinearModel, column_norms, orthonormal, residualise, safe_divide
 from jaxmt.linear.strata import Strata
 from jaxmt.linear.variables import Variable
 
@@ -22,7 +22,7 @@ def unit_rows(columns: np.ndarray, *, centred: bool) -> np.ndarray:
     if centred:
         rows -= rows[:, :1].copy()  # exact for a large offset, which a mean is not
         rows -= rows.mean(axis=1, keepdims=True)
-    return over(rows, lengths(rows.T)[:, None])
+    return safe_divide(rows, column_norms(rows.T)[:, None])
 
 
 def _rounding(variable: Variable) -> float:
@@ -34,9 +34,9 @@ def _rounding(variable: Variable) -> float:
 def _extended(basis: np.ndarray, columns: np.ndarray, strata: Strata, tolerance: float) -> np.ndarray:
     """Extend an orthonormal basis by columns. One that adds nothing is dropped."""
     for row in unit_rows(columns, centred=True):
-        left = apart_from(row[:, None], basis, strata)
-        if lengths(left)[0] > tolerance:
-            basis = np.vstack([basis, left.T / lengths(left)])
+        left = residualise(row[:, None], basis, strata)
+        if column_norms(left)[0] > tolerance:
+            basis = np.vstack([basis, left.T / column_norms(left)])
     return basis
 
 
@@ -98,8 +98,8 @@ def _traced_model(design: Design, absorbed: Variable | None, strata: Strata, dty
     columns = jnp.concatenate(
         [jnp.asarray(each - each[:1], dtype) for each in (*given, design.tested_columns)], axis=1
     ).T
-    scales, first = lengths(columns.T), len(columns) - design.tested_columns.shape[1]
-    basis, added = orthonormal(list(over(columns, scales[:, None])), strata)
+    scales, first = column_norms(columns.T), len(columns) - design.tested_columns.shape[1]
+    basis, added = orthonormal(list(safe_divide(columns, scales[:, None])), strata)
     is_sound = (added[first:] > 0).all() & jnp.isfinite(columns).all()
     df = jnp.where(is_sound, design.samples - strata.sizes.size - (added > 0).sum(), 0)
     readings = tuple(repr(variable.name) for variable in design.covariates)

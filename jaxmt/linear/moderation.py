@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxmt._jax.arrays import for_so_many_steps, matmul, namespace, special_functions
 from jaxmt._jax.types import Array, ArrayT, Size, Values
-from jaxmt.linear.least_squares import lengths, orthonormal, over
+from jaxmt.linear.least_squares import column_norms, orthonormal, safe_divide
 
 _FEWEST_FEATURES = 3  # as in limma
 _ENDLESS_DF = 1e15  # stands for an infinite one
@@ -44,8 +44,8 @@ def _natural_spline(x: Array, counted: Array, coefficients: int) -> list[Array]:
     """A natural spline's columns beside the constant, with knots at evenly spaced quantiles."""
     xp = namespace(x)
     knots = xp.nanquantile(xp.where(counted, x, xp.nan), xp.linspace(0, 1, coefficients, dtype=x.dtype))
-    x, knots = (over(each - knots[0], knots[-1] - knots[0]) for each in (x, knots))
-    bends = [over(xp.maximum(x - knot, 0) ** 3 - xp.maximum(x - 1, 0) ** 3, 1 - knot) for knot in knots[:-1]]
+    x, knots = (safe_divide(each - knots[0], knots[-1] - knots[0]) for each in (x, knots))
+    bends = [safe_divide(xp.maximum(x - knot, 0) ** 3 - xp.maximum(x - 1, 0) ** 3, 1 - knot) for knot in knots[:-1]]
     return [x, *(bend - bends[-1] for bend in bends[:-1])]
 
 
@@ -55,7 +55,9 @@ def _trend(values: Array, means: Array, counted: Array) -> tuple[Array, Size]:
     features = counted.sum() if xp is np else counted.size
     coefficients, means = 1 + sum(int(features >= least) for least in (3, 6, 30)), xp.where(counted, means, 0)
     columns = [xp.ones_like(values), *(_natural_spline(means, counted, coefficients) if coefficients > 1 else ())]
-    basis, added = orthonormal([over(column * counted, lengths(column * counted)) for column in columns], None)
+    basis, added = orthonormal(
+        [safe_divide(column * counted, column_norms(column * counted)) for column in columns], None
+    )
     return matmul(matmul(basis, values * counted), basis), (added > 0).sum()
 
 
@@ -66,7 +68,7 @@ def prior_of(variances: ArrayT, df: Array, counted: ArrayT, means: ArrayT | None
         return Prior(0.0, 1.0)
 
     def mean(values: Array) -> Values:
-        return over(xp.where(counted, values, 0).sum(), counted.sum().astype(variances.dtype))
+        return safe_divide(xp.where(counted, values, 0).sum(), counted.sum().astype(variances.dtype))
 
     df = xp.asarray(xp.maximum(df, 1), variances.dtype)
     median = xp.nanmedian(xp.where(counted, variances, xp.nan))
@@ -74,7 +76,7 @@ def prior_of(variances: ArrayT, df: Array, counted: ArrayT, means: ArrayT | None
     logarithms = xp.log(variances) + _bias_of_log(df)
     fitted, coefficients = (mean(logarithms), 1) if means is None else _trend(logarithms, means, counted)
     spare = (counted.sum() - coefficients).astype(variances.dtype)
-    excess = over(xp.where(counted, (logarithms - fitted) ** 2, 0).sum(), spare) - mean(_trigamma(df / 2)[0])
+    excess = safe_divide(xp.where(counted, (logarithms - fitted) ** 2, 0).sum(), spare) - mean(_trigamma(df / 2)[0])
     is_finite = excess > 1e-9
     prior_df = 2 * _inverse_of_trigamma(xp.where(is_finite, excess, 1))
     variance = xp.where(

@@ -1,6 +1,6 @@
 """What a named statistic is under any arrangement of the design: a score, which is larger the more significant it is.
 
-The scheme is Freedman and Lane's. Each feature's residuals on the covariates are held fixed, and the full model is
+This is the Freedman-Lane scheme. Each feature's residuals on the covariates are held fixed, and the full model is
 fitted with its rows rearranged. No score subtracts nearly equal numbers, as a variance would, so ties stay ties.
 """
 

@@ -6,7 +6,7 @@ The prewhitening is that of Andrews and Monahan (1992). docs/mathematics.md has 
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.types import Array, ArrayT
 from jaxmt.linear.design import Design
-from jaxmt.linear.least_squares import LeastSquares, epsilon, over, root_of
+from jaxmt.linear.least_squares import LeastSquares, epsilon, safe_divide, safe_sqrt
 from jaxmt.linear.statistics import StudentT, Test
 
 FEWEST_BLOCKS = 5
@@ -17,12 +17,12 @@ def usual_block_length(rows: int) -> int:
     return round(rows ** (1 / 3))
 
 
-def whitened(series: ArrayT) -> tuple[ArrayT, ArrayT]:
+def prewhitened(series: ArrayT) -> tuple[ArrayT, ArrayT]:
     """Prewhiten (feature, time): give each series' residuals on its last value, round the circle, and that slope."""
     xp, times = namespace(series), series.shape[1]
     centred = series - series.mean(axis=1, keepdims=True)
     later, earlier = centred[:, 1:], centred[:, :-1]
-    slope = over((later * earlier).sum(axis=1), (earlier * earlier).sum(axis=1))
+    slope = safe_divide((later * earlier).sum(axis=1), (earlier * earlier).sum(axis=1))
     unbiased = slope + (1 + 3 * slope) / times  # Kendall's correction
     slope = xp.clip(unbiased, -_LARGEST_SLOPE, _LARGEST_SLOPE)
     return centred - slope[:, None] * xp.roll(centred, 1, axis=1), slope
@@ -37,9 +37,9 @@ def block_sums(series: ArrayT, length: int) -> ArrayT:
 
 def studentised(series: ArrayT, length: int) -> tuple[ArrayT, ArrayT]:
     """The block sums of the whitened series, and the standard error of each mean."""
-    innovations, slope = whitened(series)
+    innovations, slope = prewhitened(series)
     sums = block_sums(innovations, length)
-    return sums, root_of((sums * sums).mean(axis=1) / (series.shape[1] * length)) / (1 - slope)
+    return sums, safe_sqrt((sums * sums).mean(axis=1) / (series.shape[1] * length)) / (1 - slope)
 
 
 class SerialT(StudentT):

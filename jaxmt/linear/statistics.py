@@ -11,7 +11,7 @@ from jaxmt._jax.arrays import namespace
 from jaxmt._jax.types import Array, Scalar, Values
 from jaxmt.linear.design import Design
 from jaxmt.linear.gap_scores import GapScores, TwoGroupGapScores, WelchGapScores, WithGaps, in_buckets
-from jaxmt.linear.least_squares import LeastSquares, LinearModel, epsilon, inner_products, over, root_of
+from jaxmt.linear.least_squares import LeastSquares, LinearModel, epsilon, inner_products, safe_divide, safe_sqrt
 from jaxmt.linear.moderation import Prior, prior_of
 from jaxmt.linear.scores import BaselineScores, LinearScores, ModeratedScores, Reference, WelchScores
 
@@ -105,7 +105,7 @@ class Statistic(ABC):
         self, fitted: LeastSquares, design: Design, spread: Array, unit: Array, df: Scalar, testable: Array
     ) -> Test:
         """Form t or F, for errors with a standard deviation of `spread` times `unit`."""
-        xp, products = namespace(spread), fitted.products * over(fitted.length, unit)[:, None]
+        xp, products = namespace(spread), fitted.products * safe_divide(fitted.length, unit)[:, None]
         effect, se = products[:, 0] * unit * fitted.unscaled, spread * unit * fitted.unscaled
         if design.group_count > 2:
             effect = se = xp.full_like(spread, xp.nan)
@@ -143,7 +143,7 @@ class Statistic(ABC):
                 LinearScores(rows, columns, signed, covariates), Reference(model.df / len(model.tested), model.df)
             )
         weights, df = residuals.shrinkage.weights, model.df + residuals.shrinkage.prior_df
-        rows = xp.concatenate([rows, over(weights, weights.max())[:, None]], axis=1)
+        rows = xp.concatenate([rows, safe_divide(weights, weights.max())[:, None]], axis=1)
         return Scoring(
             ModeratedScores(rows, columns, signed, covariates), Reference(df / len(model.tested), df, weights.max())
         )
@@ -188,8 +188,8 @@ class Moderated(Statistic):
     def test(self, fitted: LeastSquares, design: Design, means: Array | None) -> Test:
         xp, squares = namespace(fitted.left), (fitted.left * fitted.length) ** 2
         counted, df = (fitted.samples > 0) & (fitted.df > 0) & (fitted.length > 0), xp.asarray(fitted.df, squares.dtype)
-        prior = prior_of(over(squares, df), df, counted, means)
-        spread = root_of(over(squares + prior.df * prior.variance, df + prior.df))
+        prior = prior_of(safe_divide(squares, df), df, counted, means)
+        spread = safe_sqrt(safe_divide(squares + prior.df * prior.variance, df + prior.df))
         total_df = xp.minimum(df + prior.df, xp.where(counted, df, 0).sum())
         testable = fitted.has_an_effect_to_test & (fitted.length > 0) & (spread > 0)
         return self._t_or_f(fitted, design, spread, xp.ones_like(spread), total_df, testable)._replace(prior=prior)
@@ -222,8 +222,8 @@ class WelchT(Statistic):
             shares.append(1 / (size - 1))
             difference = difference + sign * mean
         total = xp.where(fitted.left > 0, variances[0] + variances[1], 0)
-        first = xp.where(total > epsilon(total) ** 2, over(variances[0], total), 0.5)
-        df, spread = 1 / (first**2 * shares[0] + (1 - first) ** 2 * shares[1]), root_of(total)
+        first = xp.where(total > epsilon(total) ** 2, safe_divide(variances[0], total), 0.5)
+        df, spread = 1 / (first**2 * shares[0] + (1 - first) ** 2 * shares[1]), safe_sqrt(total)
         return Test(
             difference * fitted.length, spread * fitted.length, difference / xp.where(testable, spread, 1), df, testable
         )

@@ -14,7 +14,7 @@ from jaxmt._jax.arrays import namespace
 from jaxmt._jax.types import Array, ArrayT, Values
 from jaxmt.linear.design import Design
 from jaxmt.linear.diagnostics.rows import warn_of_restarting_numbers
-from jaxmt.linear.least_squares import epsilon, over
+from jaxmt.linear.least_squares import epsilon, safe_divide
 from jaxmt.linear.strata import Strata
 from jaxmt.linear.variables import Variable
 
@@ -103,7 +103,7 @@ def _what_the_last_adds(columns: list[Array], subjects: Strata, present: Array |
         for _ in range(2):  # the second pass takes out the rounding of the first
             left = subjects.centred(left, present)
             for earlier in basis:
-                left = left - earlier * over(inner(left, earlier), inner(earlier, earlier))
+                left = left - earlier * safe_divide(inner(left, earlier), inner(earlier, earlier))
         basis.append(xp.where(inner(left, left) > (256 * epsilon(column)) ** 2 * inner(column, column), left, 0))
     return basis[-1]
 
@@ -151,7 +151,7 @@ def _own_effects(x: ArrayT, present: Array | None, design: Design, subjects: Str
         warn_of_restarting_numbers(x, design.groups, subjects.codes)
     weights = _what_the_last_adds([xp.asarray(each, x.dtype)[:, None] for each in columns], subjects, present)
     squares = subjects.sums(weights * weights)
-    effects = xp.where(squares > 0, over(subjects.sums(weights * subjects.centred(x, present)), squares), xp.nan)
+    effects = xp.where(squares > 0, safe_divide(subjects.sums(weights * subjects.centred(x, present)), squares), xp.nan)
     left_out = f" ({count - own.size:,} more have none, and are left out)" if own.size < count else ""
     alike = np.zeros(own.size, np.int8)
     found = f"the own effects of {counted(own.size, 'subject')}{left_out}"

@@ -14,7 +14,7 @@ from jaxmt._jax.pytree import pytree
 from jaxmt._jax.threefry import Key, threefry
 from jaxmt._jax.types import Array, ArrayT
 from jaxmt.linear.design import Design
-from jaxmt.linear.least_squares import epsilon, over
+from jaxmt.linear.least_squares import epsilon, safe_divide
 from jaxmt.linear.scores import on_common_scale, tie_on_common_scale
 from jaxmt.linear.serial import studentised
 from jaxmt.resampling.schemes import Scheme
@@ -91,8 +91,8 @@ class BlockScores:
     def of(series: ArrayT, length: int, signed: bool) -> "BlockScores":
         xp, times = namespace(series), series.shape[1]
         sums, se = studentised(series, length)
-        t = over(series.mean(axis=1), xp.where(se > epsilon(se) / times, se, 0))
-        by_feature = BlockSums(over(sums, xp.linalg.norm(sums, axis=1, keepdims=True)), t[:, None])
+        t = safe_divide(series.mean(axis=1), xp.where(se > epsilon(se) / times, se, 0))
+        by_feature = BlockSums(safe_divide(sums, xp.linalg.norm(sums, axis=1, keepdims=True)), t[:, None])
         return BlockScores(by_feature, xp.ones((times, 1), series.dtype), signed, ceil_div(times, length))
 
     @property

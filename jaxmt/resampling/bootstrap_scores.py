@@ -10,7 +10,7 @@ from jaxmt._jax.arrays import matmul, namespace
 from jaxmt._jax.pytree import pytree
 from jaxmt._jax.types import Array, ArrayT
 from jaxmt.linear.design import Design
-from jaxmt.linear.least_squares import epsilon, over
+from jaxmt.linear.least_squares import epsilon, safe_divide
 from jaxmt.linear.scores import on_common_scale, tie_on_common_scale
 from jaxmt.linear.statistics import Residuals
 
@@ -43,7 +43,7 @@ class BootstrapScores:
         members = xp.asarray(design.groups[:, None] == np.arange(design.group_count), rows.dtype)
         present = None if residuals.present is None else residuals.present.astype(rows.dtype)
         sizes = matmul(xp.ones_like(rows) if present is None else present, members)
-        means = over(matmul(rows, members), sizes)
+        means = safe_divide(matmul(rows, members), sizes)
         centred = rows - matmul(means, members.T) * (1 if present is None else present)
         effect = means[:, -1:] - (means[:, :1] if design.group_count == 2 else 0)
         df = xp.maximum(sizes.min(axis=1, keepdims=True) - 1, 1)

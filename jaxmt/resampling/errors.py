@@ -14,7 +14,7 @@ from jaxmt.linear.diagnostics.remedies import LEAST_EFFECTIVE_SAMPLES, effective
 from jaxmt.linear.diagnostics.sampling import SampledResiduals
 from jaxmt.linear.diagnostics.serial import warn_of_short_blocks
 from jaxmt.linear.fitted import Fitted
-from jaxmt.linear.least_squares import LinearModel, lengths, over
+from jaxmt.linear.least_squares import LinearModel, column_norms, safe_divide
 from jaxmt.linear.serial import FEWEST_BLOCKS, SerialT
 from jaxmt.linear.statistics import Residuals, Scoring, Statistic
 from jaxmt.resampling.block_bootstrap import BlockScores, BlockStarts
@@ -25,7 +25,7 @@ Errors: TypeAlias = Literal["exchangeable", "symmetric", "independent", "serial"
 
 
 class ErrorModel:
-    """Exchangeable errors, whose residuals are permuted (Freedman and Lane 1983). Without groups, signs are flipped."""
+    """Exchangeable errors: the Freedman-Lane (1983) permutation of residuals, or without groups, sign flips."""
 
     name: ClassVar[str] = "exchangeable"
     of_gaps: ClassVar[str] = "that this holds for each feature's values and gaps together"
@@ -94,8 +94,8 @@ class Symmetric(ErrorModel):
         """The residuals over 1 minus their leverage, since a sample with much leverage has too small a residual."""
         if design.is_one_sample:
             return rows
-        rows = over(rows, (1 - model.leverages).round(12))
-        return over(rows, lengths(rows.T)[:, None])
+        rows = safe_divide(rows, (1 - model.leverages).round(12))
+        return safe_divide(rows, column_norms(rows.T)[:, None])
 
 
 class Independent(ErrorModel):

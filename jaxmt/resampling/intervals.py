@@ -12,7 +12,7 @@ from jaxmt._jax.types import Array, ArrayT
 from jaxmt.linear.baseline import given_baselines
 from jaxmt.linear.design import Design
 from jaxmt.linear.fitted import Fitted
-from jaxmt.linear.least_squares import LinearModel, least_squares, over
+from jaxmt.linear.least_squares import LinearModel, least_squares, safe_divide
 from jaxmt.linear.statistics import STATISTICS, Residuals, Scoring, Shrinkage
 from jaxmt.linear.strata import Strata
 from jaxmt.resampling.errors import ErrorModel, Serial, errors_named
@@ -59,9 +59,9 @@ class Source(NamedTuple):
         df[self.features] = statistic.df_on_common_scale(refit, self.design) + (shrinkage.prior_df if shrinkage else 0)
         if shrinkage is not None:
             own = shrinkage.weights * refit.left**2 * (refit.df + 1) / np.maximum(refit.df, 1)
-            shrinkage = Shrinkage(over(own, own + 1 - shrinkage.weights), shrinkage.prior_df)
+            shrinkage = Shrinkage(safe_divide(own, own + 1 - shrinkage.weights), shrinkage.prior_df)
         errors = errors_named(self.errors, self.block_length)
-        rows = errors.for_intervals(over(refit.errors, refit.left[:, None]), self.design, self.model)
+        rows = errors.for_intervals(safe_divide(refit.errors, refit.left[:, None]), self.design, self.model)
         residuals = Residuals(rows, present, shrinkage, baselines)
         return errors.scoring(statistic, residuals, self.design, self.model, signed), df
 

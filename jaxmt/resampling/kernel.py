@@ -41,7 +41,7 @@ def largest(scores: ArrayT, count: int) -> ArrayT:
     return lax.top_k(scores.T, count)[0]
 
 
-def least_erring_scores(limits: ArrayT, gamma: Fraction) -> ArrayT:
+def fdp_critical_scores(limits: ArrayT, gamma: Fraction) -> ArrayT:
     """For each rank j, the least score s with j > γ · #{observed scores above s}. The last is −∞."""
     xp, features = namespace(limits), limits.size
     from_the_top = xp.append(xp.sort(limits)[::-1], -xp.inf)

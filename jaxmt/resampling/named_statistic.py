@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxmt._jax.arrays import namespace
+from jaxmt._jax.arrays import matmul, namespace
+from jaxmt._jax.types import Array
 from jaxmt.linear.fitted import Fitted
+from jaxmt.linear.least_squares import column_norms, residualise, safe_divide
 from jaxmt.linear.model import unit_rows
 from jaxmt.linear.statistics import Residuals, Scoring
 from jaxmt.resampling.errors import ErrorModel
 from jaxmt.resampling.joined_scores import JoinedScores
-from jaxmt.resampling.noisy_prior import without_its_luck
 from jaxmt.resampling.observed import KnownTail, Observed, Tail, ranking
 from jaxmt.resampling.runner import Runner
 from jaxmt.resampling.schemes import Scheme, SideBySide
@@ -20,6 +21,39 @@ from jaxmt.resampling.scores import Scorer
 
 _MOST_PROBED = 2**18
 _FEW_SAMPLES = 16
+_MOST_FEATURES = 512
+_TYPICAL_SQUARE, _RARE_SQUARE = 0.455, 11  # a normal's square passes these in half of all draws, and in a thousandth
+
+
+def typical_correlation(fitted: Fitted) -> Array:
+    """Between two features' errors: the root of the mean square, beyond what independent ones would show."""
+    squares, some = fitted.squares, slice(None, None, len(fitted.squares.residuals) // _MOST_FEATURES + 1)
+    xp, dtype = namespace(squares.left), squares.left.dtype
+    errors = residualise(squares.residuals[some].T, xp.asarray(fitted.model.tested, dtype), None)
+    is_counted = (fitted.test.testable & (squares.left > 0))[some].astype(dtype)
+    errors, count = safe_divide(errors, column_norms(errors)[None]) * is_counted[None], is_counted.sum()
+    gram = matmul(errors, errors.T) if len(errors) < errors.shape[1] else matmul(errors.T, errors)
+    mean_square = safe_divide((gram * gram).sum() - count, count * (count - 1))
+    return xp.sqrt(xp.maximum(mean_square - 1 / xp.maximum(fitted.model.df, 1), 0))
+
+
+def correct_prior_for_correlation(fitted: Fitted) -> Fitted:
+    """Inflate the prior variance of a moderated contrast where the features are correlated.
+
+    A moderated test takes its prior as known. But a contrast that stands out by chance also gets a small prior, and
+    would gain twice. The correction is our own; docs/mathematics.md has the argument, under "Contrasts".
+
+    So the prior gets back what the labels explain of the typical feature, as far as shared noise can account for it.
+    """
+    prior, left, xp = fitted.test.prior, fitted.squares.left, namespace(fitted.squares.left)
+    is_counted, df = fitted.test.testable & (left > 0), xp.maximum(fitted.model.df, 1)
+    if prior is None or (xp is np and not is_counted.any()):
+        return fitted
+    typical_left = xp.nanmedian(xp.where(is_counted, left * left, xp.nan))
+    excess = xp.nan_to_num(1 / typical_left / (1 + _TYPICAL_SQUARE / df), nan=1)
+    most = 1 + typical_correlation(fitted) * xp.expm1(_RARE_SQUARE / (df - 0.5))
+    variance = prior.variance * xp.minimum(excess, most).astype(left.dtype)
+    return fitted._replace(test=fitted.test._replace(prior=prior._replace(variance=variance)))
 
 
 class ClassicalTail(NamedTuple):
@@ -87,7 +121,7 @@ def joined(scorings: list[Scoring]) -> Scoring:
 
 def scoring_of(fitted: list[Fitted], errors: ErrorModel) -> Scoring:
     if len(fitted) > 1:
-        fitted = list(map(without_its_luck, fitted))
+        fitted = list(map(correct_prior_for_correlation, fitted))
     return joined(
         [
             errors.scoring(each.statistic, each.residuals, each.comparison.design, each.model, each.is_one_sided)

@@ -147,7 +147,7 @@ class Resampled:
     def _adjusted_for_fdp(self, gamma: Fraction) -> np.ndarray:
         adjusted = np.full(self._adjusted.size, np.nan)
         if (observed := self._observed) is not None:
-            least = kernel.least_erring_scores(observed.limits, gamma)
+            least = kernel.fdp_critical_scores(observed.limits, gamma)
             reached = self._runner.fdp_reach(observed.scorer, least, observed.limits)
             adjusted[observed.features] = kernel.share_reaching(reached, observed.limits)
         return np.where(np.isnan(self._adjusted), np.nan, adjusted)

@@ -51,7 +51,7 @@ class TracedResampled(Resampled):
         def of_study(study: tuple[Observed, Any]) -> jax.Array:
             observed, runner = study
             reached = runner.fdp_reach(
-                observed.scorer, kernel.least_erring_scores(observed.limits, gamma), observed.limits
+                observed.scorer, kernel.fdp_critical_scores(observed.limits, gamma), observed.limits
             )
             return _in_the_results_order(observed, kernel.share_reaching(reached, observed.limits))
 

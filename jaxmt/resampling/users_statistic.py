@@ -14,7 +14,7 @@ from jaxmt.linear.analysis import Comparison
 from jaxmt.linear.design import Design
 from jaxmt.linear.diagnostics import serial, spread
 from jaxmt.linear.diagnostics.remedies import NO_REMEDY
-from jaxmt.linear.diagnostics.sampling import evenly
+from jaxmt.linear.diagnostics.sampling import sample_of_features
 from jaxmt.linear.model import unit_rows
 from jaxmt.linear.strata import Strata
 from jaxmt.resampling.observed import Observed, ranking
@@ -126,9 +126,9 @@ def _observed(scorer: UsersScores, values: Array, is_scored: Array, tail: Any) -
 
 def _check_assumptions(some: np.ndarray, design: Design) -> None:
     """Warn of unequal spread and of serial rows, judged on some complete features."""
-    if design.labels is not None and (unequal := spread.of_groups(unit_rows(some, centred=True), design)):
+    if design.labels is not None and (unequal := spread.heteroscedastic_groups(unit_rows(some, centred=True), design)):
         warn(f"{unequal.cause}, which a permutation test counts as an effect; with your own statistic, {NO_REMEDY}")
-    if serial.look_serial(unit_rows(Strata.of(design.groups).centred(some), centred=False)):
+    if serial.is_autocorrelated(unit_rows(Strata.of(design.groups).centred(some), centred=False)):
         warn(f"{serial.FINDING}; with your own statistic, {NO_REMEDY}")
 
 
@@ -145,7 +145,7 @@ def observe(
         runner.scheme.drawn(_PROBES, np.random.default_rng(0)),
     )
     if (complete := x[:, ~np.isnan(x).any(axis=0)]).size:
-        _check_assumptions(complete[:, evenly(np.arange(complete.shape[1]), len(x))], design)
+        _check_assumptions(complete[:, sample_of_features(np.arange(complete.shape[1]), len(x))], design)
     plain = scorer.tried(runner, probes)
     _warn_if_constant(plain, scorer.dtype)
     if sides == 2:

@@ -12,7 +12,7 @@ from jaxmt._host.options import option, options_renamed
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import counted, listing
 from jaxmt._jax.types import File
-from jaxmt.linear.diagnostics.measurements import no_features
+from jaxmt.linear.diagnostics.measurements import bookkeeping_columns
 from jaxmt.tables import TableWarning, columns, conditions, sample_columns
 from jaxmt.tables.design_columns import Roles, SheetColumns, describe, design_in, find_roles, labels_in
 from jaxmt.tables.files import Format, read_grid
@@ -101,7 +101,7 @@ def _samples_in_rows(
     x, names = read_measurements(grid, features, reading.notation, notes).T, grid.names
     names = [names[at] for at in features]
     annotation = Grid(Layout(["feature"], 0, 1, [], (True, 1, True)), [pa.chunked_array([names], pa.string())])
-    if odd := [names[at] for at in no_features(names, x)]:
+    if odd := [names[at] for at in bookkeeping_columns(names, x)]:
         notes.append(
             f"the columns {listing(odd, 5)} seem to be no features, but were tested; name the features with "
             f"{option('columns')}"

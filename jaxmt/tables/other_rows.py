@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 
 from jaxmt._host.options import option
 from jaxmt._host.text import counted, listing
-from jaxmt.linear.diagnostics.measurements import no_features
+from jaxmt.linear.diagnostics.measurements import bookkeeping_columns
 from jaxmt.tables import columns, tools
 from jaxmt.tables.grid import Grid
 
@@ -17,7 +17,7 @@ _LAST_ROWS = 5
 
 def _by_name(grid: Grid, x: np.ndarray) -> np.ndarray:
     names, is_odd = grid.stripped(0).to_pylist(), np.zeros(grid.rows, bool)
-    is_odd[no_features(names, x)] = True
+    is_odd[bookkeeping_columns(names, x)] = True
     is_odd[[row for row in (0, *range(grid.rows)[-_LAST_ROWS:]) if names[row].lower() in tools.SUMMARY_ROWS]] = True
     return is_odd
 

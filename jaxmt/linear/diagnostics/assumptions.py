@@ -22,24 +22,26 @@ def _is_exact_under_skew(fitted: Fitted, analysis: Analysis, permutes: bool) -> 
     return permutes and not (design.is_one_sample or analysis.arguments.flips_residuals) and only_blocks
 
 
-def _doubt_about_errors(fitted: Fitted, analysis: Analysis, family: int, permutes: bool) -> str | None:
+def _warning_about_errors(fitted: Fitted, analysis: Analysis, family: int, permutes: bool) -> str | None:
     """The gravest warning about the errors: rows in time, then skew, then unequal spread, then Welch's far tail."""
     design, model, residuals = fitted.comparison.design, fitted.model, SampledResiduals.of(fitted)
     if residuals is None:
         return None
     arguments, has_subjects = analysis.arguments, fitted.comparison.by_subject is not None
-    in_time = serial.doubt_about_independence(
+    in_time = serial.autocorrelation_warning(
         residuals.of_full_model, design, permutes=permutes, has_subjects=has_subjects
     )
     if in_time or arguments.takes_any_errors:
         return in_time
     is_chosen = arguments.statistic is not None
     remedies = Remedies(design, model.tested, permutes, fitted.statistic.name, is_chosen, arguments.is_ancova)
-    unequal = spread.of_groups(residuals.of_covariates, design) or spread.of_samples(residuals, design, model, family)
+    unequal = spread.heteroscedastic_groups(residuals.of_covariates, design) or spread.heteroscedastic_samples(
+        residuals, design, model, family
+    )
     variances = np.ones(design.samples) if unequal is None else unequal.variances
     cause = "" if unequal is None else f", and {unequal.cause}"
     may_be_skewed = unequal is not None or not _is_exact_under_skew(fitted, analysis, permutes)
-    if may_be_skewed and skew.does_harm(residuals, model.tested, variances, family):
+    if may_be_skewed and skew.inflates_the_tail(residuals, model.tested, variances, family):
         what = "the subjects' own effects" if design.is_one_sample and fitted.comparison.by_subject else "the data"
         return f"{what} are skewed{cause}, {_ERRS}; {remedies.for_skew(spreads_differ=unequal is not None)}"
     takes_welchs_p = isinstance(fitted.statistic, WelchT) and not permutes
@@ -57,7 +59,7 @@ def _doubt_about_errors(fitted: Fitted, analysis: Analysis, family: int, permute
     return None
 
 
-def _doubt_about_the_prior(fitted: Fitted) -> str | None:
+def _warning_about_the_prior(fitted: Fitted) -> str | None:
     if not (count := far_tails.outliers_of_the_prior(fitted)):
         return None
     return (
@@ -69,11 +71,11 @@ def _doubt_about_the_prior(fitted: Fitted) -> str | None:
 def check_fit(analysis: Analysis, fitted: list[Fitted], *, permutes: bool) -> None:
     counts.check_counts_and_gaps(analysis, fitted, permutes=permutes)
     family = max(sum(int(each.test.testable.sum()) for each in fitted), 1)
-    doubts = [] if permutes else list(map(_doubt_about_the_prior, fitted))
+    messages = [] if permutes else list(map(_warning_about_the_prior, fitted))
     if fitted[0].statistic.has_p:
-        doubts += [_doubt_about_errors(each, analysis, family, permutes) for each in fitted]
-    for doubt in dict.fromkeys(filter(None, doubts)):
-        warn(doubt)
+        messages += [_warning_about_errors(each, analysis, family, permutes) for each in fitted]
+    for message in dict.fromkeys(filter(None, messages)):
+        warn(message)
     for each in fitted if permutes else ():
         has_idle_blocks = each.comparison.design.blocks.any() and not analysis.arguments.is_ancova
         if has_idle_blocks and (residuals := SampledResiduals.of(each)) is not None:

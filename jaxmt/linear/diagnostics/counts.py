@@ -9,7 +9,7 @@ from jaxmt.linear.analysis import Analysis
 from jaxmt.linear.design import Design
 from jaxmt.linear.diagnostics.sampling import USUAL_ALPHA
 from jaxmt.linear.fitted import Fitted
-from jaxmt.linear.least_squares import apart_from, lengths
+from jaxmt.linear.least_squares import column_norms, residualise
 from jaxmt.linear.transforms import size_factors
 
 _UNEQUAL_DEPTH = 1.5
@@ -65,8 +65,8 @@ def _shift_of_the_bulk(fitted: Fitted) -> float:
     if (shift := bulk_along(model.tested.T).max()) <= _SHIFT / 2:
         return 0
     others = np.random.default_rng(0).normal(size=(residuals.shape[1], _DIRECTIONS))
-    others = apart_from(others, model.covariates, model.strata)
-    return float(shift) if (bulk_along(others / lengths(others)) < shift).all() else 0
+    others = residualise(others, model.covariates, model.strata)
+    return float(shift) if (bulk_along(others / column_norms(others)) < shift).all() else 0
 
 
 def _warn_of_size_factors(analysis: Analysis, fitted: list[Fitted]) -> None:

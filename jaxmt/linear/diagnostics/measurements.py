@@ -138,7 +138,7 @@ def warn_of_logarithms(values: np.ndarray) -> None:
         )
 
 
-def no_features(names: Sequence[object], values: np.ndarray) -> list[int]:
+def bookkeeping_columns(names: Sequence[object], values: np.ndarray) -> list[int]:
     """The columns whose name marks them as a tally or a decoy, or as a design if they have only a few whole numbers."""
 
     def holds_labels(column: np.ndarray) -> bool:
@@ -152,7 +152,7 @@ def warn_of_other_columns(x: Data, values: np.ndarray) -> None:
     """Warn of labelled columns that look like tallies, decoys or parts of the design."""
     axes = containers.axes_of(x)
     names = [] if not axes or len(axes) > 2 or axes[-1].index is None else axes[-1].index.tolist()
-    if odd := [names[at] for at in no_features(names, values)]:
+    if odd := [names[at] for at in bookkeeping_columns(names, values)]:
         warn(
             f"{counted(len(odd), 'column')} of x ({listing(odd, 5)}) may hold tallies, decoys or labels, and no "
             "measurements; drop such columns from x, or they count as discoveries"

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
-from jaxmt.linear.diagnostics.sampling import evenly
+from jaxmt.linear.diagnostics.sampling import sample_of_features
 from jaxmt.linear.strata import Strata
 
 _FEATURES, _RARE_VALUES = 32, 3
@@ -42,7 +42,7 @@ def warn_of_restarting_numbers(values: np.ndarray, groups: np.ndarray, subjects:
     count, complete = int(subjects.max()) + 1, np.flatnonzero(np.isfinite(values).all(axis=0))
     if cells.sizes.size != 2 * count or cells.sizes.min() < 2 or not complete.size:
         return
-    some = values[:, evenly(complete, len(values))]
+    some = values[:, sample_of_features(complete, len(values))]
     means = cells.means(some).reshape(count, 2, -1)
     means -= means.mean(axis=0)
     total = (means**2).sum(axis=(0, 1)) / (2 * count - 2)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxmt._host.labels import permuted_within
-from jaxmt.linear.least_squares import least_squares, over
+from jaxmt.linear.least_squares import least_squares, safe_divide
 
 if TYPE_CHECKING:
     from jaxmt.linear.fitted import Fitted
@@ -20,7 +20,7 @@ _FEATURES, _VALUES, _FEWEST_FEATURES = 512, 2**16, 12
 _PERMUTATIONS, _MOST_AS_EXTREME = 499, 2  # a level of 0.6%
 
 
-def evenly(features: np.ndarray, samples: int) -> np.ndarray:
+def sample_of_features(features: np.ndarray, samples: int) -> np.ndarray:
     """Evenly spaced features, as many as a check looks at."""
     wanted = min(_FEATURES, max(_VALUES // samples, _FEWEST_FEATURES), len(features))
     return features[np.linspace(0, len(features) - 1, wanted).astype(int)]
@@ -39,7 +39,7 @@ class SampledResiduals(NamedTuple):
         squares, comparison = fitted.squares, fitted.comparison
         if not (noisy := np.flatnonzero((squares.length > 0) & (squares.left > 0))).size:
             return None
-        chosen = evenly(noisy, comparison.design.samples)
+        chosen = sample_of_features(noisy, comparison.design.samples)
         rows = squares.residuals[chosen]
         if squares.errors is not None:
             errors, present = squares.errors[chosen], 1 + 0 * rows[0]
@@ -51,7 +51,7 @@ class SampledResiduals(NamedTuple):
         else:
             errors = least_squares(comparison.values[:, chosen], fitted.model, omits=True, with_errors=True).errors
             present = squares.present[chosen].mean(axis=0)
-        return SampledResiduals(over(rows, np.sqrt(present)), errors / squares.left[chosen, None], present)
+        return SampledResiduals(safe_divide(rows, np.sqrt(present)), errors / squares.left[chosen, None], present)
 
 
 def is_rare(

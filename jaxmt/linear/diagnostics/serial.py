@@ -6,8 +6,8 @@ from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
 from jaxmt.linear.design import Design
 from jaxmt.linear.diagnostics.remedies import NO_REMEDY
-from jaxmt.linear.least_squares import lengths, over
-from jaxmt.linear.serial import block_sums, whitened
+from jaxmt.linear.least_squares import column_norms, safe_divide
+from jaxmt.linear.serial import block_sums, prewhitened
 
 FINDING = (
     "neighbouring rows are alike, as in a time series. Serial rows are taken as independent, so the test may err far "
@@ -25,7 +25,7 @@ def _lag_products(rows: np.ndarray) -> np.ndarray:
     return np.einsum("ft,ft->t", rows[:, 1:], rows[:, :-1]) / len(rows)
 
 
-def look_serial(residuals: np.ndarray) -> bool:
+def is_autocorrelated(residuals: np.ndarray) -> bool:
     """Whether the rows look like a time series.
 
     In a series the outer of three rows lie farthest apart. That tells it from sorted groups and batches.
@@ -36,7 +36,7 @@ def look_serial(residuals: np.ndarray) -> bool:
     from scipy.stats import rankdata
 
     ranks = rankdata(residuals.round(12), axis=1) - (times + 1) / 2
-    ranks = over(ranks, lengths(ranks.T)[:, None])
+    ranks = safe_divide(ranks, column_norms(ranks.T)[:, None])
     products = _lag_products(ranks)
     if products.sum() < max(_LEAST_CORRELATION, _STANDARD_ERRORS * np.sqrt(products @ products)):
         return False
@@ -44,14 +44,12 @@ def look_serial(residuals: np.ndarray) -> bool:
     return bool((far > np.maximum(near[1:], near[:-1]) * (1 + 1e-9)).mean() > _OUTER_ROWS_FARTHEST + times**-0.5)
 
 
-def doubt_about_independence(
-    residuals: np.ndarray, design: Design, *, permutes: bool, has_subjects: bool
-) -> str | None:
+def autocorrelation_warning(residuals: np.ndarray, design: Design, *, permutes: bool, has_subjects: bool) -> str | None:
     """The warning about serial rows, if one is due.
 
     `residuals` are the full model's, as (feature, row) with unit rows.
     """
-    if not look_serial(residuals):
+    if not is_autocorrelated(residuals):
         return None
     remedy = f"for this design, {NO_REMEDY}"
     if design.is_one_sample and not has_subjects:
@@ -67,15 +65,15 @@ def warn_of_short_blocks(residuals: np.ndarray, length: int) -> None:
     times, longer = residuals.shape[1], _LONGER * length
     if length >= times // _REMEDY_BLOCKS:
         return
-    innovations = whitened(residuals)[0]
+    innovations = prewhitened(residuals)[0]
     short, long = (
         (block_sums(innovations, each) ** 2).mean(axis=1) / each / (1 - each / times) for each in (length, longer)
     )
-    unit = over(innovations, lengths(innovations.T)[:, None])
+    unit = safe_divide(innovations, column_norms(innovations.T)[:, None])
     overlap = ((unit @ unit.T) ** 2).sum() - len(unit) * (len(unit) - 1) / times
     independent_features = len(unit) ** 2 / max(overlap, len(unit))
     chance = _STANDARD_ERRORS * np.sqrt(_LONGER * length / times / independent_features * 0.75)
-    if (ratio := float(np.median(over(long, short)))) > max(_LARGEST_RATIO, 1 + chance):
+    if (ratio := float(np.median(safe_divide(long, short)))) > max(_LARGEST_RATIO, 1 + chance):
         warn(
             f"the dependence between the rows outlasts a block of {length:,}: longer ones give {ratio:.2g} times the "
             "variance. The test may err far more often than it claims; give "

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmt.linear.diagnostics.sampling import USUAL_ALPHA, SampledResiduals
-from jaxmt.linear.least_squares import over
+from jaxmt.linear.least_squares import safe_divide
 
 _OWN_ERRORS, _POOLED_ERRORS = 4, 3  # standard errors by which a skewness must stand out
 _LOST_DF = 3  # for the mean, the variance and the skewness
@@ -14,11 +14,11 @@ def _skewness(residuals: SampledResiduals, variances: np.ndarray) -> np.ndarray:
     """Each feature's skewness, as far as it is beyond chance."""
     from scipy.special import ndtr, stdtrit
 
-    z = over(residuals.of_full_model, np.sqrt(variances))
+    z = safe_divide(residuals.of_full_model, np.sqrt(variances))
     samples = z.shape[1]
     # With few samples the standard errors are uncertain too, and an outlier makes them too small.
     own_errors, pooled_errors = stdtrit(max(samples - _LOST_DF, 1), ndtr([_OWN_ERRORS, _POOLED_ERRORS]))
-    z = over(z, np.sqrt((z * z).sum(axis=1, keepdims=True) / residuals.share_present.sum()))
+    z = safe_divide(z, np.sqrt((z * z).sum(axis=1, keepdims=True) / residuals.share_present.sum()))
     terms = z * (z * z - 3)
     own = np.maximum(np.abs(terms.mean(axis=1)) - own_errors * terms.std(axis=1) / np.sqrt(samples), 0)
     by_sample = terms.mean(axis=0)  # the features may be correlated, so the samples are the units
@@ -34,10 +34,10 @@ def _asymmetry(tested: np.ndarray, variances: np.ndarray) -> float:
         leverages = (tested * tested).sum(axis=0)
         directions = tested[:, np.argsort(leverages)[[0, -1]]].T @ tested
     weights = directions * np.sqrt(variances)
-    return float(over(np.abs((weights**3).sum(axis=1)), (weights**2).sum(axis=1) ** 1.5).max())
+    return float(safe_divide(np.abs((weights**3).sum(axis=1)), (weights**2).sum(axis=1) ** 1.5).max())
 
 
-def does_harm(residuals: SampledResiduals, tested: np.ndarray, variances: np.ndarray, family: int) -> bool:
+def inflates_the_tail(residuals: SampledResiduals, tested: np.ndarray, variances: np.ndarray, family: int) -> bool:
     """Whether the first term of Cramér's expansion doubles the tail of t, at Bonferroni's level for the family."""
     from scipy.special import ndtri
 

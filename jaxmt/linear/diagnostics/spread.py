@@ -8,7 +8,7 @@ import numpy as np
 from jaxmt._host.runtime import warn
 from jaxmt.linear.design import Design
 from jaxmt.linear.diagnostics.sampling import USUAL_ALPHA, SampledResiduals, is_rare
-from jaxmt.linear.least_squares import LinearModel, over
+from jaxmt.linear.least_squares import LinearModel, safe_divide
 
 _UNEQUAL_VARIANCES = 1.5
 _HARM = 2  # times the claimed tail of t
@@ -45,7 +45,7 @@ def _typical_log_ratio(residuals: np.ndarray, labellings: np.ndarray) -> np.ndar
     return np.asarray(np.ptp(np.median(logarithms - np.mean(logarithms, axis=0), axis=2), axis=0))
 
 
-def of_groups(residuals: np.ndarray, design: Design) -> UnequalSpread | None:
+def heteroscedastic_groups(residuals: np.ndarray, design: Design) -> UnequalSpread | None:
     """Test whether the groups differ in spread.
 
     Even in equal groups, where the variance of the estimate is right, the far tails of t and of maxT are not.
@@ -87,7 +87,7 @@ def _variances_of_samples(residuals: SampledResiduals, model: LinearModel) -> np
     The residuals' mean squares are (M∘M)·s, where M makes the residuals and s are the variances.
     """
     errors, left = residuals.of_full_model, 1 - model.leverages
-    squares = over(np.einsum("fs,fs->s", errors, errors), residuals.share_present)
+    squares = safe_divide(np.einsum("fs,fs->s", errors, errors), residuals.share_present)
     if squares.size > _MOST_FOR_A_MATRIX:
         return squares / np.maximum(left, _LEAST_LEFT)
     basis = np.vstack([model.tested, model.with_strata_as_columns().covariates])
@@ -96,7 +96,9 @@ def _variances_of_samples(residuals: SampledResiduals, model: LinearModel) -> np
     return np.linalg.solve(squared_maker + _LEAST_LEFT * np.eye(left.size), squares)
 
 
-def of_samples(residuals: SampledResiduals, design: Design, model: LinearModel, family: int) -> UnequalSpread | None:
+def heteroscedastic_samples(
+    residuals: SampledResiduals, design: Design, model: LinearModel, family: int
+) -> UnequalSpread | None:
     """Test whether unequal variances of the samples do harm.
 
     By the inflation: the true variance of the estimate over the one that t assumes, or that permutations give.
@@ -107,9 +109,9 @@ def of_samples(residuals: SampledResiduals, design: Design, model: LinearModel, 
         return None
     variances, tested, left = _variances_of_samples(residuals, model), model.tested, 1 - model.leverages
 
-    def variance_of_the_estimate(of_samples: np.ndarray) -> np.ndarray:
+    def variance_of_the_estimate(heteroscedastic_samples: np.ndarray) -> np.ndarray:
         """The variance of the estimated effect; for F, in its worst direction."""
-        return np.linalg.eigvalsh(np.einsum("...s,is,js->...ij", of_samples, tested, tested))[..., -1]
+        return np.linalg.eigvalsh(np.einsum("...s,is,js->...ij", heteroscedastic_samples, tested, tested))[..., -1]
 
     if design.blocks.any():
         assumed = variance_of_the_estimate(_means_within(variances, design.blocks))

@@ -100,8 +100,8 @@ def _cdfs(design: Inputs, law: _Law, factor: jax.Array, sizes: Sizes) -> tuple[j
 
     def on_grid(mean: jax.Array) -> jax.Array:
         if law.denominator is None:
-            return conditional.beyond(law.cutoffs, mean, spread, sizes.sides)
-        return conditional.student_beyond(law.cutoffs, mean, spread, sizes.sides, law.denominator)
+            return conditional.normal_tail(law.cutoffs, mean, spread, sizes.sides)
+        return conditional.student_tail(law.cutoffs, mean, spread, sizes.sides, law.denominator)
 
     each = lax.map(on_grid, means)
     table = conditional.log_with_floor(jnp.stack([each[0], design.shares @ each[1:]]))

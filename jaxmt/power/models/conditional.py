@@ -28,7 +28,7 @@ def normal_score(threshold: jax.Array, sides: int) -> tuple[jax.Array, jax.Array
     return -ndtri(jnp.where(inside, threshold, 0.5) / sides), inside
 
 
-def beyond(cutoff: ArrayT, mean: ArrayT, spread: Scalar, sides: int) -> ArrayT:
+def normal_tail(cutoff: ArrayT, mean: ArrayT, spread: Scalar, sides: int) -> ArrayT:
     """The chance that a normal statistic exceeds the cutoff, in absolute value if there are two sides."""
     phi = special_functions(cutoff).ndtr
     return phi((mean - cutoff) / spread) + (phi((-mean - cutoff) / spread) if sides == 2 else 0)
@@ -62,9 +62,9 @@ class Denominator(NamedTuple):
         return xp.exp(y), weights / weights.sum()
 
 
-def student_beyond(cutoffs: ArrayT, mean: ArrayT, spread: Scalar, sides: int, rule: tuple[ArrayT, ArrayT]) -> ArrayT:
-    """As `beyond`, for a t statistic whose numerator has this mean and spread."""
-    return matmul(beyond(cutoffs[..., None] * rule[0], mean[..., None], spread, sides), rule[1])
+def student_tail(cutoffs: ArrayT, mean: ArrayT, spread: Scalar, sides: int, rule: tuple[ArrayT, ArrayT]) -> ArrayT:
+    """As `normal_tail`, for a t statistic whose numerator has this mean and spread."""
+    return matmul(normal_tail(cutoffs[..., None] * rule[0], mean[..., None], spread, sides), rule[1])
 
 
 def log_with_floor(cdf: ArrayT) -> ArrayT:
@@ -106,8 +106,8 @@ def conditional_cdfs(model: Any, z: np.ndarray, factor: np.ndarray) -> np.ndarra
 
     def of(effect: float) -> np.ndarray:
         if model._traits.df:
-            return np.stack([student_beyond(cutoff, effect + shift, spread, model.sides, rule) for cutoff in cutoffs])
-        return np.asarray(beyond(cutoffs[:, None], effect + shift, spread, model.sides))
+            return np.stack([student_tail(cutoff, effect + shift, spread, model.sides, rule) for cutoff in cutoffs])
+        return np.asarray(normal_tail(cutoffs[:, None], effect + shift, spread, model.sides))
 
     return np.stack([of(0), sum(share * of(effect) for effect, share in zip(*effect_law(model.effect), strict=True))])
 
@@ -132,4 +132,4 @@ def chance_of_any_within(model: Any, thresholds: np.ndarray) -> np.ndarray:
 def cdf_given(threshold: jax.Array, mean: Array, rho: Scalar, sides: int) -> jax.Array:
     """P(p ≤ threshold) for a normal statistic whose mean, given W, is `mean`."""
     z, inside = normal_score(threshold, sides)
-    return jnp.where(inside, beyond(z, mean, jnp.sqrt(1 - rho), sides), threshold >= 1)
+    return jnp.where(inside, normal_tail(z, mean, jnp.sqrt(1 - rho), sides), threshold >= 1)

@@ -70,7 +70,7 @@ def default_optimizer(steps: int, rate: float) -> optax.GradientTransformation:
     return optax.adam(optax.cosine_decay_schedule(rate, steps, 0.02), b1=0.8, b2=0.95, eps=1e-12)
 
 
-def climb(
+def gradient_ascent(
     goal: Goal,
     firsts: list[np.ndarray],
     setting: PyTree,

@@ -16,7 +16,7 @@ from jaxmt.graphs.graph import Graph
 from jaxmt.graphs.shares import as_shares
 from jaxmt.power.optimize import ascent
 from jaxmt.power.optimize.differentiable import average_power, objective_for
-from jaxmt.power.optimize.search import Optimum, Search, Verdict
+from jaxmt.power.optimize.search import Optimum, RivalPowers, Search
 from jaxmt.power.simulation.metrics import Metric
 from jaxmt.power.simulation.simulate import simulate
 
@@ -47,13 +47,13 @@ def _power_at(logits: jax.Array, setting: PyTree, step: int, done: float) -> jax
     return (jnp.stack([objective.mean(shares, alpha, fresh) for objective in objectives]) * weights).sum()
 
 
-def _judged(graphs: list[Graph], search: Search, success: Metric, keys: list[jax.Array]) -> Verdict:
+def _judged(graphs: list[Graph], search: Search, success: Metric, keys: list[jax.Array]) -> RivalPowers:
     options: dict[str, Any] = {"alpha": search.alpha, "reps": _JUDGING_REPS, "metrics": {"success": success}}
     studies = [
         simulate(graphs, model, seed=key, progress=False, looks=search.looks, **options)
         for model, key in zip(search.models, keys, strict=True)
     ]
-    return Verdict.weighted([Verdict.of(study, "success") for study in studies], search.weights)
+    return RivalPowers.weighted([RivalPowers.of(study, "success") for study in studies], search.weights)
 
 
 def optimize_graph(start: Graph, search: Search, success: Metric | None) -> Optimum:
@@ -73,7 +73,7 @@ def optimize_graph(start: Graph, search: Search, success: Metric | None) -> Opti
         setting = (*jax.tree.map(jnp.asarray, placed), jnp.asarray(devices.shared_out_numbers(_REPS_IN_A_STEP)))
         optimizer = search.optimizer or ascent.default_optimizer(search.steps, _LEARNING_RATE)
         logits = np.log(np.where(region.is_free, rows, 1))
-        run = ascent.climb(_power_at, [logits], setting, optimizer, search.steps, search.progress)
+        run = ascent.gradient_ascent(_power_at, [logits], setting, optimizer, search.steps, search.progress)
     rows = region.rows_at(run.found.astype(np.float64))
     tuned = replace(start, weights=rows[-1], transitions=rows[:-1], title=f"{start.title or 'graph'}-opt")
     verdict = _judged([start, tuned], search, success or average_power, list(judging))

@@ -24,7 +24,7 @@ from jaxmt.power.models.one_factor import OneFactor, why_not_one_factor
 from jaxmt.power.optimize import ascent
 from jaxmt.power.optimize.constants import Region, constants_at, first_parameters, power_at
 from jaxmt.power.optimize.objectives import ExactPower, RelaxedPower
-from jaxmt.power.optimize.search import Optimum, Search, Verdict
+from jaxmt.power.optimize.search import Optimum, RivalPowers, Search
 from jaxmt.power.simulation.simulate import simulate
 
 MAX_N = 100_000
@@ -38,13 +38,13 @@ def _has_exact_power(model: Model) -> TypeGuard[OneFactor]:
     return not why_not_one_factor(model) and model.n <= _LARGEST_EXACT and vars(model)["rho"] <= 0.95
 
 
-def _judged(procedures: list[Procedure], model: Model, alpha: float, seed: Seed) -> Verdict:
+def _judged(procedures: list[Procedure], model: Model, alpha: float, seed: Seed) -> RivalPowers:
     if _has_exact_power(model):
         with suppress(OutOfBudget):
             powers = np.array([concrete_power(alpha * each.constants, each.step, model) for each in procedures])
-            return Verdict(powers, 0 * powers)
+            return RivalPowers(powers, 0 * powers)
     reps = int(np.clip(5e7 / model.n, 2_000, 200_000))
-    return Verdict.of(simulate(procedures, model, alpha=alpha, reps=reps, seed=seed), "power")
+    return RivalPowers.of(simulate(procedures, model, alpha=alpha, reps=reps, seed=seed), "power")
 
 
 def _lp_solution(start: Procedure) -> np.ndarray:
@@ -93,7 +93,7 @@ def optimize_procedure(procedure: Procedure, search: Search, method: str) -> Opt
             count = ceil_div(steps, 3) if since else steps
             own = ascent.default_optimizer(count, learning_rate) if optimizer is None else optimizer
             setting = jax.device_put(detached((start, region, goals, weights, alpha)))
-            run = ascent.climb(power_at, firsts, setting, own, count, progress, since)
+            run = ascent.gradient_ascent(power_at, firsts, setting, own, count, progress, since)
             found, firsts, history = (
                 [*found, constants_at(run.found, region, start)],
                 [run.found],
@@ -103,7 +103,7 @@ def optimize_procedure(procedure: Procedure, search: Search, method: str) -> Opt
     name = f"{procedure.name or 'procedure'}-opt"
     rivals = [Procedure(_certified(a, slack, constants), rate, step, name=name) for constants in found]
     by_model = [_judged([start, *rivals], model, alpha, judging_key) for model in models]
-    (of_start, *powers), (_, *errors) = Verdict.weighted(by_model, weights, share_replicates=True)
+    (of_start, *powers), (_, *errors) = RivalPowers.weighted(by_model, weights, share_replicates=True)
     best = int(np.argmax(powers))
     figures = map(float, (powers[best], of_start, errors[best]))
     return Optimum(cast(Any, rivals[best]), np.array(history[-steps:]), *figures)

@@ -34,22 +34,24 @@ class Search(NamedTuple):
     looks: Looks | None = None
 
 
-class Verdict(NamedTuple):
+class RivalPowers(NamedTuple):
     """The estimated powers of some rivals, of which the start is the first."""
 
     powers: np.ndarray
     gain_se: np.ndarray
 
     @staticmethod
-    def of(study: Simulation, measure: str) -> "Verdict":
+    def of(study: Simulation, measure: str) -> "RivalPowers":
         powers = study.estimate(measure)[0]
-        return Verdict(powers, np.array([study.difference(rival, 0, measure).se for rival in range(len(powers))]))
+        return RivalPowers(powers, np.array([study.difference(rival, 0, measure).se for rival in range(len(powers))]))
 
     @staticmethod
-    def weighted(by_model: list["Verdict"], weights: np.ndarray, *, share_replicates: bool = False) -> "Verdict":
+    def weighted(
+        by_model: list["RivalPowers"], weights: np.ndarray, *, share_replicates: bool = False
+    ) -> "RivalPowers":
         """Average over the models. Errors on the same replicates may all go the same way."""
         powers, errors = np.swapaxes(by_model, 0, 1)
-        return Verdict(weights @ powers, weights @ errors if share_replicates else np.sqrt(weights**2 @ errors**2))
+        return RivalPowers(weights @ powers, weights @ errors if share_replicates else np.sqrt(weights**2 @ errors**2))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -17,13 +17,13 @@ from jaxmt.power.models import Model, Shifted, one_factor
 from jaxmt.power.models.effects import real_effects
 from jaxmt.power.planning import stopping
 from jaxmt.power.planning.permutations import PRECISE_ENOUGH, Permuting
-from jaxmt.power.planning.real_studies import as_in_a_real_study
+from jaxmt.power.planning.real_studies import with_correlated_variances
 from jaxmt.power.simulation import engine
 from jaxmt.power.simulation.compared import ComparedMethod, compared_method
 from jaxmt.power.simulation.metrics import Metric
-from jaxmt.power.simulation.precision import FEWEST_REPS, STRATA, inflation
+from jaxmt.power.simulation.precision import FEWEST_REPS, STRATA, student_inflation
 from jaxmt.power.simulation.preparation import Preparation
-from jaxmt.power.simulation.rare_events import FEW_EVENTS, least_errors
+from jaxmt.power.simulation.rare_events import FEW_EVENTS, standard_error_floors
 from jaxmt.power.simulation.run import Run, estimates_of
 from jaxmt.power.simulation.scenario import Scenario
 from jaxmt.power.simulation.simulate import simulate
@@ -149,7 +149,7 @@ class PowerEstimate:
         if known := _without_simulation(goal, goal.compared(model.n), model):
             self.power, self.se = known
             return
-        self.model = model = as_in_a_real_study(model, goal.is_an_event)
+        self.model = model = with_correlated_variances(model, goal.is_an_event)
         run = self._fresh_run()
         strata = STRATA if goal.reps >= FEWEST_REPS and not is_costly else 1
         self.run = engine.set_up(run, engine.cheaper_sampler([run]), strata, goal.at_least)
@@ -186,11 +186,15 @@ class PowerEstimate:
             pass
         sums, estimates = estimates_of([run])
         # The margins bound the average power alone.
-        least = FEW_EVENTS / run.reps if self.goal.is_an_event else least_errors([run], sums, estimates)["power"].item()
+        least = (
+            FEW_EVENTS / run.reps
+            if self.goal.is_an_event
+            else standard_error_floors([run], sums, estimates)["power"].item()
+        )
         estimate = estimates["success" if self.goal.success else "power"]
         if np.isnan(estimate.mean.item()):
             raise ValueError("planning needs a model with an effect, but no replicate had a false hypothesis")
-        variance = inflation(run.reps, run.strata) * np.nan_to_num(estimate.variance.item(), nan=0.25)
+        variance = student_inflation(run.reps, run.strata) * np.nan_to_num(estimate.variance.item(), nan=0.25)
         self.power, self.se = estimate.mean.item(), float(max(np.sqrt(variance), least))
 
     def excess_error(self) -> tuple[float, float] | None:

@@ -15,7 +15,7 @@ from jaxmt.linear.design import Design
 from jaxmt.methods.choice import ANY_RULE, Choice
 from jaxmt.power.models import Factor, Generated, RandomEffect, Shifted, StudentT
 from jaxmt.power.models.effects import is_no_effect
-from jaxmt.power.planning.real_studies import in_no_order, scatters_effects, turned
+from jaxmt.power.planning.real_studies import rotated_at_random, scatters_effects, with_shuffled_features
 from jaxmt.power.planning.sampling import Sampling
 from jaxmt.resampling import resample
 from jaxmt.resampling.result import FDP_ASSUMES
@@ -46,7 +46,7 @@ def _draw(
 ) -> dict[str, jax.Array]:
     for_noise, for_effects, for_places = jax.random.split(key, 3)
     noise = model.sample_data(for_noise, treated.size).astype(jnp.float32)
-    noise = turned(noise, jax.random.uniform(for_places)) if scatters else noise
+    noise = rotated_at_random(noise, jax.random.uniform(for_places)) if scatters else noise
     if isinstance(effect_size, RandomEffect):
         effects = effect_size.pick(1 - jax.random.uniform(for_effects, (model.n,)))
     else:
@@ -89,7 +89,7 @@ class Permuting(NamedTuple):
         model, second = sampling.model, sampling.second_group(size)
         treated = np.arange(size + second) >= (size if second else 0)
         scatters = scatters_effects(model, effect_size)
-        model = in_no_order(model) if isinstance(model, Factor) and scatters else model
+        model = with_shuffled_features(model) if isinstance(model, Factor) and scatters else model
         draw = partial(_draw, model=model, effect_size=effect_size, treated=treated, scatters=scatters)
         options: dict[str, Any] = {
             "groups": treated if second else None,
@@ -100,7 +100,7 @@ class Permuting(NamedTuple):
         return Rule(decide, self.choice(sampling.groups).rate, inputs=("x", "key"), name=self.name), Generated(draw)
 
 
-class StandIn:
+class PooledNullPower:
     """A rough power from one pool of p-values with no effect, to lead the search. It overstates with few samples."""
 
     def __init__(self, method: Permuting, model: Shifted, alpha: float) -> None:

@@ -29,7 +29,7 @@ from jaxmt.power.models.effects import (
 from jaxmt.power.models.labels import labels_of, order_for
 from jaxmt.power.models.sequential import check_model_for
 from jaxmt.power.planning.estimates import Goal, PowerEstimate, mean_effects, single_step_power
-from jaxmt.power.planning.permutations import PermutationName, Permuting, StandIn, permutation_name
+from jaxmt.power.planning.permutations import PermutationName, Permuting, PooledNullPower, permutation_name
 from jaxmt.power.planning.result import Plan
 from jaxmt.power.planning.sampling import Sampling, SizeParameter
 from jaxmt.power.planning.search import LARGEST_EFFECT, OutOfReach, least_effect, least_sample
@@ -158,7 +158,7 @@ def _first_guess(goal: Goal, method: ComparedMethod, sampling: Sampling, effect_
 
 
 def _guess_by_a_stand_in(goal: Goal, sampling: Sampling, effect_size: Effect) -> int:
-    sizes, stand_in = _sizes(goal, sampling), StandIn(goal.method, sampling.model, goal.alpha)
+    sizes, stand_in = _sizes(goal, sampling), PooledNullPower(goal.method, sampling.model, goal.alpha)
 
     def found_at(size: int) -> float:
         return stand_in.discoveries(sampling.model_at(size, effect_size))

@@ -28,14 +28,14 @@ def scatters_effects(model: Model, effect: "Effect") -> bool:
     return isinstance(model, Factor) and model.is_from_a_pilot and not is_per_hypothesis(effect)
 
 
-def in_no_order(model: Factor) -> Factor:
+def with_shuffled_features(model: Factor) -> Factor:
     """Shuffle a model's features, so that a run of neighbours is a random set."""
     loadings = np.asarray(model.loadings)
     by_content = np.argsort(loadings[0], kind="stable")
     return replace_unchecked(model, loadings=loadings[:, by_content[np.random.default_rng(0).permutation(model.n)]])
 
 
-def turned(values: jax.Array, uniform: jax.Array) -> jax.Array:
+def rotated_at_random(values: jax.Array, uniform: jax.Array) -> jax.Array:
     """Rotate the last axis by a random step, so that every feature gets the effects equally often."""
     return jnp.roll(values, (uniform * values.shape[-1]).astype(jnp.int32), axis=-1)
 
@@ -66,10 +66,10 @@ class RealStudy(Factor):
             both = jnp.stack([numerator, lax.rsqrt(self._squares(key) / jnp.asarray(self.df)).astype(numerator.dtype)])
         else:
             both = Factor.noise(self, key, stratum)
-        return turned(both, random.uniform(key, _PLACES, 0)) if self.scatters else both
+        return rotated_at_random(both, random.uniform(key, _PLACES, 0)) if self.scatters else both
 
 
-def as_in_a_real_study(model: Model, is_an_event: bool) -> Model:
+def with_correlated_variances(model: Model, is_an_event: bool) -> Model:
     """Give a model the correlated variances of raw data, where they matter.
 
     Correlated data have correlated variances. That moves the chance of an event, but hardly the average power.
@@ -79,7 +79,7 @@ def as_in_a_real_study(model: Model, is_an_event: bool) -> Model:
     fields = {name: getattr(model, name) for name in ("n", "nulls", "effect", "df", "sides")}
     scatters = scatters_effects(model, fields["effect"])
     if isinstance(model, Factor) and (scatters or is_an_event):
-        loadings = in_no_order(model).loadings if scatters else model.loadings
+        loadings = with_shuffled_features(model).loadings if scatters else model.loadings
     elif isinstance(model, StudentT) and is_an_event and model.rho:
         loadings = np.full((1, model.n), np.sqrt(model.rho))
     else:

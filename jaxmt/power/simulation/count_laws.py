@@ -13,11 +13,11 @@ from jaxmt._jax.arrays import padded_size
 from jaxmt.power.models import Equicorrelated
 from jaxmt.power.models.conditional import (
     FACTOR_REACH,
-    beyond,
     conditional_cdfs,
     host_cost,
     host_scores,
     log_with_floor,
+    normal_tail,
     stencil,
 )
 from jaxmt.power.models.effects import effect_law
@@ -36,7 +36,7 @@ class NormalLaw(NamedTuple):
     def given(self, factor: jax.Array, sides: int) -> Callable[[jax.Array], jax.Array]:
         """The function from each replicate's z to both distribution functions there."""
         means = jnp.arange(2)[:, None] * self.effect + jnp.sqrt(self.rho) * factor
-        return lambda z: beyond(z, means, jnp.sqrt(1 - self.rho), sides)
+        return lambda z: normal_tail(z, means, jnp.sqrt(1 - self.rho), sides)
 
 
 class TabulatedLaw(NamedTuple):

@@ -186,7 +186,7 @@ def _threshold_range(methods: Sequence[ComparedMethod]) -> tuple[float, float]:
     return float(min(ends)), float(max(ends))
 
 
-def why_not(run: Run) -> str | None:
+def unmet_requirement(run: Run) -> str | None:
     """What the sampler needs, and this run lacks."""
     model: Any = run.model
     if lacking := one_factor.why_not_one_factor(model):

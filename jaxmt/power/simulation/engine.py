@@ -35,12 +35,12 @@ def cheaper_sampler(runs: Sequence[Run]) -> str:
     """Choose the sampler by the sizes alone, so that the choice is the same on every machine."""
     model, methods = runs[0].model, len(runs[0].methods)
     crossing = (_CROSSING + _CROSSING_FOR_A_METHOD * methods) // (_COST_OF_T if isinstance(model, StudentT) else 1)
-    return "counts" if model.n > crossing and not any(map(counts.why_not, runs)) else "draws"
+    return "counts" if model.n > crossing and not any(map(counts.unmet_requirement, runs)) else "draws"
 
 
 def set_up(run: Run, sampler: str, strata: int, at_least: int | None = None) -> Run:
     """Prepare a run that starts from its first replicate."""
-    if sampler == "counts" and (lacking := counts.why_not(run)):
+    if sampler == "counts" and (lacking := counts.unmet_requirement(run)):
         raise ValueError(f'sampler="counts" needs {lacking}')
     if strata > 1 and not run.has_looks:
         run.controls, run.known = control_variates(run.methods, run.model)
@@ -57,7 +57,7 @@ def batch_size(run: Run) -> int:
         return run.strata
     if run.sampler == "counts":
         return LARGEST_STRATIFIED_BATCH
-    if run.strata == 1 and patterns.are_few(run):
+    if run.strata == 1 and patterns.has_few_outcomes(run):
         return LARGEST_BATCH
     least = max(run.strata, 64 if run.metrics else 1)  # a metric's sums may be large
     return min(max(rows_on_a_core(run.largest_array), least), LARGEST_STRATIFIED_BATCH)

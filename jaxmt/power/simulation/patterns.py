@@ -34,7 +34,7 @@ _MOST_FOR_A_CLOSURE = 4  # hypotheses; with more, the sets are too many
 _ROWS, _BLOCKS_IN_A_CALL = 2**15, 8
 
 
-def are_few(run: Run) -> bool:
+def has_few_outcomes(run: Run) -> bool:
     """Whether the study has so few possible outcomes that each can be measured beforehand."""
     model = run.model
     has_fixed_truth = model.nulls is not None or not isinstance(model._traits.effect, RandomEffect)

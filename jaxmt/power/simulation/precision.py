@@ -23,14 +23,14 @@ def check_reps(reps: object) -> int:
     return count
 
 
-def inflation(reps: int, strata: int) -> float:
+def student_inflation(reps: int, strata: int) -> float:
     """Student's correction at two standard errors, and as much again for stopping when the spread looks small."""
     return 1 + _FEW_UNITS * strata / reps
 
 
-def cautious_errors(variance: np.ndarray, reps: int, strata: int) -> np.ndarray:
+def sequential_standard_errors(variance: np.ndarray, reps: int, strata: int) -> np.ndarray:
     """Standard errors that allow for the few units behind them, and for events too rare to have been seen."""
-    return np.sqrt(inflation(reps, strata) * variance + (UNSEEN / reps) ** 2)
+    return np.sqrt(student_inflation(reps, strata) * variance + (UNSEEN / reps) ** 2)
 
 
 def _worst_variance(run: Run) -> float:
@@ -40,7 +40,7 @@ def _worst_variance(run: Run) -> float:
 
 
 def _needed(reps: int, strata: int, variance: float, se: float) -> float:
-    """The replicates at which `cautious_errors` would come to `se`."""
+    """The replicates at which `sequential_standard_errors` would come to `se`."""
     spread = variance * reps
     second_order = _FEW_UNITS * strata * spread + UNSEEN**2
     return (spread + math.sqrt(spread**2 + 4 * se**2 * second_order)) / (2 * se) / se
@@ -54,7 +54,7 @@ def run_to(runs: Sequence[Run], se: float, cap: int | None, first_stage: int, ex
     while True:
         extend(reps)
         variance = float(np.max(list(map(_worst_variance, runs))))
-        reached = float(cautious_errors(np.array(variance), reps, strata))
+        reached = float(sequential_standard_errors(np.array(variance), reps, strata))
         if reached <= se:
             return
         needed = _needed(reps, strata, variance, se)

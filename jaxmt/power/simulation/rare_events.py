@@ -10,7 +10,7 @@ import numpy as np
 from jaxmt._jax.arrays import namespace
 from jaxmt._jax.types import Array
 from jaxmt.power.models import Equicorrelated, Shifted, StudentT
-from jaxmt.power.models.conditional import beyond
+from jaxmt.power.models.conditional import normal_tail
 from jaxmt.power.models.effects import effect_law
 from jaxmt.power.simulation.compared import ComparedMethod
 from jaxmt.power.simulation.estimates import Estimate
@@ -30,7 +30,7 @@ def _least_for_events(estimate: Estimate) -> Array:
     return xp.where(estimate.variance > 0, FEW_EVENTS, UNSEEN) / xp.maximum(estimate.counted, 1)
 
 
-def least_errors_for_any_model(
+def model_free_standard_error_floors(
     estimates: dict[str, Estimate], is_fdr: tuple[bool, ...], has_nulls: Array, most_effects: Array
 ) -> dict[str, Array]:
     """Lower bounds on each measure's and metric's standard error, from the replicates alone, in NumPy or JAX."""
@@ -68,7 +68,7 @@ class _FarTails:
 
     def share_within(self, effect: float) -> np.ndarray:
         """The share of the statistics within each threshold, as (method, rank, factor)."""
-        return beyond(-self.cutoffs, self.shifts + effect, self.spread, self.sides)
+        return normal_tail(-self.cutoffs, self.shifts + effect, self.spread, self.sides)
 
     def typical_rejections(self, model: Shifted) -> np.ndarray:
         """S and R as (2, method, factor), if the count within each threshold were its mean there."""
@@ -115,14 +115,14 @@ def _within_the_first_threshold(run: Run) -> np.ndarray:
     return np.array([effects, effects + model.nulls * first])
 
 
-def least_errors(runs: Sequence[Run], sums: Sums, estimates: dict[str, Estimate]) -> dict[str, Array]:
+def standard_error_floors(runs: Sequence[Run], sums: Sums, estimates: dict[str, Estimate]) -> dict[str, Array]:
     """Lower bounds on the standard errors, which also use what is known of the built-in models."""
     n = np.array([[run.model.n] for run in runs])
     if sums.least.effects is None or sums.most.effects is None:
         fewest = most = n - np.array([[run.model.nulls] for run in runs])
     else:
         fewest, most = sums.least.effects[:, None], sums.most.effects[:, None]
-    least = least_errors_for_any_model(estimates, runs[0].criteria.is_fdr, fewest < n, most)
+    least = model_free_standard_error_floors(estimates, runs[0].criteria.is_fdr, fewest < n, most)
     if not any(map(_has_margins, runs)):
         return least
     sure_effects, sure_total = np.array(list(map(_within_the_first_threshold, runs))).swapaxes(0, 1)

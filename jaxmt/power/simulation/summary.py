@@ -13,8 +13,8 @@ from jaxmt.power.models.base import nulls_below_zero
 from jaxmt.power.models.effects import mean_effect
 from jaxmt.power.simulation.estimates import Estimate
 from jaxmt.power.simulation.measures import MEASURES, POWER_BY_LOOK
-from jaxmt.power.simulation.precision import cautious_errors
-from jaxmt.power.simulation.rare_events import least_errors
+from jaxmt.power.simulation.precision import sequential_standard_errors
+from jaxmt.power.simulation.rare_events import standard_error_floors
 from jaxmt.power.simulation.run import Run, estimates_of
 
 
@@ -79,9 +79,9 @@ def _nulls(run: Run) -> float:
 
 def _summaries_of_one_shape(runs: Sequence[Run], to_precision: bool) -> list[Summary]:
     (sums, estimates), reps, strata = estimates_of(runs), runs[0].reps, runs[0].strata
-    cautiously = (lambda variance: cautious_errors(variance, reps, strata)) if to_precision else None
+    cautiously = (lambda variance: sequential_standard_errors(variance, reps, strata)) if to_precision else None
     with np.errstate(invalid="ignore"):  # a metric may be infinite
-        figures = figures_of(estimates, least_errors(runs, sums, estimates), cautiously)
+        figures = figures_of(estimates, standard_error_floors(runs, sums, estimates), cautiously)
     names = [*MEASURES, *runs[0].applied_metrics, *[POWER_BY_LOOK] * runs[0].has_looks]
     return [
         Summary(

@@ -26,13 +26,13 @@ from jaxmt.power.simulation import study as definition
 from jaxmt.power.simulation.decisions import MOST_SCALARS
 from jaxmt.power.simulation.driver import Options
 from jaxmt.power.simulation.estimates import estimates_from
+from jaxmt.power.simulation.finite_differences import Means, Observation, slopes
 from jaxmt.power.simulation.measures import POWER_BY_LOOK, Criteria
 from jaxmt.power.simulation.preparation import Preparation, levels_of
-from jaxmt.power.simulation.rare_events import least_errors_for_any_model
+from jaxmt.power.simulation.rare_events import model_free_standard_error_floors
 from jaxmt.power.simulation.results import Simulation, estimate_fields
 from jaxmt.power.simulation.run import Run
 from jaxmt.power.simulation.scenario import Scenario
-from jaxmt.power.simulation.slopes import Means, Observation, slopes
 from jaxmt.power.simulation.summary import Figures, figures_of
 
 if TYPE_CHECKING:
@@ -147,7 +147,7 @@ def _figures(program: TracedFunction, static: _Static) -> tuple[Figures, jax.Arr
         else:
             fewest = most = jnp.array([n - static.nulls])
             total = most * float(reps)
-        least = least_errors_for_any_model(estimates, criteria.is_fdr, fewest < n, most)
+        least = model_free_standard_error_floors(estimates, criteria.is_fdr, fewest < n, most)
         figures = figures_of(estimates, least)
         figures.means[_NULLS] = n - jnp.where(fewest == most, most, total / float(reps))
         figures.counted[_FAILED] = jnp.zeros(1) if sums.totals.failed is None else sums.totals.failed
