@@ -23,6 +23,18 @@ def x64_off():
         yield
 
 
+@pytest.fixture
+def calls_of(monkeypatch):
+    """Watch a function, so that the test of a substitute can assert that it ran."""
+
+    def watch(owner, name):
+        calls, function = [], getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *given, **named: calls.append(name) or function(*given, **named))
+        return calls
+
+    return watch
+
+
 def pytest_terminal_summary(terminalreporter):
     for reason, count in Counter(report.longrepr[2] for report in terminalreporter.stats.get("skipped", [])).items():
         terminalreporter.write_line(f"{count} tests skipped: {reason.removeprefix('Skipped: ')}")

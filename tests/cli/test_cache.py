@@ -31,6 +31,7 @@ def test_code_is_kept_in_private_and_damage_is_mended(tmp_path):
     assert damaged.read_bytes() != b"rubbish"
 
 
+@pytest.mark.slow
 def test_it_can_be_turned_off_and_need_not_be_writable(tmp_path):
     expected = run(tmp_path, "--no-cache")
     assert list(tmp_path.iterdir()) == []

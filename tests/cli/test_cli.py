@@ -101,6 +101,7 @@ def test_simulate(run, tmp_path):
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.integration
 def test_simulate_to_a_precision_over_rho_into_a_workbook(run, tmp_path):
     design = "simulate --n 10 --nulls 5 10 --effect 3 --rho 0 0.8 --method hommel storey --max-se 0.005"
     assert run(*design.split(), "-o", tmp_path / "out.xlsx", "--plot", tmp_path / "out.svg")[::2] == (0, "")

@@ -59,6 +59,7 @@ def test_another_family_is_refused(run, trial, change, message):
     assert status == 2 and message in err
 
 
+@pytest.mark.integration
 def test_plan_and_simulate(run, trial):
     design = "--looks", "weekly.json", "--n", 1, "--nulls", 0, "--method", "holm", "--alpha", 0.025
     plan = json.loads(run("plan", *design, "--effect-size", 0.3, "--power", 0.9, "--json")[1])

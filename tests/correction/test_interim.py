@@ -60,6 +60,7 @@ def test_a_vector_is_not_guessed_at():
 
 
 @pytest.mark.every_jax
+@pytest.mark.integration
 def test_traced_calls_hold_the_level_in_float32_and_withhold_what_is_invalid(x64_off):
     looks, runs = jaxmt.Looks(8, "pocock", sides=2), 4000
     z = np.random.default_rng(0).normal(size=(runs, 20, 8)).cumsum(axis=2) / np.sqrt(np.arange(1, 9))

@@ -27,6 +27,7 @@ GAPS = np.where(
 )
 BOTH = np.vstack([P, GAPS])
 WEIGHTS = GENERATOR.random(BOTH.shape) * (GENERATOR.random(BOTH.shape) < 0.85) + np.isnan(BOTH)
+del GENERATOR  # a test that drew from it would depend on those before it
 WEIGHTS[np.arange(len(BOTH)), np.isnan(BOTH).argmin(axis=1)] = 1
 CLASSICAL = [name for name, method in METHODS.items() if not method.needs_static_n]
 SOME = [*CLASSICAL, "fdp-bh-sd-mod", "kfwer-rs-su", "fdr-gr-sd"]

@@ -20,6 +20,7 @@ RNG = np.random.default_rng(0)
 X, AGE, DOSE = RNG.normal(size=(24, 40)) * RNG.uniform(0.3, 3, 40) + 5, RNG.normal(size=24), RNG.normal(size=24)
 TWO, THREE, BATCH = np.arange(24) % 5 > 2, np.arange(24) % 3, np.repeat(list("abcd"), 6)
 GAPS, COVARIATES = np.where(RNG.random(X.shape) < 0.2, np.nan, X), {"age": AGE, "batch": BATCH}
+del RNG  # a test that drew from it would depend on those before it
 SUBJECTS = np.arange(24) // 4
 close = partial(np.testing.assert_allclose, rtol=1e-10, atol=1e-13)
 
@@ -88,7 +89,8 @@ def test_contrasts_use_their_own_groups_and_keep_labels_and_shapes():
 
 
 def test_transforms_follow_their_definitions():
-    counts = RNG.poisson(np.exp(RNG.normal(3, 1, 40)) * RNG.uniform(0.8, 1.2, (24, 1))) * (np.arange(40) > 0)
+    rng = np.random.default_rng(1)
+    counts = rng.poisson(np.exp(rng.normal(3, 1, 40)) * rng.uniform(0.8, 1.2, (24, 1))) * (np.arange(40) > 0)
     logarithms = np.log(counts[:, counts.all(axis=0)])
     factors = np.exp(np.median(logarithms - logarithms.mean(axis=0), axis=1))
     found = fit(counts, TWO, transform="counts")
@@ -164,7 +166,7 @@ def test_doubts_get_a_warning(call, message):
             {
                 "x": np.vstack([GAPS, GAPS + 1]),
                 "predictor": np.arange(48.0),
-                "covariates": RNG.random((48, 33)),
+                "covariates": np.random.default_rng(1).random((48, 33)),
                 "nan_policy": "omit",
             },
             "limit",
@@ -198,7 +200,8 @@ def test_a_traced_call_equals_the_concrete_one(x, traced, options):
 
 @pytest.mark.integration
 def test_gradients_agree_with_differences_and_ignore_a_feature_that_cannot_be_tested():
-    x, direction = np.where(np.arange(40) == 3, np.nan, X), RNG.normal(size=X.shape)
+    rng = np.random.default_rng(1)
+    x, direction = np.where(np.arange(40) == 3, np.nan, X), rng.normal(size=X.shape)
 
     def total(x):
         return sum(jnp.nansum(fit(x, TWO, statistic=name).p) for name in ("welch", "moderated"))

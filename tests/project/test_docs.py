@@ -18,9 +18,7 @@ NOTEBOOKS = [
     pytest.param(
         path,
         id=path.name,
-        marks=[pytest.mark.slow]
-        if path.stem not in ("choosing_by_simulation", "a_methods_paper", "designing_a_trial")
-        else [],
+        marks=[pytest.mark.slow] if path.stem not in ("choosing_by_simulation", "designing_a_trial") else [],
     )
     for path in sorted((ROOT / "examples").glob("*.ipynb"))
 ]
@@ -63,7 +61,7 @@ def test_notebooks_run_and_draw(path, tmp_path):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_the_accelerators_benchmark_runs_small_on_a_cpu():
     command = [sys.executable, ROOT / "benchmarks" / "accelerator.py", "--small"]
     table = subprocess.run(command, capture_output=True, text=True, check=True).stdout

@@ -15,6 +15,7 @@ from jaxmt.cli import main
 
 RNG = np.random.default_rng(0)
 X, AGE, HALVES = RNG.normal(size=(24, 6)), RNG.normal(size=24), np.arange(24) >= 12
+del RNG  # a test that drew from it would depend on those before it
 
 
 def last_t(x, columns):
@@ -124,8 +125,8 @@ REMEDIES = {
 }
 
 
-@pytest.mark.integration
 @pytest.mark.parametrize("name", REMEDIES)
+@pytest.mark.slow
 def test_the_remedy_that_a_warning_names_holds_its_level(name):
     law, spread, arguments, errors = REMEDIES[name]
     studies = law.rvs(size=(300, spread.size, 200), random_state=0) * spread[:, None]

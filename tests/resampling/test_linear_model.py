@@ -19,6 +19,7 @@ SHEET = pd.DataFrame(
     NAMES,
 )
 X = pd.DataFrame(GENERATOR.normal(size=(N, 30)) + 0.1 * SHEET[["age"]].values, NAMES)
+del GENERATOR  # a test that drew from it would depend on those before it
 NUISANCE = np.c_[np.ones(N), SHEET["age"], SHEET["site"] == "b", SHEET["site"] == "c"]
 
 

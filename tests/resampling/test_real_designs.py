@@ -19,6 +19,7 @@ from jaxmt.resampling.blocks import slab_height
 RNG = np.random.default_rng(0)
 TWO = np.arange(10) >= 5
 X = RNG.normal(size=(10, 12)) * RNG.uniform(0.5, 2, 12) + np.outer(TWO, np.linspace(0, 6, 12))
+del RNG  # a test that drew from it would depend on those before it
 GAPS = np.where(np.arange(10)[:, None] == np.arange(12) % 11, np.nan, X)
 SPLITS = [np.isin(np.arange(10), chosen) for chosen in itertools.combinations(range(10), 5)]
 
@@ -50,6 +51,7 @@ def test_two_groups_with_gaps_give_what_the_refit_gives(monkeypatch, statistic, 
     tests = pickle.loads(pickle.dumps(resample(x, TWO, **options)))
     monkeypatch.setattr("jaxmt.linear.statistics.TwoGroupGapScores", GapScores)
     refitted = resample(x, TWO, **options)
+    assert [type(each._observed.scorer).__name__ for each in (tests, refitted)] == ["TwoGroupGapScores", "GapScores"]
     for gamma in (None, 0.2):
         np.testing.assert_array_equal(tests.correct(gamma=gamma).adjusted, refitted.correct(gamma=gamma).adjusted)
     np.testing.assert_allclose(tests.intervals(), refitted.intervals())
@@ -57,8 +59,9 @@ def test_two_groups_with_gaps_give_what_the_refit_gives(monkeypatch, statistic, 
 
 @pytest.mark.parametrize("x", [X, GAPS], ids=["complete", "gaps"])
 def test_a_moderated_t_with_covariates_and_blocks_follows_its_formula(x):
+    rng = np.random.default_rng(1)
     blocks, options = np.array(list("aabbcabbcc")), {"statistic": "moderated", "nan_policy": "omit"}
-    covariates = {"age": RNG.normal(size=10), "block": blocks}
+    covariates = {"age": rng.normal(size=10), "block": blocks}
     tests, found = resample(x, TWO, covariates=covariates, blocks=blocks, resamples=200, **options), []
     plain = fit(x, TWO, covariates=covariates, nan_policy="omit")
     design, prior_df = (
@@ -106,7 +109,7 @@ def test_contrasts_are_one_family_with_independent_arrangements():
     assert bound.discoveries(tests.p < 2) == bound.discoveries()
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_moderated_contrasts_keep_their_level_among_correlated_features_and_their_power_elsewhere(x64_off):
     arms = np.arange(35) % 7
 
@@ -167,6 +170,7 @@ def test_where_all_arrangements_are_used_a_traced_call_equals_the_concrete_one(x
 
 
 @pytest.mark.parametrize("copies", [1, 14])
+@pytest.mark.integration
 def test_arrangements_that_jax_draws_are_uniform_within_blocks(copies):
     x, groups, blocks = np.tile(X[:, :1], (copies, 1)), np.tile(TWO, copies), np.arange(10 * copies) % 3
     tests = jax.jit(lambda seed: resample(x, predictor=groups * 1.0, blocks=blocks, resamples=100, seed=seed))(0)
@@ -179,7 +183,8 @@ def test_arrangements_that_jax_draws_are_uniform_within_blocks(copies):
 
 @pytest.mark.integration
 def test_a_vmap_runs_many_tests_whose_result_can_leave_it(x64_off):
-    x, keys = RNG.normal(size=(600, 10, 12)), jax.random.split(jax.random.key(0), 600)
+    rng = np.random.default_rng(1)
+    x, keys = rng.normal(size=(600, 10, 12)), jax.random.split(jax.random.key(0), 600)
     tests = jax.jit(jax.vmap(lambda x, groups, key: resample(x, groups, resamples=100, seed=key)))(
         x, np.tile(TWO, (600, 1)), keys
     )
@@ -191,22 +196,26 @@ def test_a_vmap_runs_many_tests_whose_result_can_leave_it(x64_off):
 def test_arrangements_that_are_not_held_are_the_same(monkeypatch, options):
     def results():
         tests = resample(np.tile(X, (3, 1)) + np.sin(np.arange(30) ** 2)[:, None], resamples=999, **options)
+        is_streamed.append(isinstance(tests._runner.table, arrangements.Stream))
         return tests.p, tests.correct(gamma=0.2).adjusted, tests.posthoc().largest(0.2)
 
+    is_streamed = []
     held = results()
     monkeypatch.setattr(arrangements, "_MOST_HELD", 0)
     monkeypatch.setattr(arrangements, "_DRAWN_AT_ONCE", 1000)
     np.testing.assert_array_equal(results(), held)
+    assert is_streamed == [False, True]
 
 
 @pytest.mark.parametrize("statistic", ["welch", "moderated"])
-def test_screening_in_float32_changes_no_pivot(monkeypatch, statistic):
+def test_screening_in_float32_changes_no_pivot(monkeypatch, calls_of, statistic):
     def results():
         return tests.correct(gamma=0.1).adjusted, tests.posthoc().largest(0.1)
 
     data = jaxmt.datasets.golub()
     tests = resample(data.x, data.groups, statistic=statistic, resamples=3000)
-    screened = results()
+    in_float32, screened = calls_of(substitutes, "in_float32"), results()
+    assert in_float32
     monkeypatch.setattr(substitutes, "WORTH_SCREENING", np.inf)
     np.testing.assert_array_equal(results(), screened)
 
@@ -225,7 +234,8 @@ def test_scoring_in_slabs_changes_no_pivot(monkeypatch, options):
 
 
 def test_draws_from_a_multivariate_t_give_dunnetts_test():
-    control, *arms = RNG.normal(size=(4, 8)) + np.array([0, 0.3, 0.6, 1.5])[:, None]
+    rng = np.random.default_rng(1)
+    control, *arms = rng.normal(size=(4, 8)) + np.array([0, 0.3, 0.6, 1.5])[:, None]
     expected = stats.dunnett(*arms, control=control, random_state=np.random.default_rng(0))
     draws = stats.multivariate_t(shape=0.5 + 0.5 * np.eye(3), df=28).rvs(100_000, random_state=0)
     tests, top = from_draws(pd.Series(expected.statistic, list("abc")), draws), np.abs(expected.statistic).argmax()

@@ -167,7 +167,8 @@ def test_the_seed_alone_fixes_the_result():
     ],
     ids=["welch", "one side", "f", "covariates", "a sample with full leverage"],
 )
-def test_float32_with_a_second_look_changes_no_count(design, monkeypatch):
+def test_float32_with_a_second_look_changes_no_count(design, monkeypatch, calls_of):
+    screened = calls_of(substitutes, "screened_exceedances")
     spiked = np.c_[GOLUB.x[:, :2000], np.eye(38)[:, 1:4]]
     for x in (spiked, spiked.round()):  # the second has so many ties that float64 takes over
         found = []
@@ -176,17 +177,21 @@ def test_float32_with_a_second_look_changes_no_count(design, monkeypatch):
             tests = jaxmt.resample(x, **design, resamples=3000)
             found.append([tests.p, tests.correct().adjusted])
         np.testing.assert_array_equal(*found)
+    assert len(screened) == 2
 
 
 @pytest.mark.every_jax
-def test_the_accelerators_kernels_agree(monkeypatch):
+def test_the_accelerators_kernels_agree(monkeypatch, calls_of):
     def results():
         tests = jaxmt.resample(noise(3, 300, effects=9), TWO)
         return tests.p, tests.correct().adjusted, tests.posthoc().curve()
 
-    on_cpu = results()
+    selections, on_cpu = calls_of(substitutes, "largest_in_rows"), results()
+    assert selections
+    selections.clear()
     monkeypatch.setattr(Devices, "cpu", False)
     np.testing.assert_array_equal(results(), on_cpu)
+    assert not selections
 
 
 def test_labels_offsets_and_features_that_cannot_be_tested():

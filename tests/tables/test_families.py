@@ -194,7 +194,7 @@ def results(seed, size, method, digits, label=""):
     st.sampled_from(["bonferroni", "sidak", "holm", "fdr_bh", "fdr_by", "simes-hochberg"]),
     st.sampled_from([3, 6, 17]),
 )
-@pytest.mark.integration
+@pytest.mark.slow
 def test_the_adjusted_column_tells_a_filtered_table_from_a_whole_one(seed, size, method, digits):
     rows = results(seed, size, method, digits)
     assert read("p,padj\n" + "".join(rows[::-1])).notes == ()

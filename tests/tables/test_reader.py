@@ -180,6 +180,7 @@ names = st.text("abP01 ,;\"'#é€=-.", min_size=1, max_size=7).filter(
     decimal=st.sampled_from(".,"),
     short_header=st.booleans(),
 )
+@pytest.mark.integration
 def test_random_dialects_read_back(rows, separator, quoting, ending, encoding, header, title, decimal, short_header):
     text = io.StringIO()
     text.write(title + ending)

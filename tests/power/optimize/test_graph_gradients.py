@@ -44,8 +44,8 @@ def test_the_value_and_all_gradients_equal_a_closed_form(x64_off):
     [
         (MODEL, picky),
         (AR1(4, 1, [-2.5, 3, 2], -0.7), picky),
-        (Blocks(4, None, RandomEffect([0, 2, 3]), 2, 0.8), None),
-        (Factor([[0.9, 0.5, -0.4, 0.1]], 1, 2.5, sides=1), None),
+        pytest.param(Blocks(4, None, RandomEffect([0, 2, 3]), 2, 0.8), None, marks=pytest.mark.slow),
+        pytest.param(Factor([[0.9, 0.5, -0.4, 0.1]], 1, 2.5, sides=1), None, marks=pytest.mark.slow),
     ],
     ids=lambda each: type(each).__name__,
 )
@@ -126,7 +126,7 @@ def test_it_reaches_the_optimum_for_two_doses(x64_off):
     assert "a gain of 0.001" in repr(best)
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_it_reaches_the_optimum_for_eight_values(x64_off):
     def value(reject, null):
         return reject @ jnp.asarray(VALUES)
@@ -138,7 +138,7 @@ def test_it_reaches_the_optimum_for_eight_values(x64_off):
     assert fresh.metrics["value"][0] >= 0.729
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_it_follows_the_weights_of_the_models_and_never_loses():
     models = [Equicorrelated(2, None, effects, sides=1) for effects in ([2.5, 0], [0, 2.5])]
     start, options = Graph.holm([0.4, 0.4]), {"alpha": 0.025, "steps": 60}

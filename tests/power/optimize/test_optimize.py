@@ -29,7 +29,7 @@ def test_reaches_the_best_known_power(suffix, nulls, effect, powers, best, x64_o
     jaxmt.correct(np.ones(50), result.procedure)  # checks the guarantee once more
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_the_relaxation_serves_other_models_and_weights():
     start, models = jaxmt.procedure("fdp-bh-su-mod", 40), [AR1(40, 10, 2.5), Equicorrelated(40, 30, 3)]
     result = jaxmt.optimize(start, list(zip(models, [3, 1], strict=True)), alpha=0.5, steps=60, method="relaxed")
@@ -42,7 +42,7 @@ def test_the_relaxation_serves_other_models_and_weights():
     assert fresh[1] > fresh[0] + 0.005
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_keeping_every_discovery():
     start = jaxmt.Procedure(0.9 * jaxmt.procedure("fdp-bh-su", 12, gamma=0.2).constants, jaxmt.FDP(0.2), "up")
     result = jaxmt.optimize(start, SMALL, alpha=0.3, keep_discoveries=True)

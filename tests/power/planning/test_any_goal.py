@@ -51,6 +51,7 @@ def test_a_plan_for_a_random_truth():
 
 
 @pytest.mark.parametrize("start", [9, 300.0])
+@pytest.mark.integration
 def test_a_plan_with_a_generated_model(start):
     found = plan("bonferroni", Generated(means, samples=start, effect=1.0), alpha=0.05, size="samples")
     assert chance(found.sample_size - 1, 1) < 0.8 < chance(found.sample_size, 1)

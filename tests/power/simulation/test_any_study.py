@@ -106,6 +106,7 @@ def fdp_of_a_fifth(reject, null):
 
 
 @pytest.mark.parametrize(("n", "published"), [(100, (0.807, 0.138, 0.32, 0.21)), (1000, (0.807, 0.134, 0.062, 0.017))])
+@pytest.mark.integration
 def test_the_tables_of_pwrfdr_with_a_random_number_of_effects(n, published):
     """Izmirlian's vignette for pwrFDR 3.2.4, Tables 3 and 4, from 1,000 replicates."""
     model = StudentT(n, None, RandomEffect([0, 0.79 * np.sqrt(37 / 2)], [0.9, 0.1]), df=72, rho=0)
@@ -115,6 +116,7 @@ def test_the_tables_of_pwrfdr_with_a_random_number_of_effects(n, published):
 
 
 @pytest.mark.parametrize("options", [{"reps": 500}, {"se": 0.02}])
+@pytest.mark.integration
 def test_error_bars_cover_for_metrics_and_a_random_truth(options):
     model, each = (
         Equicorrelated(5, None, RandomEffect([0, 3], [0.8, 0.2]), rho=0.5, sides=1),

@@ -117,6 +117,7 @@ def test_the_replay_sees_what_a_function_on_the_host_closes_over(tmp_path):
         study(tmp_path, procedures=rule(20, jit=False), reps=256)
 
 
+@pytest.mark.integration
 def test_after_an_upgrade_the_replay_alone_decides(tmp_path, monkeypatch):
     study(tmp_path, reps=256)
     monkeypatch.setattr(records, "versions", lambda: ["99", "99"])

@@ -55,8 +55,8 @@ def test_effects_meet_a_graph_by_name_or_else_by_position():
     assert np.ptp(power([SEQUENCE, same], 5 * EFFECTS)) == 0
 
 
-@pytest.mark.integration
 @pytest.mark.parametrize("kind", [Correlated, Factor])
+@pytest.mark.slow
 def test_labelled_dependence_meets_a_graph_by_name_in_every_entry_point(kind):
     names, order = ["a", "b", "c"], ["c", "a", "b"]
     graph, effects = Graph.holm([0.6, 0.3, 0.1], names), pd.Series([3.0, 2.0, 1.0], names)

@@ -24,7 +24,7 @@ PAIR = [jaxmt.procedure(method, 20) for method in ("fdp-bh-su", "fdp-bh-sd-mod")
     ],
     ids=["ordinary", "no power", "full power", "independent", "nearly equal", "one false"],
 )
-@pytest.mark.integration
+@pytest.mark.slow
 def test_two_standard_errors_cover_the_exact_power(nulls, effect, rho, alpha, runs):
     model = Equicorrelated(20, nulls, effect, rho)
     with enable_x64(True):
@@ -88,6 +88,7 @@ def test_a_sweep_reaches_it_everywhere_whatever_the_chunks():
     assert grid.to_csv() == again.to_csv()
 
 
+@pytest.mark.integration
 def test_large_families_go_by_counts():
     result = jaxmt.simulate("bonferroni", Equicorrelated(50_000, 49_000, 5), alpha=0.05, se=0.001)
     assert result.sampler == "counts"

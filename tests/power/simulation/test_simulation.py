@@ -12,7 +12,7 @@ from scipy import stats
 import jaxmt
 from jaxmt._jax.devices import Devices
 from jaxmt.power.models import AR1, Equicorrelated
-from jaxmt.power.simulation import counts
+from jaxmt.power.simulation import counts, stepping
 
 samplers = pytest.mark.parametrize("sampler", ["draws", "counts"])
 EIGHT = [*four_procedures("su"), *four_procedures("sd")]
@@ -128,6 +128,7 @@ def test_counts_at_a_million_against_a_closed_form():
 
 
 @pytest.mark.parametrize(("reps", "alpha"), [(4_000_000, 1e-4), pytest.param(10**8, 5e-7, marks=pytest.mark.slow)])
+@pytest.mark.integration
 def test_long_runs_stay_accurate(reps, alpha, x64_off):
     result = jaxmt.simulate(jaxmt.procedure("bonferroni", 10), Equicorrelated(10, 9, 50, 0), alpha=alpha, reps=reps)
     assert (result.power[0], result.power_se[0]) == (1, 0)
@@ -158,11 +159,15 @@ def test_one_replicate_and_a_progress_bar(capsys, x64_off):
 
 @samplers
 @pytest.mark.integration
-def test_the_accelerator_layout_agrees(sampler, monkeypatch, x64_off):
+def test_the_accelerator_layout_agrees(sampler, monkeypatch, calls_of, x64_off):
+    sorts = calls_of(stepping, "deciding")
     methods = [*EIGHT, *(["hommel", "storey"] if sampler == "draws" else [])]
     expected = jaxmt.simulate(methods, MODEL, alpha=0.5, reps=700, sampler=sampler)
+    assert bool(sorts) == (sampler == "draws")
+    sorts.clear()
     monkeypatch.setattr(Devices, "cpu", False)
     assert jaxmt.simulate(methods, MODEL, alpha=0.5, reps=700, sampler=sampler).rows() == expected.rows()
+    assert not sorts
 
 
 @pytest.mark.parametrize(

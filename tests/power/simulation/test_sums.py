@@ -107,7 +107,13 @@ def uniform(key, scale):
 
 @pytest.mark.integration
 @pytest.mark.parametrize(
-    "options", [{"reps": 5001}, {"reps": 5001, "chunk": 100}, {"se": 0.004}, {"reps": 9, "keep": True}]
+    "options",
+    [
+        {"reps": 5001},
+        {"reps": 5001, "chunk": 100},
+        pytest.param({"se": 0.004}, marks=pytest.mark.slow),
+        {"reps": 9, "keep": True},
+    ],
 )
 @pytest.mark.parametrize("is_generated", [False, True])
 def test_an_accelerator_gives_the_very_same_sweep(as_on_an_accelerator, options, is_generated):

@@ -70,7 +70,7 @@ def test_a_traced_study_has_the_replicates_of_the_concrete_one_and_stacks():
         np.testing.assert_allclose(one.difference("bh", "holm").se, concrete.difference("bh", "holm").se, 1e-3)
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_every_named_method_traces_in_alpha():
     def study(alpha):
         return simulate(list(METHODS), MODEL, alpha=alpha, gamma=0.1, k=2, reps=300)
@@ -133,13 +133,14 @@ def test_what_needs_the_host_is_refused_by_name(options, advice):
         jax.jit(lambda alpha: simulate(**{"procedures": "bh", "model": MODEL, "alpha": alpha} | options).power)(0.1)
 
 
+@pytest.mark.integration
 def test_a_derivative_in_many_scalars_is_refused():
     with pytest.raises(ValueError, match=r"at most 64 scalars.* 65 enter.*soft_reject.*graph_power.*exact_power"):
         jax.grad(lambda x: simulate("none", Equicorrelated(65, 0, x), alpha=0.1, reps=10).power[0])(jnp.ones(65))
 
 
 @pytest.mark.every_jax
-@pytest.mark.integration
+@pytest.mark.slow
 def test_the_slope_in_a_share_of_controls_and_at_its_edge():
     shares = jnp.array([0.2, 0.03, 0.9])
     slopes = jax.jit(jax.vmap(jax.grad(power_of_the_trial)))(shares)
@@ -156,8 +157,8 @@ def test_slopes_in_a_models_parameters_and_alpha_are_the_exact_ones():
     np.testing.assert_allclose(jax.tree.leaves(found), [0.398, -0.067, 2.91], 0.04, 0.008)
 
 
-@pytest.mark.integration
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+@pytest.mark.slow
 def test_the_slope_in_what_a_rule_and_a_metric_close_over_suits_any_units(unit):
     def estimates(cutoff, worth):
         rule = Rule(lambda p, alpha: p <= cutoff / unit, FWER())
@@ -173,7 +174,7 @@ def test_the_slope_in_what_a_rule_and_a_metric_close_over_suits_any_units(unit):
     np.testing.assert_allclose(found, exact, 0.07)
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_no_step_crosses_the_truth_and_tied_constants_have_their_slope():
     def power(effects, scale):
         bonferroni = Procedure(scale * jnp.ones(3), FWER(), "down")
@@ -188,7 +189,7 @@ def test_no_step_crosses_the_truth_and_tied_constants_have_their_slope():
     assert in_scale == pytest.approx(slope_of(lambda scale: exact(0.02, scale), 1 / 3), rel=0.05)
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 def test_the_nan_of_one_mean_stays_out_of_the_gradient_of_another():
     def error(alpha):
         return simulate("bonferroni", Equicorrelated(10, 10, 0, 0), alpha=alpha, reps=40_000).error[0]
@@ -219,8 +220,8 @@ np.testing.assert_allclose(summed, sum(jax.grad(power)(0.2, seed) for seed in se
 """
 
 
-@pytest.mark.integration
 @pytest.mark.every_jax
+@pytest.mark.slow
 def test_values_and_gradients_under_shard_map():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", SHARDED, __file__], env=environment, check=True, timeout=400)
