@@ -8,7 +8,6 @@ import numpy as np
 from jaxmt._host.duck_typing import is_pandas
 from jaxmt._host.runtime import warn
 from jaxmt._host.text import listing
-from jaxmt._jax.types import Data
 
 if TYPE_CHECKING:
     import pandas
@@ -103,7 +102,7 @@ def aligned_with_rows(x: object, other: object, what: str) -> Any:
     return _in_order(other, 0, ours[0].index, what, "the rows of x", is_pandas(x, other))
 
 
-def aligned_with_last_columns(x: Data, other: Any, what: str) -> Any:
+def aligned_with_last_columns(x: object, other: Any, what: str) -> Any:
     """Align a vector that has an entry for each of the last columns of the matrix `x`, as `aligned_with` does."""
     ours, theirs = axes_of(x), axes_of(other)
     if not ours or not theirs or ours[-1].index is None or len(theirs) != 1 or not len(other):
@@ -112,7 +111,7 @@ def aligned_with_last_columns(x: Data, other: Any, what: str) -> Any:
     return _in_order(other, 0, ours[-1].index[-len(other) :], what, f"the last {len(other):,} columns", both_pandas)
 
 
-def aligned_with_each_other(x: Data, name_of_x: str, given: dict[str, object]) -> list[Any]:
+def aligned_with_each_other(x: object, name_of_x: str, given: dict[str, object]) -> list[Any]:
     """Align several arguments with the rows of `x`.
 
     If the rows of `x` have no labels, they get those of the first argument that has some. The others follow it.

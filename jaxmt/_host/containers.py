@@ -9,6 +9,7 @@ import sys
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence, Set, ValuesView
 from decimal import Decimal
 from itertools import islice
+from types import EllipsisType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -17,7 +18,6 @@ from numpy.typing import DTypeLike
 from jaxmt._host import checks
 from jaxmt._host.duck_typing import dtype_of
 from jaxmt._host.runtime import optional_import
-from jaxmt._jax.types import Axis, Data
 
 if TYPE_CHECKING:
     import pandas
@@ -194,7 +194,7 @@ def declared_order(labels: Any) -> list[Hashable] | None:
     return None
 
 
-def one_family(p: Data, caller: str) -> np.ndarray:
+def one_family(p: object, caller: str) -> np.ndarray:
     values = to_floats(p)
     if values.ndim > 1:
         raise ValueError(f"{caller} takes one family, but p has shape {values.shape}; pass one row, or flatten it")
@@ -215,7 +215,9 @@ def _axis_number(p: Any, shape: tuple[int, ...], axis: Any) -> int:
     return int(number) % dimensions
 
 
-def family_axis(p: Data, shape: tuple[int, ...], axis: Axis | None) -> AxisNumbers:
+def family_axis(
+    p: object, shape: tuple[int, ...], axis: int | str | tuple[int | str, ...] | EllipsisType | None
+) -> AxisNumbers:
     """The axis or axes along which the families lie, or None for one family of everything."""
     if axis is ... and len(shape) > 1:
         raise ValueError(

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxmt._host.duck_typing import ndim_of, shape_of
-from jaxmt._jax.types import Data
 
 if TYPE_CHECKING:
     pass
@@ -36,7 +35,7 @@ class Labels(NamedTuple):
     codes: np.ndarray
 
     @staticmethod
-    def of(labels: Data, size: int, what: str, per: str) -> "Labels":
+    def of(labels: object, size: int, what: str, per: str) -> "Labels":
         """Encode labels, with the names in the order of their first appearance."""
         if isinstance(labels, Labels):
             return labels

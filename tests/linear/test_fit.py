@@ -89,7 +89,7 @@ def test_contrasts_use_their_own_groups_and_keep_labels_and_shapes():
 
 
 def test_transforms_follow_their_definitions():
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(2)
     counts = rng.poisson(np.exp(rng.normal(3, 1, 40)) * rng.uniform(0.8, 1.2, (24, 1))) * (np.arange(40) > 0)
     logarithms = np.log(counts[:, counts.all(axis=0)])
     factors = np.exp(np.median(logarithms - logarithms.mean(axis=0), axis=1))

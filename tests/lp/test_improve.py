@@ -77,6 +77,7 @@ def test_reference_optima(n, step, base, optimum, x64_off):
 @pytest.mark.parametrize(
     "n", [20_000, pytest.param(100_000, marks=pytest.mark.slow), pytest.param(10**6, marks=pytest.mark.slow)]
 )
+@pytest.mark.integration
 def test_genome_scale(n, base, step):
     c, a = start(base, step, n), staircase(n, FDP(0.05), step)
     result = jaxmt.improve(c, FDP(0.05), step)

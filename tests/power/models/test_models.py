@@ -70,6 +70,7 @@ def test_a_users_function():
         ("fdp-bh-sd-mod", {}),
     ],
 )
+@pytest.mark.integration
 def test_the_least_favourable_law_attains_the_bound(method, options, x64_off):
     procedure = jaxmt.procedure(method, 50, **options)
     bounds = np.append(0, 0.2 * jaxmt.bounds(procedure.constants, procedure.rate, procedure.step))

@@ -149,6 +149,7 @@ def test_chunks_change_nothing():
     assert one.to_csv() == other.to_csv()
 
 
+@pytest.mark.integration
 def test_a_generated_model_samples_moves_and_has_gradients():
     assert MODEL.n == 12 and MODEL.at(n=7).n == 7 and MODEL.at(share=0.0).sample(jax.random.key(0))["null"].all()
     assert jax.grad(lambda effect: MODEL.at(effect=effect, share=0.5).sample(jax.random.key(0))["p"].sum())(1.0) < 0

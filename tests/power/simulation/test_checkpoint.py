@@ -99,6 +99,7 @@ def test_more_scenarios_or_replicates_cost_only_the_new_ones(tmp_path, added):
     ],
 )
 @pytest.mark.parametrize("effects", [(2.0,), (5.0,)])
+@pytest.mark.integration
 def test_another_study_is_refused_and_nothing_is_touched(tmp_path, changes, what, effects):
     study(tmp_path, reps=256)
     before = contents(tmp_path)

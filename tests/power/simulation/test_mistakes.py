@@ -164,6 +164,7 @@ def test_a_custom_model_and_a_rule_are_examined_too():
     assert jaxmt.simulate(Rule(frozen, jaxmt.FWER(), jit=False), FOUR, **SMALL).error > 0
 
 
+@pytest.mark.integration
 def test_scenarios_that_are_one_program():
     model = Generated(shifted, effect=30.0, idle=0.0)
     with pytest.warns(UserWarning, match="idle = 0 and with idle = 1 are identical"):

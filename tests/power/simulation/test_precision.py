@@ -81,6 +81,7 @@ def test_a_cap_warns_and_an_impossible_precision_is_refused():
         jaxmt.simulate(PAIR, model, alpha=0.5, se=1e-8)
 
 
+@pytest.mark.integration
 def test_a_sweep_reaches_it_everywhere_whatever_the_chunks():
     options = {"alpha": 0.5, "nulls": [0, 19, 20], "effects": [1, 3], "se": 0.003}
     grid, again = (jaxmt.sweep(PAIR, Equicorrelated(20, 0, 0), chunk=chunk, **options) for chunk in (None, 100))

@@ -114,6 +114,7 @@ def test_a_short_trail_is_made_longer(monkeypatch):
     assert jaxmt.simulate(EIGHT, MODEL, alpha=0.5, reps=300, sampler="counts").rows() == expected.rows()
 
 
+@pytest.mark.integration
 def test_counts_at_a_million_against_a_closed_form():
     n = 10**6
     result = jaxmt.simulate(
@@ -194,6 +195,7 @@ def test_bad_input(change, cause):
 
 @pytest.mark.every_jax
 @pytest.mark.parametrize("nulls", [8000, 7100, 100])
+@pytest.mark.integration
 def test_wide_rows_decide_alike_however_many_are_rejected(nulls):
     model = Equicorrelated(8192, nulls, 5, 0.3)
     rules = [jaxmt.Rule(jaxmt.procedure(name, model.n).reject, jaxmt.FDR()) for name in ("bh", "fdp-bh-sd")]
