@@ -56,10 +56,8 @@ class BlockStarts(Scheme):
 
     def drawn_in_jax(self, key: Key, numbers: jax.Array, first_sample: int) -> jax.Array:
         words = threefry(key, ~jnp.arange(self.blocks, dtype=jnp.uint32)[:, None], numbers[None])[0]
-        starts, counts = (
-            words % self.observed.size,
-            jnp.zeros_like(words, jnp.int32, (self.observed.size, numbers.size)),
-        )
+        starts = words % self.observed.size
+        counts = jnp.zeros_like(words, jnp.int32, (self.observed.size, numbers.size))
         return counts.at[starts.astype(jnp.int32), jnp.arange(numbers.size)[None]].add(1)
 
     def log_count(self) -> float:

@@ -59,3 +59,15 @@ def ranking(scores: Array, is_scored: Array) -> tuple[Array, Array]:
     order = xp.argsort(scores, stable=True)
     order = order[is_scored[order]] if xp is np else order
     return order, scores[order]
+
+
+def in_the_results_order(observed: Observed, values: Array, size: int) -> Array:
+    """Put a value for each ranked feature in its place among all, with NaN for those that cannot be tested."""
+    xp = namespace(observed.limits)
+    values = xp.where(xp.isnan(observed.statistic), np.nan, values)
+    if xp is not np:
+        empty = xp.zeros(size, observed.statistic.dtype)
+        return empty.at[observed.features].set(values.astype(empty.dtype), unique_indices=True)
+    placed = np.full(size, np.nan)
+    placed[observed.features] = values
+    return placed

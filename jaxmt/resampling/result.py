@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,11 @@ from jaxmt._host.released.states import resampled_as_today
 from jaxmt._host.runtime import warn
 from jaxmt._host.statements import with_assumptions
 from jaxmt._host.text import counted
+from jaxmt._jax.arrays import for_each_family
 from jaxmt._jax.context import context_for
 from jaxmt._jax.pytree import replace_unchecked
 from jaxmt._jax.sharding import in_callers_program
-from jaxmt._jax.types import Data, Scalar, Values
+from jaxmt._jax.types import Array, Data, Scalar, Values
 from jaxmt.core.rates import FDP, FWER, exact_gamma
 from jaxmt.correction import Result
 from jaxmt.envelopes.bound import Bound, Envelope, bound_from
@@ -49,13 +50,15 @@ from jaxmt.resampling.held_scores import HeldRunner, HeldScores
 from jaxmt.resampling.intervals import Source, critical_values
 from jaxmt.resampling.joined_scores import JoinedScores
 from jaxmt.resampling.named_statistic import ClassicalTail
-from jaxmt.resampling.observed import KnownTail, Observed
+from jaxmt.resampling.observed import KnownTail, Observed, in_the_results_order
 from jaxmt.resampling.runner import Runner
 from jaxmt.resampling.schemes import Bootstrap, Permutations, SideBySide, SignFlips
 from jaxmt.resampling.users_scores import EmpiricalTail, Function, UsersScores, traced_again
 
 if TYPE_CHECKING:
     import pandas
+
+T = TypeVar("T")
 
 FDP_ASSUMES = "that the features with no effect are independent of those with one"
 _WITNESSES = 4
@@ -144,19 +147,27 @@ class Resampled:
             )
         return count
 
-    def _adjusted_for_fdp(self, gamma: Fraction) -> np.ndarray:
-        adjusted = np.full(self._adjusted.size, np.nan)
-        if (observed := self._observed) is not None:
-            least = kernel.fdp_critical_scores(observed.limits, gamma)
-            reached = self._runner.fdp_reach(observed.scorer, least, observed.limits)
-            adjusted[observed.features] = kernel.share_reaching(reached, observed.limits)
-        return np.where(np.isnan(self._adjusted), np.nan, adjusted)
+    def _for_each_study(self, function: Callable[[Observed, Any], T]) -> T:
+        """Apply a function to the observed features and the runner, of each study if there is a stack."""
+        mapped = for_each_family(lambda study: function(*study), self._adjusted.ndim)
+        return mapped((self._observed, self._runner))
+
+    def _adjusted_for_fdp(self, gamma: Fraction) -> Array:
+        def of_study(observed: Observed, runner: Runner) -> Array:
+            critical = kernel.fdp_critical_scores(observed.limits, gamma)
+            shares = kernel.share_reaching(
+                runner.fdp_reach(observed.scorer, critical, observed.limits), observed.limits
+            )
+            return in_the_results_order(observed, shares, self._adjusted.shape[-1])
+
+        return np.full(self._adjusted.size, np.nan) if self._observed is None else self._for_each_study(of_study)
 
     def _claim(self, gamma: float | None) -> tuple[Any, dict[str, Any]]:
         """The adjusted p-values in the shape of `p`, and the fields of a `Result` that say what they mean."""
         facts: dict[str, Any] = {"p": self.p, "scale": "p", "direction": self.direction, "statistic": self.statistic}
         if gamma is None:
-            adjusted, facts = self._adjusted.copy(), facts | {"method": "maxT", "rate": FWER(), "assumes": self.assumes}
+            adjusted: Array = self._adjusted.copy()
+            facts |= {"method": "maxT", "rate": FWER(), "assumes": self.assumes}
         else:
             of = "draws'" if isinstance(self._runner, HeldRunner) else "permutation"
             assumes = f"{self.assumes}, and {FDP_ASSUMES}{self._fdp_caveat}"
@@ -306,7 +317,7 @@ class Resampled:
         assert self._kind is not None
         if self._observed is None:
             return Evidence(0.0 * is_included, np.full(is_included.size, self.resamples), np.full(is_included.size, -1))
-        return evidence_of(self._observed, self._runner, self._kind, score, is_included)
+        return self._for_each_study(partial(evidence_of, kind=self._kind, score=score, is_included=is_included))
 
     def clusters(
         self,
