@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from jaxmt._host import checks
 from jaxmt._host.text import first_line
-from jaxmt._jax.types import Array, PyTree, Values
+from jaxmt._jax.types import Array, PyTree
 from jaxmt._jax.versions import forward_parameters, setting, without_constants
 
 if TYPE_CHECKING:
@@ -250,7 +250,7 @@ def traced_at_each_call(tree: PyTree) -> PyTree:
     Inside `shard_map`, a trace fits only arguments that vary over the same mesh axes as its own did.
     """
 
-    def anew(node: Values) -> Any:
+    def anew(node: Any) -> object:
         return (lambda *arguments: node.retrace(*arguments)(*arguments)) if _is_traced_function(node) else node
 
     return jax.tree.map(anew, tree, is_leaf=_is_traced_function)

@@ -12,8 +12,6 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import jax
 from jax import lax
 
-from jaxmt._jax.types import Scalar
-
 if TYPE_CHECKING:
     from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
@@ -56,7 +54,7 @@ def no_mesh() -> Iterator[None]:
             yield
 
 
-def varying_axes(x: Scalar) -> frozenset[str]:
+def varying_axes(x: object) -> frozenset[str]:
     """The mesh axes over which `x` varies inside shard_map."""
     abstract: Any = jax.typeof(x)
     return abstract.mat.varying if hasattr(abstract, "mat") else abstract.vma

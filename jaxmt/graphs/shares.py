@@ -8,7 +8,7 @@ numerators. In that form nothing is subtracted, so an edge of 1e-7 beside one of
 import numpy as np
 
 from jaxmt._jax.arrays import namespace, stop_gradient
-from jaxmt._jax.types import ArrayT, Scalar
+from jaxmt._jax.types import Array, ArrayT
 
 
 def _adding_up_to_one(rows: ArrayT) -> ArrayT:
@@ -32,7 +32,7 @@ def weights_of(shares: ArrayT) -> ArrayT:
     return shares[..., -1, :-1]
 
 
-def remove(shares: ArrayT, hypothesis: Scalar) -> ArrayT:
+def remove(shares: ArrayT, hypothesis: int | Array) -> ArrayT:
     """Remove a hypothesis from a graph.
 
     What pointed to it now points where it did. Leading axes are graphs, which may each lose another hypothesis.

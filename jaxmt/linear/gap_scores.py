@@ -13,7 +13,7 @@ import numpy as np
 from jaxmt._host.labels import members
 from jaxmt._jax.arrays import matmul, namespace, padded_size
 from jaxmt._jax.pytree import pytree
-from jaxmt._jax.types import Array, ArrayT, Scalar, Values
+from jaxmt._jax.types import Array, ArrayT, Values
 from jaxmt.linear.least_squares import epsilon, safe_divide
 from jaxmt.linear.scores import log1p, on_common_scale, tie_on_common_scale
 from jaxmt.linear.strata import Strata
@@ -25,7 +25,7 @@ class WithGaps(NamedTuple):
     residuals: Array  # (feature, sample), of length 1, and 0 in a gap
     present: Array  # 1 or 0
     df: Array  # (feature, 1): the samples, less the strata that have any
-    weight: Scalar  # of a moderated statistic; else 1
+    weight: float | Array  # of a moderated statistic; else 1
     prior_df: Array
 
 

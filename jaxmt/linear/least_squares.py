@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmt._jax.arrays import matmul, namespace, stop_gradient
-from jaxmt._jax.types import Array, ArrayT, Scalar
+from jaxmt._jax.types import Array, ArrayT
 from jaxmt.linear.strata import Strata
 
 EXPLAINED = 1e-10  # what is left of a column of length 1 that the others explain, apart from its own rounding
@@ -61,7 +61,7 @@ class LeastSquares(NamedTuple):
     left: Any  # the length of what the full model leaves of `residuals`
     unscaled: Array  # the effect's standard error, for errors of variance 1
     df: Any
-    numerator_df: Scalar  # the tested columns that add something
+    numerator_df: float | Array  # the tested columns that add something
     samples: Any  # 0 for a feature with a gap that is not omitted
     errors: Any = None  # what the full model leaves, if that was asked for
     baselines: Array | None = None  # for ANCOVA, each feature's own covariate: centred, and with a length of 1 or 0

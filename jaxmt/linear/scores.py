@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxmt._jax.arrays import matmul, namespace
 from jaxmt._jax.pytree import pytree
-from jaxmt._jax.types import ArrayT, Scalar, Size, Values
+from jaxmt._jax.types import Array, ArrayT, Size, Values
 
 _FEW_COLUMNS = 8
 _SAFELY_LEFT = 0.3  # where the covariates leave less, float32's error has no useful bound
@@ -167,7 +167,7 @@ def log1p(x: ArrayT) -> ArrayT:
     return lax.platform_dependent(x, cpu=polynomials.log1p, default=xp.log1p)
 
 
-def on_common_scale(ratio: ArrayT, df: Scalar) -> ArrayT:
+def on_common_scale(ratio: ArrayT, df: float | Array) -> ArrayT:
     """From t·|t| / df to z·|z|, for a z that is nearly normal whatever the degrees of freedom."""
     xp = namespace(ratio)
     return xp.copysign((df - 0.5) * log1p(xp.abs(ratio)), ratio)
@@ -184,9 +184,9 @@ class Reference(NamedTuple):
     A score u stands for t², or F, of κ·v / (1 − v), where v is u times the `weight`.
     """
 
-    kappa: Scalar
+    kappa: float | Array
     df: Size  # for the common scale
-    weight: Scalar = 1.0
+    weight: float | Array = 1.0
 
     def _odds(self, scores: ArrayT) -> ArrayT:
         xp, shares = namespace(scores), scores * self.weight

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmt._host import checks
 from jaxmt._jax.arrays import namespace
-from jaxmt._jax.types import Array, Scalar, Values
+from jaxmt._jax.types import Array, Values
 from jaxmt.linear.design import Design
 from jaxmt.linear.gap_scores import GapScores, TwoGroupGapScores, WelchGapScores, WithGaps, in_buckets
 from jaxmt.linear.least_squares import LeastSquares, LinearModel, epsilon, inner_products, safe_divide, safe_sqrt
@@ -19,8 +19,8 @@ from jaxmt.linear.scores import BaselineScores, LinearScores, ModeratedScores, R
 class Test(NamedTuple):
     """Each feature's effect and test. Where one is not `testable`, its other entries mean nothing."""
 
-    effect: Scalar
-    se: Scalar
+    effect: Values
+    se: Array
     statistic: Values
     df: Any
     testable: Array
@@ -34,7 +34,7 @@ class Shrinkage(NamedTuple):
     """
 
     weights: Array
-    prior_df: Scalar
+    prior_df: float | Array
 
 
 class Residuals(NamedTuple):
@@ -102,7 +102,7 @@ class Statistic(ABC):
         """Test each feature. `means` are those of the features, if a trend was asked for."""
 
     def _t_or_f(
-        self, fitted: LeastSquares, design: Design, spread: Array, unit: Array, df: Scalar, testable: Array
+        self, fitted: LeastSquares, design: Design, spread: Array, unit: Array, df: float | Array, testable: Array
     ) -> Test:
         """Form t or F, for errors with a standard deviation of `spread` times `unit`."""
         xp, products = namespace(spread), fitted.products * safe_divide(fitted.length, unit)[:, None]
@@ -148,7 +148,7 @@ class Statistic(ABC):
             ModeratedScores(rows, columns, signed, covariates), Reference(df / len(model.tested), df, weights.max())
         )
 
-    def df_on_common_scale(self, fitted: LeastSquares, design: Design) -> Scalar:
+    def df_on_common_scale(self, fitted: LeastSquares, design: Design) -> float | Array:
         """Each feature's degrees of freedom, without any prior's."""
         return fitted.df
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 _MOST_OTHER_FILES = 1000  # beyond, it is a home or a project, whose Parquet files are no one table
 
 
-def _spans(limits: list[int], rows: int) -> bool:
+def _spans(limits: list[Any], rows: int) -> bool:
     """Whether an index's range fits the rows. The metadata may be left from before the rows were filtered."""
     return all(isinstance(limit, int) for limit in limits) and limits[2] != 0 and len(range(*limits)) == rows
 

@@ -152,7 +152,7 @@ class _AdjustedColumn(NamedTuple):
         return f"{adjusted}, but {held}; if rows were filtered out, give {remedy}"
 
     def within(self, labels: Labels) -> FamilyWarnings | None:
-        """The family's size within groups; None unless the column fits inside them."""
+        """The warnings if the column was adjusted within groups; None unless it fits inside them."""
         members = list(_members(labels))
         fits = [(size, rows, name) for name, rows in members if (size := self.size(rows))]
         if not fits or 2 * len(fits) < sum(rows.size > 2 for _, rows in members):

@@ -145,7 +145,6 @@ def test_an_accelerator_serves_rules_on_the_host_and_checkpoints(as_on_an_accele
 
 
 @pytest.mark.every_jax
-@pytest.mark.integration
 def test_only_sums_leave_an_accelerator_and_scenarios_go_together(as_on_an_accelerator, x64_off):
     moved = as_on_an_accelerator()
     jaxmt.sweep("holm", Equicorrelated(4, 2, 3), alpha=0.05, over={"effect": np.linspace(1, 3, 40)}, reps=10_000)
