@@ -99,10 +99,11 @@ def _checked_on_the_host(labelled: Data, p: np.ndarray, support: np.ndarray, flo
 
 def discrete_form(choice: Choice) -> discrete.Discrete:
     method = discrete.FORMS.get(choice.name, choice.method)
-    if not isinstance(method, discrete.Discrete) or choice.method.name != choice.name:
+    if choice.own is not None or not isinstance(method, discrete.Discrete):
+        what = choice.name if choice.own is None else f"a {type(choice.own).__name__}"
         others = ", ".join(map(repr, [*discrete.FORMS, *(each.name for each in discrete.METHODS)]))
         raise ValueError(
-            f"{choice.name} has no form for discrete tests; with a support, use 'holm' for the FWER or 'by' for the "
+            f"{what} has no form for discrete tests; with a support, use 'holm' for the FWER or 'by' for the "
             f"FDR. Those that take one are {others}"
         )
     return method

@@ -152,6 +152,7 @@ def test_statements_name_what_they_assume():
     [
         ({"method": "bh"}, "'holm' for the FWER or 'by' for the FDR"),
         ({"method": "fdp-bh-sd-mod"}, "no form for discrete tests"),
+        ({"method": jaxmt.Graph.holm(2)}, "a Graph has no form"),
         ({"method": "discrete-bh", "support": None}, "needs support"),
         ({"support": [[0.01, 0.7], [0.5, 1]]}, "lacks 1.*mid-p"),
         ({"support": [[0.02, 1], [0.5, 1]]}, "does not hold its p-value"),
