@@ -67,6 +67,7 @@ hooks: [docs/site_hooks.py]
 
 markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
   - tables
   - toc: { permalink: true, toc_depth: 3 }
