@@ -20,13 +20,14 @@ _FOR_P_VALUES = "column", "scale", "floor", "n", "by", "weights", "graph", "look
 def _fisher(counts: np.ndarray, alternative: "jaxmt.typing.Alternative") -> "jaxmt.ExactTests":
     """Run Fisher's test on each row. With two columns, each row is set against the sum of all others."""
     if len(counts) == 2:
-        totals = counts.sum(axis=1, keepdims=True, where=~np.isnan(counts).any(axis=0))
-        counts = np.concatenate([counts, np.where(np.isnan(counts).any(axis=0), np.nan, totals - counts)])
+        is_complete = ~np.isnan(counts).any(axis=0)
+        totals = counts.sum(axis=1, keepdims=True, where=is_complete)
+        counts = np.concatenate([counts, np.where(is_complete, totals - counts, np.nan)])
     return jaxmt.fisher(*counts, alternative=alternative)
 
 
 def _corrected(tests: "jaxmt.ExactTests", method: ProcedureLike, arguments: Namespace) -> "jaxmt.Result":
-    takes_supports = isinstance(method, str) and method in (*discrete.FORMS, *(each.name for each in discrete.METHODS))
+    takes_supports = isinstance(method, str) and method in discrete.BY_NAME
     if not takes_supports:
         warnings.warn(
             "this method has no form for discrete tests, so it gets the plain p-values; --method holm and --method by "

@@ -98,15 +98,14 @@ def _checked_on_the_host(labelled: Data, p: np.ndarray, support: np.ndarray, flo
 
 
 def discrete_form(choice: Choice) -> discrete.Discrete:
-    method = discrete.FORMS.get(choice.name, choice.method)
-    if choice.own is not None or not isinstance(method, discrete.Discrete):
+    if choice.own is not None or choice.name not in discrete.BY_NAME:
         what = choice.name if choice.own is None else f"a {type(choice.own).__name__}"
-        others = ", ".join(map(repr, [*discrete.FORMS, *(each.name for each in discrete.METHODS)]))
+        others = ", ".join(map(repr, discrete.BY_NAME))
         raise ValueError(
             f"{what} has no form for discrete tests; with a support, use 'holm' for the FWER or 'by' for the "
             f"FDR. Those that take one are {others}"
         )
-    return method
+    return discrete.BY_NAME[choice.name]
 
 
 def with_supports(p: Data, support: Data, choice: Choice) -> tuple[Data, Choice, int | None]:

@@ -168,3 +168,6 @@ METHODS = [
         assumes=f"that the tests are independent, and {_SUPPORTS}",
     )
 ]
+
+# What runs when a call gives that name and a support.
+BY_NAME: dict[str, Discrete] = FORMS | {each.name: each for each in METHODS}
