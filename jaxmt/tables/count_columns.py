@@ -8,7 +8,7 @@ import numpy as np
 from jaxmt._host.options import option
 from jaxmt._host.runtime import warn
 from jaxmt._jax.types import File
-from jaxmt.tables import TableWarning, columns, conditions, tools
+from jaxmt.tables import TableWarning, columns, conditions
 from jaxmt.tables.files import Format, read_grid
 from jaxmt.tables.grid import Grid
 from jaxmt.tables.layout import HeaderHint
@@ -39,7 +39,7 @@ def read_counts(
         for each in wanted
         if each.column in places and not (argument == "binomial" and each.column == places[1])
     ]
-    if is_kept[-1] and (last := grid.columns[0][-1].as_py().strip()).lower() in tools.SUMMARY_ROWS:
+    if is_kept[-1] and (last := grid.summary_at_the_end()):
         notes.append(
             f"the last row, {last!r}, was read as a test; if it is a summary, leave it out with {option('where')}"
         )

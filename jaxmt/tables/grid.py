@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from jaxmt._host.options import option
 from jaxmt._host.text import counted
 from jaxmt.tables.layout import Layout, Record, describes_columns, is_blank, is_comment, repeats
+from jaxmt.tables.tools import SUMMARY_ROWS
 
 _ROWS_PER_CHUNK = 2**16
 
@@ -52,6 +53,11 @@ class Grid(NamedTuple):
         layout = self.layout._replace(names=[self.layout.names[at] for at in indices], sample=[])
         typed = self.typed and [self.typed[at] for at in indices]
         return self._replace(layout=layout, columns=[self.columns[at] for at in indices], typed=typed)
+
+    def summary_at_the_end(self) -> str | None:
+        """The last row's first cell, if it is a word such as "Total"."""
+        last: str = self.columns[0][-1].as_py().strip()
+        return last if last.lower() in SUMMARY_ROWS else None
 
     def with_rows(self, rows: np.ndarray) -> "Grid":
         """The grid with only the rows at these positions."""

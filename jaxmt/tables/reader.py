@@ -318,7 +318,7 @@ def read_table(
     present = ~np.isnan(values)
     if not present.any():
         notes.append(f"{grid.label(index)} holds no p-value at all; if they are elsewhere, give {option('column')}")
-    elif present[-1] and (last := grid.columns[0][-1].as_py().strip()).lower() in tools.SUMMARY_ROWS:
+    elif present[-1] and (last := grid.summary_at_the_end()):
         notes.append(
             f"the last row, {last!r}, was read as a hypothesis; if it is a summary, leave it out with {option('where')}"
         )
