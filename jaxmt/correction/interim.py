@@ -31,13 +31,6 @@ def refuse_assumptions(choice: Choice) -> None:
         )
 
 
-def _look_of(labelled: Data, values: Array, look: int) -> Data:
-    """The values of one look, under the labels that the other axes have."""
-    if checks.is_traced(values) or containers.axes_of(labelled) is None:
-        return values[..., look]
-    return containers.per_family(labelled, np.asarray(values[..., look]), values.shape, values.ndim - 1)
-
-
 class Interim(NamedTuple):
     """The evidence so far, as (..., hypothesis, look)."""
 
@@ -66,10 +59,12 @@ class Interim(NamedTuple):
 
     def at(self, look: int) -> Data:
         """The sequential p-values at one look, on the user's scale and with any labels."""
-        on_scale = self.scale.flip(self.scale.of(self.sequential))
-        if checks.is_traced(on_scale):  # NaN stands for what a concrete call refuses, and must not count as missing
-            on_scale = namespace(on_scale).where(on_scale == on_scale, on_scale, self.scale.flip(np.inf))
-        return _look_of(self.labelled, on_scale, look)
+        values = self.scale.flip(self.scale.of(self.sequential[..., look]))
+        if checks.is_traced(values):  # NaN stands for what a concrete call refuses, and must not count as missing
+            return cast(Array, namespace(values).where(values == values, values, self.scale.flip(np.inf)))
+        if containers.axes_of(self.labelled) is None:
+            return values
+        return containers.per_family(self.labelled, np.asarray(values), self.sequential.shape, self.sequential.ndim - 1)
 
     def corrected(self, correct: Callable[[Data], Result]) -> Result:
         """The latest look's result, with the look at which each hypothesis fell."""

@@ -133,7 +133,7 @@ def _correct_along(
 
 
 def _correct_pooled(
-    values: jax.Array, weights: object, choice: Choice, alpha: Scalar, axes: list[int]
+    values: jax.Array, weights: Array | None, choice: Choice, alpha: Scalar, axes: list[int]
 ) -> dict[str, Any]:
     """Correct families that span several axes, or none."""
     others = [each for each in range(values.ndim) if each not in axes]
